@@ -1,0 +1,45 @@
+from snakemake.utils import min_version
+
+min_version("9.27")
+
+
+include: "workflow/rules/common.smk"
+include: "workflow/rules/acquire.smk"
+include: "workflow/rules/segment.smk"
+include: "workflow/rules/register.smk"
+include: "workflow/rules/render.smk"
+include: "workflow/rules/agglomerate.smk"
+include: "workflow/rules/export.smk"
+
+
+localrules:
+    all,
+    acquire,
+    analysis,
+    stitch,
+
+
+rule all:
+    """Image what is missing, and analyse everything."""
+    default_target: True
+    input:
+        RESULTS,
+
+
+rule acquire:
+    """Image what is missing."""
+    input:
+        records("manifest", plan.sections()),
+
+
+rule analysis:
+    """Analyse the sections that are finished in raw/. This never reaches the microscope."""
+    input:
+        RESULTS,
+
+
+rule stitch:
+    """Stop after stitching, with a montage of each section."""
+    input:
+        rules.seam_table.output,
+        records("montage", plan.sections()),

@@ -1,0 +1,19 @@
+"""Machine-learning-guided electron microscopy for connectomics.
+
+The commands, workflow targets, config keys, stored formats and the names in `__all__` are
+public. The modules of this package are internal and may change in any release.
+"""
+
+from pathlib import Path
+
+from smartem_lib.errors import SmartEMError
+
+__all__ = ["SmartEMError", "__version__", "snakefile"]
+__version__ = "0.1.0"
+
+
+def snakefile() -> Path:
+    """The workflow's Snakefile: inside the installed package, or else at the top of the checkout."""
+    package = Path(__file__).parent
+    packaged = package / "_workflow" / "Snakefile"
+    return packaged if packaged.exists() else package.parent / "Snakefile"

@@ -1,0 +1,1 @@
+"""The scan loop, rescan policies, fusion and importers."""

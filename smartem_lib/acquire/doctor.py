@@ -1,0 +1,206 @@
+"""The first-day check: what the driver assumes, tested on one sacrificial field."""
+
+from collections.abc import Callable, Iterator, Sequence
+from dataclasses import dataclass, field, replace
+from functools import partial
+from typing import Any, TypeVar
+
+import cv2
+import numpy as np
+from skimage.registration import phase_cross_correlation
+
+from smartem_lib.acquire.offset import measure_offset
+from smartem_lib.acquire.preflight import check_inputs
+from smartem_lib.acquire.quality import find_defect
+from smartem_lib.config import Config
+from smartem_lib.errors import SmartEMError
+from smartem_lib.geometry import Box
+from smartem_lib.microscope.connect import microscope_lock, open_microscope
+from smartem_lib.microscope.protocol import Microscope
+from smartem_lib.nets.inputs import measure_levels
+from smartem_lib.project import Project
+from smartem_lib.wafer.grid import Section, lay_out
+
+T = TypeVar("T")
+
+# The contrast of the mouse cortex images, on which the simulator's noise scale rests.
+_BENCHMARK_CONTRAST = 35.0
+_SEARCH_PX = 16
+_STAGE_STEP = 0.2
+
+
+@dataclass
+class Findings:
+    checks: list[dict[str, Any]] = field(default_factory=list)
+    overheads: dict[str, float] = field(default_factory=dict)
+    simulator: dict[str, Any] = field(default_factory=dict)
+
+    def check(self, name: str, passed: object, detail: str) -> None:
+        self.checks.append({"name": name, "passed": bool(passed), "detail": detail})
+
+
+def examine_project(project: Project, at_mm: Sequence[float] | None) -> Findings:
+    """The field takes its height, tilt, rotation and stored settings from the first S-ROI."""
+    config, sections = project.config, check_inputs(project)
+    if not sections:
+        raise SmartEMError("microscope.driver is `none`, so there is nothing to check.")
+    if config.microscope.driver != "simulator" and not at_mm:
+        raise SmartEMError(
+            "The check scans one field several times. Give the raw stage position of tissue that "
+            "you can spare: --at-mm X Y."
+        )
+    sroi = replace(sections[0].sroi, grid=(2, 2), extent_m=None, outline_m=None, is_first_tile=True)
+    if at_mm:
+        sroi = replace(
+            sroi, position=sroi.position._replace(x_m=at_mm[0] * 1e-3, y_m=at_mm[1] * 1e-3)
+        )
+    with microscope_lock(project), open_microscope(project) as microscope:
+        return Doctor(microscope, lay_out(0, sroi, config), config).examine()
+
+
+class Doctor:
+    def __init__(self, microscope: Microscope, section: Section, config: Config) -> None:
+        self._microscope, self._section, self._config = microscope, section, config
+        self._found = Findings()
+
+    def examine(self) -> Findings:
+        microscope, section, imaging = self._microscope, self._section, self._config.imaging
+        microscope.check([section], [imaging.scan_dwell_ns, imaging.round_dwell_ns])
+        self._timed(
+            "section_s", partial(microscope.begin_section, section, section.tiles[0].position)
+        )
+        first, second = (
+            self._timed("frame_s", partial(microscope.scan, imaging.scan_dwell_ns))
+            for _ in range(2)
+        )
+        defect = find_defect(first, imaging.pixel_nm, self._config.faults)
+        self._found.check(
+            "The field shows focused tissue",
+            not defect,
+            defect or "neither blank, blurred nor saturated",
+        )
+        fine_steps = len(np.unique(first)) > 256
+        self._found.check(
+            "Frames have 16 bits", fine_steps, f"{len(np.unique(first))} distinct values"
+        )
+        if defect != "blank":
+            mean = (first.astype(np.float32) + second) / 2
+            self._measure_noise(mean, first.astype(np.float32) - second)
+            self._check_rescan(mean)
+            self._check_stage(mean)
+        return self._found
+
+    def _timed(self, overhead: str, action: Callable[[], T]) -> T:
+        self._microscope.ledger.take()
+        result = action()
+        ledger = self._microscope.ledger.take()
+        self._found.overheads[overhead] = round(
+            max(ledger.wall_seconds - ledger.beam_seconds, 0), 3
+        )
+        if overhead == "section_s":
+            self._found.check(
+                "Autofunctions work", not ledger.flags, ", ".join(ledger.flags) or "none failed"
+            )
+        return result
+
+    def _measure_noise(self, mean: np.ndarray, difference: np.ndarray) -> None:
+        in_grey_levels = (
+            difference.std() / np.sqrt(2) * _BENCHMARK_CONTRAST / measure_levels(mean).contrast
+        )
+        along_line = np.corrcoef(difference[:, 1:].ravel(), difference[:, :-1].ravel())[0, 1]
+        smooth = cv2.GaussianBlur(mean, (0, 0), 3)
+        dark, bright = (
+            difference[side].std()
+            for side in (smooth < np.percentile(smooth, 20), smooth > np.percentile(smooth, 80))
+        )
+        kind = (
+            "correlated"
+            if along_line > 0.2
+            else "signal"
+            if max(dark, bright) > 1.1 * min(dark, bright)
+            else "white"
+        )
+        level = in_grey_levels * np.sqrt(self._config.imaging.scan_dwell_ns)
+        self._found.simulator |= {"noise": kind, "noise_level": round(float(level))}
+
+    def _check_rescan(self, scan: np.ndarray) -> None:
+        imaging, check = self._config.imaging, self._found.check
+        patches = list(_corner_patches(scan.shape))
+        mask = np.logical_or.reduce(patches)
+        values = self._timed(
+            "rescan_s", partial(self._microscope.rescan, mask, imaging.round_dwell_ns)
+        )
+        inner = [
+            cv2.erode(patch.view(np.uint8), np.ones((5, 5), np.uint8)).view(bool)
+            for patch in patches
+        ]
+        offsets = [measure_offset(scan, values, patch, _SEARCH_PX) for patch in inner]
+        found = np.array([offset for offset in offsets if offset is not None])
+        detail = f"offsets (down, right) of three patches: {offsets}"
+        check(
+            "Rescans land where the bitmap says, the right way up",
+            len(found) == len(patches),
+            detail,
+        )
+        if len(found) < len(patches):
+            return
+        check("One bitmap pixel is one image pixel", np.ptp(found, axis=0).max() <= 1, detail)
+        check(
+            "The offset is within imaging.max_offset_px",
+            np.abs(found).max() <= imaging.max_offset_px,
+            detail,
+        )
+        self._found.simulator["rescan_offset_px"] = found.mean(axis=0).round(1).tolist()
+
+        core = np.logical_or.reduce(inner)
+        difference = (
+            values - np.roll(scan, -np.rint(found.mean(axis=0)).astype(int), (0, 1))
+        ) / measure_levels(scan).contrast
+        step = difference[core].mean()
+        check(
+            "Rescans are as bright as scans",
+            abs(step) < 0.15,
+            f"they differ by {step:+.2f} of the contrast",
+        )
+        rim = mask & ~cv2.erode(mask.view(np.uint8), np.ones((3, 3), np.uint8)).view(bool)
+        rim_step, excised = (
+            difference[rim].mean() - step,
+            imaging.round_dwell_ns < imaging.edge_artefact_below_ns,
+        )
+        check(
+            "Edge pixels are sound or excised",
+            excised or abs(rim_step) < 0.2,
+            f"they differ by {rim_step:+.2f} of the contrast",
+        )
+
+    def _check_stage(self, scan: np.ndarray) -> None:
+        start = self._section.tiles[0].box.centre
+        for name, axis in (("down", 0), ("right", 1)):
+            step = np.eye(2)[axis] * round(_STAGE_STEP * scan.shape[axis])
+            self._timed(
+                "move_s",
+                partial(self._microscope.move_to, self._section.stage_position(start + step)),
+            )
+            moved = self._microscope.scan(self._config.imaging.scan_dwell_ns).astype(np.float32)
+            seen = phase_cross_correlation(*map(_band_passed, (scan, moved)), normalization=None)[0]
+            close = np.abs(seen - step).max() < min(
+                self._config.stitch.search, _STAGE_STEP / 2
+            ) * min(scan.shape)
+            self._found.check(
+                f"A step {name} moves the image as planned",
+                close,
+                f"planned {step.tolist()} px, seen {seen.tolist()} px",
+            )
+
+
+def _band_passed(image: np.ndarray) -> np.ndarray:
+    return cv2.GaussianBlur(image, (0, 0), 2) - cv2.GaussianBlur(image, (0, 0), 6)
+
+
+def _corner_patches(shape: tuple[int, ...]) -> Iterator[np.ndarray]:
+    """Three corners, at heights that a flipped bitmap would miss."""
+    side = min(shape) // 5
+    for down, right in ((0.06, 0.06), (0.06, 0.72), (0.55, 0.06)):
+        patch = np.zeros(shape, bool)
+        patch[Box.of((side, side), int(down * shape[0]), int(right * shape[1])).slices] = True
+        yield patch

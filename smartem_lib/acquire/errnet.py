@@ -1,0 +1,28 @@
+"""The paper's policy: rescan where ERRNET expects the segmentation to go wrong."""
+
+from dataclasses import dataclass
+
+import cv2
+import numpy as np
+
+from smartem_lib.acquire.policy import Scanned
+from smartem_lib.nets.borders import predict_borders
+from smartem_lib.nets.model import Model, sigmoid
+from smartem_lib.resample import resize
+
+
+@dataclass(frozen=True)
+class ErrorScorer:
+    borders: Model
+    errors: Model
+    padding_nm: float
+
+    def __call__(self, scanned: Scanned) -> np.ndarray:
+        border = predict_borders(self.borders, scanned.image, scanned.dwell_ns, scanned.pixel_nm)[0]
+        border = resize(border, self.errors.working_shape(scanned.image.shape, scanned.pixel_nm))
+        error = sigmoid(self.errors(border[None]))[0]
+        # Padding the probabilities, not the mask, lets one threshold meet the budget exactly.
+        radius = round(self.padding_nm / scanned.pixel_nm * len(error) / len(scanned.image))
+        return cv2.dilate(
+            error, cv2.getStructuringElement(cv2.MORPH_ELLIPSE, (2 * radius + 1,) * 2)
+        )

@@ -1,0 +1,88 @@
+"""Rescanning where a nanosecond is expected to save the most VI."""
+
+from dataclasses import dataclass
+
+import cv2
+import numpy as np
+
+from smartem_lib.acquire.policy import Scanned
+from smartem_lib.config.analysis import Watershed
+from smartem_lib.nets.borders import image_planes
+from smartem_lib.nets.model import Model, sigmoid
+from smartem_lib.resample import resize, scaled_shape
+from smartem_lib.segment.graph import cluster, find_contact_pixels, vi_at_stake
+from smartem_lib.segment.watershed import fragments
+
+FEATURE_BINNING = 4
+FEATURE_COUNT = 8
+_GRAPH_BINNING = 2
+_GRAPH = Watershed()
+_DOUBT_WIDTH = 0.12
+
+
+def decision_features(borders: Model, scanned: Scanned) -> np.ndarray:
+    """What is known of each place and what hangs on it, at a quarter of the model's resolution.
+
+    A network sees only a neighbourhood. The region graph adds what it cannot see: how large the
+    objects are that a border parts, and so how much VI a mistake there would cost.
+    """
+    planes = image_planes(borders, scanned.image, scanned.dwell_ns, scanned.pixel_nm)
+    logits, shape = borders(planes), scaled_shape(planes.shape[1:], 1 / FEATURE_BINNING)
+    border = sigmoid(resize(logits[0], (shape[0] * 2, shape[1] * 2)))
+    labels = fragments(border, _GRAPH.seed_threshold, smoothing_px=1)
+    contacts = find_contact_pixels(labels)
+    margin = _GRAPH.merge_threshold - contacts.means(border)
+    fragment_px = np.bincount(labels.reshape(-1)) * float(_GRAPH_BINNING**2)
+    segments = cluster(len(fragment_px), contacts.pairs, margin, contacts.lengths())
+    segment_px = np.bincount(segments, fragment_px)[segments]
+
+    a, b = contacts.pairs.T
+    smaller_px = np.minimum(fragment_px[a], fragment_px[b])
+    stake = np.where(
+        segments[a] == segments[b],
+        vi_at_stake(smaller_px, segment_px[a] - smaller_px),
+        vi_at_stake(segment_px[a], segment_px[b]),
+    )
+    doubt = np.exp(-np.abs(margin) / _DOUBT_WIDTH)
+    coarse_labels = labels[::2, ::2]
+    return np.stack(
+        [
+            resize(border, shape),
+            resize(4 * border * (1 - border), shape),
+            sigmoid(resize(logits[1], shape)),
+            np.log(resize(planes[1], shape) + 0.05),
+            (np.log1p(fragment_px) / 4 - 2).astype(np.float32).take(coarse_labels),
+            (np.log1p(segment_px) / 4 - 2).astype(np.float32).take(coarse_labels),
+            np.log1p(resize(contacts.spread(stake), shape)) / 4,
+            np.log1p(resize(contacts.spread(stake * doubt), shape)) / 2,
+        ]
+    )
+
+
+def graph_estimate(features: np.ndarray) -> np.ndarray:
+    """Expected VI without a trained model: doubt about each contact, times the VI at stake."""
+    return np.asarray(np.expm1(2 * features[-1]))
+
+
+@dataclass(frozen=True)
+class GainScorer:
+    borders: Model
+    gain: Model | None
+    """None ranks by `graph_estimate`, which is how the first gain model's examples are made."""
+    rescan_dwell_ns: float
+    padding_nm: float
+
+    def __call__(self, scanned: Scanned) -> np.ndarray:
+        return self.worth(decision_features(self.borders, scanned), scanned)
+
+    def worth(self, features: np.ndarray, scanned: Scanned) -> np.ndarray:
+        expected_vi = np.exp(self.gain(features)[0]) if self.gain else graph_estimate(features)
+        dwell_ns = cv2.resize(
+            scanned.dwell_ns, expected_vi.shape[::-1], interpolation=cv2.INTER_NEAREST
+        )
+        noise_removed = 1 - np.sqrt(dwell_ns / (dwell_ns + self.rescan_dwell_ns))
+        cell_nm = scanned.pixel_nm * len(scanned.image) / len(expected_vi)
+        # The network needs context to judge a border, so a border's worth spreads around it.
+        return cv2.GaussianBlur(
+            expected_vi * noise_removed, (0, 0), max(self.padding_nm / cell_nm, 0.1)
+        )

@@ -1,0 +1,40 @@
+"""The offset between a scan and its rescan, which use different scan generators."""
+
+import numpy as np
+
+from smartem_lib.geometry import Box
+
+_MAX_SAMPLES = 20_000
+_MIN_SAMPLES = 400
+_MIN_SIGNIFICANCE = 8.0
+
+
+def measure_offset(
+    image: np.ndarray, values: np.ndarray, mask: np.ndarray, max_px: int
+) -> tuple[int, int] | None:
+    """The whole-pixel (down, right) at which `values[mask]` best correlates with `image`.
+
+    None if the rescan is too small or too blank to tell. Whole pixels spare both scans the
+    interpolation that would change their noise.
+    """
+    inner = Box.of(mask.shape).grow(-max_px)
+    usable = np.zeros_like(mask)
+    usable[inner.slices] = mask[inner.slices]
+    samples = np.flatnonzero(usable)
+    samples = samples[:: len(samples) // _MAX_SAMPLES + 1]
+    if len(samples) < _MIN_SAMPLES:
+        return None
+    rescanned = _standardised(values.take(samples))
+    reach = range(-max_px, max_px + 1)
+    scores = {
+        (down, right): rescanned @ _standardised(image.take(samples + down * mask.shape[1] + right))
+        for down in reach
+        for right in reach
+    }
+    best = max(scores, key=scores.__getitem__)
+    return best if scores[best] * np.sqrt(len(samples)) > _MIN_SIGNIFICANCE else None
+
+
+def _standardised(values: np.ndarray) -> np.ndarray:
+    centred = np.subtract(values, values.mean(), dtype=np.float32)
+    return np.asarray(centred / (np.sqrt(centred @ centred) or 1))

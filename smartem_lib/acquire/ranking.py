@@ -1,0 +1,77 @@
+"""Spending a rescan budget on the cells of a tile that are worth most."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+
+import cv2
+import numpy as np
+
+from smartem_lib.acquire.policy import Request, Scanned
+from smartem_lib.config.acquisition import Imaging
+from smartem_lib.resample import resize
+
+Scorer = Callable[[Scanned], np.ndarray]
+"""A map of any resolution over the tile: what a rescan is worth there. 0 is never rescanned."""
+
+_CELL_NM = 24
+_PRICE_MEMORY = 0.7
+_MAX_SHARES = 3
+_MIN_SHARES = 0.1
+
+
+@dataclass(frozen=True)
+class RankingPolicy:
+    score: Scorer
+    settings: Imaging
+
+    def next_rescan(self, scanned: Scanned) -> Request | None:
+        if scanned.rescans == self.settings.rounds or self.settings.rescan_rate == 0:
+            return None
+        rows, columns = scanned.image.shape
+        cell_px = max(min(round(_CELL_NM / scanned.pixel_nm), min(rows, columns) // 32), 1)
+        worth = resize(
+            self.score(scanned), (math.ceil(rows / cell_px), math.ceil(columns / cell_px))
+        )
+        if not np.isfinite(worth).all():
+            raise ValueError("the decision model gave values that are not numbers")
+        allowed = self.settings.rescan_rate * rows * columns / cell_px**2
+        if self.settings.share_budget:
+            allowed = _draw_on_shared_budget(worth, allowed, scanned)
+        cells = best_cells(worth, int(allowed))
+        if not cells.any():
+            return None
+        mask = cv2.resize(
+            cells.view(np.uint8),
+            None,
+            fx=cell_px,
+            fy=cell_px,
+            interpolation=cv2.INTER_NEAREST_EXACT,
+        )
+        return Request(
+            np.ascontiguousarray(mask[:rows, :columns]).view(bool), self.settings.round_dwell_ns
+        )
+
+
+def best_cells(worth: np.ndarray, count: int) -> np.ndarray:
+    """At most `count` cells, whatever the ties."""
+    chosen = np.zeros(worth.size, bool)
+    if count := min(count, worth.size):
+        chosen[np.argpartition(worth, -count, axis=None)[-count:]] = True
+    return np.asarray(chosen.reshape(worth.shape) & (worth > 0))
+
+
+def _draw_on_shared_budget(worth: np.ndarray, tile_share: float, scanned: Scanned) -> int:
+    """Buy the cells that are worth more than the going price, from what the section has left.
+
+    The price is a running mean of the prices at which recent tiles would have spent their share.
+    """
+    memory, turn = scanned.memory, scanned.rescans
+    left = memory.get(f"left_{turn}", scanned.tiles_left * tile_share)
+    fair = left / scanned.tiles_left
+    own_price = float(np.quantile(worth, np.clip(1 - fair / worth.size, 0, 1)))
+    price = _PRICE_MEMORY * memory.get(f"price_{turn}", own_price) + (1 - _PRICE_MEMORY) * own_price
+    count = int(max(min(float(np.count_nonzero(worth > price)), _MAX_SHARES * fair, left), 0))
+    count = count if count >= _MIN_SHARES * tile_share else 0
+    memory[f"price_{turn}"], memory[f"left_{turn}"] = price, left - count
+    return count

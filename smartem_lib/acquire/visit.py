@@ -1,0 +1,112 @@
+"""One visit to a tile, with bounded answers to what can go wrong during it."""
+
+import time
+from collections.abc import Callable
+from typing import TypeVar
+
+import numpy as np
+
+from smartem_lib.acquire.policy import Policy
+from smartem_lib.acquire.quality import find_defect
+from smartem_lib.acquire.tile import Carry, DecisionError, rescan_tile
+from smartem_lib.config import Config
+from smartem_lib.config.acquisition import MIN_DWELL_NS, Faults
+from smartem_lib.errors import SmartEMError
+from smartem_lib.microscope.protocol import Microscope, MicroscopeFault
+from smartem_lib.progress import log
+from smartem_lib.store.scans import Rescan, TileScans
+
+T = TypeVar("T")
+
+
+class _DoseCapError(SmartEMError):
+    pass
+
+
+def retrying(
+    action: Callable[[], T],
+    faults: Faults,
+    on: type[SmartEMError],
+    recover: Callable[[], None] | None = None,
+) -> T:
+    attempt = 0
+    while True:
+        try:
+            if attempt and recover:
+                recover()
+            return action()
+        except on as error:
+            if attempt == faults.retries:
+                raise
+            log.warning("%s Trying again (%d of %d).", error, attempt + 1, faults.retries)
+            time.sleep(faults.retry_wait_s * 2**attempt)
+            attempt += 1
+
+
+class Visit:
+    """A scanner that retries after faults, and never exceeds the dose cap."""
+
+    def __init__(self, microscope: Microscope, config: Config, label: str) -> None:
+        self.flags: list[str] = []
+        self.idle_seconds = 0.0
+        self._microscope, self._config, self._label = microscope, config, label
+        self._dose_left_ns = config.faults.max_dose_ns
+
+    def attempt(self, action: Callable[[], T], dose_ns: float = 0) -> T:
+        def dosed() -> T:
+            if dose_ns > self._dose_left_ns + 1e-6:
+                raise _DoseCapError(
+                    f"{self._label}: failed scans have used up faults.max_dose_ns. "
+                    "Check the microscope, then run again."
+                )
+            # A scan that fails may still have exposed the tissue.
+            self._dose_left_ns -= dose_ns
+            return action()
+
+        return retrying(dosed, self._config.faults, MicroscopeFault, self._microscope.recover)
+
+    def scan(self, dwell_ns: float) -> np.ndarray:
+        return self.attempt(lambda: self._microscope.scan(dwell_ns), dwell_ns)
+
+    def rescan(self, mask: np.ndarray, dwell_ns: float) -> np.ndarray:
+        return self.attempt(lambda: self._microscope.rescan(mask, dwell_ns), dwell_ns)
+
+    def image(self, policy: Policy, carry: Carry, tiles_left: int) -> TileScans:
+        scans = self._first_scan()
+        try:
+            self.idle_seconds = rescan_tile(
+                self, policy, scans, self._config.imaging, carry, tiles_left
+            )
+        except _DoseCapError:
+            self._flag("dose_capped", "rescans stopped at faults.max_dose_ns")
+        except DecisionError as error:
+            dwell_ns = min(self._config.imaging.rescan_dwell_ns, self._dose_left_ns)
+            self._flag(
+                "decision_failed", f"{error}; finishing with a uniform {dwell_ns:.0f} ns scan"
+            )
+            if dwell_ns >= MIN_DWELL_NS:
+                scans.rescans.append(
+                    Rescan(self.scan(dwell_ns), np.ones(scans.scan.shape, bool), dwell_ns)
+                )
+        return scans
+
+    def _first_scan(self) -> TileScans:
+        imaging, faults = self._config.imaging, self._config.faults
+        needed_ns = imaging.scan_dwell_ns + (imaging.rescan_dwell_ns if imaging.rescan_rate else 0)
+        rejected: list[np.ndarray] = []
+        scan = self.scan(imaging.scan_dwell_ns)
+        while defect := find_defect(scan, imaging.pixel_nm, faults):
+            if len(rejected) == faults.retakes or self._dose_left_ns < needed_ns:
+                self._flag(defect, f"still so after {len(rejected)} retakes")
+                break
+            log.warning("%s: %s, so it is refocused and retaken.", self._label, defect)
+            rejected.append(scan)
+            self.attempt(self._microscope.refocus)
+            scan = self.scan(imaging.scan_dwell_ns)
+        return TileScans(
+            scan, imaging.scan_dwell_ns, imaging.fusion == "substitute", rejected=rejected
+        )
+
+    def _flag(self, flag: str, detail: str) -> None:
+        self.flags.append(flag)
+        log.warning("%s: flagged %s: %s.", self._label, flag, detail)

@@ -1,0 +1,1 @@
+"""The smartem command."""

@@ -1,0 +1,143 @@
+"""Commands for the microscope's computer. None of them needs Snakemake."""
+
+import json
+from pathlib import Path
+
+from smartem_lib import SmartEMError
+from smartem_lib.cli.arguments import PIXEL_NM, Commands, Options, command, number
+
+_LAYOUTS = ("reference", "sbemimage", "feabas", "maps", "grid", "stack")
+
+
+def add_commands(commands: Commands) -> None:
+    command(commands, "acquire", acquire)
+    command(commands, "status", status).add_argument("--json", action="store_true")
+    command(commands, "verify", verify)
+
+    parser = command(commands, "retake", retake)
+    parser.add_argument(
+        "tiles", nargs="*", metavar="SECTION[/TILE]", help="such as s0003/r001_c002"
+    )
+    parser.add_argument("--flagged", action="store_true", help="every flagged tile")
+
+    parser = command(commands, "doctor", doctor)
+    parser.add_argument(
+        "--at-mm",
+        nargs=2,
+        type=number(-500, 500),
+        metavar=("X", "Y"),
+        help="raw stage position of tissue that you can spare",
+    )
+    parser.add_argument("--json", action="store_true")
+
+    parser = command(commands, "import", import_tiles, in_project=False)
+    parser.add_argument("source", metavar="SOURCE", type=Path)
+    parser.add_argument("folder", metavar="DIR", type=Path, help="the new project")
+    parser.add_argument("--pixel-nm", type=PIXEL_NM, metavar="N")
+    parser.add_argument("--section-nm", type=number(1, 10_000), metavar="N")
+    parser.add_argument("--overlap", type=number(0, 0.5), metavar="F")
+    parser.add_argument("--layout", choices=_LAYOUTS, help="by default detected")
+    parser.add_argument(
+        "--order", choices=("row-column", "column-row"), help="of the indices in file names"
+    )
+    parser.add_argument("--scan-dwell-ns", type=number(1, 1e6), metavar="N")
+    parser.add_argument("--rescan-dwell-ns", type=number(1, 1e6), metavar="N")
+
+
+def _image(options: Options, names: list[str]) -> None:
+    from smartem_lib.acquire.run import acquire
+    from smartem_lib.acquire.status import tiles_named
+    from smartem_lib.parallel import prepare_process
+    from smartem_lib.project import Project
+
+    prepare_process()
+    project = Project.open(options.folder)
+    if project.config.microscope.driver == "none":
+        raise SmartEMError(
+            f"{options.folder}: microscope.driver is `none`, so nothing can be imaged."
+        )
+    print(f"{acquire(project, retake=tiles_named(project, names))} tiles imaged.")
+
+
+def acquire(options: Options) -> None:
+    """Image the tiles that raw/ lacks, without any analysis."""
+    _image(options, [])
+
+
+def retake(options: Options) -> None:
+    """Image chosen tiles again. The old scans are kept in raw/SECTION/replaced."""
+    from smartem_lib.acquire.status import status
+    from smartem_lib.project import Project
+
+    names = options.tiles + (
+        list(status(Project.open(options.folder))["flagged"]) if options.flagged else []
+    )
+    if names:
+        _image(options, names)
+    elif options.flagged:
+        print("No tile is flagged.")
+    else:
+        raise SmartEMError("Name the tiles to retake, or pass --flagged.")
+
+
+def status(options: Options) -> None:
+    """Show progress, time left and flagged tiles."""
+    from smartem_lib.acquire.status import describe_status, status
+    from smartem_lib.project import Project
+
+    state = status(Project.open(options.folder))
+    print(json.dumps(state, indent=1) if options.json else describe_status(state))
+
+
+def verify(options: Options) -> int:
+    """Check every raw tile against its checksum."""
+    from smartem_lib.acquire.status import verify
+    from smartem_lib.project import Project
+
+    outcomes = list(verify(Project.open(options.folder)))
+    problems = [problem for problem in outcomes if problem]
+    print(
+        *problems,
+        f"{len(outcomes) - len(problems)} tiles are intact, {len(problems)} problems.",
+        sep="\n",
+    )
+    return int(bool(problems))
+
+
+def doctor(options: Options) -> int:
+    """Test the driver's assumptions on one sacrificial field, and measure overheads and noise."""
+    from dataclasses import asdict
+
+    import yaml
+
+    from smartem_lib.acquire.doctor import examine_project
+    from smartem_lib.files import write_record
+    from smartem_lib.project import Project
+
+    found = examine_project(Project.open(options.folder), options.at_mm)
+    write_record(options.folder / "doctor.json", asdict(found))
+    if options.json:
+        print(json.dumps(asdict(found), indent=1))
+    else:
+        for check in found.checks:
+            print(f"{'ok    ' if check['passed'] else 'FAILED'} {check['name']}: {check['detail']}")
+        measured = {"microscope": {"overheads": found.overheads}, "simulator": found.simulator}
+        print(
+            f"\nMeasured. Put these in config.yaml, for the planner and the simulator:\n\n{yaml.safe_dump(measured)}"
+        )
+    return int(not all(check["passed"] for check in found.checks))
+
+
+def import_tiles(options: Options) -> None:
+    """Make a project from tiles acquired earlier or elsewhere."""
+    from dataclasses import fields
+
+    from smartem_lib.acquire.importers.run import import_source
+    from smartem_lib.acquire.importers.source import Hints
+    from smartem_lib.new_project import create_project
+
+    hints = Hints(**{field.name: getattr(options, field.name) for field in fields(Hints)})
+    create_project(
+        options.folder, import_source(options.source, options.folder, hints, options.layout)
+    )
+    print(f"Next: smartem run {options.folder} analysis")

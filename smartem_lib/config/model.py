@@ -1,0 +1,44 @@
+"""The whole config."""
+
+from typing import Literal, Self
+
+from pydantic import model_validator
+
+from smartem_lib.config import acquisition, analysis
+from smartem_lib.config.group import Group
+
+
+class Config(Group):
+    """General settings. Paths are relative to the project folder."""
+
+    format_version: Literal[1] = 1
+    """Version of this file's format."""
+    membranes: Literal["auto", "dark", "bright"] = "auto"
+    """How membranes look in the scans. `auto` decides from the images."""
+
+    wafer: acquisition.Wafer = acquisition.Wafer()
+    imaging: acquisition.Imaging = acquisition.Imaging()
+    microscope: acquisition.Microscope = acquisition.Microscope()
+    faults: acquisition.Faults = acquisition.Faults()
+    simulator: acquisition.Simulator = acquisition.Simulator()
+    borders: analysis.Borders = analysis.Borders()
+    watershed: analysis.Watershed = analysis.Watershed()
+    stitch: analysis.Stitch = analysis.Stitch()
+    align: analysis.Align = analysis.Align()
+    homogenize: analysis.Homogenize = analysis.Homogenize()
+    agglomerate: analysis.Agglomerate = analysis.Agglomerate()
+    export: analysis.Export = analysis.Export()
+    compute: analysis.Compute = analysis.Compute()
+
+    @model_validator(mode="after")
+    def _check_across_groups(self) -> Self:
+        dose_ns = self.imaging.scan_dwell_ns
+        dose_ns += self.imaging.rescan_dwell_ns if self.imaging.rescan_rate else 0
+        if dose_ns > self.faults.max_dose_ns:
+            raise ValueError(
+                f"imaging.scan_dwell_ns and rescan_dwell_ns add up to {dose_ns:g} ns, over "
+                f"faults.max_dose_ns ({self.faults.max_dose_ns:g}); shorten them or raise the cap"
+            )
+        if self.microscope.driver == "autoscript" and not self.wafer.sroi:
+            raise ValueError("the autoscript driver needs wafer.sroi, to know where sections lie")
+        return self

@@ -1,0 +1,53 @@
+"""A config as commented YAML, and the manual's table of keys. Both come from the model."""
+
+import json
+import textwrap
+from collections.abc import Iterator
+
+from smartem_lib.config.group import Group
+from smartem_lib.config.model import Config
+
+
+def _yaml_value(value: object) -> str:
+    if isinstance(value, float) and value.is_integer():
+        value = int(value)
+    return "" if value is None else json.dumps(value, ensure_ascii=False)
+
+
+def _yaml_lines(group: Group, indent: str) -> Iterator[str]:
+    values = group.model_dump(mode="json")
+    for name, field in type(group).model_fields.items():
+        value = getattr(group, name)
+        description = value.__doc__ if isinstance(value, Group) else field.description
+        if isinstance(value, Group) and not indent:
+            yield ""
+        for line in textwrap.wrap(description or "", 96 - len(indent)):
+            yield f"{indent}# {line}"
+        if isinstance(value, Group):
+            yield f"{indent}{name}:"
+            yield from _yaml_lines(value, indent + "  ")
+        else:
+            yield f"{indent}{name}: {_yaml_value(values[name])}".rstrip()
+
+
+def as_yaml(config: Config) -> str:
+    return "\n".join([f"# {Config.__doc__}", *_yaml_lines(config, ""), ""])
+
+
+def _table_lines(group: Group, prefix: str) -> Iterator[str]:
+    yield from (f"## {prefix[:-1] or 'General'}", "", group.__doc__ or "", "")
+    yield from ("| Key | Default | Meaning |", "|---|---|---|")
+    values = group.model_dump(mode="json")
+    subgroups = {name: value for name, value in group if isinstance(value, Group)}
+    for name, field in type(group).model_fields.items():
+        if name not in subgroups:
+            default = _yaml_value(values[name])
+            meaning = " ".join((field.description or "").split())
+            yield f"| `{name}` | {default and f'`{default}`'} | {meaning} |"
+    yield ""
+    for name, subgroup in subgroups.items():
+        yield from _table_lines(subgroup, f"{prefix}{name}.")
+
+
+def key_reference() -> str:
+    return "\n".join(_table_lines(Config(), ""))

@@ -1,0 +1,5 @@
+"""The error that is shown to users as a message, without a traceback."""
+
+
+class SmartEMError(Exception):
+    """A problem that the user can mend. The message names the file, the place and the remedy."""

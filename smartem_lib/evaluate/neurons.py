@@ -1,0 +1,34 @@
+"""Scores of a 3D segmentation, from the overlaps of its supervoxels with the truth."""
+
+import math
+
+import numpy as np
+import pandas as pd
+
+from smartem_lib.evaluate.vi import Overlaps, pool_overlaps, variation_of_information
+
+
+def score_neurons(
+    truth: pd.DataFrame, supervoxels: np.ndarray, neurons: np.ndarray
+) -> dict[str, float]:
+    """`truth` has label, id and pixels. `supervoxels` is sorted, and `neurons` holds their ids."""
+    assigned = neurons[np.searchsorted(supervoxels, truth.id.to_numpy())]
+    overlaps = pool_overlaps([Overlaps(truth.label.to_numpy(), assigned, truth.pixels.to_numpy())])
+    vi = variation_of_information(overlaps)
+    return {
+        "vi_split_bits": vi.split / math.log(2),
+        "vi_merge_bits": vi.merge / math.log(2),
+        "adapted_rand_error": adapted_rand_error(overlaps),
+    }
+
+
+def adapted_rand_error(overlaps: Overlaps) -> float:
+    """One minus the F-score of voxel pairs, as in scikit-image."""
+
+    def pairs(sizes: np.ndarray) -> float:
+        return float(np.sum(sizes * (sizes - 1.0)))
+
+    sizes = (
+        np.bincount(np.unique(ids, return_inverse=True)[1], overlaps.pixels) for ids in overlaps[:2]
+    )
+    return 1 - 2 * pairs(overlaps.pixels) / max(sum(map(pairs, sizes)), 1)

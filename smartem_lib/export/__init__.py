@@ -1,0 +1,1 @@
+"""Viewer formats, tables and the report."""

@@ -1,0 +1,125 @@
+"""The report's pictures of each stage."""
+
+from collections.abc import Mapping, Sequence
+
+import numpy as np
+import pandas as pd
+from matplotlib import colormaps
+from matplotlib.axes import Axes
+from matplotlib.colors import Normalize
+from matplotlib.figure import Figure
+
+from smartem_lib.geometry import Box
+from smartem_lib.register.render import PlacedTile
+from smartem_lib.resample import resize, resize_labels
+from smartem_lib.store.volume import Volume
+
+_CROP_PX = 512
+_SIDE_VIEW_SECTIONS = 200
+_MAP_SECTIONS = 12
+
+
+def label_colours(labels: np.ndarray) -> np.ndarray:
+    hue = (labels.astype(np.uint64) * np.uint64(0x9E3779B1) % np.uint64(1009)) / 1009
+    return np.asarray(colormaps["hsv"](hue)[..., :3] * 0.7 + 0.3)
+
+
+def tinted(grey: np.ndarray, labels: np.ndarray) -> np.ndarray:
+    return np.asarray(np.clip(grey[..., None] / 190, 0, 1) * label_colours(labels))
+
+
+def _show(axes: Axes, title: str, image: np.ndarray, aspect: float = 1) -> None:
+    axes.imshow(image, "gray", vmin=20, vmax=235, aspect=aspect)
+    axes.set_title(title, fontsize=10, parse_math=False)
+    axes.axis("off")
+
+
+def panels(images: Mapping[str, np.ndarray], columns: int) -> Figure:
+    rows, (height, width) = -(-len(images) // columns), next(iter(images.values())).shape[:2]
+    panel_height = 11 / columns * min(height / width, 1.5) + 0.3
+    figure = Figure((11, rows * panel_height), layout="constrained")
+    for number, (title, image) in enumerate(images.items(), 1):
+        _show(figure.add_subplot(rows, columns, number), title, image)
+    return figure
+
+
+def _middle(box: Box) -> Box:
+    return Box.of((_CROP_PX,) * 2, *(box.centre - _CROP_PX / 2).astype(int).tolist()).intersect(box)
+
+
+def tile_views(tile: PlacedTile, homogenized: bool) -> dict[str, np.ndarray]:
+    scans, fusion, shape = tile.ref.scans(), tile.ref.fused(), tile.ref.box.shape
+    fast, fused = tile.displayed(tile.ref.dark(scans.scan)), tile.displayed(fusion.image)
+    extra = np.sqrt(1 - fusion.dwell_ns.min() / fusion.dwell_ns)[..., None] * 0.6
+    views = {
+        "First scan": fast,
+        "Rescanned (orange)": fast[..., None] / 255 * (1 - extra) + extra * [1, 0.45, 0],
+        "Fused": fused,
+        "Borders": 255 - resize(tile.ref.load("borders")["border"], shape),
+        "2D segments": tinted(fused, resize_labels(tile.ref.load("segments")["labels"], shape)),
+    }
+    if homogenized:
+        views["Homogenized (synthetic)"] = tile.ref.load("homogenized")["image"]
+    return {title: view[_middle(Box.of(shape)).slices] for title, view in views.items()}
+
+
+def section_views(fused: Volume, neurons: Volume, z: int) -> Figure:
+    level = fused.level_within(1600)
+    grey = fused.read(z, level=level)
+    return panels(
+        {f"Fused, z = {z}": grey, "Neurons": tinted(grey, neurons.read(z, level=level))}, 2
+    )
+
+
+def side_views(fused: Volume, neurons: Volume) -> Figure:
+    level = fused.level_within(1600)
+    box, (section_nm, pixel_nm) = fused.box(level), fused.voxel_nm
+    row = Box.of((1, box.right), box.bottom // 2)
+    planes = range(min(fused.depth, _SIDE_VIEW_SECTIONS))
+    grey, labels = (
+        np.concatenate([v.read(z, row, level) for z in planes]) for v in (fused, neurons)
+    )
+    aspect = max(section_nm / pixel_nm / 2**level, box.right / len(planes) / 12)
+    figure = Figure((11, min(22 * aspect * len(planes) / box.right, 9) + 0.7), layout="constrained")
+    _show(figure.add_subplot(211), "Fused, xz", grey, aspect)
+    _show(figure.add_subplot(212), "Neurons, xz", tinted(grey, labels), aspect)
+    return figure
+
+
+def seam_maps(seams: pd.DataFrame) -> Figure:
+    """The sections with the most unmatched seams, then those with the largest residuals."""
+    badness = (
+        seams.assign(missed=~seams.matched)
+        .groupby("section", sort=False)[["missed", "residual_px"]]
+        .mean()
+    )
+    worst: Sequence[str] = list(
+        badness.sort_values(["missed", "residual_px"], ascending=False).index[:_MAP_SECTIONS]
+    )
+    rows = -(-len(worst) // 6)
+    figure = Figure((11, 1.9 * rows + 0.2), layout="constrained")
+    for number, name in enumerate(worst, 1):
+        axes, own = figure.add_subplot(rows, 6, number), seams[seams.section == name]
+        size = min(2500 / len(own), 90)
+        dots = axes.scatter(own.x_px, own.y_px, size, own.residual_px, norm=Normalize(0, 1))
+        axes.scatter(own.x_px[~own.matched], own.y_px[~own.matched], size, "red", marker="x")
+        axes.set_title(name, fontsize=9, parse_math=False)
+        axes.set(xticks=[], yticks=[], xmargin=0.15, ymargin=0.15)
+        axes.invert_yaxis()
+    figure.colorbar(dots, ax=figure.axes, label="residual (px)", extend="max")
+    return figure
+
+
+def alignment_plot(alignment: pd.DataFrame) -> Figure:
+    figure = Figure((11, 2.4), layout="constrained")
+    columns = {
+        "residual_px": "residual (px)",
+        "rotation_deg": "rotation (°)",
+        "deformation_px": "deformation (px)",
+    }
+    for axes, (column, label) in zip(figure.subplots(1, 3), columns.items(), strict=True):
+        axes.plot(alignment.z, alignment[column], ".-")
+        for z in alignment.z[1:][~alignment.matched[1:]]:
+            axes.axvline(z, color="red")
+        axes.set(xlabel="section", ylabel=label)
+    return figure

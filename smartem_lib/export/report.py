@@ -1,0 +1,114 @@
+"""report.html: every stage of a run, in figures and pictures."""
+
+from collections.abc import Iterator
+from typing import Any
+
+import pandas as pd
+
+from smartem_lib.export import pictures
+from smartem_lib.export.page import Chapter, write_page
+from smartem_lib.files import read_record
+from smartem_lib.job import Job
+from smartem_lib.register.montage import Montage
+from smartem_lib.store.tables import load_table
+from smartem_lib.store.volume import Volume
+from smartem_lib.wafer.draw import draw_wafer
+from smartem_lib.wafer.grid import plan_sections
+
+_FIGURES = {
+    "Acquisition": (
+        "sections",
+        "tiles",
+        "flagged_tiles",
+        "effective_dwell_ns",
+        "beam_seconds",
+        "wall_seconds",
+    ),
+    "Analysis": (
+        "unmatched_seams",
+        "seam_residual_px",
+        "unmatched_sections",
+        "align_residual_px",
+        "neurons",
+        "synapses",
+        "connections",
+    ),
+    "Against the simulator's truth": (
+        "stitch_error_px",
+        "align_error_px",
+        "vi_split_bits",
+        "vi_merge_bits",
+        "adapted_rand_error",
+    ),
+}
+
+
+def report_stage(job: Job) -> None:
+    summary = read_record(job.project.results / "summary.json")
+    tables = {
+        title: pd.DataFrame(
+            [(k, summary[k]) for k in keys if k in summary],
+            columns=["figure", "value"],
+            dtype=object,
+        )
+        for title, keys in _FIGURES.items()
+    }
+    chapters = [Chapter("Summary", tables=tables), *_stage_chapters(job)]
+    title = f"SmartEM report: {job.project.root.name}"
+    write_page(job.project.results / "report.html", title, list(_warnings(job, summary)), chapters)
+
+
+def _warnings(job: Job, summary: dict[str, Any]) -> Iterator[str]:
+    if summary["source"] == "simulator":
+        yield "These scans are simulated."
+    if missing := job.params["unfinished"]:
+        yield f"{missing} planned section(s) are not in raw/ yet, and are left out."
+    if bad := job.config.align.bad_sections:
+        yield f"Marked as bad and left out: {', '.join(bad)}."
+    for key, problem in (
+        ("flagged_tiles", "tile(s) were flagged during acquisition"),
+        (
+            "unmatched_seams",
+            "seam(s) could not be matched; stage positions and neighbours place those tiles",
+        ),
+        ("unmatched_sections", "section(s) match no earlier one, and are placed by stage position"),
+    ):
+        if summary[key]:
+            yield f"{summary[key]} {problem}."
+
+
+def _stage_chapters(job: Job) -> Iterator[Chapter]:
+    project, results = job.project, job.project.results
+    usable = [s for s in job.sections if s.name not in job.config.align.bad_sections]
+    section = usable[len(usable) // 2]
+    placed = Montage.load(project, section).tiles
+    tile = placed[len(placed) // 2]
+    tiles = load_table(results / "tables" / "tiles.parquet")
+    if job.config.microscope.driver != "none":
+        yield Chapter("Wafer", figures=[draw_wafer(plan_sections(project))])
+    yield Chapter(
+        "From scan to segments",
+        f"The middle of tile {section.name}/{tile.ref.name}.",
+        [pictures.panels(pictures.tile_views(tile, job.config.homogenize.enabled), 3)],
+        {"Flagged tiles": tiles[tiles["flags"] != ""][["section", "tile", "flags"]]},
+    )
+    seams = pd.concat([load_table(project.work(s.name, "seams.parquet")) for s in job.sections])
+    yield Chapter(
+        "Stitching",
+        "Each dot is a seam between two tiles, and a red cross is an unmatched one. The worst sections come first.",
+        [pictures.seam_maps(seams)] if len(seams) else [],
+        {"Unmatched seams": seams[~seams.matched][["section", "tile_a", "tile_b"]]},
+    )
+    fused, neurons = Volume(project.volume("fused")), Volume(project.volume("neurons"))
+    alignment = pd.read_csv(results / "qc" / "alignment.csv", dtype={"section": str})
+    yield Chapter(
+        "Alignment",
+        "In a cut across the stack, membranes should run on from section to section.",
+        [pictures.side_views(fused, neurons), pictures.alignment_plot(alignment)],
+        {"Unmatched sections": alignment[1:][~alignment.matched[1:]][["section", "z"]]},
+    )
+    yield Chapter(
+        "Neurons",
+        figures=[pictures.section_views(fused, neurons, section.index)],
+        tables={"The largest": load_table(results / "tables" / "neurons.parquet").head(10)},
+    )

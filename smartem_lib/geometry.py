@@ -1,0 +1,195 @@
+"""Frames of reference, and the maps between them.
+
+Points are (y, x), y down, and whole numbers are pixel centres. There are four frames:
+
+stage    the microscope's raw stage axes, in metres, written (x, y) as the vendor does
+tile     pixels of one scan
+section  pixels of one stitched section; the first tile's first pixel is planned at (0, 0)
+volume   pixels of the aligned stack, with the section's index as z
+"""
+
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from typing import NamedTuple, Self
+
+import numpy as np
+
+_CORNER_SHARE = 0.35
+
+
+class Box(NamedTuple):
+    """Pixels from (top, left) up to but not including (bottom, right)."""
+
+    top: int
+    left: int
+    bottom: int
+    right: int
+
+    @classmethod
+    def of(cls, shape: Sequence[int], top: int = 0, left: int = 0) -> Self:
+        return cls(top, left, top + shape[-2], left + shape[-1])
+
+    @classmethod
+    def around(cls, points: np.ndarray) -> Self:
+        flat = points.reshape(-1, 2)
+        return cls(
+            *np.floor(flat.min(0)).astype(int).tolist(),
+            *(np.ceil(flat.max(0)).astype(int) + 1).tolist(),
+        )
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return max(self.bottom - self.top, 0), max(self.right - self.left, 0)
+
+    @property
+    def area(self) -> int:
+        return self.shape[0] * self.shape[1]
+
+    @property
+    def slices(self) -> tuple[slice, slice]:
+        return slice(self.top, self.bottom), slice(self.left, self.right)
+
+    @property
+    def origin(self) -> np.ndarray:
+        return np.array([self.top, self.left])
+
+    @property
+    def centre(self) -> np.ndarray:
+        return np.array([self.top + self.bottom - 1, self.left + self.right - 1]) / 2
+
+    def intersect(self, other: "Box") -> "Box":
+        return Box(*map(max, self[:2], other[:2]), *map(min, self[2:], other[2:]))
+
+    def grow(self, margin: int) -> "Box":
+        return Box(self.top - margin, self.left - margin, self.bottom + margin, self.right + margin)
+
+    def shift(self, down: int, right: int) -> "Box":
+        return Box.of(self.shape, self.top + int(down), self.left + int(right))
+
+    def within(self, outer: "Box") -> tuple[slice, slice]:
+        """Where this box lies in an array that covers `outer`."""
+        return self.shift(-outer.top, -outer.left).slices
+
+    def blocks(self, side: int) -> Iterator["Box"]:
+        for top in range(self.top, self.bottom, side):
+            for left in range(self.left, self.right, side):
+                yield Box.of((side, side), top, left).intersect(self)
+
+    def lattice(self, rows: int, columns: int) -> np.ndarray:
+        """Evenly spaced points from the first pixel to the last, as (rows, columns, 2)."""
+        y = np.linspace(self.top, self.bottom - 1, rows)
+        x = np.linspace(self.left, self.right - 1, columns)
+        return np.stack(np.meshgrid(y, x, indexing="ij"), axis=-1)
+
+    def padded_lattice(self, spacing: int) -> tuple["Box", np.ndarray]:
+        """A lattice of exactly this spacing that covers the box, and the box that it spans."""
+        cells = np.maximum(-(-(np.array(self.shape) - 1) // spacing), 1)
+        spanned = Box.of((cells * spacing + 1).tolist(), self.top, self.left)
+        return spanned, spanned.lattice(*(cells + 1))
+
+
+def rotation(angle_rad: float) -> np.ndarray:
+    cos, sin = np.cos(angle_rad), np.sin(angle_rad)
+    return np.array([[cos, -sin], [sin, cos]])
+
+
+def apply_affine(affine: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """Map (..., 2) points with a 2 x 3 matrix."""
+    mapped: np.ndarray = points @ affine[:, :2].T + affine[:, 2]
+    return mapped
+
+
+def fit_affine(source: np.ndarray, target: np.ndarray) -> np.ndarray:
+    """The least-squares 2 x 3 matrix. Directions that the points do not span stay unchanged."""
+    centre = source.mean(0)
+    offsets = target - source
+    change = np.linalg.lstsq(source - centre, offsets - offsets.mean(0), rcond=1e-6)[0].T
+    return np.column_stack([np.eye(2) + change, offsets.mean(0) - change @ centre])
+
+
+def fit_rigid(source: np.ndarray, target: np.ndarray) -> np.ndarray:
+    """The least-squares rotation and shift, as a 2 x 3 matrix."""
+    moments = (target - target.mean(0)).T @ (source - source.mean(0))
+    turn = rotation(np.arctan2(moments[1, 0] - moments[0, 1], np.trace(moments)))
+    return np.column_stack([turn, target.mean(0) - turn @ source.mean(0)])
+
+
+@dataclass(frozen=True)
+class Warp:
+    """A smooth map between frames: an affine part, plus offsets on a lattice over `box`."""
+
+    affine: np.ndarray
+    box: Box
+    offsets: np.ndarray
+    """(rows, columns, 2). Outside the box, the nearest ones apply."""
+
+    @classmethod
+    def from_affine(cls, affine: np.ndarray, box: Box) -> Self:
+        return cls(affine, box, np.zeros((2, 2, 2)))
+
+    @classmethod
+    def from_lattice(cls, box: Box, mapped: np.ndarray) -> Self:
+        """The warp that takes `box.lattice(rows, columns)` to `mapped`."""
+        lattice = box.lattice(*mapped.shape[:2])
+        affine = fit_affine(lattice.reshape(-1, 2), mapped.reshape(-1, 2))
+        return cls(affine, box, mapped - apply_affine(affine, lattice))
+
+    def __call__(self, points: np.ndarray) -> np.ndarray:
+        mapped: np.ndarray = apply_affine(self.affine, points) + self._offsets_at(points)
+        return mapped
+
+    def inverse(self, points: np.ndarray, iterations: int = 4) -> np.ndarray:
+        """Exact to well under 0.01 px while the offsets' slope is a few percent."""
+        undo = np.linalg.inv(self.affine[:, :2]).T
+        straight = (points - self.affine[:, 2]) @ undo
+        source: np.ndarray = straight
+        for _ in range(iterations):
+            source = straight - self._offsets_at(source) @ undo
+        return source
+
+    def cropped(self, box: Box) -> "Warp":
+        """The same map within `box`, without the offsets that lie far from it."""
+        cells = np.array(self.offsets.shape[:2]) - 1
+        spacing, remainder = np.divmod(np.array(self.box.shape) - 1, cells)
+        if remainder.any() or not spacing.all():
+            return self
+        first = np.clip((box.origin - self.box.origin) // spacing, 0, cells - 1)
+        last = np.clip((box.origin + box.shape - self.box.origin) // spacing + 1, first + 1, cells)
+        kept = Box(
+            *(self.box.origin + first * spacing).tolist(),
+            *(self.box.origin + last * spacing + 1).tolist(),
+        )
+        return Warp(self.affine, kept, self.offsets[first[0] : last[0] + 1, first[1] : last[1] + 1])
+
+    def mapped_lattice(self) -> np.ndarray:
+        return self(self.box.lattice(*self.offsets.shape[:2]))
+
+    def bounds(self) -> Box:
+        return Box.around(self.mapped_lattice())
+
+    def _offsets_at(self, points: np.ndarray) -> np.ndarray:
+        cells = np.array(self.offsets.shape[:2]) - 1
+        extent = np.maximum(np.array(self.box.shape) - 1, 1)
+        position = np.clip((points - self.box.origin) / extent * cells, 0, cells)
+        corner = np.minimum(position.astype(int), cells - 1)
+        row, column = corner[..., 0], corner[..., 1]
+        down, right = (position - corner)[..., :1], (position - corner)[..., 1:]
+        upper = self.offsets[row, column] * (1 - right) + self.offsets[row, column + 1] * right
+        lower = (
+            self.offsets[row + 1, column] * (1 - right) + self.offsets[row + 1, column + 1] * right
+        )
+        blended: np.ndarray = upper * (1 - down) + lower * down
+        return blended
+
+
+def neighbouring_pairs(boxes: Sequence[Box]) -> list[tuple[int, int]]:
+    """Indices i < j of the boxes that overlap or abut along a side, and not just at a corner."""
+    corners = np.array(boxes).reshape(-1, 2, 2)
+    pairs = []
+    for first, (start, end) in enumerate(corners):
+        later = corners[first + 1 :]
+        shared = np.minimum(end, later[:, 1]) - np.maximum(start, later[:, 0])
+        smaller = np.minimum(end - start, later[:, 1] - later[:, 0])
+        touching = (shared >= 0).all(axis=1) & (shared > _CORNER_SHARE * smaller).any(axis=1)
+        pairs += [(first, first + 1 + int(second)) for second in np.flatnonzero(touching)]
+    return pairs

@@ -1,0 +1,1 @@
+"""The microscope protocol, its simulator and its drivers."""

@@ -1,0 +1,1 @@
+"""Network architectures, model files and inference."""

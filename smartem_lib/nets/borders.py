@@ -1,0 +1,77 @@
+"""Border maps from images."""
+
+from dataclasses import dataclass
+from typing import Self
+
+import cv2
+import numpy as np
+
+from smartem_lib.nets.inputs import equalised, measure_levels, network_input
+from smartem_lib.nets.model import Model, load_model, sigmoid
+from smartem_lib.nets.model_file import starter_path
+from smartem_lib.resample import resize
+
+_POLARITY_FIELD_NM = 2304
+_CLEAR_EVIDENCE = 0.2
+_CONCLUSIVE_EVIDENCE = 0.7
+
+
+def image_planes(
+    model: Model, image: np.ndarray, dwell_ns: np.ndarray | None, pixel_nm: float
+) -> np.ndarray:
+    """What `model` takes as input for an image with dark membranes, at its own pixel size."""
+    shape = model.working_shape(image.shape, pixel_nm)
+    image = resize(image.astype(np.float32, copy=False), shape)
+    if dwell_ns is not None and dwell_ns.shape != shape:
+        dwell_ns = cv2.resize(dwell_ns, shape[::-1], interpolation=cv2.INTER_NEAREST_EXACT)
+    image = equalised(image) if model.card.clahe else image
+    return network_input(image, dwell_ns, measure_levels(image))
+
+
+def predict_borders(
+    model: Model, image: np.ndarray, dwell_ns: np.ndarray | None, pixel_nm: float
+) -> np.ndarray:
+    """Border probability and depth inside the cell, as (2, y, x) at the model's pixel size."""
+    return sigmoid(model(image_planes(model, image, dwell_ns, pixel_nm)))
+
+
+def bright_membrane_evidence(model: Model, image: np.ndarray, pixel_nm: float) -> float:
+    """Above 0.2 if membranes are bright, below -0.2 if they are dark, and near 0 on blank resin.
+
+    Given the right polarity, the network is surer of its borders and they lie on dark lines.
+    """
+    side = round(_POLARITY_FIELD_NM / pixel_nm)
+    top, left = (max((size - side) // 2, 0) for size in image.shape)
+    field = image[top : top + side, left : left + side].astype(np.float32)
+
+    def fit(dark: np.ndarray) -> float:
+        border = predict_borders(model, dark, None, pixel_nm)[0]
+        dark = resize(dark, border.shape)
+        lines = cv2.GaussianBlur(dark, (0, 0), 6) - cv2.GaussianBlur(dark, (0, 0), 1.5)
+        agreement = np.mean((border - border.mean()) * lines) / (border.std() * lines.std() + 1e-9)
+        doubt = np.mean(border * (1 - border)) / (border.mean() * (1 - border.mean()) + 1e-9)
+        return float(agreement - doubt)
+
+    return fit(-field) - fit(field)
+
+
+@dataclass
+class Polarity:
+    """Gathers evidence, image by image, until it is clear whether membranes are bright."""
+
+    evidence: float = 0.0
+
+    @classmethod
+    def given(cls, membranes: str) -> Self:
+        return cls({"auto": 0.0, "bright": 1.0, "dark": -1.0}[membranes])
+
+    def observe(self, image: np.ndarray, pixel_nm: float) -> Self:
+        if abs(self.evidence) < _CONCLUSIVE_EVIDENCE:
+            model = load_model(starter_path("decision"), "borders")
+            evidence = bright_membrane_evidence(model, image, pixel_nm)
+            self.evidence += evidence if abs(evidence) > _CLEAR_EVIDENCE else 0
+        return self
+
+    @property
+    def bright(self) -> bool:
+        return self.evidence > 0

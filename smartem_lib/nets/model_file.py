@@ -1,0 +1,60 @@
+"""Model files: safetensors that hold the weights, the ONNX graph and a model card."""
+
+from pathlib import Path
+from typing import Any, Literal
+
+from pydantic import BaseModel, ValidationError
+from safetensors import SafetensorError, safe_open
+
+from smartem_lib.errors import SmartEMError
+from smartem_lib.files import check_version
+
+FORMAT_VERSION = 1
+GRAPH_KEY = "onnx_graph"
+
+_STARTERS = Path(__file__).parent / "weights"
+
+
+class ModelCard(BaseModel):
+    format_version: int = FORMAT_VERSION
+    role: str
+    """What it predicts, such as `borders` or `errors`."""
+    family: Literal["unet", "reference"] = "unet"
+    architecture: dict[str, Any]
+    """Arguments of the network's class."""
+    side_multiple: int
+    pixel_nm: float
+    """Images are resampled to this."""
+    clahe: bool = False
+    trained_on: str
+    steps: int
+
+
+def starter_path(name: str) -> Path:
+    return _STARTERS / f"{name}.safetensors"
+
+
+def read_card(path: Path, role: str | None = None, trainable: bool = False) -> ModelCard:
+    """Check that `path` is a model file, for `role` if one is given."""
+    if not path.is_file():
+        raise SmartEMError(
+            f"{path}: model file not found. Correct the path, or leave the key empty to use the "
+            "starter model."
+        )
+    try:
+        with safe_open(path, "numpy") as file:
+            card = ModelCard.model_validate_json((file.metadata() or {})["card"])
+    except (SafetensorError, ValidationError, KeyError, OSError) as error:
+        raise SmartEMError(
+            f"{path}: is not a SmartEM model file, or is damaged. A checkpoint of the reference "
+            "SmartEM is converted by `smartem import-model`."
+        ) from error
+    check_version(path, card.format_version, FORMAT_VERSION)
+    if role and card.role != role:
+        raise SmartEMError(f"{path}: predicts {card.role}, but a model for {role} is needed here.")
+    if trainable and card.family != "unet":
+        raise SmartEMError(
+            f"{path}: a reference checkpoint cannot be fine-tuned here. Use it as the teacher, "
+            "and start from the starter model."
+        )
+    return card

@@ -1,0 +1,58 @@
+"""Torch networks to and from model files. Only training needs this; inference needs no torch."""
+
+import io
+import warnings
+from pathlib import Path
+
+import numpy as np
+import torch
+from safetensors.numpy import load_file, save
+from torch import nn
+
+from smartem_lib.files import write_bytes
+from smartem_lib.nets.model_file import GRAPH_KEY, ModelCard, read_card
+from smartem_lib.nets.unet import UNet
+
+_HALF_PRECISION_MAX = 60_000
+
+
+def build_network(card: ModelCard) -> nn.Module:
+    return UNet(**card.architecture)
+
+
+def load_network(path: Path) -> nn.Module:
+    network = build_network(read_card(path))
+    arrays = load_file(path)
+    network.load_state_dict({k: torch.from_numpy(v) for k, v in arrays.items() if k != GRAPH_KEY})
+    return network.eval()
+
+
+def save_network(path: Path, network: nn.Module, card: ModelCard) -> None:
+    arrays = {}
+    for name, tensor in network.state_dict().items():
+        halve = tensor.ndim == 4 and tensor.abs().max() < _HALF_PRECISION_MAX
+        arrays[name] = np.array(
+            (tensor.half() if halve else tensor).contiguous().numpy(), order="C"
+        )
+    arrays[GRAPH_KEY] = np.frombuffer(_graph_without_weights(network, card), np.uint8)
+    write_bytes(path, save(arrays, {"card": card.model_dump_json()}))
+
+
+def _graph_without_weights(network: nn.Module, card: ModelCard) -> bytes:
+    example = torch.zeros(1, card.architecture["inputs"], *[2 * card.side_multiple] * 2)
+    graph = io.BytesIO()
+    with warnings.catch_warnings():
+        # Only the tracing exporter keeps the weights' names, and it warns that it is deprecated.
+        warnings.simplefilter("ignore")
+        torch.onnx.export(
+            network.eval(),
+            (example,),
+            graph,  # type: ignore[arg-type]
+            input_names=["planes"],
+            dynamic_axes={"planes": {2: "y", 3: "x"}},
+            export_params=False,
+            do_constant_folding=False,
+            opset_version=17,
+            dynamo=False,
+        )
+    return graph.getvalue()

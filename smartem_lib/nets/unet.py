@@ -1,0 +1,67 @@
+"""The U-Net behind every shipped model."""
+
+from collections.abc import Sequence
+from itertools import pairwise
+
+import torch
+from torch import nn
+from torch.nn import functional
+
+
+def _conv_norm(inputs: int, outputs: int, kernel: int = 3, stride: int = 1) -> nn.Sequential:
+    padding = (kernel - stride + 1) // 2
+    return nn.Sequential(
+        nn.Conv2d(inputs, outputs, kernel, stride, padding, bias=False), nn.BatchNorm2d(outputs)
+    )
+
+
+class _Residual(nn.Module):
+    def __init__(self, width: int) -> None:
+        super().__init__()
+        self.body = nn.Sequential(_conv_norm(width, width), nn.ReLU(), _conv_norm(width, width))
+
+    def forward(self, features: torch.Tensor) -> torch.Tensor:
+        return functional.relu(features + self.body(features))
+
+
+def _stage(width: int, blocks: int) -> nn.Sequential:
+    if blocks == 0:
+        return nn.Sequential(_conv_norm(width, width), nn.ReLU())
+    return nn.Sequential(*(_Residual(width) for _ in range(blocks)))
+
+
+class UNet(nn.Module):
+    """A U-Net that never convolves at full resolution, which is what makes it fast on a CPU.
+
+    The stem reads `stride` x `stride` pixels at a time and the head unfolds its channels into
+    pixels again. Each stage has `blocks` residual blocks, or one convolution if `blocks` is 0.
+    Image sides must be multiples of `stride * 2 ** (len(widths) - 1)`.
+    """
+
+    def __init__(
+        self, inputs: int, outputs: int, widths: Sequence[int], stride: int, blocks: int
+    ) -> None:
+        super().__init__()
+        steps = list(pairwise(widths))
+        stem = _conv_norm(inputs, widths[0], 2 * stride if stride > 1 else 3, stride)
+        entries = [stem, *(_conv_norm(fine, coarse, 2, 2) for fine, coarse in steps)]
+        self.encoder = nn.ModuleList(
+            nn.Sequential(entry, nn.ReLU(), _stage(width, blocks))
+            for entry, width in zip(entries, widths, strict=True)
+        )
+        self.narrow = nn.ModuleList(_conv_norm(coarse, fine, 1) for fine, coarse in steps[::-1])
+        self.decoder = nn.ModuleList(_stage(fine, blocks) for fine, _ in steps[::-1])
+        self.head = nn.Sequential(
+            nn.Conv2d(widths[0], outputs * stride**2, 3 if blocks else 1, padding=min(blocks, 1)),
+            nn.PixelShuffle(stride),
+        )
+
+    def forward(self, features: torch.Tensor) -> torch.Tensor:
+        skips = []
+        for stage in self.encoder:
+            features = stage(features)
+            skips.append(features)
+        for narrow, stage, skip in zip(self.narrow, self.decoder, skips[-2::-1], strict=True):
+            features = stage(skip + functional.interpolate(narrow(features), scale_factor=2.0))
+        output: torch.Tensor = self.head(features)
+        return output

@@ -1,0 +1,43 @@
+"""Progress as whole log lines, which stay readable in log files and beside other jobs."""
+
+import logging
+import time
+from collections.abc import Iterable, Iterator
+from typing import TypeVar
+
+T = TypeVar("T")
+
+_INTERVAL_S = 5.0
+log = logging.getLogger("smartem")
+
+
+def duration(seconds: float) -> str:
+    for unit, size in (("days", 86_400), ("h", 3_600), ("min", 60)):
+        if seconds >= 2 * size:
+            return f"{seconds / size:.1f} {unit}"
+    return f"{seconds:.0f} s" if seconds >= 10 else f"{seconds:.1f} s"
+
+
+def data_size(size_bytes: float) -> str:
+    for unit, size in (("TB", 1e12), ("GB", 1e9)):
+        if size_bytes >= size:
+            return f"{size_bytes / size:.1f} {unit}"
+    return f"{size_bytes / 1e6:.1f} MB"
+
+
+def progress(items: Iterable[T], label: str, total: int) -> Iterator[T]:
+    """Yield `items`, and every few seconds log how many are done and how long the rest will take."""
+    started = reported = time.monotonic()
+    for done, item in enumerate(items, 1):
+        yield item
+        now = time.monotonic()
+        if now - reported >= _INTERVAL_S and done < total:
+            reported = now
+            left = duration((now - started) / done * (total - done))
+            log.info("%s: %d of %d, %s left", label, done, total, left)
+
+
+def log_to(*handlers: logging.Handler) -> None:
+    log.handlers = list(handlers)
+    log.setLevel(logging.INFO)
+    log.propagate = False

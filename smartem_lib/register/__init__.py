@@ -1,0 +1,1 @@
+"""Stitching, alignment and rendering. The only package that imports FEABAS."""

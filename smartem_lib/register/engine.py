@@ -1,0 +1,70 @@
+"""The parts of FEABAS that are used, made importable, with points as (y, x)."""
+
+import numpy as np
+from feabas import config
+from scipy.interpolate import LinearNDInterpolator, NearestNDInterpolator
+
+# The wheel ships no settings file, and the rest of FEABAS cannot be imported with its own default.
+# Work is spread by Dask here, so FEABAS never starts a pool of its own.
+config.general_settings()["parallel_framework"] = "process"
+
+from feabas import common, constant, matcher  # noqa: E402
+from feabas.mesh import Mesh  # noqa: E402
+from feabas.optimizer import SLM  # noqa: E402
+from feabas.stitcher import Stitcher  # noqa: E402
+
+__all__ = ["FIXED", "INITIAL", "MOVING", "SLM", "Mesh", "Stitcher"]
+
+INITIAL, FIXED, MOVING = (
+    constant.MESH_GEAR_INITIAL,
+    constant.MESH_GEAR_FIXED,
+    constant.MESH_GEAR_MOVING,
+)
+# Without a limit the solver runs for ever on a tolerance that rounding does not let it reach,
+# and its stopping rule by perturbation draws unseeded random numbers.
+SOLVER = {"tol": 1e-4, "maxiter": 1500, "tolerated_perturbation": None}
+_CLIP_DEVIATIONS = 3
+
+
+def band_pass(image: np.ndarray, sigma_px: float, valid: np.ndarray | None = None) -> np.ndarray:
+    """Clipped, so that dirt and charging cannot outweigh the tissue."""
+    if valid is not None and not valid.all():
+        image = np.where(valid, image, image[valid].mean() if valid.any() else 0)
+    filtered = common.masked_dog_filter(image.astype(np.float32, copy=False), sigma_px)
+    if valid is not None:
+        filtered *= valid
+    magnitudes = np.abs(filtered[::2, ::2])
+    typical = np.percentile(magnitudes[magnitudes > 0], 68) if magnitudes.any() else 0
+    return np.asarray(
+        filtered.clip(-_CLIP_DEVIATIONS * typical, _CLIP_DEVIATIONS * typical), np.float32
+    )
+
+
+def match_blocks(first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    """For (n, y, x) blocks: how far from its centre each second block shows the first one's centre.
+
+    Also returns a confidence from 0 to 1, which compares the peak with that of a mirror image.
+    """
+    right, down, confidence = matcher.xcorr_fft(first, second, subpixel=True)
+    return np.column_stack([down, right]), confidence
+
+
+def match_images(first: np.ndarray, second: np.ndarray, min_confidence: float) -> np.ndarray | None:
+    """What to add to a point of `first` to find it in `second`. Parts are tried if the whole fails."""
+    right, down, confidence = matcher.global_translation_matcher(
+        first, second, conf_thresh=min_confidence
+    )
+    return np.array([down, right]) if confidence > min_confidence else None
+
+
+def vertices(mesh: Mesh, gear: int) -> np.ndarray:
+    return np.asarray(mesh.vertices_w_offset(gear=gear), float)[:, ::-1]
+
+
+def interpolate_between(source: np.ndarray, target: np.ndarray, points: np.ndarray) -> np.ndarray:
+    """Move `points` as the mesh vertices around them move, or as the nearest one outside the mesh."""
+    moves = LinearNDInterpolator(source, target - source)(points)
+    outside = np.isnan(moves[..., 0])
+    if outside.any():
+        moves[outside] = NearestNDInterpolator(source, target - source)(points[outside])
+    return np.asarray(points + moves)

@@ -1,0 +1,157 @@
+"""Matching two sections: a search over all rotations, then block matching from coarse to fine."""
+
+import math
+from dataclasses import dataclass
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+from scipy.spatial import KDTree
+
+from smartem_lib.geometry import Box, Warp, apply_affine, fit_affine, fit_rigid, rotation
+from smartem_lib.parallel import Workers
+from smartem_lib.register import engine
+from smartem_lib.register.overview import Overview
+from smartem_lib.resample import PointMap
+
+_SIGMA_PX = 1.5
+_THUMBNAIL_PX = 256
+_ANGLE_STEP_DEG = 3
+_SURE_CONFIDENCE = 0.45
+_BLOCK_PX = 96
+_BLOCKS_PER_TASK_SIDE = 12
+_MIN_TISSUE_SHARE = 0.4
+_MIN_MATCHES = 3
+_MIN_MATCHED_SHARE = 0.15
+_NEIGHBOURS = 9
+_MIN_OUTLIER_PX = 3
+
+
+class Matches(NamedTuple):
+    first: np.ndarray
+    second: np.ndarray
+    confidence: np.ndarray
+
+    def where(self, kept: np.ndarray) -> "Matches":
+        return Matches(*(column[kept] for column in self))
+
+
+def pooled(parts: list[Matches]) -> Matches:
+    empty = Matches(np.empty((0, 2)), np.empty((0, 2)), np.empty(0))
+    return Matches(*map(np.concatenate, zip(empty, *parts, strict=True)))
+
+
+@dataclass(frozen=True)
+class PairMatcher:
+    first: Overview
+    second: Overview
+    spacing_px: int
+    min_confidence: float
+
+    def match(self, workers: Workers, label: str) -> Matches:
+        """Empty if the sections cannot be matched."""
+        top = max(math.ceil(math.log2(max(self.first.box.shape) / _THUMBNAIL_PX)), 0)
+        # A large section can be featureless as a thumbnail; then its middle is tried closer up.
+        for level in range(top, -1, -1)[:4]:
+            affine = self._search(level)
+            if affine is not None and (matches := self._refine(affine, level, top, workers, label)):
+                return matches
+        return pooled([])
+
+    def _search(self, level: int) -> np.ndarray | None:
+        centres = self.first.centre(), self.second.centre()
+        box = Box.of(
+            (_THUMBNAIL_PX,) * 2,
+            *(centres[0] // 2**level - _THUMBNAIL_PX // 2).astype(int).tolist(),
+        )
+        reference = _filtered(self.first, box, level, lambda points: points)
+
+        def trial(angle_deg: float) -> tuple[float, np.ndarray]:
+            turn = rotation(math.radians(angle_deg))
+            affine = np.column_stack([turn, centres[1] - turn @ centres[0]])
+            turned = _filtered(self.second, box, level, partial(apply_affine, affine))
+            shifts, confidence = engine.match_blocks(reference[None], turned[None])
+            affine[:, 2] += turn @ shifts[0] * 2**level
+            return float(confidence[0]), affine
+
+        best = trial(0)
+        for angle_deg in sorted(range(-180, 180, _ANGLE_STEP_DEG), key=abs)[1:]:
+            if best[0] > _SURE_CONFIDENCE:
+                break
+            best = max(best, trial(angle_deg), key=lambda outcome: outcome[0])
+        return best[1] if best[0] > self.min_confidence else None
+
+    def _refine(
+        self, affine: np.ndarray, start: int, top: int, workers: Workers, label: str
+    ) -> Matches | None:
+        warp = Warp.from_affine(affine, self.first.box)
+        for level in [start, *range(max(start, top - 1), -1, -1)]:
+            spacing = min(self.spacing_px, _BLOCK_PX) if level else self.spacing_px
+            shape = np.array(self.first.box.shape) >> level
+            block_px = int(min(_BLOCK_PX, shape.min() // 2))
+            counts = np.maximum(np.ceil((shape - block_px) / spacing).astype(int) + 1, 3)
+            corners = Box.of((shape - block_px + 1).tolist()).lattice(*counts).astype(int)
+            tasks = [
+                corners[part.slices].reshape(-1, 2)
+                for part in Box.of(corners.shape[:2]).blocks(_BLOCKS_PER_TASK_SIDE)
+            ]
+            tried = pooled(
+                workers.map(partial(self._match_blocks, warp, level, block_px), tasks, label)
+            )
+            matches = _consistent(tried.where(tried.confidence > self.min_confidence), 2**level)
+            if len(matches.first) < max(_MIN_MATCHES, _MIN_MATCHED_SHARE * len(tried.first)):
+                return None
+            warp = _smooth_warp(matches, self.first.box, spacing * 2**level)
+        return matches
+
+    def _match_blocks(self, warp: Warp, level: int, block_px: int, corners: np.ndarray) -> Matches:
+        area = Box.around(np.concatenate([corners, corners + block_px])).grow(8)
+        images = (
+            _filtered(self.first, area, level, lambda p: p),
+            _filtered(self.second, area, level, warp),
+        )
+        tissue = (images[0] != 0) & (images[1] != 0)
+        blocks = [Box.of((block_px,) * 2, *corner) for corner in corners.tolist()]
+        blocks = [
+            block for block in blocks if tissue[block.within(area)].mean() > _MIN_TISSUE_SHARE
+        ]
+        if not blocks:
+            return pooled([])
+        shifts, confidence = engine.match_blocks(
+            *(np.array([im[b.within(area)] for b in blocks]) for im in images)
+        )
+        centres = np.array([np.argwhere(tissue[b.within(area)]).mean(0) + b.origin for b in blocks])
+        first, second = ((centres + sign * shifts / 2 + 0.5) * 2**level - 0.5 for sign in (-1, 1))
+        return Matches(first, warp(second), confidence)
+
+
+def _filtered(overview: Overview, box: Box, level: int, mapping: PointMap) -> np.ndarray:
+    image, valid = overview.window(box, level, mapping)
+    return engine.band_pass(image, _SIGMA_PX, valid)
+
+
+def _consistent(matches: Matches, pixel: int) -> Matches:
+    """Drop matches that disagree with those around them."""
+    for _ in range(2):
+        if len(matches.first) < _MIN_MATCHES:
+            break
+        moves = matches.second - apply_affine(
+            fit_rigid(matches.first, matches.second), matches.first
+        )
+        _, around = KDTree(matches.first).query(matches.first, min(_NEIGHBOURS, len(moves)))
+        deviation = np.linalg.norm(moves - np.median(moves[around], axis=1), axis=1)
+        limit = np.clip(4 * np.median(deviation), _MIN_OUTLIER_PX * pixel, _BLOCK_PX / 8 * pixel)
+        matches = matches.where(deviation < limit)
+    return matches
+
+
+def _smooth_warp(matches: Matches, box: Box, spacing: int) -> Warp:
+    fit = fit_affine if len(matches.first) > 2 * _NEIGHBOURS else fit_rigid
+    affine = fit(matches.first, matches.second)
+    moves = matches.second - apply_affine(affine, matches.first)
+    spanned, lattice = box.padded_lattice(spacing)
+    distance, around = KDTree(matches.first).query(lattice, min(_NEIGHBOURS, len(moves)))
+    weight = matches.confidence[around] / (1 + (distance / spacing) ** 2) ** 2
+    return Warp(
+        affine, spanned, (weight[..., None] * moves[around]).sum(2) / weight.sum(2)[..., None]
+    )

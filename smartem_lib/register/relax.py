@@ -1,0 +1,161 @@
+"""Aligning a stack from its matches: rigidly first, then by relaxing one mesh for each section."""
+
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+
+import cv2
+import numpy as np
+
+from smartem_lib.config.analysis import Align
+from smartem_lib.geometry import Box, apply_affine, fit_rigid, rotation
+from smartem_lib.register import engine
+from smartem_lib.register.pair import Matches
+from smartem_lib.resample import nearest
+
+_FOLD_STIFFNESS = 1e-3
+_OUTLIER_NM = 60
+_MIN_SECTIONS_FOR_DRIFT = 6
+_DRIFT_SIGNIFICANCE = 3
+
+
+@dataclass(frozen=True)
+class Sheet:
+    """One section, as the relaxation sees it."""
+
+    z: int
+    box: Box
+    folds: np.ndarray | None
+    partner_z: int | None
+    matches: Matches
+    """From the partner's section frame to this one's."""
+
+
+@dataclass
+class Pose:
+    """The vertices of a section's mesh, in its own frame and in the common one."""
+
+    source: np.ndarray
+    target: np.ndarray
+
+
+def align_stack(sheets: Sequence[Sheet], pixel_nm: float, settings: Align) -> dict[int, Pose]:
+    """Each chain of matched sections is aligned on its own, and stays where the stage put it."""
+    chains: dict[int, list[Sheet]] = {}
+    root: dict[int, int] = {}
+    for sheet in sheets:
+        root[sheet.z] = sheet.z if sheet.partner_z is None else root[sheet.partner_z]
+        chains.setdefault(root[sheet.z], []).append(sheet)
+    poses: dict[int, Pose] = {}
+    for chain in chains.values():
+        relaxed = _relax_in_windows(chain, pixel_nm, settings)
+        _anchor(chain, relaxed, settings.keep_drift)
+        poses |= relaxed
+    return poses
+
+
+def _relax_in_windows(chain: list[Sheet], pixel_nm: float, settings: Align) -> dict[int, Pose]:
+    """The last quarter of a window is solved again with the next, so its free end leaves no mark."""
+    settled: dict[int, Pose] = {}
+    by_z = {sheet.z: sheet for sheet in chain}
+    while len(settled) < len(chain):
+        window = chain[len(settled) :][: settings.window_sections]
+        held = sorted(
+            {s.partner_z for s in window if s.partner_z in settled and s.partner_z is not None}
+        )
+        poses = _relax([*(by_z[z] for z in held), *window], settled, pixel_nm, settings)
+        kept = window if window[-1] is chain[-1] else window[: len(window) * 3 // 4]
+        settled |= {sheet.z: poses[sheet.z] for sheet in kept}
+    return settled
+
+
+def _relax(
+    sheets: Sequence[Sheet], held: Mapping[int, Pose], pixel_nm: float, settings: Align
+) -> dict[int, Pose]:
+    meshes, rigid = {}, {}
+    for sheet in sheets:
+        mesh = meshes[sheet.z] = _mesh(sheet, pixel_nm, settings.mesh_nm / pixel_nm)
+        source = engine.vertices(mesh, engine.INITIAL)
+        if sheet.z in held:
+            rigid[sheet.z] = fit_rigid(source, held[sheet.z].target)
+        elif sheet.partner_z is None:
+            rigid[sheet.z] = np.eye(2, 3)
+        else:
+            rigid[sheet.z] = fit_rigid(
+                sheet.matches.second, apply_affine(rigid[sheet.partner_z], sheet.matches.first)
+            )
+        # The rest shape is the turned section, because linear elasticity holds for small turns only.
+        target = held[sheet.z].target if sheet.z in held else apply_affine(rigid[sheet.z], source)
+        mesh.set_field((target - source)[:, ::-1], gear=(engine.INITIAL, engine.FIXED))
+        if sheet.z in held:
+            mesh.lock()
+    linked = [sheet for sheet in sheets if sheet.z not in held and sheet.partner_z is not None]
+    if linked:
+        system = engine.SLM(list(meshes.values()), stiffness_lambda=settings.stiffness)
+        for sheet in linked:
+            first, second, weight = sheet.matches
+            system.add_link_from_coordinates(
+                sheet.partner_z,
+                sheet.z,
+                first[:, ::-1],
+                second[:, ::-1],
+                weight=weight,
+                check_duplicates=False,
+            )
+        system.optimize_linear(**engine.SOLVER)
+        system.set_link_residue_huber(max(_OUTLIER_NM / pixel_nm, 3))
+        if system.adjust_link_weight_by_residue()[0]:
+            system.optimize_linear(**engine.SOLVER)
+    return {
+        z: Pose(engine.vertices(m, engine.INITIAL), engine.vertices(m, engine.MOVING))
+        for z, m in meshes.items()
+    }
+
+
+def _mesh(sheet: Sheet, pixel_nm: float, spacing_px: float) -> engine.Mesh:
+    top, left, bottom, right = sheet.box
+    mesh = engine.Mesh.from_bbox(
+        (left, top, right, bottom),
+        cartesian=True,
+        mesh_size=spacing_px,
+        min_num_blocks=2,
+        resolution=pixel_nm,
+        uid=sheet.z,
+    )
+    if sheet.folds is not None:
+        per_px = np.divide(sheet.folds.shape, sheet.box.shape)
+        distance = cv2.distanceTransform((~sheet.folds).view(np.uint8), cv2.DIST_L2, 3)
+        centres = engine.vertices(mesh, engine.INITIAL)[mesh.triangles].mean(axis=1)
+        on_fold = (
+            nearest(distance, (centres - sheet.box.origin) * per_px) < 0.75 * spacing_px * per_px[0]
+        )
+        mesh.set_stiffness_multiplier(np.where(on_fold, _FOLD_STIFFNESS, 1.0))
+    return mesh
+
+
+def _anchor(chain: Sequence[Sheet], poses: Mapping[int, Pose], keep_drift: bool) -> None:
+    """Matches fix sections only relative to each other. The stage positions fix the rest."""
+    rigid = [fit_rigid(poses[sheet.z].source, poses[sheet.z].target) for sheet in chain]
+    turn = rotation(-np.arctan2(sum(r[1, 0] for r in rigid), sum(r[0, 0] for r in rigid)))
+    centres = np.array([sheet.box.centre for sheet in chain])
+    moves = (
+        np.array([turn @ apply_affine(r, c) for r, c in zip(rigid, centres, strict=True)]) - centres
+    )
+    expected = moves.mean(axis=0) + (
+        _steady_drift([s.z for s in chain], moves) if keep_drift else 0
+    )
+    for sheet, move in zip(chain, np.broadcast_to(expected, moves.shape), strict=True):
+        poses[sheet.z].target = poses[sheet.z].target @ turn.T - move
+
+
+def _steady_drift(planes: Sequence[int], moves: np.ndarray) -> np.ndarray:
+    """The part of the sections' moves that is a clear trend in z.
+
+    Placement errors scatter. A trend means that matching followed tissue that runs obliquely, and
+    applying it would shear the stack.
+    """
+    if len(planes) < _MIN_SECTIONS_FOR_DRIFT:
+        return np.zeros_like(moves)
+    z = np.array(planes)[:, None] - np.mean(planes)
+    trend = z * (z * moves).sum(axis=0) / (z**2).sum()
+    scatter = np.sqrt(((moves - moves.mean(axis=0) - trend) ** 2).sum() / (2 * len(z) - 4))
+    return np.asarray(trend * (np.linalg.norm(trend) > _DRIFT_SIGNIFICANCE * np.sqrt(2) * scatter))

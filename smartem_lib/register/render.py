@@ -1,0 +1,139 @@
+"""Rendering tiles into a block of a larger frame. Every layer goes through the same transforms."""
+
+from collections.abc import Callable, Iterator, Mapping, Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import cv2
+import numpy as np
+
+from smartem_lib.geometry import Box, Warp
+from smartem_lib.parallel import Workers
+from smartem_lib.resample import NODE_SPACING_PX, densify, interpolate, nearest, nodes_over
+from smartem_lib.store.tiles import TileRef
+from smartem_lib.store.volume import Volume
+
+_BLEND_SHARPNESS = 6
+
+
+@dataclass(frozen=True)
+class PlacedTile:
+    ref: TileRef
+    to_section: Warp
+    gain: float
+    offset: float
+
+    def displayed(self, dark_image: np.ndarray) -> np.ndarray:
+        """On the section's 8-bit scale, where 0 is kept for places that were not imaged."""
+        return np.clip(dark_image * np.float32(self.gain) + np.float32(self.offset), 1, 255)
+
+
+LayerReader = Callable[[PlacedTile], Mapping[str, np.ndarray]]
+"""A tile's layers by name, at any resolution. Floats are blended, and integers never mixed."""
+
+
+@dataclass(frozen=True)
+class Block:
+    z: int
+    box: Box
+    to_section: Warp
+    tiles: Sequence[PlacedTile]
+
+
+def plan_blocks(
+    z: int, boxes: Sequence[Box], to_section: Warp, tiles: Sequence[PlacedTile]
+) -> list[Block]:
+    bounds = [tile.to_section.bounds() for tile in tiles]
+    blocks = []
+    for box in boxes:
+        # The whole warp of a large section would outweigh the task that carries it.
+        local = to_section.cropped(box.grow(3 * NODE_SPACING_PX))
+        reach = Box.around(local(box.lattice(17, 17))).grow(2 * NODE_SPACING_PX)
+        near = [
+            tile for tile, bound in zip(tiles, bounds, strict=True) if bound.intersect(reach).area
+        ]
+        blocks.append(Block(z, box, local, near))
+    return blocks
+
+
+def _footprints(block: Block) -> Iterator[tuple[PlacedTile, tuple[slice, slice], np.ndarray]]:
+    """For each tile, the part of the block that it may cover, and those pixels' places in it."""
+    nodes, covered = nodes_over(block.box)
+    in_section = block.to_section(nodes)
+    margin = 2 * np.abs(in_section[1, 1] - in_section[0, 0]).max()
+    for tile in block.tiles:
+        bounds = tile.to_section.bounds()
+        near = (np.abs(in_section - bounds.centre) < np.array(bounds.shape) / 2 + margin).all(
+            axis=-1
+        )
+        if near.any():
+            cells = Box.around(np.argwhere(near)).grow(1).intersect(Box.of(near.shape))
+            dense = Box(*(NODE_SPACING_PX * edge for edge in cells)).shift(*covered.origin)
+            window = dense.grow(-NODE_SPACING_PX // 2).intersect(block.box)
+            if window.area:
+                positions = densify(tile.to_section.inverse(in_section[cells.slices]))
+                yield tile, window.within(block.box), positions[window.within(dense)]
+
+
+def _centrality(positions: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
+    """1 in the middle of a tile, falling to 0 just past its edges."""
+    y, x = (
+        np.maximum(1 - np.abs(axis - (side - 1) / 2) * (2 / side), 0)
+        for axis, side in zip(cv2.split(positions), shape, strict=True)
+    )
+    return np.asarray(y * x)
+
+
+def render_block(block: Block, read: LayerReader) -> dict[str, np.ndarray]:
+    """Layers that no tile reaches are left out."""
+    footprints = [
+        (tile, window, positions, _centrality(positions, tile.ref.box.shape))
+        for tile, window, positions in _footprints(block)
+    ]
+    best, total = np.zeros((2, *block.box.shape), np.float32)
+    for _, window, _, centrality in footprints:
+        np.maximum(best[window], centrality, out=best[window])
+    layers: dict[str, np.ndarray] = {}
+    for tile, window, positions, centrality in footprints:
+        if not centrality.any():
+            continue
+        relative = centrality / np.maximum(best[window], 1e-30)
+        weight, owned = cv2.pow(relative, _BLEND_SHARPNESS), relative == 1
+        total[window] += weight
+        scaled = {tile.ref.box.shape: positions}
+        for name, image in read(tile).items():
+            if image.shape not in scaled:
+                scale_y, scale_x = np.divide(image.shape, tile.ref.box.shape)
+                matrix = np.array(
+                    [[scale_y, 0, (scale_y - 1) / 2], [0, scale_x, (scale_x - 1) / 2]]
+                )
+                scaled[image.shape] = cv2.transform(positions, matrix)
+            layer = layers.setdefault(name, np.zeros(block.box.shape, image.dtype))
+            if image.dtype.kind == "f":
+                layer[window] += weight * interpolate(image, scaled[image.shape])
+            else:
+                np.copyto(layer[window], nearest(image, scaled[image.shape]), where=owned)
+    imaged = (total > 0).view(np.uint8)
+    return {
+        name: np.clip(layer / np.maximum(total, 1) + 0.5, imaged, 255).astype(np.uint8)
+        if layer.dtype.kind == "f"
+        else layer
+        for name, layer in layers.items()
+    }
+
+
+def render_volumes(
+    volumes: Mapping[str, Volume],
+    blocks: Sequence[Block],
+    read: LayerReader,
+    workers: Workers,
+    label: str,
+) -> None:
+    workers.map(partial(_write_block, volumes, read), blocks, label)
+    for volume in volumes.values():
+        volume.build_pyramid(sorted({block.z for block in blocks}), workers)
+
+
+def _write_block(volumes: Mapping[str, Volume], read: LayerReader, block: Block) -> None:
+    for name, layer in render_block(block, read).items():
+        volumes[name].write(block.z, block.box, layer)

@@ -1,0 +1,1 @@
+"""Stages whose output is synthetic, for viewing."""

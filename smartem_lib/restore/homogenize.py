@@ -1,0 +1,47 @@
+"""IMAGEHOMOGENIZER: make fused images look like uniform slow scans."""
+
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from smartem_lib.files import file_digest
+from smartem_lib.job import Job
+from smartem_lib.nets.inputs import measure_levels, network_input
+from smartem_lib.nets.model import Model, load_model
+from smartem_lib.register.montage import Montage
+from smartem_lib.register.render import PlacedTile, render_volumes
+from smartem_lib.register.stack import section_blocks
+from smartem_lib.store.volume import Volume
+
+
+def homogenize(model: Model, image: np.ndarray, dwell_ns: np.ndarray) -> np.ndarray:
+    """At the image's own pixel size and in its own counts."""
+    levels = measure_levels(image)
+    planes = network_input(image, dwell_ns, levels)
+    return np.asarray((planes[0] + model(planes)[0]) * levels.contrast + levels.mean, np.float32)
+
+
+def homogenize_stage(job: Job) -> None:
+    model, _ = job.project.models()["homogenizer"]
+    volume = Volume(job.project.volume("homogenized"))
+    task = partial(_homogenize_tile, model, file_digest(model))
+    for section in job.sections:
+        montage, label = Montage.load(job.project, section), f"homogenize {section.name}"
+        job.workers.map(task, montage.tiles, label)
+        blocks = section_blocks(job.project, montage, volume)
+        render_volumes({"image": volume}, blocks, _read_layer, job.workers, label)
+
+
+def _homogenize_tile(model: Path, model_digest: str, tile: PlacedTile) -> None:
+    def make() -> dict[str, Any]:
+        fusion = tile.ref.fused()
+        image = homogenize(load_model(model, "slow scan"), fusion.image, fusion.dwell_ns)
+        return {"image": np.rint(tile.displayed(image)).astype(np.uint8)}
+
+    tile.ref.keep("homogenized", [model_digest, tile.gain, tile.offset], make)
+
+
+def _read_layer(tile: PlacedTile) -> dict[str, np.ndarray]:
+    return {"image": tile.ref.load("homogenized")["image"].astype(np.float32)}

@@ -1,0 +1,1 @@
+"""From border maps to neurons, synapses and their wiring."""

@@ -1,0 +1,79 @@
+"""Joining the 2D segments of neighbouring tiles, so that supervoxels show no seams."""
+
+from collections.abc import Sequence
+from functools import partial
+
+import numpy as np
+
+from smartem_lib.evaluate.vi import count_overlaps
+from smartem_lib.geometry import Box, neighbouring_pairs
+from smartem_lib.parallel import Workers
+from smartem_lib.register.render import PlacedTile
+from smartem_lib.resample import nearest
+from smartem_lib.segment.graph import cluster, find_contact_pixels
+
+_BAND_PX = 6
+_STEP_PX = 2
+_MIN_SHARE = 0.5
+_VETO_WEIGHT = 1e9
+
+Edges = tuple[np.ndarray, np.ndarray, np.ndarray]
+
+
+def join_tiles(tiles: Sequence[PlacedTile], workers: Workers, label: str) -> list[np.ndarray]:
+    """For each tile, a table from its own labels to ids, from 1, that hold across the section."""
+    partners: list[list[int]] = [[] for _ in tiles]
+    # A stage error can turn planned neighbours into strangers, so real places decide.
+    for first, second in neighbouring_pairs([tile.to_section.bounds() for tile in tiles]):
+        partners[first].append(second)
+    work = [
+        (tile, [tiles[other] for other in others])
+        for tile, others in zip(tiles, partners, strict=True)
+    ]
+    found = workers.map(_compare_with_partners, work, label)
+    starts = np.cumsum([0, *(count for count, _, _ in found)])
+    pairs, attraction, sizes = [np.empty((0, 2), np.int64)], [np.empty(0)], [np.empty(0)]
+    for first, (_, touching, seams) in enumerate(found):
+        # Segments that one tile has parted stay apart, even if its neighbour missed the border.
+        pairs.append(touching - 1 + starts[first])
+        attraction.append(np.full(len(touching), -1.0))
+        sizes.append(np.full(len(touching), _VETO_WEIGHT))
+        for second, (same, share, pixels) in zip(partners[first], seams, strict=True):
+            pairs.append(same - 1 + starts[[first, second]])
+            attraction.append(share)
+            sizes.append(pixels)
+    ids = cluster(int(starts[-1]), *map(np.concatenate, (pairs, attraction, sizes))) + 1
+    return [np.r_[0, ids[start:end]] for start, end in zip(starts, starts[1:], strict=False)]
+
+
+def _compare_with_partners(
+    work: tuple[PlacedTile, list[PlacedTile]],
+) -> tuple[int, np.ndarray, list[Edges]]:
+    tile, partners = work
+    labels = tile.ref.load("segments")["labels"]
+    seams = list(map(partial(_same_segments, tile, labels), partners))
+    return int(labels.max()), find_contact_pixels(labels).pairs, seams
+
+
+def _same_segments(tile: PlacedTile, labels: np.ndarray, other: PlacedTile) -> Edges:
+    """Compare the tiles along the middle of their overlap, where the render changes over."""
+    shared = tile.to_section.bounds().intersect(other.to_section.bounds())
+    half = (np.array([shared.bottom - shared.top, shared.right - shared.left]) - 1) / 2
+    half[np.argmin(half)] = _BAND_PX
+    band = Box.around(np.array([shared.centre - half, shared.centre + half]))
+    points = band.lattice(*(np.array(band.shape) // _STEP_PX + 1))
+
+    def sample(placed: PlacedTile, image: np.ndarray) -> np.ndarray:
+        scale = np.divide(image.shape, placed.ref.box.shape)
+        return nearest(image, (placed.to_section.inverse(points, 2) + 0.5) * scale - 0.5)
+
+    a, b, pixels = count_overlaps(
+        sample(tile, labels), sample(other, other.ref.load("segments")["labels"])
+    )
+    sizes = np.bincount(a, pixels)[a], np.bincount(b, pixels)[b]
+    same = pixels > _MIN_SHARE * np.minimum(*sizes)
+    return (
+        np.column_stack([a, b]).astype(np.int64)[same],
+        (pixels / np.maximum(*sizes))[same],
+        pixels[same],
+    )

@@ -1,0 +1,23 @@
+"""From an image to its 2D segments, outside the workflow."""
+
+from dataclasses import dataclass, field
+
+import numpy as np
+
+from smartem_lib.config.analysis import Watershed
+from smartem_lib.nets.borders import predict_borders
+from smartem_lib.nets.model import Model
+from smartem_lib.resample import resize_labels
+from smartem_lib.segment.watershed import segment
+
+
+@dataclass(frozen=True)
+class Segmenter:
+    model: Model
+    pixel_nm: float
+    settings: Watershed = field(default_factory=Watershed)
+
+    def __call__(self, image: np.ndarray, dwell_ns: np.ndarray | None = None) -> np.ndarray:
+        """`image` has dark membranes."""
+        border = predict_borders(self.model, image, dwell_ns, self.pixel_nm)[0]
+        return resize_labels(segment(border, self.settings), image.shape)

@@ -1,0 +1,1 @@
+"""Stored formats: raw tiles, per-tile results, volumes and tables."""

@@ -1,0 +1,58 @@
+"""The scans of one tile as they were measured, and their fusion into one image."""
+
+from dataclasses import dataclass, field
+
+import cv2
+import numpy as np
+
+from smartem_lib.resample import shifted
+
+
+@dataclass(frozen=True)
+class Rescan:
+    values: np.ndarray
+    mask: np.ndarray
+    dwell_ns: float
+    offset_px: tuple[int, int] = (0, 0)
+    """Its pixel p shows what the first scan shows at p + offset_px."""
+    has_edge_artefact: bool = False
+
+    def usable(self) -> np.ndarray:
+        if not self.has_edge_artefact:
+            return self.mask
+        return cv2.erode(self.mask.view(np.uint8), np.ones((3, 3), np.uint8)).view(bool)
+
+
+class Fusion:
+    """The best image so far, and the dwell behind each of its pixels."""
+
+    def __init__(self, scan: np.ndarray, dwell_ns: float, substitute: bool = False) -> None:
+        self.image = scan.astype(np.float32, order="C")
+        self.dwell_ns = np.full(scan.shape, dwell_ns, np.float32)
+        self._substitute = substitute
+
+    def add(self, rescan: Rescan) -> None:
+        down, right = rescan.offset_px
+        targets = np.flatnonzero(shifted(rescan.usable(), down, right))
+        values = rescan.values.take(targets - (down * self.image.shape[1] + right))
+        image, dwell_ns = self.image.reshape(-1), self.dwell_ns.reshape(-1)
+        total_ns = rescan.dwell_ns + (0 if self._substitute else dwell_ns[targets])
+        # Noise variance falls as 1 / dwell, so dwell is the inverse-variance weight.
+        image[targets] += (values - image[targets]) * (rescan.dwell_ns / total_ns)
+        dwell_ns[targets] = total_ns
+
+
+@dataclass
+class TileScans:
+    scan: np.ndarray
+    dwell_ns: float
+    substitute: bool = False
+    rescans: list[Rescan] = field(default_factory=list)
+    rejected: list[np.ndarray] = field(default_factory=list)
+    """Earlier scans that failed the quality check. They are kept, but not used."""
+
+    def fuse(self) -> Fusion:
+        fusion = Fusion(self.scan, self.dwell_ns, self.substitute)
+        for rescan in self.rescans:
+            fusion.add(rescan)
+        return fusion

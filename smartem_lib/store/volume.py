@@ -1,0 +1,161 @@
+"""Multiscale volumes as sharded OME-Zarr 0.5. A shard is one block of one section."""
+
+import shutil
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import cached_property, partial
+from pathlib import Path
+from typing import Any, Self
+
+import numpy as np
+import zarr
+from zarr.codecs import ZstdCodec
+
+from smartem_lib.files import check_version
+from smartem_lib.geometry import Box
+from smartem_lib.parallel import Workers
+
+FORMAT_VERSION = 1
+_CHUNK_PX = 512
+_TOP_LEVEL_PX = 512
+
+
+def _dataset(level: int, pixel_nm: float, section_nm: float) -> dict[str, Any]:
+    # OME places a pixel at its centre, so a coarser one lies further from the origin.
+    size_nm, centre_nm = pixel_nm * 2**level, pixel_nm * (2**level - 1) / 2
+    transforms = [
+        {"type": "scale", "scale": [section_nm, size_nm, size_nm]},
+        {"type": "translation", "translation": [0.0, centre_nm, centre_nm]},
+    ]
+    return {"path": str(level), "coordinateTransformations": transforms}
+
+
+def halve(plane: np.ndarray, is_labels: bool) -> np.ndarray:
+    """The mean of each 2 x 2 pixels, or their commonest label."""
+    if plane.shape[0] % 2 or plane.shape[1] % 2:
+        plane = np.pad(plane, [(0, side % 2) for side in plane.shape], "edge")
+    a, b, c, d = plane[::2, ::2], plane[::2, 1::2], plane[1::2, ::2], plane[1::2, 1::2]
+    if is_labels:
+        return np.where((a == b) | (a == c), a, np.where(b == c, b, d))
+    return np.asarray((a.astype(np.uint32) + b + c + d + 2) // 4, plane.dtype)
+
+
+@dataclass(frozen=True)
+class Volume:
+    path: Path
+
+    @classmethod
+    def create(
+        cls,
+        path: Path,
+        shape: tuple[int, int, int],
+        dtype: str,
+        voxel_nm: tuple[float, float],
+        block_px: int,
+        **about: Any,
+    ) -> Self:
+        """`voxel_nm` is section thickness and pixel size. Types of 32 bits or more are labels."""
+        shutil.rmtree(path, ignore_errors=True)
+        levels = 1 + max(int(np.ceil(np.log2(max(shape[1:]) / _TOP_LEVEL_PX))), 1)
+        multiscale = {
+            "name": path.name.removesuffix(".ome.zarr"),
+            "axes": [{"name": axis, "type": "space", "unit": "nanometer"} for axis in "zyx"],
+            "datasets": [_dataset(level, voxel_nm[1], voxel_nm[0]) for level in range(levels)],
+        }
+        ome = {"version": "0.5", "multiscales": [multiscale]}
+        smartem = {"format_version": FORMAT_VERSION, **about}
+        group = zarr.create_group(path, attributes={"ome": ome, "smartem": smartem})
+        for level in range(levels):
+            group.create_array(
+                str(level),
+                shape=(shape[0], *(-(-side // 2**level) for side in shape[1:])),
+                dtype=dtype,
+                chunks=(1, *[min(_CHUNK_PX, block_px)] * 2),
+                shards=(1, block_px, block_px),
+                compressors=ZstdCodec(level=1),
+                dimension_names=("z", "y", "x"),
+            )
+        return cls(path)
+
+    def __reduce__(self) -> tuple[type[Self], tuple[Path]]:
+        return type(self), (self.path,)
+
+    @cached_property
+    def _attributes(self) -> dict[str, Any]:
+        attributes: dict[str, Any] = zarr.open_group(self.path, mode="r").attrs.asdict()
+        check_version(self.path, attributes["smartem"]["format_version"], FORMAT_VERSION)
+        return attributes
+
+    @cached_property
+    def _opened(self) -> dict[int, Any]:
+        return {}
+
+    def _array(self, level: int) -> Any:
+        if level not in self._opened:
+            self._opened[level] = zarr.open_array(self.path / str(level), mode="r+")
+        return self._opened[level]
+
+    @property
+    def levels(self) -> int:
+        return len(self._attributes["ome"]["multiscales"][0]["datasets"])
+
+    @property
+    def voxel_nm(self) -> tuple[float, float]:
+        dataset = self._attributes["ome"]["multiscales"][0]["datasets"][0]
+        section_nm, pixel_nm, _ = dataset["coordinateTransformations"][0]["scale"]
+        return section_nm, pixel_nm
+
+    @property
+    def depth(self) -> int:
+        return int(self._array(0).shape[0])
+
+    @property
+    def dtype(self) -> np.dtype:
+        return np.dtype(self._array(0).dtype)
+
+    @property
+    def is_labels(self) -> bool:
+        return self.dtype.itemsize >= 4
+
+    @property
+    def block_px(self) -> int:
+        return int(self._array(0).shards[1])
+
+    def box(self, level: int = 0) -> Box:
+        return Box.of(self._array(level).shape)
+
+    def blocks(self, level: int = 0) -> list[Box]:
+        return list(self.box(level).blocks(self.block_px))
+
+    def level_within(self, side_px: int) -> int:
+        """The finest level that is at most `side_px` wide and high, or else the coarsest."""
+        fitting = (k for k in range(self.levels) if max(self.box(k).shape) <= side_px)
+        return next(fitting, self.levels - 1)
+
+    def read(self, z: int, box: Box | None = None, level: int = 0) -> np.ndarray:
+        """Whatever lies outside the volume reads as 0."""
+        box = box or self.box(level)
+        inside = box.intersect(self.box(level))
+        if inside == box and 0 <= z < self.depth:
+            return np.asarray(self._array(level)[z, *box.slices])
+        plane = np.zeros(box.shape, self.dtype)
+        if inside.area and 0 <= z < self.depth:
+            plane[inside.within(box)] = self._array(level)[z, *inside.slices]
+        return plane
+
+    def write(self, z: int, box: Box, plane: np.ndarray, level: int = 0) -> None:
+        side = self.block_px
+        whole = Box.of((side, side), box.top // side * side, box.left // side * side)
+        if box != whole.intersect(self.box(level)):
+            raise ValueError(f"{box} is not a whole shard; two writers of one shard lose data")
+        self._array(level)[z, *box.slices] = plane
+
+    def build_pyramid(self, planes: Sequence[int], workers: Workers) -> None:
+        for level in range(1, self.levels):
+            blocks = [(z, box) for z in planes for box in self.blocks(level)]
+            workers.map(partial(self._downsample, level), blocks, f"{self.path.name} level {level}")
+
+    def _downsample(self, level: int, block: tuple[int, Box]) -> None:
+        z, box = block
+        finer = Box(*(2 * edge for edge in box)).intersect(self.box(level - 1))
+        self.write(z, box, halve(self.read(z, finer, level - 1), self.is_labels), level)

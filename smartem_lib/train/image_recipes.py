@@ -1,0 +1,62 @@
+"""Recipes for the networks that look at images: borders, structures and the homogenizer."""
+
+from collections.abc import Sequence
+from typing import Literal
+
+import numpy as np
+
+from smartem_lib.nets.inputs import equalised, measure_levels, network_input
+from smartem_lib.train.fields import Field, View
+from smartem_lib.train.mixing import mixed_scan
+from smartem_lib.train.objectives import ConditionalGan, PixelClassification
+from smartem_lib.train.run import Recipe
+
+Dwells = Literal["slowest", "any", "mixed"] | float
+"""What a network trains on: SLOWEM2B, EM2B, FUSEDEM2B, or the one dwell of a FASTEM2B."""
+
+STRONG = {"widths": (48, 80, 112, 128), "stride": 4, "blocks": 1}
+FAST = {"widths": (32, 48, 64, 96), "stride": 4, "blocks": 0}
+_HOMOGENIZER = {"inputs": 2, "outputs": 1, "widths": (16, 32, 48), "stride": 2, "blocks": 1}
+
+
+def _scan(
+    view: View, dwells: Dwells, rng: np.random.Generator
+) -> tuple[np.ndarray, np.ndarray | None]:
+    if dwells == "mixed":
+        return mixed_scan(view, rng)
+    if dwells == "slowest":
+        return view.reference, None
+    if dwells == "any":
+        return view.scan(view.dwells_ns[rng.integers(len(view.dwells_ns))]), None
+    return view.scan(min(view.dwells_ns, key=lambda t: abs(np.log(t / dwells)))), None
+
+
+def pixel_recipe(
+    role: str, fields: Sequence[Field], dwells: Dwells, size: dict[str, object], clahe: bool = False
+) -> Recipe:
+    """Learn the fields' targets, whether borders or the mask of a structure."""
+
+    def sample(rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        view = fields[rng.integers(len(fields))].view(side_px, rng)
+        image, dwell_ns = _scan(view, dwells, rng)
+        image = equalised(image) if clahe else image
+        return network_input(image, dwell_ns, measure_levels(image)), view.targets
+
+    side_px = crop_side(fields, 224)
+    architecture = {"inputs": 2, "outputs": len(fields[0].targets), **size}
+    return Recipe(role, architecture, PixelClassification, sample)
+
+
+def homogenizer_recipe(fields: Sequence[Field]) -> Recipe:
+    def sample(rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        view = fields[rng.integers(len(fields))].view(crop_side(fields, 128), rng)
+        image, dwell_ns = mixed_scan(view, rng)
+        levels = measure_levels(image)
+        slow = (view.reference - levels.mean) / levels.contrast
+        return network_input(image, dwell_ns, levels), slow[None]
+
+    return Recipe("slow scan", _HOMOGENIZER, ConditionalGan, sample)
+
+
+def crop_side(fields: Sequence[Field], wanted_px: int) -> int:
+    return min(wanted_px, *(min(field.targets.shape[1:]) // 32 * 32 for field in fields))

@@ -1,0 +1,106 @@
+"""The one training loop: resumable, seeded by step, and on a GPU where there is one."""
+
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+import torch
+from torch import nn
+
+from smartem_lib.files import replacing
+from smartem_lib.progress import progress
+
+Sampler = Callable[[np.random.Generator], Sequence[np.ndarray]]
+"""Draws one example, as (channel, y, x) arrays."""
+
+_CHECKPOINT_STEPS = 100
+_WARM_UP_STEPS = 50
+_DECAY_SHARE = 0.6
+_WEIGHT_DECAY = 0.05
+
+
+@dataclass(frozen=True)
+class Schedule:
+    steps: int
+    batch: int = 6
+    learning_rate: float = 3e-3
+    seed: int = 0
+
+    def rate_at(self, step: int) -> float:
+        warming = (step + 1) / min(_WARM_UP_STEPS, self.steps)
+        cooling = (self.steps - step) / (_DECAY_SHARE * self.steps)
+        return self.learning_rate * min(1.0, warming, cooling)
+
+
+class _Optimiser:
+    """Muon for convolution kernels, where it needs far fewer steps than Adam; AdamW elsewhere."""
+
+    def __init__(self, objective: nn.Module) -> None:
+        self._kernels = [p for p in objective.parameters() if p.ndim == 4]
+        # Muon takes matrices only. These share their memory with the kernels.
+        self._matrices = [_as_matrix(kernel.detach()) for kernel in self._kernels]
+        self.parts = [
+            torch.optim.Muon(
+                self._matrices, weight_decay=_WEIGHT_DECAY, adjust_lr_fn="match_rms_adamw"
+            ),
+            torch.optim.AdamW([p for p in objective.parameters() if p.ndim != 4], weight_decay=0),
+        ]
+
+    def step(self, learning_rate: float) -> None:
+        for matrix, kernel in zip(self._matrices, self._kernels, strict=True):
+            if kernel.grad is not None:
+                matrix.grad = kernel.grad.permute(0, 2, 3, 1).reshape(matrix.shape)
+        for part in self.parts:
+            part.param_groups[0]["lr"] = learning_rate
+            part.step()
+
+
+def _as_matrix(channels_last_kernel: torch.Tensor) -> torch.Tensor:
+    return channels_last_kernel.permute(0, 2, 3, 1).view(len(channels_last_kernel), -1)
+
+
+def _has_fast_bfloat16(device: torch.device) -> bool:
+    if device.type == "cuda":
+        return torch.cuda.is_bf16_supported(including_emulation=False)
+    return bool(torch.cpu._is_avx512_bf16_supported())
+
+
+def fit(
+    objective: nn.Module, sample: Sampler, schedule: Schedule, checkpoint: Path
+) -> list[dict[str, float]]:
+    """Minimise the sum of the named losses that `objective` returns, and return their history.
+
+    Training continues from `checkpoint` if it exists, and ends as if never interrupted.
+    """
+    device = torch.device("cuda" if torch.cuda.is_available() else "cpu")
+    objective.to(device, memory_format=torch.channels_last).train()  # type: ignore[call-overload]
+    optimiser = _Optimiser(objective)
+    history: list[dict[str, float]] = []
+    if checkpoint.exists():
+        saved = torch.load(checkpoint, map_location=device, weights_only=True)
+        objective.load_state_dict(saved["weights"])
+        for part, state in zip(optimiser.parts, saved["optimiser"], strict=True):
+            part.load_state_dict(state)
+        history = saved["history"]
+
+    steps = range(len(history), schedule.steps)
+    for step in progress(steps, f"train {checkpoint.name.partition('.')[0]}", len(steps)):
+        rng = np.random.default_rng([schedule.seed, step])
+        batch = [
+            torch.from_numpy(np.stack(arrays)).to(device, memory_format=torch.channels_last)
+            for arrays in zip(*(sample(rng) for _ in range(schedule.batch)), strict=True)
+        ]
+        with torch.autocast(device.type, torch.bfloat16, enabled=_has_fast_bfloat16(device)):
+            losses = objective(*batch)
+        objective.zero_grad()
+        sum(losses.values()).backward()
+        optimiser.step(schedule.rate_at(step))
+        history.append({name: loss.item() for name, loss in losses.items()})
+        if len(history) % _CHECKPOINT_STEPS == 0 or len(history) == schedule.steps:
+            states = [part.state_dict() for part in optimiser.parts]
+            saved = {"weights": objective.state_dict(), "optimiser": states, "history": history}
+            with replacing(checkpoint) as partial:
+                torch.save(saved, partial)
+    objective.to("cpu").eval()
+    return history

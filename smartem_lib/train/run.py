@@ -1,0 +1,85 @@
+"""From a recipe to a model file, its card and its loss curves."""
+
+from collections.abc import Callable
+from dataclasses import asdict, dataclass
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from matplotlib.figure import Figure
+from torch import nn
+
+from smartem_lib.files import file_digest, replacing, value_digest
+from smartem_lib.nets.model_file import ModelCard, read_card
+from smartem_lib.nets.torch_io import build_network, load_network, save_network
+from smartem_lib.train.loop import Sampler, Schedule, fit
+
+_FINE_TUNING_RATE = 1e-3
+
+
+@dataclass(frozen=True)
+class Recipe:
+    role: str
+    architecture: dict[str, Any]
+    """For training from scratch. Fine-tuning keeps that of the model it starts from."""
+    objective: Callable[[nn.Module], nn.Module]
+    sample: Sampler
+    batch: int = 6
+
+
+@dataclass(frozen=True)
+class Run:
+    out: Path
+    steps: int
+    pixel_nm: float
+    trained_on: str
+    data_digest: str
+    """A checkpoint is resumed only on the same data."""
+    start_from: Path | None = None
+    clahe: bool = False
+    seed: int = 0
+
+
+def train(recipe: Recipe, run: Run) -> None:
+    torch.manual_seed(run.seed)
+    architecture, trained_on = recipe.architecture, run.trained_on
+    side_multiple = architecture["stride"] * 2 ** (len(architecture["widths"]) - 1)
+    schedule = Schedule(run.steps, recipe.batch, seed=run.seed)
+    if run.start_from:
+        base = read_card(run.start_from, recipe.role, trainable=True)
+        architecture, side_multiple = base.architecture, base.side_multiple
+        trained_on = f"{base.trained_on}; then {trained_on}"
+        schedule = Schedule(run.steps, recipe.batch, _FINE_TUNING_RATE, run.seed)
+    card = ModelCard(
+        role=recipe.role,
+        architecture=architecture,
+        side_multiple=side_multiple,
+        pixel_nm=run.pixel_nm,
+        clahe=run.clahe,
+        trained_on=trained_on,
+        steps=run.steps,
+    )
+    network = load_network(run.start_from) if run.start_from else build_network(card)
+    start = run.start_from and file_digest(run.start_from)
+    key = value_digest([card.model_dump(), asdict(schedule), run.data_digest, start])
+    checkpoint = run.out.with_suffix(f".{key[:12]}.checkpoint")
+    history = fit(recipe.objective(network), recipe.sample, schedule, checkpoint)
+    save_network(run.out, network, card)
+    with replacing(run.out.with_suffix(".png")) as partial:
+        _plot_losses(history).savefig(partial)
+    checkpoint.unlink()
+
+
+def _plot_losses(history: list[dict[str, float]]) -> Figure:
+    figure = Figure((4.5 * len(history[0]), 3.2), layout="constrained")
+    window = max(len(history) // 50, 1)
+    for axes, name in zip(
+        figure.subplots(1, len(history[0]), squeeze=False)[0], history[0], strict=True
+    ):
+        losses = [step[name] for step in history]
+        axes.plot(losses, color="0.85", linewidth=0.5)
+        smooth = np.convolve(losses, np.ones(window) / window, "valid")
+        axes.plot(np.arange(len(smooth)) + window // 2, smooth)
+        axes.set(xlabel="step", ylabel=name)
+    return figure

@@ -1,0 +1,1 @@
+"""S-ROI lists, tile grids and the plan of time and storage."""

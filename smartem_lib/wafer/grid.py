@@ -1,0 +1,157 @@
+"""Tile grids: from S-ROIs to the stage position of every tile."""
+
+import math
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from smartem_lib.config import Config
+from smartem_lib.config.acquisition import MAX_GRID_SIDE
+from smartem_lib.errors import SmartEMError
+from smartem_lib.geometry import Box, apply_affine
+from smartem_lib.images import list_pages
+from smartem_lib.project import Project
+from smartem_lib.wafer.read import read_srois
+from smartem_lib.wafer.sroi import Sroi, StagePosition, default_name
+
+_PHANTOM_SECTIONS = 12
+_RIBBON_PITCH_M = 3e-3
+
+
+@dataclass(frozen=True)
+class Tile:
+    row: int
+    column: int
+    box: Box
+    """Its planned place in the section frame."""
+    position: StagePosition
+
+    @property
+    def name(self) -> str:
+        return f"r{self.row:03d}_c{self.column:03d}"
+
+
+@dataclass(frozen=True, eq=False)
+class Section:
+    index: int
+    sroi: Sroi
+    pixel_nm: float
+    tile_shape: tuple[int, int]
+    step_px: tuple[int, int]
+    wanted: np.ndarray
+    """(rows, columns), true for the tiles to image."""
+    to_stage: np.ndarray
+    """The 2 x 3 matrix from section (y, x) to stage (x, y)."""
+
+    @property
+    def name(self) -> str:
+        return self.sroi.name
+
+    @property
+    def tile_count(self) -> int:
+        return int(self.wanted.sum())
+
+    @property
+    def pixels(self) -> int:
+        return self.tile_count * math.prod(self.tile_shape)
+
+    @property
+    def box(self) -> Box:
+        return _grid_box(self.wanted.shape, self.step_px, self.tile_shape)
+
+    def stage_position(self, point: np.ndarray) -> StagePosition:
+        x_m, y_m = apply_affine(self.to_stage, point).tolist()
+        return self.sroi.position._replace(x_m=x_m, y_m=y_m)
+
+    def section_point(self, position: StagePosition) -> np.ndarray:
+        return np.linalg.solve(self.to_stage[:, :2], position[:2] - self.to_stage[:, 2])
+
+    @cached_property
+    def tiles(self) -> list[Tile]:
+        """In serpentine order: every other row runs backwards."""
+        tiles = []
+        for row, wanted in enumerate(self.wanted):
+            for column in np.flatnonzero(wanted).tolist()[:: -1 if row % 2 else 1]:
+                box = Box.of(self.tile_shape, row * self.step_px[0], column * self.step_px[1])
+                tiles.append(Tile(row, column, box, self.stage_position(box.centre)))
+        return tiles
+
+
+def _grid_box(grid: tuple[int, ...], step_px: tuple[int, int], tile_shape: tuple[int, int]) -> Box:
+    return Box.of(((np.array(grid) - 1) * step_px + tile_shape).tolist())
+
+
+def lay_out(index: int, sroi: Sroi, config: Config) -> Section:
+    tile_shape, pixel_m = config.imaging.tile_shape, config.imaging.pixel_nm * 1e-9
+    step_y, step_x = (round(side * (1 - config.wafer.overlap)) for side in tile_shape)
+    step = step_y, step_x
+    cos, sin = math.cos(sroi.scan_rotation_rad), math.sin(sroi.scan_rotation_rad)
+    # The image's y runs down and the stage's y runs up, so this is a rotation and a flip.
+    linear = np.array(config.wafer.stage_calibration) @ [[sin, cos], [-cos, sin]] * pixel_m
+    anchor_m = np.array(sroi.position[:2])
+    extent_px = np.array(sroi.extent_m) / pixel_m if sroi.extent_m else None
+    if sroi.outline_m:
+        corners = np.linalg.solve(linear, np.array(sroi.outline_m).T).T
+        extent_px = np.ptp(corners, axis=0)
+        anchor_m = linear @ (corners.min(0) + extent_px / 2)
+    grid = sroi.grid or config.wafer.grid_shape
+    if extent_px is not None:
+        rows, columns = np.maximum(np.ceil((extent_px - tile_shape) / step - 1e-6), 0) + 1
+        if max(rows, columns) > MAX_GRID_SIDE:
+            raise SmartEMError(
+                f"{config.wafer.sroi}: S-ROI '{sroi.name}' needs {rows:.0f} x {columns:.0f} tiles, "
+                f"over the limit of {MAX_GRID_SIDE} a side. Check the unit of its size."
+            )
+        grid = int(rows), int(columns)
+    anchor = _grid_box((1, 1) if sroi.is_first_tile else grid, step, tile_shape).centre
+    to_stage = np.column_stack([linear, anchor_m - linear @ anchor])
+    wanted = np.broadcast_to(True, grid)
+    if sroi.outline_m:
+        outline = corners - np.linalg.solve(linear, to_stage[:, 2])
+        wanted = _tiles_touching(outline, grid, step, tile_shape)
+        if not wanted.any():
+            raise SmartEMError(
+                f"{config.wafer.sroi}: the outline of S-ROI '{sroi.name}' crosses itself or has "
+                "no area. List its corners in order."
+            )
+    return Section(index, sroi, config.imaging.pixel_nm, tile_shape, step, wanted, to_stage)
+
+
+def _tiles_touching(
+    outline: np.ndarray, grid: tuple[int, int], step: tuple[int, int], tile_shape: tuple[int, int]
+) -> np.ndarray:
+    import shapely
+
+    polygon = shapely.Polygon(outline)
+    top, left = np.indices(grid) * np.array(step)[:, None, None] - 0.5
+    tiles = shapely.box(top, left, top + tile_shape[0], left + tile_shape[1])
+    return np.asarray(
+        shapely.intersects(polygon, tiles) if polygon.is_valid else np.zeros(grid, bool)
+    )
+
+
+def _simulated_ribbon(project: Project) -> list[Sroi]:
+    """Without an S-ROI list, sections lie in rows as on tape."""
+    specimen = project.optional_path(project.config.simulator.specimen)
+    available = len(list_pages(specimen)) if specimen else _PHANTOM_SECTIONS
+    srois = []
+    for index in range(project.config.wafer.sections or available):
+        row, column = divmod(index, 10)
+        column = 9 - column if row % 2 else column
+        position = StagePosition(column * _RIBBON_PITCH_M, -row * _RIBBON_PITCH_M)
+        srois.append(Sroi(default_name(index), position))
+    return srois
+
+
+def plan_sections(project: Project) -> list[Section]:
+    wafer = project.config.wafer
+    srois = read_srois(project.path(wafer.sroi)) if wafer.sroi else _simulated_ribbon(project)
+    if (wafer.sections or 0) > len(srois):
+        raise SmartEMError(
+            f"{wafer.sroi}: lists {len(srois)} S-ROIs, but wafer.sections is {wafer.sections}. "
+            "Lower it, or leave it empty."
+        )
+    return [
+        lay_out(index, sroi, project.config) for index, sroi in enumerate(srois[: wafer.sections])
+    ]

@@ -10,6 +10,7 @@ include: "workflow/rules/register.smk"
 include: "workflow/rules/render.smk"
 include: "workflow/rules/agglomerate.smk"
 include: "workflow/rules/export.smk"
+include: "workflow/rules/learn.smk"
 
 
 localrules:
@@ -17,6 +18,9 @@ localrules:
     acquire,
     analysis,
     stitch,
+    calibration_fields,
+    train,
+    calibrate,
 
 
 rule all:
@@ -43,3 +47,21 @@ rule stitch:
     input:
         rules.seam_table.output,
         records("montage", plan.sections()),
+
+
+rule calibration_fields:
+    """Scan fields at many dwell times, for training and calibration."""
+    input:
+        "results/work/fields.json",
+
+
+rule train:
+    """Train every model on the calibration fields."""
+    input:
+        expand("models/{model}.safetensors", model=CHAIN),
+
+
+rule calibrate:
+    """Find the best imaging settings for this tissue."""
+    input:
+        rules.try_schedules.output,

@@ -175,15 +175,6 @@ def list_paired_pages(images: Path, companions: Path) -> list[tuple[Page, Page]]
     return list(zip(pages, others, strict=True))
 
 
-def to_8bit_scale(image: np.ndarray) -> np.ndarray:
-    """8-bit images stay as they are. Others are stretched, whatever their gain and offset."""
-    if image.dtype == np.uint8:
-        return image
-    low, high = np.percentile(image[::3, ::3], [0.01, 99.99])
-    stretched: np.ndarray = (image.astype(np.float32) - low) * (230 / (high - low or 1))
-    return np.clip(np.rint(stretched), 0, 255).astype(np.uint8)
-
-
 def write_image(path: Path, pixels: np.ndarray) -> None:
     with replacing(path) as partial:
         if path.suffix.lower() in _TIFF_SUFFIXES:

@@ -25,6 +25,7 @@ class Job:
     params: dict[str, Any]
     """The rule's params and wildcards."""
     holds_microscope: bool = False
+    threads: int = 1
 
     @property
     def config(self) -> Config:
@@ -53,7 +54,13 @@ def run_rule(snakemake: Any) -> None:
     started = time.perf_counter()
     try:
         with Workers(project.config.compute, snakemake.threads) as workers:
-            job = Job(project, workers, params, bool(snakemake.resources.get("microscope")))
+            job = Job(
+                project,
+                workers,
+                params,
+                bool(snakemake.resources.get("microscope")),
+                snakemake.threads,
+            )
             outcome = pkgutil.resolve_name(f"smartem_lib.{params['call']}")(job) or {}
         inputs = [file_digest(Path(path)) for path in snakemake.input]
         cost = {

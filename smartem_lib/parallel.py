@@ -38,6 +38,11 @@ def prepare_process() -> None:
         libc.mallopt(_M_TRIM_THRESHOLD, 256 << 20)
 
 
+def available_cores() -> int:
+    affinity = getattr(os, "sched_getaffinity", None)
+    return len(affinity(0)) if affinity else os.cpu_count() or 1
+
+
 def peak_memory_bytes() -> int:
     if sys.platform == "win32":
         import psutil

@@ -34,10 +34,15 @@ class Project:
         config = self.config
         chosen = {
             "decision": (config.imaging.decision_model, "borders"),
-            "errors": (config.imaging.error_model, "errors"),
-            "gain": (config.imaging.gain_model, "expected VI"),
             "borders": (config.borders.model, "borders"),
         }
+        if config.imaging.policy == "errnet":
+            chosen["errors"] = (config.imaging.error_model, "errors")
+        else:
+            chosen["gain"] = (config.imaging.gain_model, "expected VI")
+        for name in ("include", "exclude"):
+            if path := getattr(config.imaging, f"{name}_model"):
+                chosen[name] = (path, "structure")
         if config.homogenize.enabled:
             chosen["homogenizer"] = (config.homogenize.model, "slow scan")
         return {

@@ -1,5 +1,6 @@
 """What the Snakefile needs to know of a project: its jobs, their size and their settings."""
 
+import math
 from collections.abc import Collection, Iterable
 from typing import Any
 
@@ -50,11 +51,6 @@ class WorkPlan:
         return recorded.sections if recorded else []
 
     def _check(self, bad: Iterable[str]) -> None:
-        if not self.z:
-            raise SmartEMError(
-                f"{self.project.raw}: holds no finished section, and this run does not use the "
-                "microscope. Run the target `acquire`, or copy raw/ from the microscope's computer."
-            )
         masks = self.project.optional_path(self.project.config.align.fold_masks)
         named = {
             "align.bad_sections": bad,
@@ -64,8 +60,15 @@ class WorkPlan:
             if unknown := set(names) - {entry.name for entry in self._entries}:
                 raise SmartEMError(
                     f"config.yaml: {key} names '{min(unknown)}', which is no section. "
-                    f"Sections have names such as '{self._entries[0].name}'."
+                    "Use the names of the folders in raw/."
                 )
+
+    def require_sections(self) -> None:
+        if not self.z:
+            raise SmartEMError(
+                f"{self.project.raw}: holds no finished section, and this run does not use the "
+                "microscope. Run the target `acquire`, or copy raw/ from the microscope's computer."
+            )
         if not self._usable:
             raise SmartEMError("config.yaml: align.bad_sections leaves no section to analyse.")
 
@@ -149,10 +152,8 @@ class WorkPlan:
 
     def memory_mb(self, threads: int, batch: str | None = None, bytes_per_px: float = 0.1) -> int:
         """A tile or a block for each worker, and tables in proportion to the data for their parent."""
-        tile_px = max(
-            self._entries[self.z[n]].pixels / self._entries[self.z[n]].tiles
-            for n in self.sections(batch)
-        )
+        entries = (self._entries[self.z[name]] for name in self.sections(batch))
+        tile_px = max((entry.pixels / entry.tiles for entry in entries), default=0)
         task_bytes = max(
             tile_px * _TILE_BYTES_PER_PX,
             self.project.config.compute.block_px**2 * _BLOCK_BYTES_PER_PX,
@@ -160,6 +161,16 @@ class WorkPlan:
         return round(
             (threads + 1) * _PROCESS_MB
             + (threads * task_bytes + self.pixels(batch) * bytes_per_px) / 1e6
+        )
+
+    def fields_memory_mb(self) -> int:
+        """Training holds all calibration fields, and its examples, in memory."""
+        config = self.project.config
+        frames = config.calibration.fields * len(config.calibration.dwells_ns)
+        return round(
+            2000
+            + frames * math.prod(config.imaging.tile_shape) * 4e-6
+            + 3 * config.training.examples
         )
 
     def minutes(self, threads: int, batch: str | None = None) -> int:

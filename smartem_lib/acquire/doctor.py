@@ -15,16 +15,14 @@ from smartem_lib.acquire.quality import find_defect
 from smartem_lib.config import Config
 from smartem_lib.errors import SmartEMError
 from smartem_lib.geometry import Box
+from smartem_lib.levels import STANDARD, measure_levels
 from smartem_lib.microscope.connect import microscope_lock, open_microscope
 from smartem_lib.microscope.protocol import Microscope
-from smartem_lib.nets.inputs import measure_levels
 from smartem_lib.project import Project
 from smartem_lib.wafer.grid import Section, lay_out
 
 T = TypeVar("T")
 
-# The contrast of the mouse cortex images, on which the simulator's noise scale rests.
-_BENCHMARK_CONTRAST = 35.0
 _SEARCH_PX = 16
 _STAGE_STEP = 0.2
 
@@ -105,7 +103,7 @@ class Doctor:
 
     def _measure_noise(self, mean: np.ndarray, difference: np.ndarray) -> None:
         in_grey_levels = (
-            difference.std() / np.sqrt(2) * _BENCHMARK_CONTRAST / measure_levels(mean).contrast
+            difference.std() / np.sqrt(2) * STANDARD.contrast / measure_levels(mean).contrast
         )
         along_line = np.corrcoef(difference[:, 1:].ravel(), difference[:, :-1].ravel())[0, 1]
         smooth = cv2.GaussianBlur(mean, (0, 0), 3)

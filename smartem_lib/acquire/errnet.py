@@ -2,10 +2,10 @@
 
 from dataclasses import dataclass
 
-import cv2
 import numpy as np
 
 from smartem_lib.acquire.policy import Scanned
+from smartem_lib.acquire.ranking import padded
 from smartem_lib.nets.borders import predict_borders
 from smartem_lib.nets.model import Model, sigmoid
 from smartem_lib.resample import resize
@@ -21,8 +21,4 @@ class ErrorScorer:
         border = predict_borders(self.borders, scanned.image, scanned.dwell_ns, scanned.pixel_nm)[0]
         border = resize(border, self.errors.working_shape(scanned.image.shape, scanned.pixel_nm))
         error = sigmoid(self.errors(border[None]))[0]
-        # Padding the probabilities, not the mask, lets one threshold meet the budget exactly.
-        radius = round(self.padding_nm / scanned.pixel_nm * len(error) / len(scanned.image))
-        return cv2.dilate(
-            error, cv2.getStructuringElement(cv2.MORPH_ELLIPSE, (2 * radius + 1,) * 2)
-        )
+        return padded(error, self.padding_nm, scanned)

@@ -11,7 +11,7 @@ from smartem_lib.nets.borders import image_planes
 from smartem_lib.nets.model import Model, sigmoid
 from smartem_lib.resample import resize, scaled_shape
 from smartem_lib.segment.graph import cluster, find_contact_pixels, vi_at_stake
-from smartem_lib.segment.watershed import fragments
+from smartem_lib.segment.watershed import fragments, join_margin
 
 FEATURE_BINNING = 4
 FEATURE_COUNT = 8
@@ -31,13 +31,13 @@ def decision_features(borders: Model, scanned: Scanned) -> np.ndarray:
     border = sigmoid(resize(logits[0], (shape[0] * 2, shape[1] * 2)))
     labels = fragments(border, _GRAPH.seed_threshold, smoothing_px=1)
     contacts = find_contact_pixels(labels)
-    margin = _GRAPH.merge_threshold - contacts.means(border)
     fragment_px = np.bincount(labels.reshape(-1)) * float(_GRAPH_BINNING**2)
+    a, b = contacts.pairs.T
+    smaller_px = np.minimum(fragment_px[a], fragment_px[b])
+    margin = join_margin(contacts.means(border), smaller_px, _GRAPH)
     segments = cluster(len(fragment_px), contacts.pairs, margin, contacts.lengths())
     segment_px = np.bincount(segments, fragment_px)[segments]
 
-    a, b = contacts.pairs.T
-    smaller_px = np.minimum(fragment_px[a], fragment_px[b])
     stake = np.where(
         segments[a] == segments[b],
         vi_at_stake(smaller_px, segment_px[a] - smaller_px),

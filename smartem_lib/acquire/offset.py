@@ -17,6 +17,8 @@ def measure_offset(
     None if the rescan is too small or too blank to tell. Whole pixels spare both scans the
     interpolation that would change their noise.
     """
+    if max_px == 0:
+        return 0, 0
     inner = Box.of(mask.shape).grow(-max_px)
     usable = np.zeros_like(mask)
     usable[inner.slices] = mask[inner.slices]

@@ -9,7 +9,7 @@ from smartem_lib.config import Config
 from smartem_lib.errors import SmartEMError
 from smartem_lib.files import file_digest, value_digest
 from smartem_lib.images import list_pages, list_paired_pages
-from smartem_lib.nets.model_file import read_card
+from smartem_lib.nets.model_file import is_checkpoint, read_card
 from smartem_lib.progress import data_size
 from smartem_lib.project import Project
 from smartem_lib.store.raw import AcquisitionRecord, RawStore, SectionEntry
@@ -23,6 +23,10 @@ def check_inputs(project: Project) -> list[Section]:
     config = project.config
     for path, role in project.models().values():
         read_card(path, role)
+        if is_checkpoint(path):
+            from smartem_lib.nets.reference import load_checkpoint
+
+            load_checkpoint(path, role)
     if config.microscope.driver == "none":
         return []
     sections = plan_sections(project)

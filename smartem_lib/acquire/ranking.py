@@ -53,6 +53,12 @@ class RankingPolicy:
         )
 
 
+def padded(worth: np.ndarray, padding_nm: float, scanned: Scanned) -> np.ndarray:
+    """Padding the scores, not the mask, lets one threshold meet the budget exactly."""
+    radius = round(padding_nm / scanned.pixel_nm * len(worth) / len(scanned.image))
+    return cv2.dilate(worth, cv2.getStructuringElement(cv2.MORPH_ELLIPSE, (2 * radius + 1,) * 2))
+
+
 def best_cells(worth: np.ndarray, count: int) -> np.ndarray:
     """At most `count` cells, whatever the ties."""
     chosen = np.zeros(worth.size, bool)

@@ -9,7 +9,7 @@ from smartem_lib.acquire.preflight import check_inputs, describe_acquisition
 from smartem_lib.errors import SmartEMError
 from smartem_lib.progress import duration, progress
 from smartem_lib.project import Project
-from smartem_lib.store.raw import RawStore, SectionEntry, TileRecord
+from smartem_lib.store.raw import CALIBRATION, RawStore, SectionEntry, TileRecord
 from smartem_lib.store.tile_file import read_tile, read_tile_record
 from smartem_lib.wafer.plan import estimate
 
@@ -79,20 +79,20 @@ def verify(project: Project) -> Iterator[str | None]:
     """For each tile, its problem or None."""
     raw = RawStore(project.raw)
     recorded = raw.read_acquisition()
-    if recorded is None:
-        raise SmartEMError(
-            f"{project.raw}: has no acquisition.json, so nothing was acquired or it was not copied."
-        )
-    for entry in progress(recorded.sections, "verify", len(recorded.sections)):
-        expected: dict[str, str | None] = dict.fromkeys(sorted(raw.tile_names(entry.name)))
+    names = [entry.name for entry in recorded.sections] if recorded else []
+    names += [CALIBRATION] if raw.tile_names(CALIBRATION) else []
+    if not names:
+        raise SmartEMError(f"{project.raw}: has no acquisition.json. Acquire, or copy all of raw/.")
+    for section in progress(names, "verify", len(names)):
+        expected: dict[str, str | None] = dict.fromkeys(sorted(raw.tile_names(section)))
         try:
-            if raw.section_path(entry.name).exists():
-                expected |= {tile.name: tile.sha256 for tile in raw.read_section(entry.name).tiles}
+            if raw.section_path(section).exists():
+                expected |= {tile.name: tile.sha256 for tile in raw.read_section(section).tiles}
         except SmartEMError as error:
             yield str(error)
         for name, checksum in expected.items():
             try:
-                read_tile(raw.tile_path(entry.name, name), checksum)
+                read_tile(raw.tile_path(section, name), checksum)
                 yield None
             except SmartEMError as error:
                 yield str(error)

@@ -6,7 +6,7 @@ import sys
 from collections.abc import Sequence
 
 from smartem_lib import SmartEMError, __version__
-from smartem_lib.cli import microscope, project
+from smartem_lib.cli import images, microscope, models, project
 from smartem_lib.progress import log_to
 
 _OPENCV_REMEDY = (
@@ -21,7 +21,7 @@ def build_parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("--version", action="version", version=f"smartem-workflow {__version__}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
-    for group in (project, microscope):
+    for group in (project, microscope, images, models):
         group.add_commands(commands)
     return parser
 

@@ -137,7 +137,8 @@ def import_tiles(options: Options) -> None:
     from smartem_lib.new_project import create_project
 
     hints = Hints(**{field.name: getattr(options, field.name) for field in fields(Hints)})
-    create_project(
+    project = create_project(
         options.folder, import_source(options.source, options.folder, hints, options.layout)
     )
-    print(f"Next: smartem run {options.folder} analysis")
+    has_sections = (project.raw / "acquisition.json").exists()
+    print(f"Next: smartem run {options.folder} {'analysis' if has_sections else 'train'}")

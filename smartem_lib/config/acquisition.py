@@ -68,7 +68,7 @@ class Imaging(Group):
     """Rescan dwell. Effective dwell is at most scan_dwell_ns + rescan_rate x rescan_dwell_ns."""
     rescan_rate: Share = 0.1
     """The largest share of the pixels that is rescanned. 0 gives a uniform scan."""
-    policy: Literal["gain", "errnet"] = "errnet"
+    policy: Literal["gain", "errnet"] = "gain"
     """`gain` rescans where most VI is saved per nanosecond. `errnet` is the paper's policy."""
     rounds: int = Field(1, ge=1, le=12)
     """Rescans per tile. Each is decided afresh and gets an equal part of rescan_dwell_ns."""
@@ -88,6 +88,10 @@ class Imaging(Group):
     """Model file for ERRNET. Empty: the starter model."""
     gain_model: str | None = None
     """Model file for the expected VI of the `gain` policy. Empty: the starter model."""
+    include_model: str | None = None
+    """EMINCLUDE: a model of a structure, such as synapses, that is rescanned before any error."""
+    exclude_model: str | None = None
+    """EMEXCLUDE: a model of a structure, such as cell interiors or resin, that is never rescanned."""
 
     @property
     def tile_shape(self) -> tuple[int, int]:
@@ -110,6 +114,10 @@ class Imaging(Group):
             and (self.rounds > 1 or self.rescan_dwell_ns <= self.scan_dwell_ns)
         ):
             raise ValueError("fusion: substitute needs one round, slower than the first scan")
+        if self.gain_model if self.policy == "errnet" else self.error_model:
+            raise ValueError(
+                "error_model goes with policy: errnet, and gain_model with policy: gain"
+            )
         return self
 
     @property

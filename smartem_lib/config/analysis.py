@@ -18,10 +18,10 @@ class Borders(Group):
 class Watershed(Group):
     """2D segments."""
 
-    seed_threshold: float = Field(0.1, gt=0, lt=1)
+    seed_threshold: float = Field(0.12, gt=0, lt=1)
     """Each region whose border probability is below this seeds a fragment."""
-    merge_threshold: Share = 0.5
-    """Fragments join while the mean border probability between them is below this."""
+    merge_threshold: Share = 0.52
+    """Fragments join while the mean border probability between them is below about this."""
 
 
 class Stitch(Group):

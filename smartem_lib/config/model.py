@@ -4,7 +4,7 @@ from typing import Literal, Self
 
 from pydantic import model_validator
 
-from smartem_lib.config import acquisition, analysis
+from smartem_lib.config import acquisition, analysis, learning
 from smartem_lib.config.group import Group
 
 
@@ -21,6 +21,8 @@ class Config(Group):
     microscope: acquisition.Microscope = acquisition.Microscope()
     faults: acquisition.Faults = acquisition.Faults()
     simulator: acquisition.Simulator = acquisition.Simulator()
+    calibration: learning.Calibration = learning.Calibration()
+    training: learning.Training = learning.Training()
     borders: analysis.Borders = analysis.Borders()
     watershed: analysis.Watershed = analysis.Watershed()
     stitch: analysis.Stitch = analysis.Stitch()

@@ -7,7 +7,8 @@ from typing import Protocol
 import numpy as np
 
 from smartem_lib.geometry import Box
-from smartem_lib.images import Page, list_pages, list_paired_pages, to_8bit_scale
+from smartem_lib.images import Page, list_pages, list_paired_pages
+from smartem_lib.levels import to_8bit_scale
 
 
 class Specimen(Protocol):

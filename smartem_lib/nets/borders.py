@@ -6,7 +6,8 @@ from typing import Self
 import cv2
 import numpy as np
 
-from smartem_lib.nets.inputs import equalised, measure_levels, network_input
+from smartem_lib.levels import measure_levels
+from smartem_lib.nets.inputs import equalised, network_input, stretched
 from smartem_lib.nets.model import Model, load_model, sigmoid
 from smartem_lib.nets.model_file import starter_path
 from smartem_lib.resample import resize
@@ -25,7 +26,10 @@ def image_planes(
     if dwell_ns is not None and dwell_ns.shape != shape:
         dwell_ns = cv2.resize(dwell_ns, shape[::-1], interpolation=cv2.INTER_NEAREST_EXACT)
     image = equalised(image) if model.card.clahe else image
-    return network_input(image, dwell_ns, measure_levels(image))
+    planes = network_input(image, dwell_ns, measure_levels(image))
+    if model.card.family == "reference":
+        planes[0] = (image if model.card.clahe else stretched(image)) / 255
+    return planes
 
 
 def predict_borders(

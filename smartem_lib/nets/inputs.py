@@ -1,43 +1,25 @@
 """What the image networks see: the image and its noise, both in units of the image's contrast."""
 
-from typing import NamedTuple
-
 import cv2
 import numpy as np
 
-_BIN_PX = 4
+from smartem_lib.levels import Levels
+
 _NOISE_BAND_ROWS = 16
 _MAX_NOISE_BANDS = 16
 # Immerkaer's operator (CVIU 64:300, 1996), scaled so that its mean magnitude is the noise.
 _NOISE_KERNEL = np.outer([1, -2, 1], [1, -2, 1]).astype(np.float32) * np.float32(1.2533 / 6)
 
 
-class Levels(NamedTuple):
-    """Brightness and contrast of an image, in its own counts."""
-
-    mean: float
-    contrast: float
-
-
-def binned(image: np.ndarray, factor: int) -> np.ndarray:
-    """Means of `factor` x `factor` pixels, as float32. Leftover rows and columns are dropped."""
-    factor = min(factor, *image.shape)
-    rows, columns = image.shape[0] // factor, image.shape[1] // factor
-    whole = image[: rows * factor, : columns * factor].astype(np.float32, copy=False)
-    return cv2.resize(whole, (columns, rows), interpolation=cv2.INTER_AREA)
-
-
-def measure_levels(image: np.ndarray) -> Levels:
-    """Measured after binning, so that noise hardly counts as contrast."""
-    mean, contrast = cv2.meanStdDev(binned(image, _BIN_PX))
-    return Levels(float(mean[0, 0]), float(contrast[0, 0]) or 1.0)
-
-
-def equalised(image: np.ndarray, clip_limit: float = 3.0) -> np.ndarray:
-    """CLAHE on an 8 x 8 grid, as in the paper, after a stretch to 8 bits."""
+def stretched(image: np.ndarray) -> np.ndarray:
+    """To the full 8-bit range, as a microscope's auto contrast does."""
     low, high = np.percentile(image[::3, ::3], [0.1, 99.9])
-    stretched = np.clip((image - low) * (255 / (high - low or 1)), 0, 255).astype(np.uint8)
-    return cv2.createCLAHE(clip_limit, (8, 8)).apply(stretched).astype(np.float32)
+    return np.clip((image - low) * (255 / (high - low or 1)), 0, 255).astype(np.uint8)
+
+
+def equalised(image: np.ndarray) -> np.ndarray:
+    """CLAHE with the paper's clip limit of 3, on an 8 x 8 grid."""
+    return cv2.createCLAHE(3.0, (8, 8)).apply(stretched(image)).astype(np.float32)
 
 
 def network_input(image: np.ndarray, dwell_ns: np.ndarray | None, levels: Levels) -> np.ndarray:

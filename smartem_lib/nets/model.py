@@ -10,7 +10,7 @@ import onnxruntime
 from safetensors.numpy import load_file
 
 from smartem_lib.geometry import Box
-from smartem_lib.nets.model_file import GRAPH_KEY, read_card
+from smartem_lib.nets.model_file import GRAPH_KEY, is_checkpoint, read_card
 from smartem_lib.resample import scaled_shape
 
 _BLOCK_PX = 2048
@@ -21,7 +21,13 @@ _PIXEL_SIZE_TOLERANCE = 1.1
 class Model:
     def __init__(self, path: Path, role: str, threads: int = 1) -> None:
         self.card = read_card(path, role)
-        arrays = load_file(path)
+        if is_checkpoint(path):
+            from smartem_lib.nets.reference import load_checkpoint
+            from smartem_lib.nets.torch_io import as_arrays
+
+            arrays = as_arrays(load_checkpoint(path, role), self.card)
+        else:
+            arrays = load_file(path)
         model = onnx.load_from_string(arrays.pop(GRAPH_KEY).tobytes())
         for weight in list(model.graph.input)[1:]:
             values = arrays[weight.name].astype(np.float32)

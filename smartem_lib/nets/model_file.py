@@ -30,6 +30,24 @@ class ModelCard(BaseModel):
     steps: int
 
 
+def reference_card(role: str, pixel_nm: float = 4, clahe: bool = False) -> ModelCard:
+    planes = 2 if role == "borders" else 1
+    return ModelCard(
+        role=role,
+        family="reference",
+        architecture={"inputs": planes, "outputs": planes},
+        side_multiple=16,
+        pixel_nm=pixel_nm,
+        clahe=clahe,
+        trained_on="not known: a checkpoint of the reference SmartEM",
+        steps=0,
+    )
+
+
+def is_checkpoint(path: Path) -> bool:
+    return path.suffix.lower() in (".pth", ".pt")
+
+
 def starter_path(name: str) -> Path:
     return _STARTERS / f"{name}.safetensors"
 
@@ -41,14 +59,10 @@ def read_card(path: Path, role: str | None = None, trainable: bool = False) -> M
             f"{path}: model file not found. Correct the path, or leave the key empty to use the "
             "starter model."
         )
-    try:
-        with safe_open(path, "numpy") as file:
-            card = ModelCard.model_validate_json((file.metadata() or {})["card"])
-    except (SafetensorError, ValidationError, KeyError, OSError) as error:
-        raise SmartEMError(
-            f"{path}: is not a SmartEM model file, or is damaged. A checkpoint of the reference "
-            "SmartEM is converted by `smartem import-model`."
-        ) from error
+    if is_checkpoint(path) and role in ("borders", "errors"):
+        card = reference_card(role)
+    else:
+        card = _stored_card(path)
     check_version(path, card.format_version, FORMAT_VERSION)
     if role and card.role != role:
         raise SmartEMError(f"{path}: predicts {card.role}, but a model for {role} is needed here.")
@@ -58,3 +72,14 @@ def read_card(path: Path, role: str | None = None, trainable: bool = False) -> M
             "and start from the starter model."
         )
     return card
+
+
+def _stored_card(path: Path) -> ModelCard:
+    try:
+        with safe_open(path, "numpy") as file:
+            return ModelCard.model_validate_json((file.metadata() or {})["card"])
+    except (SafetensorError, ValidationError, KeyError, OSError) as error:
+        raise SmartEMError(
+            f"{path}: is not a model file, or is damaged. Give a .safetensors file from training, "
+            "or for borders and errors a .pth checkpoint of the reference SmartEM."
+        ) from error

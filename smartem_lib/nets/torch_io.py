@@ -13,8 +13,6 @@ from smartem_lib.files import write_bytes
 from smartem_lib.nets.model_file import GRAPH_KEY, ModelCard, read_card
 from smartem_lib.nets.unet import UNet
 
-_HALF_PRECISION_MAX = 60_000
-
 
 def build_network(card: ModelCard) -> nn.Module:
     return UNet(**card.architecture)
@@ -28,14 +26,17 @@ def load_network(path: Path) -> nn.Module:
 
 
 def save_network(path: Path, network: nn.Module, card: ModelCard) -> None:
+    write_bytes(path, save(as_arrays(network, card), {"card": card.model_dump_json()}))
+
+
+def as_arrays(network: nn.Module, card: ModelCard) -> dict[str, np.ndarray]:
+    """Our own kernels are kept in half precision. The reference's stay exactly as they were."""
     arrays = {}
     for name, tensor in network.state_dict().items():
-        halve = tensor.ndim == 4 and tensor.abs().max() < _HALF_PRECISION_MAX
-        arrays[name] = np.array(
-            (tensor.half() if halve else tensor).contiguous().numpy(), order="C"
-        )
+        halve = card.family == "unet" and tensor.ndim == 4
+        arrays[name] = np.array((tensor.half() if halve else tensor).numpy(), order="C")
     arrays[GRAPH_KEY] = np.frombuffer(_graph_without_weights(network, card), np.uint8)
-    write_bytes(path, save(arrays, {"card": card.model_dump_json()}))
+    return arrays
 
 
 def _graph_without_weights(network: nn.Module, card: ModelCard) -> bytes:

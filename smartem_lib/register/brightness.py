@@ -6,9 +6,8 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
-from smartem_lib.nets.inputs import Levels
+from smartem_lib.levels import STANDARD, Levels
 
-DISPLAY = Levels(mean=135.0, contrast=34.0)
 # Without a pull toward no correction, shading within tiles adds up to a ramp across the section.
 _PULL = 0.02
 
@@ -41,9 +40,9 @@ def equalise(
     means, contrasts = np.array(tiles).T
     # Gains act about the section's mean, so that a detector's offset does not disturb them.
     centre = np.median(means)
-    gain *= DISPLAY.contrast / np.percentile(gain * contrasts, 75)
+    gain *= STANDARD.contrast / np.percentile(gain * contrasts, 75)
     steps = {
         (i, j): gain[j] * (b.mean - centre) - gain[i] * (a.mean - centre)
         for (i, j), (a, b) in overlaps.items()
     }
-    return np.column_stack([gain, DISPLAY.mean - gain * centre + _relax(len(tiles), steps)])
+    return np.column_stack([gain, STANDARD.mean - gain * centre + _relax(len(tiles), steps)])

@@ -7,7 +7,7 @@ import numpy as np
 
 from smartem_lib.config.analysis import Stitch
 from smartem_lib.geometry import Box
-from smartem_lib.nets.inputs import Levels, binned, measure_levels
+from smartem_lib.levels import Levels, binned, measure_levels
 from smartem_lib.register import engine
 
 _SIGMA_PX = 2.5
@@ -40,7 +40,7 @@ def match_seam(images: Sequence[np.ndarray], boxes: Sequence[Box], settings: Sti
     if found is None:
         return Seam(nothing, nothing, np.empty(0), levels)
     blocks = _blocks(Box.of(shared.shape))
-    filtered = (engine.band_pass(strip, _SIGMA_PX) for strip in (first, second))
+    filtered = (_filtered(strip, _SIGMA_PX) for strip in (first, second))
     shifts, confidence = engine.match_blocks(
         *(np.array([f[b.slices] for b in blocks]) for f in filtered)
     )
@@ -63,7 +63,7 @@ def _locate_second(
         if min(*strips[0].shape, *strips[1].shape) < _MIN_OVERLAP_PX:
             continue
         first, second = (
-            engine.band_pass(binned(image[strip.within(box)], 2), _SIGMA_PX / 2)
+            _filtered(binned(image[strip.within(box)], 2), _SIGMA_PX / 2)
             for image, strip, box in zip(images, strips, boxes, strict=True)
         )
         shift = engine.match_images(first, second, settings.min_confidence)
@@ -72,6 +72,12 @@ def _locate_second(
             if np.abs(error).max() <= margin:
                 return boxes[1].shift(*error)
     return None
+
+
+def _filtered(strip: np.ndarray, sigma_px: float) -> np.ndarray:
+    """Charging saturates a patch in one tile only, and its outline must not be matched."""
+    unsaturated = (strip > strip.min()) & (strip < strip.max())
+    return engine.band_pass(strip, sigma_px, unsaturated if unsaturated.mean() < 0.98 else None)
 
 
 def _blocks(strip: Box) -> list[Box]:

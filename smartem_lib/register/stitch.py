@@ -10,7 +10,7 @@ import pandas as pd
 from smartem_lib.config.analysis import Stitch
 from smartem_lib.geometry import Box, Warp, neighbouring_pairs
 from smartem_lib.job import Job
-from smartem_lib.nets.inputs import Levels, measure_levels
+from smartem_lib.levels import Levels, measure_levels
 from smartem_lib.register import engine
 from smartem_lib.register.brightness import equalise
 from smartem_lib.register.montage import save_montage
@@ -157,7 +157,8 @@ def _seam_table(
         )
     types = {
         **dict.fromkeys(("section", "tile_a", "tile_b"), "str"),
-        **{"matched": "bool", "matches": "int64"},
+        "matched": "bool",
+        "matches": "int64",
         **dict.fromkeys(("residual_px", "y_px", "x_px"), "float64"),
     }
     return pd.DataFrame(rows, columns=list(types)).astype(types)

@@ -8,7 +8,8 @@ import numpy as np
 
 from smartem_lib.files import file_digest
 from smartem_lib.job import Job
-from smartem_lib.nets.inputs import measure_levels, network_input
+from smartem_lib.levels import measure_levels
+from smartem_lib.nets.inputs import network_input
 from smartem_lib.nets.model import Model, load_model
 from smartem_lib.register.montage import Montage
 from smartem_lib.register.render import PlacedTile, render_volumes

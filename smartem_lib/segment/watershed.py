@@ -8,6 +8,8 @@ from smartem_lib.config.analysis import Watershed
 from smartem_lib.segment.graph import cluster, find_contacts
 
 _SMOOTHING_PX = 2.0
+_TYPICAL_FRAGMENT_PX = 1000
+_CAUTION = 0.03
 
 
 def fragments(
@@ -22,6 +24,12 @@ def fragments(
     return np.asarray(bic.segmentation.watershed(height, seeds.view(np.uint32)))
 
 
+def join_margin(mean_border: np.ndarray, smaller_px: np.ndarray, settings: Watershed) -> np.ndarray:
+    """Positive where two fragments should join. Two large ones need a weaker border to do so."""
+    caution = _CAUTION * np.log(smaller_px / _TYPICAL_FRAGMENT_PX)
+    return np.asarray(settings.merge_threshold - mean_border - caution)
+
+
 def segment(border: np.ndarray, settings: Watershed) -> np.ndarray:
     """Fragments, joined where the mean border between them is weak.
 
@@ -29,6 +37,7 @@ def segment(border: np.ndarray, settings: Watershed) -> np.ndarray:
     """
     labels = fragments(border, settings.seed_threshold)
     contacts = find_contacts(labels, border)
-    attraction = settings.merge_threshold - contacts.mean_border
+    smaller_px = np.bincount(labels.reshape(-1))[contacts.pairs].min(axis=1)
+    attraction = join_margin(contacts.mean_border, smaller_px, settings)
     joined = cluster(int(labels.max()), contacts.pairs - 1, attraction, contacts.length_px)
     return np.asarray(np.r_[0, joined + 1].astype(np.uint32).take(labels))

@@ -14,6 +14,9 @@ from smartem_lib.errors import SmartEMError
 from smartem_lib.files import read_record, value_digest, write_record
 from smartem_lib.geometry import Box
 
+CALIBRATION = "_calibration"
+"""Calibration fields are stored like a section of this name, which no real section can have."""
+
 Record = TypeVar("Record", bound=BaseModel)
 
 
@@ -81,7 +84,9 @@ class RawStore:
 
     def write_section(self, record: SectionRecord) -> None:
         content = record.model_dump(mode="json", exclude={"tiles": {"__all__": {"carry"}}})
-        write_record(self.section_path(record.name), content)
+        path = self.section_path(record.name)
+        if not path.exists() or read_record(path) != content:
+            write_record(path, content)
 
     def is_finished(self, entry: SectionEntry) -> bool:
         """The record is written last, but a copy in progress may bring it before the tiles."""

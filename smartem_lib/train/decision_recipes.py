@@ -9,19 +9,19 @@ import numpy as np
 from smartem_lib.acquire.gain import FEATURE_COUNT, GainScorer, decision_features
 from smartem_lib.acquire.policy import Scanned
 from smartem_lib.acquire.ranking import best_cells
+from smartem_lib.evaluate.error_maps import error_density
 from smartem_lib.nets.borders import predict_borders
 from smartem_lib.nets.model import Model
 from smartem_lib.progress import progress
 from smartem_lib.resample import resize, resize_labels
 from smartem_lib.segment.segmenter import Segmenter
-from smartem_lib.train.error_maps import error_density
 from smartem_lib.train.fields import Field, View, random_square
 from smartem_lib.train.image_recipes import crop_side
 from smartem_lib.train.objectives import AmountRegression, PixelClassification
 from smartem_lib.train.run import Recipe
 
 _EXAMPLE_PX = 768
-_FIRST_SCAN_NS = (35, 130)
+_FIRST_SCAN_NS = (25, 110)
 _ERROR_RADIUS_PX = 3
 _ERRNET = {"inputs": 1, "outputs": 1, "widths": (24, 32, 48), "stride": 4, "blocks": 0}
 _GAIN = {"inputs": FEATURE_COUNT, "outputs": 1, "widths": (32, 48, 48), "stride": 2, "blocks": 0}
@@ -70,7 +70,7 @@ class Mistakes:
         first_ns = _first_dwell(view, rng)
         image = view.scan(first_ns)
         scanned = Scanned(image, np.full_like(image, first_ns), self.segmenter.pixel_nm)
-        rescan_ns, rate = rng.uniform(100, 400), rng.uniform(0.06, 0.25)
+        rescan_ns, rate = rng.uniform(80, 300), rng.uniform(0.1, 0.35)
         scorer = GainScorer(self.decision, None, rescan_ns, rng.uniform(25, 60))
         levels = np.array(view.dwells_ns)
         for _ in range(_STATES_PER_VIEW):

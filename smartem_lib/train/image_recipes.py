@@ -5,7 +5,8 @@ from typing import Literal
 
 import numpy as np
 
-from smartem_lib.nets.inputs import equalised, measure_levels, network_input
+from smartem_lib.levels import measure_levels
+from smartem_lib.nets.inputs import equalised, network_input
 from smartem_lib.train.fields import Field, View
 from smartem_lib.train.mixing import mixed_scan
 from smartem_lib.train.objectives import ConditionalGan, PixelClassification

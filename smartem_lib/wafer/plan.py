@@ -19,7 +19,7 @@ def raw_bytes_per_px(imaging: Imaging) -> float:
 
 
 def tile_wall_seconds(
-    tile_px: int, effective_ns: float, rescans: int, overheads: Overheads
+    tile_px: int, effective_ns: float, rescans: float, overheads: Overheads
 ) -> float:
     fixed_s = overheads.frame_s + overheads.move_s + rescans * overheads.rescan_s
     return tile_px * effective_ns * 1e-9 + fixed_s

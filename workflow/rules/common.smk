@@ -15,6 +15,7 @@ from smartem_lib.work_plan import WorkPlan
 STAGE = "../scripts/stage.py"
 FINISHED = "SMARTEM_FINISHED_SECTIONS"
 OFFLINE_TARGETS = {"analysis"}
+LEARNING_TARGETS = ("calibrat", "train", "models/")
 
 
 def get_plan():
@@ -28,6 +29,9 @@ def get_plan():
     targets = get_argument_parser().parse_known_args()[0].targets
     plan = WorkPlan(project, OFFLINE_TARGETS.isdisjoint(targets))
     os.environ[FINISHED] = f"{sum(1 << z for z in plan.z.values()):x}"
+    if targets and all(target.startswith(LEARNING_TARGETS) for target in targets):
+        return plan
+    plan.require_sections()
     if plan.may_image:
         logger.info(describe(estimate(plan.planned, project.config)) + "\n")
     return plan

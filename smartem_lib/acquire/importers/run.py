@@ -4,10 +4,12 @@ import math
 from collections.abc import Iterator
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
 from smartem_lib.acquire.importers.detect import choose_reading, detect
+from smartem_lib.acquire.importers.multidwell import import_fields, is_multidwell
 from smartem_lib.acquire.importers.source import Hints, Sections, SourceTile
 from smartem_lib.acquire.offset import measure_offset
 from smartem_lib.acquire.preflight import check_disk_space
@@ -46,16 +48,13 @@ def import_source(path: Path, folder: Path, hints: Hints, layout: str | None = N
         raise SmartEMError(
             f"{folder}: lies inside the source, which is never changed. Choose a folder outside it."
         )
+    if not layout and is_multidwell(path):
+        return _import_calibration(path, folder, hints)
     layout, source = detect(path, hints, layout)
     sections = _checked(choose_reading(path, source))
     pixel_nm = hints.pixel_nm or source.pixel_nm or _pixel_nm_from_headers(path, sections)
     section_nm = hints.section_nm or source.section_nm
-    values = {
-        "microscope": {"driver": "none"},
-        "imaging": {"pixel_nm": pixel_nm},
-        "wafer": {"section_nm": section_nm} if section_nm else {},
-    }
-    config = build_config(values, str(path))
+    config = build_config(_settings(pixel_nm, section_nm), str(path))
     if not section_nm and len(sections) > 1:
         log.warning(
             "Section thickness is taken as %g nm; set wafer.section_nm if not.",
@@ -83,6 +82,21 @@ def import_source(path: Path, folder: Path, hints: Hints, layout: str | None = N
         pixel_nm,
     )
     return config
+
+
+def _import_calibration(path: Path, folder: Path, hints: Hints) -> Config:
+    hints.refuse("calibration fields", "overlap", "order", "scan_dwell_ns", "rescan_dwell_ns")
+    if not hints.pixel_nm:
+        raise SmartEMError(f"{path}: the files do not give the pixel size. Pass --pixel-nm.")
+    values = _settings(hints.pixel_nm, hints.section_nm) | import_fields(
+        path, folder, hints.pixel_nm
+    )
+    return build_config(values, str(path))
+
+
+def _settings(pixel_nm: float, section_nm: float | None) -> dict[str, Any]:
+    wafer = {"section_nm": section_nm} if section_nm else {}
+    return {"microscope": {"driver": "none"}, "imaging": {"pixel_nm": pixel_nm}, "wafer": wafer}
 
 
 def _checked(sections: Sections) -> Sections:

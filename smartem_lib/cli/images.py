@@ -1,0 +1,194 @@
+"""Commands that work on plain images, without a project."""
+
+import argparse
+import json
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+from smartem_lib import SmartEMError
+from smartem_lib.cli.arguments import PIXEL_NM, Commands, Options, command, given, number
+
+if TYPE_CHECKING:
+    from smartem_lib.images import Page
+    from smartem_lib.project import Project
+
+
+def add_commands(commands: Commands) -> None:
+    def image_command(name: str, handler: Any) -> argparse.ArgumentParser:
+        parser = command(commands, name, handler, in_project=False)
+        parser.add_argument(
+            "images", metavar="IMAGES", type=Path, help="a folder or a multi-page file"
+        )
+        parser.add_argument("--pixel-nm", type=PIXEL_NM, required=True, metavar="N")
+        parser.add_argument("--membranes", choices=("auto", "dark", "bright"), default="auto")
+        return parser
+
+    parser = image_command("segment", segment)
+    parser.add_argument("--out", type=Path, required=True, help="folder for <stem>.tif")
+    parser.add_argument(
+        "--dwell-maps",
+        type=Path,
+        metavar="MAPS",
+        help="folder of <stem>.tif, in total ns per pixel",
+    )
+    parser.add_argument("--model", type=Path, help="border model (the starter model)")
+
+    parser = image_command("mask", mask)
+    parser.add_argument(
+        "--rate", type=number(0, 1), default=0.1, help="largest share to rescan (0.1)"
+    )
+    parser.add_argument("--out", type=Path, required=True, help="folder for <stem>.png")
+    _add_policy_options(parser)
+
+    parser = image_command("evaluate", evaluate)
+    parser.add_argument("--labels", type=Path, help="neuron ids, one image for each")
+    parser.add_argument(
+        "--effective-ns",
+        type=number(60, 1000),
+        default=155.0,
+        metavar="N",
+        help="beam time per pixel (155)",
+    )
+    parser.add_argument(
+        "--rounds", type=number(1, 12, int), metavar="N", help="by default the best number"
+    )
+    parser.add_argument("--noise", choices=("white", "signal", "correlated"), default="white")
+    parser.add_argument("--controls", action="store_true", help="also try random and oracle masks")
+    parser.add_argument("--model", type=Path, help="final border model (the starter model)")
+    parser.add_argument("--seed", type=number(0, 2**31, int), default=0)
+    parser.add_argument("--cores", type=number(1, 1024, int), metavar="N", help="by default all")
+    parser.add_argument("--json", action="store_true")
+    _add_policy_options(parser)
+
+
+def _add_policy_options(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("--policy", choices=("gain", "errnet"))
+    for name in ("decision", "error", "gain", "include", "exclude"):
+        parser.add_argument(f"--{name}-model", metavar="FILE", help=f"as imaging.{name}_model")
+
+
+def _loose_project(options: Options, **imaging: Any) -> "Project":
+    """The options as a project's settings, checked in the same way."""
+    from smartem_lib.config import Config, build_config
+    from smartem_lib.nets.model_file import read_card
+    from smartem_lib.parallel import prepare_process
+    from smartem_lib.project import Project
+
+    prepare_process()
+    chosen = {
+        key: value
+        for key, value in vars(options).items()
+        if key in type(Config().imaging).model_fields
+    }
+    model = getattr(options, "model", None)
+    values = {"imaging": given(**chosen | imaging), "borders": given(model=model and str(model))}
+    project = Project(Path.cwd(), build_config(values, "options"))
+    for path, role in project.models().values():
+        read_card(path, role)
+    return project
+
+
+def _open_images(options: Options, suffix: str | None = None) -> tuple[list["Page"], bool]:
+    """The images, and whether their membranes are bright."""
+    from smartem_lib.images import list_pages
+    from smartem_lib.nets.borders import Polarity
+
+    pages = list_pages(options.images)
+    if len({page.name for page in pages}) < len(pages):
+        raise SmartEMError(
+            f"{options.images}: two images differ only in their extension. Rename one."
+        )
+    if suffix and options.out.resolve() in {
+        options.images.resolve(),
+        (getattr(options, "dwell_maps", None) or options.images).resolve(),
+    }:
+        raise SmartEMError(
+            f"{options.out}: holds the input, which would be overwritten. Choose another folder."
+        )
+    polarity = Polarity.given(options.membranes)
+    for page in pages[:5]:
+        polarity.observe(page.read(), options.pixel_nm)
+    return pages, polarity.bright
+
+
+def segment(options: Options) -> None:
+    """Segment images in 2D, whether they are uniform scans or fused ones."""
+    from smartem_lib.images import list_pages, write_image
+    from smartem_lib.nets.model import load_model
+    from smartem_lib.progress import progress
+    from smartem_lib.segment.segmenter import Segmenter
+
+    segmenter = Segmenter(
+        load_model(*_loose_project(options).models()["borders"]), options.pixel_nm
+    )
+    pages, bright = _open_images(options, ".tif")
+    maps = (
+        {page.name: page for page in list_pages(options.dwell_maps)} if options.dwell_maps else {}
+    )
+    for page in pages if maps else ():
+        if page.name not in maps or maps[page.name].shape() != page.shape():
+            raise SmartEMError(
+                f"{options.dwell_maps}: needs {page.name}.tif, of shape {page.shape()}."
+            )
+    for page in progress(pages, "segment", len(pages)):
+        dwell_ns = maps[page.name].read().astype("float32") if maps else None
+        if dwell_ns is not None and dwell_ns.min() <= 0:
+            raise SmartEMError(
+                f"{maps[page.name].path}: has dwells of 0 or less. Give the total ns of each pixel."
+            )
+        image = page.read().astype("float32") * (-1 if bright else 1)
+        write_image(options.out / f"{page.name}.tif", segmenter(image, dwell_ns))
+
+
+def mask(options: Options) -> None:
+    """Show where short scans would be rescanned. Non-zero means rescan."""
+    import numpy as np
+
+    from smartem_lib.acquire.policies import build_policy
+    from smartem_lib.acquire.policy import Scanned
+    from smartem_lib.images import write_image
+    from smartem_lib.progress import progress
+
+    project = _loose_project(options, rescan_rate=options.rate)
+    policy, (pages, bright) = build_policy(project), _open_images(options, ".png")
+    for page in progress(pages, "mask", len(pages)):
+        image = page.read().astype(np.float32) * (-1 if bright else 1)
+        dwell_ns = np.full_like(image, project.config.imaging.scan_dwell_ns)
+        request = policy.next_rescan(Scanned(image, dwell_ns, options.pixel_nm))
+        chosen = request.mask if request else np.zeros(image.shape, bool)
+        write_image(options.out / f"{page.name}.png", chosen * np.uint8(255))
+
+
+def evaluate(options: Options) -> None:
+    """Simulate smart and uniform scans of long-dwell images, and compare their segmentations."""
+    from smartem_lib.evaluate.scenes import SimulatedScene
+    from smartem_lib.evaluate.simulated import (
+        BEST_ROUNDS,
+        best_schedule,
+        describe,
+        summarise,
+        uniform_trials,
+    )
+    from smartem_lib.evaluate.trials import Trial, run_trials
+    from smartem_lib.images import list_paired_pages
+    from smartem_lib.parallel import Workers, available_cores
+
+    project = _loose_project(options, rounds=1)
+    pages, bright = _open_images(options)
+    labels = dict(list_paired_pages(options.images, options.labels)) if options.labels else {}
+    scenes = [
+        SimulatedScene(page, labels.get(page), options.noise, bright, options.seed)
+        for page in pages
+    ]
+    imaging = best_schedule(
+        project.config.imaging, options.effective_ns, options.rounds or BEST_ROUNDS
+    )
+    trials = [Trial("smart", imaging)]
+    if options.controls:
+        trials += [Trial("random", imaging, "random"), Trial("oracle", imaging, "oracle")]
+    with Workers(project.config.compute, options.cores or available_cores()) as workers:
+        outcomes = run_trials(
+            project, scenes, trials + uniform_trials(imaging, options.effective_ns), workers
+        )
+    figures = {"simulated_noise": options.noise, **summarise(outcomes, trials, project.config)}
+    print(json.dumps(figures, indent=1) if options.json else describe(figures))

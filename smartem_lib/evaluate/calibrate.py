@@ -1,0 +1,135 @@
+"""Calibration: which schedule suits this tissue and this microscope, in beam time and wall time."""
+
+import math
+from collections import Counter
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass
+from itertools import product
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from smartem_lib.config import Config
+from smartem_lib.config.acquisition import MIN_DWELL_NS, Imaging
+from smartem_lib.evaluate.speedup import UniformCurve
+from smartem_lib.evaluate.trials import Trial, with_settings
+from smartem_lib.wafer.plan import tile_wall_seconds
+
+CLOCKS = ("beam", "wall")
+SCHEDULE_KEYS = ["scan_dwell_ns", "rescan_dwell_ns", "rescan_rate", "rounds"]
+_RATES = (0.02, 0.5)
+
+
+def budget_ns(config: Config) -> float:
+    """Time for each pixel of the volume, before overlap and overheads."""
+    settings = config.calibration
+    voxels = (
+        math.prod(settings.volume_um) * 1e9 / (config.imaging.pixel_nm**2 * config.wafer.section_nm)
+    )
+    return settings.days * 86_400e9 / voxels
+
+
+def overhead_ns(config: Config, clock: str, rescans: float) -> float:
+    """What the clock adds to the effective dwell."""
+    tile_px = math.prod(config.imaging.tile_shape)
+    fixed_s = tile_wall_seconds(tile_px, 0, rescans, config.microscope.overheads)
+    return fixed_s / tile_px * 1e9 if clock == "wall" else 0.0
+
+
+def candidate_trials(config: Config, imaging: Imaging, dwells_ns: Sequence[float]) -> list[Trial]:
+    """Every schedule that can be replayed from frames at these dwells, each used once."""
+    frames, trials = Counter(dwells_ns), {}
+    for scan_ns, round_ns in product(frames, frames):
+        most_rounds = 1 if imaging.fusion == "substitute" else frames[round_ns]
+        for rounds in range(1, most_rounds + 1) if round_ns > scan_ns else ():
+            budgets_ns = [
+                budget_ns(config) - overhead_ns(config, clock, rounds) for clock in CLOCKS
+            ]
+            for effective_ns in (*config.calibration.effective_dwells_ns, *budgets_ns):
+                rate = math.floor((effective_ns - scan_ns) / (rounds * round_ns) * 1e4) / 1e4
+                if _RATES[0] <= rate <= _RATES[1]:
+                    name = f"{scan_ns:g} ns + {rounds} x {rate:.2%} at {round_ns:g} ns"
+                    schedule = with_settings(
+                        imaging,
+                        scan_dwell_ns=scan_ns,
+                        rescan_dwell_ns=rounds * round_ns,
+                        rescan_rate=rate,
+                        rounds=rounds,
+                    )
+                    trials[name] = Trial(name, schedule)
+    return list(trials.values())
+
+
+@dataclass(frozen=True)
+class Calibration:
+    config: Config
+    curve: UniformCurve
+    schedules: pd.DataFrame
+    """For each candidate: its settings, mean VI, and cost by each clock in ns per pixel."""
+
+    @classmethod
+    def of(cls, config: Config, outcomes: pd.DataFrame, trials: Sequence[Trial]) -> "Calibration":
+        curve, mean_vi = UniformCurve.of(outcomes), outcomes.groupby("trial").vi.mean()
+        rows = [
+            {
+                "schedule": trial.name,
+                "vi": mean_vi[trial.name],
+                "equal_vi_dwell_ns": curve.dwell_for(mean_vi[trial.name]),
+            }
+            | {
+                f"{c}_ns": trial.imaging.effective_dwell_ns
+                + overhead_ns(config, c, trial.imaging.rounds)
+                for c in CLOCKS
+            }
+            | trial.imaging.model_dump(include=set(SCHEDULE_KEYS))
+            for trial in trials
+        ]
+        columns = ["schedule", "vi", "equal_vi_dwell_ns", "beam_ns", "wall_ns", *SCHEDULE_KEYS]
+        return cls(config, curve, pd.DataFrame(rows, columns=columns))
+
+    def answers(self) -> Iterator[dict[str, Any]]:
+        for clock in CLOCKS:
+            yield {"scenario": "budget", "clock": clock, **self._best_within_budget(clock)}
+            yield {"scenario": "quality", "clock": clock, **self._fastest_at_quality(clock)}
+
+    def _best_within_budget(self, clock: str) -> dict[str, Any]:
+        budget = budget_ns(self.config)
+        uniform_ns = budget - overhead_ns(self.config, clock, 0)
+        if uniform_ns < MIN_DWELL_NS:
+            return {
+                "verdict": f"No scan fits: {budget:.2f} ns a pixel leaves {uniform_ns:.0f} ns for the beam."
+            }
+        better = (self.schedules[f"{clock}_ns"] <= budget + 1e-6) & (
+            self.schedules.vi < self.curve.vi_at(uniform_ns)
+        )
+        return self._answer(
+            self.schedules[better].sort_values("vi"),
+            min(uniform_ns, self.curve.dwells_ns[-1]),
+            clock,
+        )
+
+    def _fastest_at_quality(self, clock: str) -> dict[str, Any]:
+        uniform_ns = self.config.calibration.quality_ns or self.curve.shortest_adequate_ns()
+        faster = self.schedules[f"{clock}_ns"] < uniform_ns + overhead_ns(self.config, clock, 0)
+        good = self.schedules.vi <= self.curve.vi_at(uniform_ns)
+        return self._answer(
+            self.schedules[faster & good].sort_values(f"{clock}_ns"), uniform_ns, clock
+        )
+
+    def _answer(self, winners: pd.DataFrame, uniform_ns: float, clock: str) -> dict[str, Any]:
+        uniform_ns = float(np.floor(uniform_ns))
+        if winners.empty:
+            return {
+                "verdict": f"A uniform {uniform_ns:g} ns scan is the better choice.",
+                "vi": self.curve.vi_at(uniform_ns),
+                "ns_per_px": uniform_ns + overhead_ns(self.config, clock, 0),
+                "imaging": {"scan_dwell_ns": uniform_ns, "rescan_rate": 0},
+            }
+        best = winners.head(1).to_dict("records")[0]
+        return {
+            "verdict": f"{best['schedule']} beats a uniform {uniform_ns:g} ns scan.",
+            "vi": best["vi"],
+            "ns_per_px": best[f"{clock}_ns"],
+            "imaging": {key: best[key] for key in SCHEDULE_KEYS},
+        }

@@ -1,0 +1,84 @@
+"""Smart against uniform scans, simulated from long-dwell images."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+import pandas as pd
+
+from smartem_lib.config import Config
+from smartem_lib.config.acquisition import Imaging
+from smartem_lib.evaluate.speedup import compare
+from smartem_lib.evaluate.trials import Trial, uniform_trial, with_settings
+from smartem_lib.wafer.plan import tile_wall_seconds
+
+UNIFORM_DWELLS_NS = (25, 50, 75, 155, 300, 500, 700, 1000)
+BEST_ROUNDS = 4
+
+
+def best_schedule(imaging: Imaging, effective_ns: float, rounds: int = BEST_ROUNDS) -> Imaging:
+    """The split of a beam-time budget that did best on the validation sections."""
+    scan_ns, rate = (25 if rounds > 2 else 50) * max(round(effective_ns / 155), 1), 0.26
+    rescan_ns = (effective_ns - scan_ns) / rate
+    return with_settings(
+        imaging, scan_dwell_ns=scan_ns, rounds=rounds, rescan_rate=rate, rescan_dwell_ns=rescan_ns
+    )
+
+
+def uniform_trials(imaging: Imaging, *also_ns: float) -> list[Trial]:
+    return [uniform_trial(imaging, dwell_ns) for dwell_ns in sorted({*UNIFORM_DWELLS_NS, *also_ns})]
+
+
+def summarise(outcomes: pd.DataFrame, trials: Sequence[Trial], config: Config) -> dict[str, Any]:
+    """The first trial's figures at the top, then every other trial's and the uniform curve."""
+    tile_px, overheads = math.prod(config.imaging.tile_shape), config.microscope.overheads
+    compared = {trial.name: compare(outcomes, trial.name) for trial in trials}
+    for figures in compared.values():
+        smart_s = tile_wall_seconds(
+            tile_px, figures["effective_dwell_ns"], figures["rescans_per_tile"], overheads
+        )
+        figures["wall_speedup"] = (
+            tile_wall_seconds(tile_px, figures["equal_vi_dwell_ns"], 0, overheads) / smart_s
+        )
+    uniform = outcomes[outcomes.trial.str.startswith("uniform")].drop(columns=["scene", "rescans"])
+    curve = (
+        uniform.groupby("trial", sort=False)
+        .mean()
+        .round(5)
+        .rename(columns={"effective_dwell_ns": "dwell_ns"})
+    )
+    schedule = trials[0].imaging.model_dump(
+        include={"policy", "scan_dwell_ns", "rounds", "rescan_rate", "rescan_dwell_ns"}
+    )
+    return {
+        "images": int(outcomes.scene.nunique()),
+        "schedule": schedule,
+        **compared.pop(trials[0].name),
+        "others": compared,
+        "uniform": curve.to_dict("records"),
+    }
+
+
+def describe(figures: dict[str, Any]) -> str:
+    schedule, (low, high) = figures["schedule"], figures["equal_vi_speedup_interval"]
+    lines = [
+        f"Simulated scans of {figures['images']} images, with {figures['simulated_noise']} noise.",
+        f"{schedule['scan_dwell_ns']:g} ns, then {schedule['rounds']} x "
+        f"{schedule['rescan_rate']:.0%} at {schedule['rescan_dwell_ns'] / schedule['rounds']:.0f} "
+        f"ns: {figures['effective_dwell_ns']:.0f} ns in all.",
+        f"VI against a 1,200 ns scan: {figures['vi']:.3f} nats; uniform at the same beam time: "
+        f"{figures['uniform_vi']:.3f} (p = {figures['p_better_than_uniform']:.2g}).",
+        f"Equal-VI speed-up: {figures['equal_vi_speedup']:.2f}x in beam time "
+        f"(95%: {low:.2f} to {high:.2f}), "
+        f"{figures['wall_speedup']:.2f}x in wall time with the reference's overheads.",
+    ]
+    if figures["wilcoxon_speedup"]:
+        lines.append(f"By the paper's Wilcoxon statistic: {figures['wilcoxon_speedup']:.2f}x.")
+    if "vi_labels" in figures:
+        smart, uniform = figures["vi_labels"], figures["uniform_vi_labels"]
+        lines.append(f"VI against the labels: {smart:.3f}; uniform: {uniform:.3f}.")
+    lines += [
+        f"{name} masks: {other['equal_vi_speedup']:.2f}x"
+        for name, other in figures["others"].items()
+    ]
+    return "\n".join(lines)

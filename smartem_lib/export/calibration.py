@@ -1,0 +1,141 @@
+"""The stage that calibrates, and writes settings, tables and plots."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+import yaml
+from matplotlib.figure import Figure
+
+from smartem_lib.errors import SmartEMError
+from smartem_lib.evaluate.calibrate import (
+    CLOCKS,
+    Calibration,
+    budget_ns,
+    candidate_trials,
+    overhead_ns,
+)
+from smartem_lib.evaluate.scenes import RecordedScene
+from smartem_lib.evaluate.trials import run_trials, uniform_trial, with_settings
+from smartem_lib.export.page import Chapter, write_page
+from smartem_lib.files import write_bytes, write_record
+from smartem_lib.job import Job
+from smartem_lib.progress import log
+from smartem_lib.store.fields import field_refs
+from smartem_lib.store.raw import CALIBRATION
+from smartem_lib.store.tables import publish_table
+
+_FIELDS_FOR_SIGNIFICANCE = 10
+
+
+def calibrate_stage(job: Job) -> None:
+    config, folder, record = (
+        job.config,
+        job.project.results / "calibration",
+        job.section(CALIBRATION),
+    )
+    fields = field_refs(job.project.raw, record)
+    dwells_ns = [dwell_ns for dwell_ns, _ in fields[0].frames()[:-1]]
+    if (config.calibration.quality_ns or 0) > dwells_ns[-1]:
+        raise SmartEMError(
+            f"config.yaml: calibration.quality_ns is beyond the longest dwell that was compared, {dwells_ns[-1]:g} ns."
+        )
+    # The frames are registered already.
+    imaging = with_settings(config.imaging, pixel_nm=record.pixel_nm, max_offset_px=0)
+    trials = candidate_trials(config, imaging, dwells_ns)
+    uniform = [uniform_trial(imaging, dwell_ns) for dwell_ns in sorted(set(dwells_ns))]
+    outcomes = run_trials(
+        job.project, list(map(RecordedScene, fields)), uniform + trials, job.workers
+    )
+    calibration = Calibration.of(config, outcomes, trials)
+    answers = list(calibration.answers())
+    publish_table(folder / "trials", outcomes)
+    publish_table(folder / "schedules", calibration.schedules)
+    for answer in answers:
+        log.info(
+            "Scenario `%s` in %s time: %s", answer["scenario"], answer["clock"], answer["verdict"]
+        )
+        _write_settings(folder / f"{answer['scenario']}_{answer['clock']}.yaml", answer)
+    figures = {
+        "budget_ns": budget_ns(config),
+        "shortest_adequate_ns": calibration.curve.shortest_adequate_ns(),
+    }
+    write_record(folder / "calibration.json", figures | {"fields": len(fields), "answers": answers})
+    _write_report(folder / "report.html", calibration, answers, len(fields))
+
+
+def _write_settings(path: Path, answer: dict[str, Any]) -> None:
+    if "imaging" in answer:
+        write_bytes(
+            path,
+            f"# {answer['verdict']}\n{yaml.safe_dump({'imaging': answer['imaging']})}".encode(),
+        )
+    else:
+        path.unlink(missing_ok=True)
+
+
+def _write_report(
+    path: Path, calibration: Calibration, answers: list[dict[str, Any]], fields: int
+) -> None:
+    warnings = [
+        "The best of many schedules was chosen on these same fields, so its VI is a little optimistic."
+    ]
+    if calibration.config.microscope.driver == "simulator":
+        warnings.append("These scans are simulated.")
+    if fields < _FIELDS_FOR_SIGNIFICANCE:
+        warnings.append(
+            f"With only {fields} fields, the Wilcoxon test calls too short a dwell adequate."
+        )
+    table = pd.DataFrame(answers).reindex(
+        columns=["scenario", "clock", "verdict", "vi", "ns_per_px"]
+    )
+    adequate = f"No longer dwell is significantly better than {calibration.curve.shortest_adequate_ns():g} ns."
+    chapters = [
+        Chapter(
+            "Settings",
+            f"The budget is {budget_ns(calibration.config):.2f} ns a pixel.",
+            tables={"Answers": table},
+        ),
+        Chapter("Uniform scans", adequate, [_uniform_plots(calibration)]),
+        Chapter(
+            "Smart scans",
+            "Points above the line beat a uniform scan.",
+            [_schedule_plots(calibration)],
+            {"Schedules": calibration.schedules.sort_values("vi").iloc[:, :5]},
+        ),
+    ]
+    write_page(path, "SmartEM calibration", warnings, chapters)
+
+
+def _uniform_plots(calibration: Calibration) -> Figure:
+    figure, curve = Figure((11, 3.6), layout="constrained"), calibration.curve
+    boxes, needs = figure.subplots(1, 2)
+    names = [f"{dwell_ns:g}" for dwell_ns in curve.dwells_ns]
+    boxes.boxplot(curve.vi.T, tick_labels=names)
+    boxes.set(xlabel="dwell (ns)", ylabel="VI against the slowest scan (nats)")
+    # A field is served by the first dwell that is as good as the longest is for most fields.
+    served = np.logical_or.accumulate(curve.vi <= np.percentile(curve.vi[-1], 90), axis=0)
+    needs.bar(names, np.diff(served.mean(axis=1), prepend=0))
+    needs.set(xlabel="shortest dwell that a field needs (ns)", ylabel="share of fields")
+    return figure
+
+
+def _schedule_plots(calibration: Calibration) -> Figure:
+    figure, schedules = Figure((11, 3.8), layout="constrained"), calibration.schedules
+    for axes, clock in zip(figure.subplots(1, 2, sharey=True), CLOCKS, strict=True):
+        dwells_ns = calibration.curve.dwells_ns
+        axes.plot(
+            dwells_ns + overhead_ns(calibration.config, clock, 0), dwells_ns, "k-", label="uniform"
+        )
+        for rounds, group in schedules.groupby("rounds"):
+            axes.plot(
+                group[f"{clock}_ns"],
+                group.equal_vi_dwell_ns,
+                "o",
+                alpha=0.7,
+                label=f"{rounds} round(s)",
+            )
+        axes.set(xlabel=f"{clock} time (ns a pixel)", ylabel="uniform dwell of equal VI (ns)")
+    axes.legend()
+    return figure

@@ -1,0 +1,47 @@
+"""Calibration fields: each is a raw tile whose further scans cover the whole frame."""
+
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from smartem_lib.geometry import Box
+from smartem_lib.store.raw import CALIBRATION, RawStore, SectionRecord
+from smartem_lib.store.scans import TileScans
+from smartem_lib.store.tile_file import read_tile
+
+
+def common_area(tile: TileScans) -> Box:
+    common = frame = Box.of(tile.scan.shape)
+    for rescan in tile.rescans:
+        common = common.intersect(frame.shift(*rescan.offset_px))
+    return common
+
+
+@dataclass(frozen=True)
+class FieldRef:
+    path: Path
+    sha256: str
+    bright_membranes: bool
+
+    @property
+    def name(self) -> str:
+        return self.path.stem
+
+    def frames(self) -> list[tuple[float, np.ndarray]]:
+        """(dwell, image), shortest first: registered, with dark membranes, cut to their common area."""
+        tile = read_tile(self.path, self.sha256)
+        scans = [(r.dwell_ns, r.values, r.offset_px) for r in tile.rescans]
+        scans.append((tile.dwell_ns, tile.scan, (0, 0)))
+        common, frame = common_area(tile), Box.of(tile.scan.shape)
+        sign = np.float32(-1 if self.bright_membranes else 1)
+        return [
+            (ns, sign * image[common.within(frame.shift(*offset))]) for ns, image, offset in scans
+        ]
+
+
+def field_refs(raw: Path, record: SectionRecord) -> list[FieldRef]:
+    path = RawStore(raw).tile_path
+    return [
+        FieldRef(path(CALIBRATION, t.name), t.sha256, record.bright_membranes) for t in record.tiles
+    ]

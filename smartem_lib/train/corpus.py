@@ -1,0 +1,126 @@
+"""The images that a model learns from, with or without labels."""
+
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+
+import numpy as np
+
+from smartem_lib.errors import SmartEMError
+from smartem_lib.files import file_digest, value_digest
+from smartem_lib.geometry import Box
+from smartem_lib.images import Page, list_pages, list_paired_pages
+from smartem_lib.levels import to_8bit_scale
+from smartem_lib.microscope.phantom import Phantom
+from smartem_lib.nets.borders import Polarity
+from smartem_lib.resample import resize, resize_labels, scaled_shape
+from smartem_lib.store.fields import FieldRef
+from smartem_lib.train.fields import Field, RecordedField, SimulatedField
+
+_MIN_SIDE_PX = 96
+_PHANTOM_SEED = 1000
+_PHANTOM_PX = 1024
+
+
+@dataclass(frozen=True)
+class Place:
+    """At the model's pixel size, with dark membranes."""
+
+    slowest: np.ndarray
+    annotation: np.ndarray | None
+    """Neuron ids, or the mask of a structure."""
+    scans: Mapping[float, np.ndarray] | None = None
+    """Without recorded scans, shorter dwells are simulated from `slowest`."""
+
+    def field(self, targets: np.ndarray) -> Field:
+        return (
+            RecordedField(self.scans, targets)
+            if self.scans
+            else SimulatedField(self.slowest, targets)
+        )
+
+
+@dataclass(frozen=True)
+class Corpus:
+    places: Sequence[Place]
+    pixel_nm: float
+    description: str
+    digest: str
+
+    def fields(self, targets_of: Callable[[Place], np.ndarray]) -> list[Field]:
+        return [place.field(targets_of(place)) for place in self.places]
+
+
+def _working_shape(name: object, shape: tuple[int, ...], scale: float) -> tuple[int, int]:
+    shape = scaled_shape(shape, scale)
+    if min(shape) < _MIN_SIDE_PX:
+        raise SmartEMError(
+            f"{name}: is under {_MIN_SIDE_PX} px a side at the model's pixel size. Use larger images."
+        )
+    return shape
+
+
+def from_images(
+    images: Path, annotations: Path | None, pixel_nm: float, model_nm: float, phantoms: int = 0
+) -> Corpus:
+    pairs: Sequence[tuple[Page, Page | None]] = (
+        list_paired_pages(images, annotations)
+        if annotations
+        else [(p, None) for p in list_pages(images)]
+    )
+    polarity, places = Polarity(), []
+    for page, _ in pairs[:5]:
+        polarity.observe(page.read(), pixel_nm)
+    for page, annotation in pairs:
+        shape = _working_shape(page.path, page.shape(), pixel_nm / model_nm)
+        image = resize(to_8bit_scale(page.read()), shape)
+        places.append(
+            Place(
+                ~image if polarity.bright else image,
+                resize_labels(annotation.read_labels(), shape) if annotation else None,
+            )
+        )
+    for number in range(phantoms):
+        tissue = Phantom(_PHANTOM_SEED + number, 30).tissue(0, Box.of((_PHANTOM_PX,) * 2))
+        shape = scaled_shape(tissue.image.shape, Phantom.pixel_nm / model_nm)
+        places.append(
+            Place(
+                resize(tissue.image.clip(0, 255).astype(np.uint8), shape),
+                resize_labels(tissue.labels, shape),
+            )
+        )
+    files = sorted({page.path for pair in pairs for page in pair if page})
+    description = f"{len(pairs)} images{f' and {phantoms} phantom sections' * bool(phantoms)}, with simulated dwell times"
+    return Corpus(places, model_nm, description, value_digest([pixel_nm, *map(file_digest, files)]))
+
+
+def from_fields(
+    fields: Sequence[FieldRef], annotations: Path | None, pixel_nm: float, model_nm: float
+) -> Corpus:
+    """With `annotations`, only the fields that have one."""
+    pages = {page.name: page for page in list_pages(annotations)} if annotations else {}
+    if unknown := pages.keys() - {field.name for field in fields}:
+        raise SmartEMError(
+            f"{pages[min(unknown)].path}: is named after no calibration field. Name it like {fields[0].name}.png."
+        )
+    chosen, places = [field for field in fields if not pages or field.name in pages], []
+    for field in chosen:
+        frames, page = field.frames(), pages.get(field.name)
+        if page and page.shape() != frames[0][1].shape:
+            raise SmartEMError(
+                f"{page.path}: has shape {page.shape()}, not {frames[0][1].shape}. Draw it over "
+                f"results/calibration/fields/{field.name}.png."
+            )
+        shape = _working_shape(field.path, frames[0][1].shape, pixel_nm / model_nm)
+        scans = {dwell_ns: resize(image, shape) for dwell_ns, image in frames}
+        places.append(
+            Place(
+                scans[frames[-1][0]],
+                resize_labels(page.read_labels(), shape) if page else None,
+                scans,
+            )
+        )
+    digest = value_digest(
+        [[field.sha256 for field in chosen], [file_digest(page.path) for page in pages.values()]]
+    )
+    return Corpus(places, model_nm, f"{len(places)} calibration fields", digest)

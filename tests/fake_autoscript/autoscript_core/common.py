@@ -1,0 +1,2 @@
+class ApplicationServerException(Exception):
+    """The server refused a request."""

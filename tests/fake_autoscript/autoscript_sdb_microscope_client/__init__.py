@@ -1,0 +1,235 @@
+"""A strict fake of AutoScript 4's client, written from public uses of its API."""
+
+import math
+from dataclasses import dataclass
+from functools import wraps
+from types import SimpleNamespace
+
+from .enumerations import BeamType, CoordinateSystem, ImagingDevice, PatterningState, PatternScanType
+from .hardware import instrument
+from .structures import AdornedImage, Limits, Misuse, Point, require
+
+_RESOLUTIONS = ["256x256", "512x442", "1024x884", "1536x1024", "2048x1768", "4096x3536"]
+_AXIS_LIMITS = {"x": Limits(-0.055, 0.055), "y": Limits(-0.055, 0.055), "z": Limits(0, 0.01), "t": Limits(-0.1, 1)}
+
+
+def remote(method):
+    @wraps(method)
+    def call(self, *arguments, **keywords):
+        require(self._link.connected, f"{method.__name__} without a connection")
+        instrument().calls.append(method.__name__)
+        instrument().before_call(method.__name__)
+        return method(self, *arguments, **keywords)
+
+    return call
+
+
+class Node:
+    def __init__(self, link, **children):
+        vars(self).update(_link=link, **children)
+
+    def __getattr__(self, name):
+        if name == "get_axis_limits":
+            raise AttributeError(name)
+        raise Misuse(f"{type(self).__name__} has no {name}")
+
+    def __setattr__(self, name, value):
+        require(isinstance(getattr(type(self), name, None), property), f"{name} cannot be set")
+        super().__setattr__(name, value)
+
+
+class Setting(Node):
+    @property
+    @remote
+    def value(self):
+        return instrument().values[self.name]
+
+    @value.setter
+    @remote
+    def value(self, value):
+        if "available_values" in vars(self):
+            require(value in self.available_values, f"{self.name} cannot be {value}")
+        else:
+            require(isinstance(value, Point) == (self.name == "stigmator"), f"{self.name}: wrong type")
+            for number in (value.x, value.y) if isinstance(value, Point) else (value,):
+                require(self.limits.min <= number <= self.limits.max, f"{self.name} cannot be {value}")
+        instrument().values[self.name] = value
+
+
+class Scanning(Node):
+    @property
+    def bit_depth(self):
+        return instrument().values["bit_depth"]
+
+    @bit_depth.setter
+    @remote
+    def bit_depth(self, bits):
+        require(bits in (8, 16), "bit depth is 8 or 16")
+        instrument().values["bit_depth"] = bits
+
+
+class Beam(Node):
+    @remote
+    def turn_on(self):
+        instrument().is_on = True
+
+    @remote
+    def blank(self):
+        instrument().blanked = True
+        instrument().note("blank")
+
+    @remote
+    def unblank(self):
+        instrument().blanked = False
+        instrument().note("unblank")
+
+
+class OldStage(Node):
+    @remote
+    def set_default_coordinate_system(self, system):
+        self._link.system = system
+
+    @remote
+    def absolute_move(self, target):
+        require(self._link.system == CoordinateSystem.RAW and target.coordinate_system == "Raw", "not raw")
+        require(instrument().patterning == PatterningState.IDLE, "a move during patterning")
+        require(instrument().blanked, "a move with the beam on the section")
+        for axis, limits in _AXIS_LIMITS.items():
+            require(limits.min <= (getattr(target, axis) or 0) <= limits.max, f"{axis} out of range")
+        instrument().move(target)
+
+
+class Stage(OldStage):
+    @remote
+    def get_axis_limits(self, axis):
+        return _AXIS_LIMITS[axis]
+
+
+class Imaging(Node):
+    @remote
+    def set_active_view(self, view):
+        self._link.view = view
+
+    @remote
+    def set_active_device(self, device):
+        require(self._link.view == 1, "select the view first")
+        self._link.device = device
+
+    @remote
+    def grab_frame(self, settings):
+        require(self._link.device == ImagingDevice.ELECTRON_BEAM, "select the electron beam first")
+        require(instrument().patterning == PatterningState.IDLE, "a grab during patterning")
+        require(settings.bit_depth == 16, "8 bits would lose the noise")
+        instrument().check_frame(settings.resolution, settings.dwell_time)
+        instrument().scan(settings.dwell_time)
+        return AdornedImage(instrument().buffer)
+
+    @remote
+    def get_image(self):
+        require(instrument().patterning == PatterningState.IDLE, "the pattern is not finished")
+        require(instrument().values["bit_depth"] == 16, "the buffer has 8 bits")
+        return AdornedImage(instrument().buffer)
+
+
+@dataclass(slots=True)
+class Pattern:
+    mask: object
+    dwell_time: float = 1e-6
+    pass_count: int = 100
+    scan_type: object = PatternScanType.SERPENTINE
+
+    @property
+    def time(self):
+        return self.mask.sum() * self.dwell_time * self.pass_count
+
+
+class Patterning(Node):
+    @remote
+    def set_default_beam_type(self, beam):
+        self._link.pattern_beam = beam
+
+    @remote
+    def clear_patterns(self):
+        require(instrument().patterning == PatterningState.IDLE, "cleared while running")
+        instrument().patterns.clear()
+
+    @remote
+    def create_bitmap(self, center_x, center_y, width, height, depth, definition):
+        require(self._link.pattern_beam == BeamType.ELECTRON, "this would mill with the ion beam")
+        rows, columns = definition.scanned.shape
+        field_m = instrument().values["horizontal_field_width"]
+        require((center_x, center_y) == (0, 0) and 0 < depth < 1e-6, "centre and depth are in metres")
+        require(math.isclose(width, field_m) and math.isclose(height, field_m * rows / columns), "wrong size")
+        instrument().patterns.append(Pattern(definition.scanned))
+        return instrument().patterns[-1]
+
+    @remote
+    def start(self):
+        require(len(instrument().patterns) == 1, "old patterns would run again")
+        (pattern,) = instrument().patterns
+        require((pattern.pass_count, pattern.scan_type) == (1, PatternScanType.RASTER), "one raster pass")
+        instrument().check_frame(instrument().values["resolution"], pattern.dwell_time)
+        instrument().draw(pattern.mask, pattern.dwell_time)
+        instrument().patterning, self._link.polls_left = PatterningState.RUNNING, 2
+
+    @remote
+    def stop(self):
+        instrument().patterning = PatterningState.IDLE
+
+    @property
+    @remote
+    def state(self):
+        self._link.polls_left -= 1
+        if self._link.polls_left == 0 and not instrument().blanked:
+            instrument().patterning = PatterningState.IDLE
+        return instrument().patterning
+
+
+class AutoFunctions(Node):
+    def _tune(self):
+        require(instrument().section and not instrument().blanked, "nothing to tune on")
+
+    @remote
+    def run_auto_cb(self):
+        self._tune()
+
+    @remote
+    def run_auto_focus(self):
+        self._tune()
+
+    @remote
+    def run_auto_stigmator(self):
+        self._tune()
+
+    @remote
+    def run_auto_lens_alignment(self):
+        self._tune()
+
+
+class SdbMicroscopeClient(Node):
+    def __init__(self):
+        link = SimpleNamespace(connected=False, system=None, view=None, device=None, pattern_beam=None, polls_left=0)
+
+        def settings(**limits):
+            return {name: Setting(link, name=name, limits=Limits(*ends)) for name, ends in limits.items()}
+
+        resolution = Setting(link, name="resolution", available_values=_RESOLUTIONS)
+        scanning = Scanning(link, resolution=resolution, **settings(rotation=(0, math.tau), dwell_time=(25e-9, 1e-3)))
+        optics = settings(horizontal_field_width=(1e-7, 1e-3), working_distance=(1e-3, 0.02), stigmator=(-1, 1))
+        super().__init__(
+            link,
+            beams=Node(link, electron_beam=Beam(link, scanning=scanning, **optics)),
+            specimen=Node(link, stage=(Stage if instrument().reports_limits else OldStage)(link)),
+            detector=Node(link, **settings(contrast=(0, 1), brightness=(0, 1))),
+            imaging=Imaging(link),
+            patterning=Patterning(link),
+            auto_functions=AutoFunctions(link),
+        )
+
+    def connect(self, host, port):
+        require(isinstance(host, str) and isinstance(port, int), "connect takes a host and a port")
+        instrument().before_call("connect")
+        self._link.connected = True
+
+    def disconnect(self):
+        self._link.connected = False

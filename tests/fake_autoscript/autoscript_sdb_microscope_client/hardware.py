@@ -1,0 +1,82 @@
+"""The fake's hardware: the simulator, with the state that outlives a connection."""
+
+import json
+import math
+import os
+from pathlib import Path
+
+import numpy as np
+
+from smartem_lib.microscope.simulator import Simulator
+from smartem_lib.microscope.truth import Truth
+from smartem_lib.project import Project
+from smartem_lib.wafer.grid import plan_sections
+from smartem_lib.wafer.sroi import StagePosition
+
+from .enumerations import PatterningState
+from .structures import Point, require
+
+current = None
+
+
+def instrument():
+    """Tests in this process assign `current`. Other processes name a project in the environment."""
+    global current
+    current = current or Instrument(Project.open(Path(os.environ["FAKE_AUTOSCRIPT_PROJECT"])))
+    return current
+
+
+class Instrument:
+    def __init__(self, project):
+        self._sections = plan_sections(project)
+        self._simulator = Simulator(Truth.of(project), project.config.microscope.overheads)
+        self._log = project.root / "instrument.jsonl"
+        self.calls = []
+        self.before_call = lambda name: None
+        self.spoil = lambda frame: frame
+        self.reports_limits = True
+        self.blanked, self.is_on = True, False
+        self.patterning, self.patterns, self.buffer = PatterningState.IDLE, [], None
+        self.section = self.position = None
+        self.values = {
+            "resolution": "1536x1024",
+            "rotation": 0.0,
+            "dwell_time": 1e-6,
+            "bit_depth": 8,
+            "horizontal_field_width": 1e-4,
+            "working_distance": 6e-3,
+            "stigmator": Point(0, 0),
+            "contrast": 0.5,
+            "brightness": 0.5,
+        }
+
+    def note(self, event, **details):
+        with self._log.open("a") as log:
+            print(json.dumps({"event": event, "process": os.getpid(), **details}), file=log)
+
+    def move(self, target):
+        self.position = position = StagePosition(target.x, target.y)
+        self.section = min(self._sections, key=lambda s: math.dist(s.sroi.position[:2], position[:2]))
+        self._simulator.begin_section(self.section, position)
+        self.note("move")
+
+    def check_frame(self, resolution, dwell_s):
+        require(self.section, "the stage has not been placed")
+        rows, columns = self.section.tile_shape
+        require(self.is_on and not self.blanked, "the beam is off or blanked")
+        require(resolution == f"{columns}x{rows}", "wrong resolution")
+        require(25e-9 <= dwell_s * (1 + 1e-9) <= 1e-3, "dwell is in seconds")
+        width_m = columns * self.section.pixel_nm * 1e-9
+        require(math.isclose(self.values["horizontal_field_width"], width_m), "wrong field width")
+        turn = self.values["rotation"] - self.section.sroi.scan_rotation_rad
+        require(abs(math.remainder(turn, math.tau)) < 1e-9, "wrong scan rotation")
+
+    def scan(self, dwell_s):
+        tile = min(self.section.tiles, key=lambda t: math.dist(t.position[:2], self.position[:2]))
+        self.note("scan", tile=f"{self.section.name}/{tile.name}")
+        self.buffer = self.spoil(self._simulator.scan(round(dwell_s * 1e9, 6)))
+
+    def draw(self, mask, dwell_s):
+        # What the buffer holds outside the pattern is not known, so it is made useless.
+        frame = self._simulator.rescan(mask, round(dwell_s * 1e9, 6))
+        self.buffer = np.where(mask, frame, np.uint16(12_345))

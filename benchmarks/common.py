@@ -19,8 +19,14 @@ def options(description, **defaults):
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--data", type=Path, default=ROOT.parent / "shared" / "data")
     for name, default in defaults.items():
-        kind = {"nargs": "+", "type": type(default[0])} if isinstance(default, list) else {"type": type(default)}
-        parser.add_argument(f"--{name.replace('_', '-')}", default=default, help=f"default: {default}", **kind)
+        kind = (
+            {"nargs": "+", "type": type(default[0])}
+            if isinstance(default, list)
+            else {"type": type(default)}
+        )
+        parser.add_argument(
+            f"--{name.replace('_', '-')}", default=default, help=f"default: {default}", **kind
+        )
     log_to(logging.StreamHandler())
     prepare_process()
     return parser.parse_args()
@@ -41,7 +47,11 @@ def make_project(folder, *layers):
 def make_job(project, names, **params):
     """For calling a stage in this process, without Snakemake."""
     earlier = {name: names[max(index - 3, 0) : index][::-1] for index, name in enumerate(names)}
-    return Job(project, Workers(project.config.compute, 1), {"sections": names, "earlier": earlier, **params})
+    return Job(
+        project,
+        Workers(project.config.compute, 1),
+        {"sections": names, "earlier": earlier, **params},
+    )
 
 
 def register(project, names):

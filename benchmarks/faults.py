@@ -95,17 +95,23 @@ def run_faults(wanted, folder, seed=0):
             position = rng.integers(4 if "writ" in kind else 6 * _CALLS_PER_TILE)
             # A short disconnect is overcome by retries, and a long one ends the attempt.
             length = rng.choice([2, 1000], p=[0.25, 0.75])
-            process = multiprocessing.get_context("fork").Process(target=_attempt, args=(project, kind, position, length))
+            process = multiprocessing.get_context("fork").Process(
+                target=_attempt, args=(project, kind, position, length)
+            )
             process.start()
             process.join()
             if process.exitcode not in (0, 3, -signal.SIGKILL, -signal.SIGTERM):
                 raise RuntimeError(f"an attempt with a {kind} crashed")
             events = instrument_events(project)[seen:]
             struck.update(event["kind"] for event in events if event["event"] == "fault")
-            totals["tiles_reimaged"] += len({e["tile"] for e in events if e["event"] == "scan"} & before.keys())
+            totals["tiles_reimaged"] += len(
+                {e["tile"] for e in events if e["event"] == "scan"} & before.keys()
+            )
         final = _committed(project)
         totals["tiles_lost"] += TILES - sum(problem is None for problem in verify(project))
-        totals["tiles_lost"] += sum(final.get(name) != digest for name, digest in first_digests.items())
+        totals["tiles_lost"] += sum(
+            final.get(name) != digest for name, digest in first_digests.items()
+        )
     return {"faults": struck.total(), **totals, "by_kind": dict(struck)}
 
 

@@ -13,7 +13,7 @@ __version__ = "0.1.0"
 
 
 def snakefile() -> Path:
-    """The workflow's Snakefile: inside the installed package, or else at the top of the checkout."""
+    """The workflow's Snakefile: in the installed package, or at the top of the checkout."""
     package = Path(__file__).parent
     packaged = package / "_workflow" / "Snakefile"
     return packaged if packaged.exists() else package.parent / "Snakefile"

@@ -34,7 +34,7 @@ def measure_levels(image: np.ndarray) -> Levels:
 
 
 def to_8bit_scale(image: np.ndarray) -> np.ndarray:
-    """8-bit images stay as they are. Others get the standard levels, whatever their gain and offset."""
+    """8-bit images stay as they are. Others get the standard levels, whatever their gain."""
     if image.dtype == np.uint8:
         return image
     levels = measure_levels(image)

@@ -34,7 +34,7 @@ include: smartem_lib.snakefile()
 def specimen_values(
     images: Path, labels: Path | None, grid: tuple[int, int] | None
 ) -> dict[str, Any]:
-    """Settings under which the simulator covers a stack of real sections with at least 3 x 3 tiles."""
+    """Settings under which the simulator covers real sections with at least 3 x 3 tiles."""
     counts, sides = [], []
     for axis, (size, largest) in enumerate(
         zip(list_pages(images)[0].shape(), Imaging().tile_shape, strict=True)

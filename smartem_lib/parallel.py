@@ -29,9 +29,6 @@ def prepare_process() -> None:
 
     cv2.setNumThreads(1)
     threadpoolctl.threadpool_limits(1)
-    os.environ["ZARR_THREADING__MAX_WORKERS"] = "1"
-    if zarr := sys.modules.get("zarr"):
-        zarr.config.set({"threading.max_workers": 1})
     if sys.platform == "linux" and hasattr(libc := ctypes.CDLL(None), "mallopt"):
         # Reusing freed image buffers spares the page faults that fresh ones cost.
         libc.mallopt(_M_MMAP_THRESHOLD, 64 << 20)
@@ -83,7 +80,7 @@ class Workers:
     def stream(
         self, function: Callable[[Item], Result], items: Sequence[Item], label: str
     ) -> Iterator[Result]:
-        """Results in the order of `items`. Tasks must be safe to run twice: lost ones are redone."""
+        """Results in the order of `items`. Lost tasks are redone, so they must bear repeating."""
         task = partial(_run_task, function)
         is_remote = self._settings.scheduler or self._settings.jobqueue
         if is_remote or (self._threads > 1 and len(items) > 1):
@@ -107,7 +104,7 @@ class Workers:
                 yield futures.pop().result()
             except KilledWorker as error:
                 raise SmartEMError(
-                    f"{label}: one task has killed several workers, most likely for want of memory. "
+                    f"{label}: one task has killed several workers, most likely for memory. "
                     "Give the job more, or lower compute.block_px."
                 ) from error
 

@@ -26,7 +26,7 @@ def data_size(size_bytes: float) -> str:
 
 
 def progress(items: Iterable[T], label: str, total: int) -> Iterator[T]:
-    """Yield `items`, and every few seconds log how many are done and how long the rest will take."""
+    """Yield `items`, and every few seconds log how many are done and how long is left."""
     started = reported = time.monotonic()
     for done, item in enumerate(items, 1):
         yield item

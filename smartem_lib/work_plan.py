@@ -25,7 +25,7 @@ class WorkPlan:
     def __init__(
         self, project: Project, may_image: bool, finished: Collection[int] | None = None
     ) -> None:
-        """Unless it `may_image`, the work covers the `finished` sections: by default those in raw/."""
+        """Unless it `may_image`, the work covers the `finished` sections, or those in raw/."""
         self.project, self._raw = project, RawStore(project.raw)
         self.planned = check_inputs(project)
         self.may_image = may_image and bool(self.planned)
@@ -151,7 +151,7 @@ class WorkPlan:
         return int(min(max(self.pixels(batch) // self._batch_px, 1), compute.max_workers))
 
     def memory_mb(self, threads: int, batch: str | None = None, bytes_per_px: float = 0.1) -> int:
-        """A tile or a block for each worker, and tables in proportion to the data for their parent."""
+        """A tile or block for each worker, and tables in step with the data for their parent."""
         entries = (self._entries[self.z[name]] for name in self.sections(batch))
         tile_px = max((entry.pixels / entry.tiles for entry in entries), default=0)
         task_bytes = max(

@@ -69,9 +69,16 @@ def tissue():
 
 
 def run_workflow(folder, *arguments, fails=False):
-    environment = os.environ | {"PYTHONPATH": str(FAKE_AUTOSCRIPT), "FAKE_AUTOSCRIPT_PROJECT": str(folder)}
+    environment = os.environ | {
+        "PYTHONPATH": str(FAKE_AUTOSCRIPT),
+        "FAKE_AUTOSCRIPT_PROJECT": str(folder),
+    }
     done = subprocess.run(
-        [*COMMAND, "run", str(folder), *arguments], capture_output=True, text=True, timeout=600, env=environment
+        [*COMMAND, "run", str(folder), *arguments],
+        capture_output=True,
+        text=True,
+        timeout=600,
+        env=environment,
     )
     assert bool(done.returncode) == fails, done.stdout + done.stderr
     return done.stdout + done.stderr
@@ -83,14 +90,23 @@ def edit_config(folder, **groups):
 
 
 def digests(folder):
-    return {p.relative_to(folder).as_posix(): file_digest(p) for p in folder.rglob("*") if p.is_file()}
+    return {
+        p.relative_to(folder).as_posix(): file_digest(p) for p in folder.rglob("*") if p.is_file()
+    }
 
 
 @pytest.fixture(scope="session")
 def finished(tmp_path_factory):
     """A whole run in two batches. Tests must not change it."""
     folder = tmp_path_factory.mktemp("finished") / "wafer é 1"
-    project = make_project(folder, SMALL, {"wafer": {"sections": 4}, "compute": {"batch_megapixels": 0.6, "max_workers": 1, "block_px": 256}})
+    project = make_project(
+        folder,
+        SMALL,
+        {
+            "wafer": {"sections": 4},
+            "compute": {"batch_megapixels": 0.6, "max_workers": 1, "block_px": 256},
+        },
+    )
     run_workflow(folder, "--cores", "16")
     return project
 

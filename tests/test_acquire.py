@@ -27,7 +27,9 @@ def test_a_resumed_acquisition_equals_an_unbroken_one(small_project, monkeypatch
     assert acquire(whole) == 8
     scans, real_scan = list(range(6)), Simulator.scan
     with monkeypatch.context() as patch, pytest.raises(IndexError):
-        patch.setattr(Simulator, "scan", lambda self, dwell_ns: (scans.pop(), real_scan(self, dwell_ns))[1])
+        patch.setattr(
+            Simulator, "scan", lambda self, dwell_ns: (scans.pop(), real_scan(self, dwell_ns))[1]
+        )
         acquire(broken)
     assert (acquire(broken), acquire(broken)) == (2, 0)
     assert tiles(broken) == tiles(whole)
@@ -38,7 +40,9 @@ def test_changed_imaging_is_refused_but_more_sections_are_welcome(small_project,
     acquire(project)
     before = tiles(project)
     edit_config(project.root, imaging={"scan_dwell_ns": 50})
-    assert "imaging.scan_dwell_ns was 75.0, and is now 50.0" in smartem("acquire", project.root, fails=True)
+    assert "imaging.scan_dwell_ns was 75.0, and is now 50.0" in smartem(
+        "acquire", project.root, fails=True
+    )
     edit_config(project.root, imaging={"scan_dwell_ns": 75}, wafer={"overlap": 0.3})
     assert "section s0000: its S-ROI, grid, overlap" in smartem("acquire", project.root, fails=True)
     edit_config(project.root, wafer={"overlap": 0.2, "sections": 3}, agglomerate={"threshold": 0.9})
@@ -47,23 +51,34 @@ def test_changed_imaging_is_refused_but_more_sections_are_welcome(small_project,
 
 
 SPOILERS = {
-    "blurred": lambda f: cv2.GaussianBlur(f, (0, 0), 12) + np.random.default_rng(0).integers(0, 3000, f.shape, np.uint16),
+    "blurred": lambda f: (
+        cv2.GaussianBlur(f, (0, 0), 12)
+        + np.random.default_rng(0).integers(0, 3000, f.shape, np.uint16)
+    ),
     "blank": lambda f: np.random.default_rng(0).permutation(f.ravel()).reshape(f.shape),
     "saturated": lambda f: np.clip(f * 2.0, 0, 65_535).astype(np.uint16),
 }
 
 
 @pytest.mark.parametrize("defect", SPOILERS)
-def test_bad_scans_are_retaken_then_flagged_then_retaken_on_request(small_project, monkeypatch, smartem, defect):
+def test_bad_scans_are_retaken_then_flagged_then_retaken_on_request(
+    small_project, monkeypatch, smartem, defect
+):
     project, real_scan = small_project(wafer={"sections": 1}), Simulator.scan
     spoiled, refocused = iter([True, False, True, True, True, False, False]), []
     with monkeypatch.context() as patch:
-        patch.setattr(Simulator, "scan", lambda s, ns: (SPOILERS[defect] if next(spoiled) else np.asarray)(real_scan(s, ns)))
+        patch.setattr(
+            Simulator,
+            "scan",
+            lambda s, ns: (SPOILERS[defect] if next(spoiled) else np.asarray)(real_scan(s, ns)),
+        )
         patch.setattr(Simulator, "refocus", lambda self: refocused.append(True))
         acquire(project)
     assert len(refocused) == 3
     assert len(read_tile(project.raw / "s0000" / "r000_c000.tif").rejected) == 1
-    assert json.loads(smartem("status", project.root, "--json"))["flagged"] == {"s0000/r000_c001": [defect]}
+    assert json.loads(smartem("status", project.root, "--json"))["flagged"] == {
+        "s0000/r000_c001": [defect]
+    }
 
     before = tiles(project)
     assert smartem("retake", project.root, "--flagged") == "1 tiles imaged.\n"
@@ -74,7 +89,12 @@ def test_bad_scans_are_retaken_then_flagged_then_retaken_on_request(small_projec
 
 
 def test_retakes_stop_at_the_dose_cap(small_project, monkeypatch):
-    project, real_scan = small_project(wafer={"sections": 1, "grid": "1x1"}, faults={"retakes": 10, "max_dose_ns": 1000}), Simulator.scan
+    project, real_scan = (
+        small_project(
+            wafer={"sections": 1, "grid": "1x1"}, faults={"retakes": 10, "max_dose_ns": 1000}
+        ),
+        Simulator.scan,
+    )
     monkeypatch.setattr(Simulator, "scan", lambda self, ns: SPOILERS["blank"](real_scan(self, ns)))
     acquire(project)
     tile = read_tile(project.raw / "s0000" / "r000_c000.tif")
@@ -86,7 +106,10 @@ def test_a_failed_decision_ends_in_a_uniform_slow_scan(small_project, monkeypatc
     monkeypatch.setattr(GainScorer, "__call__", lambda *_: np.full((8, 8), np.nan, np.float32))
     acquire(project)
     assert (read_tile(project.raw / "s0000" / "r001_c001.tif").fuse().dwell_ns == 875).all()
-    assert all(tile.flags == ["decision_failed"] for tile in RawStore(project.raw).read_section("s0000").tiles)
+    assert all(
+        tile.flags == ["decision_failed"]
+        for tile in RawStore(project.raw).read_section("s0000").tiles
+    )
     assert "finishing with a uniform 800 ns scan" in warnings_log.text
 
 
@@ -101,7 +124,10 @@ def test_a_full_disk_is_foreseen_or_named(small_project, monkeypatch):
         if next(room, None) is None:
             raise OSError(errno.ENOSPC, "No space left on device")
 
-    with monkeypatch.context() as patch, pytest.raises(SmartEMError, match=r"r001_c001\.tif: cannot be written \(No space"):
+    with (
+        monkeypatch.context() as patch,
+        pytest.raises(SmartEMError, match=r"r001_c001\.tif: cannot be written \(No space"),
+    ):
         patch.setattr(os, "fsync", fsync)
         acquire(project)
     assert acquire(project) == 6
@@ -124,7 +150,11 @@ def test_verify_names_damaged_and_missing_tiles(small_project, smartem):
 
 def test_the_doctor_measures_what_the_simulator_was_given(small_project, smartem):
     settings = {"noise": "correlated", "rescan_offset_px": [-3, 1]}
-    project = small_project(simulator=settings, imaging={"tile_width_px": 512, "tile_height_px": 442}, microscope={"overheads": {"move_s": 2}})
+    project = small_project(
+        simulator=settings,
+        imaging={"tile_width_px": 512, "tile_height_px": 442},
+        microscope={"overheads": {"move_s": 2}},
+    )
     found = json.loads(smartem("doctor", project.root, "--json"))
     assert found["overheads"] == {"section_s": 0, "frame_s": 0.63, "rescan_s": 1.69, "move_s": 2}
     assert found["simulator"].pop("noise_level") == pytest.approx(400, rel=0.25)

@@ -13,8 +13,8 @@ from autoscript_sdb_microscope_client import SdbMicroscopeClient, hardware
 from autoscript_sdb_microscope_client.enumerations import PatterningState
 from autoscript_sdb_microscope_client.structures import Misuse
 
-from benchmarks.faults import FAKE_AUTOSCRIPT, fake_hardware_project, instrument_events
 from benchmarks.common import ROOT
+from benchmarks.faults import FAKE_AUTOSCRIPT, fake_hardware_project, instrument_events
 from smartem_lib import SmartEMError
 from smartem_lib.acquire.run import acquire
 from smartem_lib.store.raw import RawStore
@@ -60,11 +60,18 @@ def test_the_fake_is_strict(rig):
 
 def test_the_driver_records_what_the_simulator_would(rig, tmp_path):
     project, device = rig(microscope={"tile_autofunctions": ["focus"]})
-    simulated = fake_hardware_project(tmp_path / "simulated", {"microscope": {"driver": "simulator"}})
+    simulated = fake_hardware_project(
+        tmp_path / "simulated", {"microscope": {"driver": "simulator"}}
+    )
     assert acquire(project) == acquire(simulated) == 12
-    ours, theirs = (read_tile(p.raw / "b" / "r001_c000.tif").fuse().image for p in (project, simulated))
+    ours, theirs = (
+        read_tile(p.raw / "b" / "r001_c000.tif").fuse().image for p in (project, simulated)
+    )
     assert np.array_equal(ours, theirs)
-    assert (device.calls.count("run_auto_stigmator"), device.calls.count("run_auto_focus")) == (2, 2 * 2 + 10)
+    assert (device.calls.count("run_auto_stigmator"), device.calls.count("run_auto_focus")) == (
+        2,
+        2 * 2 + 10,
+    )
     assert device.values["working_distance"] == pytest.approx(6.5e-3)
     assert is_at_rest(device)
 
@@ -73,7 +80,10 @@ def test_the_driver_records_what_the_simulator_would(rig, tmp_path):
     ("groups", "message"),
     [
         ({"microscope": {"allow_hardware": False}}, "allow_hardware: true"),
-        ({"microscope": {"stage_limits_mm": {"x": [-4, 9]}}}, "Stage x on section b would be -0.004000"),
+        (
+            {"microscope": {"stage_limits_mm": {"x": [-4, 9]}}},
+            "Stage x on section b would be -0.004000",
+        ),
         ({"imaging": {"tile_width_px": 300}}, "has no 300x256 frame"),
     ],
 )
@@ -98,13 +108,17 @@ def test_the_beam_rests_however_the_run_ends(rig, during, how):
     if how == "error":
         device.before_call = failing(during, SmartEMError("broken"))
     else:
-        device.before_call = lambda name: name == during and signal.raise_signal(getattr(signal, how))
+        device.before_call = lambda name: (
+            name == during and signal.raise_signal(getattr(signal, how))
+        )
     with pytest.raises(SmartEMError if how == "error" else KeyboardInterrupt):
         acquire(project)
     assert is_at_rest(device)
 
 
-@pytest.mark.parametrize("during", ["absolute_move", "run_auto_focus", "grab_frame", "state", "get_image"])
+@pytest.mark.parametrize(
+    "during", ["absolute_move", "run_auto_focus", "grab_frame", "state", "get_image"]
+)
 def test_a_lost_connection_is_regained(rig, during):
     project, device = rig(wafer={"grid": "1x2"})
     device.before_call = failing(during, ConnectionResetError(), times=2, after=1)
@@ -121,7 +135,10 @@ def test_retries_are_bounded(rig):
 
 
 def test_failed_autofunctions_are_undone_and_flagged(rig):
-    project, device = rig(wafer={"sections": 1, "grid": "1x1"}, microscope={"section_autofunctions": ["focus", "stigmator"]})
+    project, device = rig(
+        wafer={"sections": 1, "grid": "1x1"},
+        microscope={"section_autofunctions": ["focus", "stigmator"]},
+    )
     refusing = failing("run_auto_stigmator", ApplicationServerException("no features"), times=2)
 
     def before_call(name):
@@ -133,7 +150,10 @@ def test_failed_autofunctions_are_undone_and_flagged(rig):
     acquire(project)
     assert RawStore(project.raw).read_section("a").tiles[0].flags == ["auto_focus_failed"]
     assert device.values["working_distance"] == pytest.approx(6.4e-3)
-    assert (device.calls.count("run_auto_focus"), device.calls.count("run_auto_stigmator")) == (4, 3)
+    assert (device.calls.count("run_auto_focus"), device.calls.count("run_auto_stigmator")) == (
+        4,
+        3,
+    )
 
 
 def test_the_doctor_catches_a_mirrored_image(rig, smartem):
@@ -148,15 +168,22 @@ def test_the_doctor_catches_a_mirrored_image(rig, smartem):
 
 def test_two_invocations_take_turns_and_a_dead_holder_blocks_no_one(tmp_path):
     project = fake_hardware_project(tmp_path / "wafer", {"wafer": {"grid": "3x4"}})
-    environment = os.environ | {"PYTHONPATH": str(FAKE_AUTOSCRIPT), "FAKE_AUTOSCRIPT_PROJECT": str(project.root)}
-    processes = [subprocess.Popen([*COMMAND, "acquire", project.root], env=environment) for _ in range(2)]
+    environment = os.environ | {
+        "PYTHONPATH": str(FAKE_AUTOSCRIPT),
+        "FAKE_AUTOSCRIPT_PROJECT": str(project.root),
+    }
+    processes = [
+        subprocess.Popen([*COMMAND, "acquire", project.root], env=environment) for _ in range(2)
+    ]
     while len(list(project.raw.glob("a/r*.tif"))) < 3:
         assert all(process.poll() is None for process in processes)
         time.sleep(0.01)
     holder = instrument_events(project)[0]["process"]
     os.kill(holder, signal.SIGKILL)
     assert sorted(process.wait(120) for process in processes) == [-signal.SIGKILL, 0]
-    assert len(list(itertools.groupby(event["process"] for event in instrument_events(project)))) == 2
+    assert (
+        len(list(itertools.groupby(event["process"] for event in instrument_events(project)))) == 2
+    )
     assert len(list(project.raw.glob("*/r*.tif"))) == 24
 
 
@@ -168,18 +195,24 @@ def test_acquisition_needs_no_posix_module_nor_torch_nor_snakemake(tmp_path):
         "del os.fork, os.sched_getaffinity, signal.SIGHUP, signal.SIGKILL; "
         "from smartem_lib.cli.main import main; sys.exit(main())"
     )
-    done = subprocess.run([sys.executable, "-c", script, "acquire", project.root], capture_output=True, text=True)
+    done = subprocess.run(
+        [sys.executable, "-c", script, "acquire", project.root], capture_output=True, text=True
+    )
     assert done.stdout == "12 tiles imaged.\n", done.stderr
 
 
 def test_random_faults_lose_nothing():
     command = [sys.executable, "-m", "benchmarks.faults", "--faults", "10"]
-    figures = json.loads(subprocess.run(command, stdout=subprocess.PIPE, check=True, cwd=ROOT).stdout)
+    figures = json.loads(
+        subprocess.run(command, stdout=subprocess.PIPE, check=True, cwd=ROOT).stdout
+    )
     assert (figures["faults"], figures["tiles_lost"], figures["tiles_reimaged"]) == (10, 0, 0)
 
 
 def test_the_whole_workflow_on_the_fake_and_on_a_partly_copied_raw_folder(tmp_path):
-    project = fake_hardware_project(tmp_path / "wafer", {"homogenize": {"enabled": False}, "export": {"precomputed": []}})
+    project = fake_hardware_project(
+        tmp_path / "wafer", {"homogenize": {"enabled": False}, "export": {"precomputed": []}}
+    )
     run_workflow(project.root, "acquire")
     scans = len(instrument_events(project))
     late = project.raw / "b" / "r000_c001.tif"
@@ -187,7 +220,11 @@ def test_the_whole_workflow_on_the_fake_and_on_a_partly_copied_raw_folder(tmp_pa
     edit_config(project.root, microscope={"allow_hardware": False})
     run_workflow(project.root, "analysis")
     summary = json.loads((project.results / "summary.json").read_text())
-    assert (summary["source"], summary["sections"], summary["unmatched_seams"]) == ("autoscript", 1, 0)
+    assert (summary["source"], summary["sections"], summary["unmatched_seams"]) == (
+        "autoscript",
+        1,
+        0,
+    )
     assert "vi_split_bits" not in summary
     assert not project.volume("homogenized").exists()
     (tmp_path / "late.tif").rename(late)

@@ -15,10 +15,16 @@ def read(tmp_path, text, encoding="utf-8"):
 @pytest.mark.parametrize(
     ("text", "message"),
     [
-        ("imaging:\n  rescan_rat: 0.1\n", r"line 2: unknown key imaging.rescan_rat. Did you mean imaging.rescan_rate"),
+        (
+            "imaging:\n  rescan_rat: 0.1\n",
+            r"line 2: unknown key imaging.rescan_rat. Did you mean imaging.rescan_rate",
+        ),
         ("overlap: 0.1\n", r"line 1: unknown key overlap. Did you mean wafer.overlap"),
         ("wafer:\n  overlap: 10\n", r"line 2: wafer.overlap: must be less than or equal to 0.5"),
-        ("imaging:\n  scan_dwell_ns: 75e-9\n", r"line 2: imaging.scan_dwell_ns: must be greater than or equal to 25"),
+        (
+            "imaging:\n  scan_dwell_ns: 75e-9\n",
+            r"line 2: imaging.scan_dwell_ns: must be greater than or equal to 25",
+        ),
         ("imaging:\n  scan_dwell_ns: .nan\n", r"line 2: imaging.scan_dwell_ns"),
         ("imaging:\n  rescan_rate: yes\n", r"must not be true or false"),
         ("imaging:\n  rescan_rate: 0,1\n", r"line 2: imaging.rescan_rate: must be a valid number"),
@@ -40,7 +46,8 @@ def test_bad_settings_name_the_place_and_the_cause(tmp_path, text, message):
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "cp1252"])
 def test_a_config_reads_the_same_however_it_was_saved(tmp_path, encoding):
-    text = "# 4 µm\r\nimaging:\r\n  scan_dwell_ns: 075\r\n  rescan_dwell_ns: 8e2\r\nwafer:\r\n  grid: 3 X 3\r\nalign:\r\n"
+    text = "# 4 µm\r\nimaging:\r\n  scan_dwell_ns: 075\r\n  rescan_dwell_ns: 8e2\r\n"
+    text += "wafer:\r\n  grid: 3 X 3\r\nalign:\r\n"
     assert read(tmp_path, text, encoding) == Config()
 
 
@@ -49,7 +56,9 @@ def test_section_names_keep_their_zeros(tmp_path):
 
 
 def test_a_written_config_reads_back(tmp_path):
-    config = build_config({"simulator": {"specimen": 'C:\\new "é": #1'}, "wafer": {"overlap": 1e-5}}, "test")
+    config = build_config(
+        {"simulator": {"specimen": 'C:\\new "é": #1'}, "wafer": {"overlap": 1e-5}}, "test"
+    )
     assert read(tmp_path, as_yaml(config)) == config
 
 

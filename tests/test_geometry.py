@@ -46,7 +46,9 @@ def test_blocks_cover_each_pixel_once(rows, columns, side):
 def test_a_pixel_map_is_exact_far_from_the_origin():
     box = Box.of((37, 50), 1_000_003, -77)
     positions, source = pixel_map(lambda points: points + np.array([0.25, -3.5]), box)
-    assert positions + source.origin == pytest.approx(box.lattice(37, 50) + np.array([0.25, -3.5]), abs=1e-3)
+    assert positions + source.origin == pytest.approx(
+        box.lattice(37, 50) + np.array([0.25, -3.5]), abs=1e-3
+    )
 
 
 @pytest.mark.parametrize("step", [90, 100])

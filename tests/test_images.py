@@ -22,7 +22,12 @@ RGB = np.dstack([GREY] * 3)
         ("a.tif", lambda p: tifffile.imwrite(p, GREY.astype(">u2"), byteorder=">")),
         ("a.tiff", lambda p: tifffile.imwrite(p, ~GREY, photometric="miniswhite")),
         ("a.tif", lambda p: tifffile.imwrite(p, RGB, compression="lzw")),
-        ("a.tif", lambda p: tifffile.imwrite(p, np.array([GREY] * 3), photometric="rgb", planarconfig="separate")),
+        (
+            "a.tif",
+            lambda p: tifffile.imwrite(
+                p, np.array([GREY] * 3), photometric="rgb", planarconfig="separate"
+            ),
+        ),
     ],
 )
 def test_every_way_of_saving_grey_reads_the_same(tmp_path, name, save):
@@ -32,10 +37,17 @@ def test_every_way_of_saving_grey_reads_the_same(tmp_path, name, save):
     assert page.read().dtype.isnative
 
 
-@pytest.mark.parametrize(("count", "photometric"), [(3, "rgb"), (3, "minisblack"), (5, "minisblack")])
+@pytest.mark.parametrize(
+    ("count", "photometric"), [(3, "rgb"), (3, "minisblack"), (5, "minisblack")]
+)
 def test_a_stack_gives_its_pages_in_order(tmp_path, count, photometric):
     stack = np.array([GREY + z for z in range(count)])
-    tifffile.imwrite(tmp_path / "a.tif", stack, photometric=photometric, planarconfig="separate" if photometric == "rgb" else None)
+    tifffile.imwrite(
+        tmp_path / "a.tif",
+        stack,
+        photometric=photometric,
+        planarconfig="separate" if photometric == "rgb" else None,
+    )
     assert np.array_equal([page.read() for page in list_pages(tmp_path / "a.tif")], stack)
 
 

@@ -22,8 +22,14 @@ def scanned(shape, **more):
 
 @given(st.integers(9, 300), st.integers(9, 300), st.floats(0, 1), st.booleans())
 def test_the_rate_is_never_exceeded_even_with_ties(rows, columns, rate, tied):
-    worth = np.ones((7, 9), np.float32) if tied else np.random.default_rng(rows).random((50, 50), np.float32)
-    request = RankingPolicy(lambda _: worth, Imaging(rescan_rate=rate)).next_rescan(scanned((rows, columns)))
+    worth = (
+        np.ones((7, 9), np.float32)
+        if tied
+        else np.random.default_rng(rows).random((50, 50), np.float32)
+    )
+    request = RankingPolicy(lambda _: worth, Imaging(rescan_rate=rate)).next_rescan(
+        scanned((rows, columns))
+    )
     assert request is None or request.mask.shape == (rows, columns)
     assert (request.mask.mean() if request else 0) <= rate
 
@@ -69,11 +75,15 @@ def test_the_offset_is_measured_in_tissue_and_not_invented_in_resin(tissue):
     assert measure_offset(scan, noise, mask, 6) is None
 
 
-@pytest.mark.parametrize("imaging", [{"policy": "errnet"}, {"rounds": 4}])
+@pytest.mark.parametrize(
+    "imaging", [{"policy": "errnet"}, {"rounds": 4}, {"rounds": 3, "decide_ahead": True}]
+)
 def test_rescans_remove_the_noise_that_their_dwell_promises(small_project, tissue, imaging):
     project = small_project(imaging=imaging)
     displaced = np.roll(tissue.image, (-2, 3), (0, 1))
-    field = FieldScanner(tissue.image, np.random.default_rng(0), ("white", 400), Overheads(), None, displaced)
+    field = FieldScanner(
+        tissue.image, np.random.default_rng(0), ("white", 400), Overheads(), None, displaced
+    )
     scans, carry = TileScans(field.scan(75), 75), Carry(Polarity())
     rescan_tile(field, build_policy(project), scans, project.config.imaging, carry)
     fusion = scans.fuse()

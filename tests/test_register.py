@@ -29,7 +29,10 @@ UNIFORM = {"rescan_rate": 0}
 
 
 def stitched(images, boxes):
-    seams = {(a, b): match_seam([images[a], images[b]], [boxes[a], boxes[b]], Stitch()) for a, b in neighbouring_pairs(boxes)}
+    seams = {
+        (a, b): match_seam([images[a], images[b]], [boxes[a], boxes[b]], Stitch())
+        for a, b in neighbouring_pairs(boxes)
+    }
     warps, matched = place_tiles(boxes, seams, 6)
     origins = np.array([warp(np.zeros(2)) for warp in warps])
     return origins - origins[0], matched
@@ -40,7 +43,10 @@ def grid(tissue):
     rng = np.random.default_rng(0)
     boxes = [Box.of((300, 300), row * 240, column * 240) for row in (0, 1) for column in (0, 1)]
     true = np.array([box.origin for box in boxes]) + np.array([[0, 0], [7, -4], [-9, 11], [3, 5]])
-    images = [tissue.image[Box.of((300, 300), *origin + 20).slices] + rng.normal(0, 46, (300, 300)) for origin in true]
+    images = [
+        tissue.image[Box.of((300, 300), *origin + 20).slices] + rng.normal(0, 46, (300, 300))
+        for origin in true
+    ]
     return images, boxes, true
 
 
@@ -75,7 +81,9 @@ def test_tiles_that_do_not_overlap_stay_at_their_stage_positions(tissue):
 
 def test_brightness_steps_are_levelled():
     dim, bright = Levels(30_000, 1000), Levels(34_000, 1500)
-    (gain_a, offset_a), (gain_b, offset_b) = equalise([dim, bright], {(0, 1): (dim, bright)}, {(0, 1)})
+    (gain_a, offset_a), (gain_b, offset_b) = equalise(
+        [dim, bright], {(0, 1): (dim, bright)}, {(0, 1)}
+    )
     assert gain_a * dim.mean + offset_a == pytest.approx(gain_b * bright.mean + offset_b, abs=2)
     assert gain_a * dim.contrast == pytest.approx(gain_b * bright.contrast, rel=0.01)
 
@@ -86,12 +94,17 @@ def test_a_strip_wider_than_opencv_allows_renders_the_same_in_any_blocks():
 
     def read(tile):
         points = tile.to_section(tile.to_section.box.lattice(64, 4100))
-        return {"image": pattern(points).astype(np.float32), "labels": np.full((32, 2050), tile.gain, np.uint64)}
+        return {
+            "image": pattern(points).astype(np.float32),
+            "labels": np.full((32, 2050), tile.gain, np.uint64),
+        }
 
     tiles = [
         PlacedTile(
             TileRef(None, "", None, Box.of((64, 4100)), 4, False),
-            Warp.from_affine(np.array([[1, 0, -10.3], [0, 1, 4000 * number - 20.6]]), Box.of((64, 4100))),
+            Warp.from_affine(
+                np.array([[1, 0, -10.3], [0, 1, 4000 * number - 20.6]]), Box.of((64, 4100))
+            ),
             number + 1,
             0,
         )
@@ -102,7 +115,10 @@ def test_a_strip_wider_than_opencv_allows_renders_the_same_in_any_blocks():
 
     def render(side):
         blocks = plan_blocks(0, list(frame.blocks(side)), to_section, tiles)
-        return [np.hstack([render_block(block, read)[name] for block in blocks]) for name in ("image", "labels")]
+        return [
+            np.hstack([render_block(block, read)[name] for block in blocks])
+            for name in ("image", "labels")
+        ]
 
     (image, labels), (finer, finer_labels) = render(8192), render(2999)
     assert np.abs(image - pattern(to_section(frame.lattice(33, 40_000)))).max() < 1.5
@@ -113,7 +129,11 @@ def test_a_strip_wider_than_opencv_allows_renders_the_same_in_any_blocks():
 
 @pytest.mark.parametrize("rotation_deg", [1, 200])
 def test_sections_align_at_any_angle(small_project, rotation_deg):
-    project = small_project(wafer={"sections": 3, "grid": "3x3"}, imaging=UNIFORM, simulator={"section_rotation_deg": rotation_deg})
+    project = small_project(
+        wafer={"sections": 3, "grid": "3x3"},
+        imaging=UNIFORM,
+        simulator={"section_rotation_deg": rotation_deg},
+    )
     acquire(project)
     job, frame = register(project, ["s0000", "s0001", "s0002"])
     sections = true_sections(job)
@@ -136,7 +156,11 @@ def test_mixed_layouts_white_background_and_a_ruined_section(tmp_path, smartem):
 
     tiles = {"0_0_0": cut(0, 0, 0), "1_0_0": cut(1, 9, -14), "1_0_1": cut(1, 9, 346)}
     tiles |= {"2_0_0": np.random.default_rng(0).normal(128, 30, (480, 480))}
-    tiles |= {"3_0_0": cut(2, -12, 20), "3_0_1": cut(2, -12, 380), "3_1_1": np.full((480, 480), 255)}
+    tiles |= {
+        "3_0_0": cut(2, -12, 20),
+        "3_0_1": cut(2, -12, 380),
+        "3_1_1": np.full((480, 480), 255),
+    }
     project = imported(tmp_path, smartem, tiles)
     register(project, list("0123"))
     table = pd.read_csv(project.results / "qc" / "alignment.csv")
@@ -160,7 +184,11 @@ def test_both_sides_of_a_fold_align(tmp_path, smartem):
     register(project, ["0", "1"])
     for box, hidden_px in ((Box(150, 100, 550, 450), 0), (Box(150, 850, 550, 1150), 90)):
         points = box.lattice(5, 5)
-        gaps = load_alignment(project, "0")(points) - load_alignment(project, "1")(points) - (0, hidden_px)
+        gaps = (
+            load_alignment(project, "0")(points)
+            - load_alignment(project, "1")(points)
+            - (0, hidden_px)
+        )
         assert np.median(np.linalg.norm(gaps, axis=-1)) < 2
 
 
@@ -168,19 +196,37 @@ def test_both_sides_of_a_fold_align(tmp_path, smartem):
 def test_oblique_tissue_is_not_sheared_upright(window_sections):
     """The tissue moves by 3 px a section, and matching follows it."""
     rng, box = np.random.default_rng(0), Box(0, 0, 1000, 1000)
-    poses = [np.column_stack([rotation(rng.normal(0, 0.02)), rng.normal(0, 6, 2)]) for _ in range(30)]
+    poses = [
+        np.column_stack([rotation(rng.normal(0, 0.02)), rng.normal(0, 6, 2)]) for _ in range(30)
+    ]
     centred = box.grow(-150).lattice(6, 6).reshape(-1, 2) - box.centre
 
     def seen(z, points):
         return apply_affine(poses[z], points) + box.centre
 
-    sheets = [Sheet(z, box, None, z - 1, Matches(seen(z - 1, centred), seen(z, centred + np.array([0, 3])), np.ones(36))) for z in range(30)]
+    sheets = [
+        Sheet(
+            z,
+            box,
+            None,
+            z - 1,
+            Matches(seen(z - 1, centred), seen(z, centred + np.array([0, 3])), np.ones(36)),
+        )
+        for z in range(30)
+    ]
     sheets[0] = replace(sheets[0], partner_z=None)
     settings = Align(window_sections=window_sections)
 
     def error_px(settings):
         aligned = align_stack(sheets, 6, settings)
-        return disagreement_px(np.array([engine.interpolate_between(p.source, p.target, seen(z, centred)) for z, p in aligned.items()]))
+        return disagreement_px(
+            np.array(
+                [
+                    engine.interpolate_between(p.source, p.target, seen(z, centred))
+                    for z, p in aligned.items()
+                ]
+            )
+        )
 
     assert error_px(settings) < 2
     assert error_px(settings.model_copy(update={"keep_drift": False})) > 15

@@ -9,7 +9,9 @@ from smartem_lib.microscope.simulator import FieldScanner
 
 
 def scanner(clean, kind="white"):
-    return FieldScanner(clean.astype(np.float32), np.random.default_rng(0), (kind, 400), Overheads())
+    return FieldScanner(
+        clean.astype(np.float32), np.random.default_rng(0), (kind, 400), Overheads()
+    )
 
 
 def test_phantom_windows_agree_anywhere():
@@ -24,7 +26,11 @@ def test_phantom_synapses_join_their_two_neurons(tissue):
     zones = tissue.presynaptic > 0
     assert zones.sum() > 200
     assert (tissue.presynaptic != tissue.postsynaptic)[zones].all()
-    assert ((tissue.labels == tissue.presynaptic) | (tissue.labels == tissue.postsynaptic) | (tissue.labels == 0))[zones].all()
+    assert (
+        (tissue.labels == tissue.presynaptic)
+        | (tissue.labels == tissue.postsynaptic)
+        | (tissue.labels == 0)
+    )[zones].all()
     assert not set(tissue.presynaptic[zones]) & set(tissue.postsynaptic[zones])
 
 
@@ -36,11 +42,15 @@ def test_benchmark_noise_is_never_clipped(dwell_ns, deviation, grey):
 
 
 def test_the_other_noise_models():
-    dim, bright = (scanner(np.full((200, 200), grey), "signal").scan(100).std() for grey in (50, 200))
+    dim, bright = (
+        scanner(np.full((200, 200), grey), "signal").scan(100).std() for grey in (50, 200)
+    )
     assert bright / dim == pytest.approx(2, rel=0.03)
     smeared = to_grey_levels(scanner(np.zeros((300, 300)), "correlated").scan(100))
     assert smeared.std() == pytest.approx(40, rel=0.02)
-    assert np.corrcoef(smeared[:, 1:].ravel(), smeared[:, :-1].ravel())[0, 1] == pytest.approx(0.5, abs=0.03)
+    assert np.corrcoef(smeared[:, 1:].ravel(), smeared[:, :-1].ravel())[0, 1] == pytest.approx(
+        0.5, abs=0.03
+    )
 
 
 def test_the_ledger_counts_beam_and_wall_time():

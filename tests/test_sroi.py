@@ -25,7 +25,9 @@ def read(tmp_path, text, encoding="utf-8", name="wafer.csv"):
 def test_a_clean_table(tmp_path):
     first, _ = read(tmp_path, CLEAN)
     assert (first.name, first.grid) == ("été 1", (2, 3))
-    assert (*first.position[:2], first.scan_rotation_rad) == pytest.approx((1.5e-3, -2.125e-3, math.pi / 2))
+    assert (*first.position[:2], first.scan_rotation_rad) == pytest.approx(
+        (1.5e-3, -2.125e-3, math.pi / 2)
+    )
 
 
 @pytest.mark.parametrize("encoding", ["utf-8-sig", "utf-16", "utf-16-le", "cp1252"])
@@ -55,7 +57,10 @@ def test_tables_as_spreadsheets_save_them(tmp_path, text, encoding):
         ("x_mm,y_mm\n1,5,2,5\n", "line 2: has more cells"),
         ("x_mm,y_mm\n1,\n", "give both x and y"),
         ("x_m,y_m\n12,3\n", "beyond any stage"),
-        ("name,x_mm,y_mm\na,1,2\nA,3,4\n", "line 3: S-ROI 'A' is a duplicate, with the same name as line 2"),
+        (
+            "name,x_mm,y_mm\na,1,2\nA,3,4\n",
+            "line 3: S-ROI 'A' is a duplicate, with the same name as line 2",
+        ),
         ("name,x_mm,y_mm\na,1,2\nb,1,2\n", "same position"),
         ("name,x_mm,y_mm\n../up,1,2\n", "cannot name a section"),
         ("x_mm,y_mm,rows,columns\n1,2,2.5,3\n", "whole numbers"),
@@ -81,7 +86,13 @@ def test_any_table_is_read_or_refused_cleanly(tmp_path_factory, rows):
 
 
 def matlab_target(number):
-    stage = {"xpos_m": 0.01 * number, "ypos_m": 0.02, "zpos_m": 0.004, "rpos_rad": 2.0, "tpos_rad": 0.0}
+    stage = {
+        "xpos_m": 0.01 * number,
+        "ypos_m": 0.02,
+        "zpos_m": 0.004,
+        "rpos_rad": 2.0,
+        "tpos_rad": 0.0,
+    }
     imaging = {"brightness": 45.0, "contrast": 51.0, "focus": 0.0064, "stigx": 0.6, "stigy": -0.2}
     return {"scanrot": -1.7, "tempstagecoords": stage, "imaging": imaging}
 
@@ -92,7 +103,11 @@ def save_v73(path, targets):
             references = file.create_dataset(f"target/{field}", (1, len(targets)), h5py.ref_dtype)
             for index, target in enumerate(targets):
                 name, value = f"#refs#/{field}{index}", target[field]
-                leaves = {f"{name}/{k}": v for k, v in value.items()} if isinstance(value, dict) else {name: value}
+                leaves = (
+                    {f"{name}/{k}": v for k, v in value.items()}
+                    if isinstance(value, dict)
+                    else {name: value}
+                )
                 for leaf, number in leaves.items():
                     file[leaf] = [[number]]
                 references[0, index] = file[name].ref
@@ -103,12 +118,26 @@ def test_json_and_both_matlab_formats_agree(tmp_path, count):
     targets = [matlab_target(number) for number in range(count)]
     lists = {
         "coordinates": [list(target["tempstagecoords"].values()) for target in targets],
-        **{k: [v] * count for k, v in {"scan_rotations": -1.7, "focus_val": 0.0064, "stigmations": [0.6, -0.2]}.items()},
-        **{"contrasts": [51.0] * count, "brightness": [45.0] * count},
+        **{
+            k: [v] * count
+            for k, v in {
+                "scan_rotations": -1.7,
+                "focus_val": 0.0064,
+                "stigmations": [0.6, -0.2],
+            }.items()
+        },
+        "contrasts": [51.0] * count,
+        "brightness": [45.0] * count,
     }
     expected = read(tmp_path, json.dumps(lists), name="targets.json")
-    assert (expected[0].contrast, expected[0].stigmator, expected[0].is_first_tile) == (0.51, (0.6, -0.2), True)
-    struct = np.array([[tuple(t.values())] for t in targets], [(name, object) for name in targets[0]])
+    assert (expected[0].contrast, expected[0].stigmator, expected[0].is_first_tile) == (
+        0.51,
+        (0.6, -0.2),
+        True,
+    )
+    struct = np.array(
+        [[tuple(t.values())] for t in targets], [(name, object) for name in targets[0]]
+    )
     savemat(tmp_path / "old.mat", {"target": struct, "nroftargets": count})
     save_v73(tmp_path / "new.mat", targets)
     assert read_srois(tmp_path / "old.mat") == read_srois(tmp_path / "new.mat") == expected
@@ -122,11 +151,22 @@ def test_the_real_target_lists(shared, warnings_log):
 
 
 def test_tiles_follow_the_reference_formula_in_serpentine_order():
-    sroi = Sroi("a", StagePosition(0.01, 0.02), is_first_tile=True, scan_rotation_rad=0.7, grid=(2, 3))
+    sroi = Sroi(
+        "a", StagePosition(0.01, 0.02), is_first_tile=True, scan_rotation_rad=0.7, grid=(2, 3)
+    )
     tiles = lay_out(0, sroi, build_config({"wafer": {"overlap": 0.25}}, "test")).tiles
-    assert [(tile.row, tile.column) for tile in tiles] == [(0, 0), (0, 1), (0, 2), (1, 2), (1, 1), (1, 0)]
+    assert [(tile.row, tile.column) for tile in tiles] == [
+        (0, 0),
+        (0, 1),
+        (0, 2),
+        (1, 2),
+        (1, 1),
+        (1, 0),
+    ]
     u, v, cos, sin = 2 * 0.75 * 2048 * 4e-9, 0.75 * 1768 * 4e-9, math.cos(0.7), math.sin(0.7)
-    assert tiles[3].position[:2] == pytest.approx((0.01 + u * cos + v * sin, 0.02 + u * sin - v * cos), abs=1e-12)
+    assert tiles[3].position[:2] == pytest.approx(
+        (0.01 + u * cos + v * sin, 0.02 + u * sin - v * cos), abs=1e-12
+    )
 
 
 @given(st.floats(-7, 7), st.floats(0.8, 1.3), st.floats(-0.2, 0.2))
@@ -142,7 +182,8 @@ def test_positions_round_trip_on_a_scaled_and_skewed_stage(angle, scale, skew):
 
 
 def test_extents_and_outlines_are_covered_without_spare_tiles(tmp_path):
-    table = "name,x_um,y_um,width_um,height_um,outline_um\nbox,900,0,20,7,\nwedge,,,,,0 0; 40 0; 0 -40\n"
+    table = "name,x_um,y_um,width_um,height_um,outline_um\n"
+    table += "box,900,0,20,7,\nwedge,,,,,0 0; 40 0; 0 -40\n"
     box, wedge = (lay_out(0, sroi, Config()) for sroi in read(tmp_path, table))
     assert box.wanted.shape == (1, 3)
     assert wedge.wanted.shape == (7, 6)

@@ -128,7 +128,7 @@ def _scan_field(
 ) -> tuple[TileScans, TileRecord]:
     config = project.config
     rng = np.random.default_rng([config.calibration.seed, number])
-    section = sections[rng.integers(len(sections))]
+    section = sections[int(rng.integers(len(sections)))]
     # Between two planned tiles, and so within the stage limits that were checked.
     a, b = (section.tiles[index].box.centre for index in rng.integers(section.tile_count, size=2))
     position = section.stage_position(a + rng.random() * (b - a))

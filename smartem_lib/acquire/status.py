@@ -67,8 +67,9 @@ def describe_status(state: dict[str, Any]) -> str:
         f"sections   {state['sections_done']:,} of {state['sections']:,}",
         f"tiles      {state['tiles_done']:,} of {state['tiles']:,}",
         f"beam time  {duration(state['beam_seconds'])}",
-        f"wall time  {duration(state['wall_seconds'])}, and {duration(state['idle_seconds'])} waiting for decisions",
-        f"time left  {duration(state['seconds_left']) if state['tiles_done'] < state['tiles'] else 'none'}",
+        f"wall time  {duration(state['wall_seconds'])}",
+        f"idle time  {duration(state['idle_seconds'])}, waiting for decisions",
+        f"time left  {duration(state['seconds_left'])}",
         f"flagged    {len(flagged)}",
         *flagged[:_MAX_LISTED],
     ]
@@ -109,7 +110,8 @@ def tiles_named(project: Project, names: list[str]) -> list[tuple[str, str]]:
         if not planned or (tile and tile not in planned):
             example = next(iter(plan.values()))
             raise SmartEMError(
-                f"'{name}' is not in the plan. Write it like {example.name}/{example.tiles[0].name}."
+                f"'{name}' is not in the plan. "
+                f"Write it like {example.name}/{example.tiles[0].name}."
             )
         if not (project.raw / section).exists():
             raise SmartEMError(f"'{name}' has not been imaged yet. `smartem acquire` images it.")

@@ -123,7 +123,8 @@ def doctor(options: Options) -> int:
             print(f"{'ok    ' if check['passed'] else 'FAILED'} {check['name']}: {check['detail']}")
         measured = {"microscope": {"overheads": found.overheads}, "simulator": found.simulator}
         print(
-            f"\nMeasured. Put these in config.yaml, for the planner and the simulator:\n\n{yaml.safe_dump(measured)}"
+            "\nMeasured. Put these in config.yaml, for the planner and the simulator:\n\n"
+            + yaml.safe_dump(measured)
         )
     return int(not all(check["passed"] for check in found.checks))
 

@@ -22,7 +22,7 @@ class Wafer(Group):
     sroi: str | None = None
     """The S-ROI list: a CSV or TSV table, or the reference SmartEM's JSON or .mat."""
     sections: int | None = Field(None, ge=1, le=MAX_SECTIONS)
-    """Image only this many sections, from the first. Without `sroi`, the simulator lays them out."""
+    """Image only this many sections. Without `sroi`, the simulator lays them out."""
     grid: str = "3x3"
     """Tiles per section as ROWSxCOLUMNS, for S-ROIs that give no size of their own."""
     overlap: float = Field(0.1, ge=0, le=0.5)
@@ -30,7 +30,7 @@ class Wafer(Group):
     section_nm: float = Field(30, gt=0, le=10_000)
     """Section thickness."""
     stage_calibration: tuple[tuple[float, float], tuple[float, float]] = ((1, 0), (0, 1))
-    """Turns a distance (x, y) under the beam into stage travel, if the axes are scaled or skewed."""
+    """Turns a distance (x, y) under the beam into stage travel, for scaled or skewed axes."""
 
     @field_validator("grid")
     @classmethod
@@ -72,6 +72,8 @@ class Imaging(Group):
     """`gain` rescans where most VI is saved per nanosecond. `errnet` is the paper's policy."""
     rounds: int = Field(1, ge=1, le=12)
     """Rescans per tile. Each is decided afresh and gets an equal part of rescan_dwell_ns."""
+    decide_ahead: bool = False
+    """Decide each round while the one before is scanned. The beam waits less, but knows less."""
     share_budget: bool = False
     """Hold rescan_rate over each section instead of each tile, so easy tiles give to hard ones."""
     fusion: Literal["weighted", "substitute"] = "weighted"
@@ -91,7 +93,7 @@ class Imaging(Group):
     include_model: str | None = None
     """EMINCLUDE: a model of a structure, such as synapses, that is rescanned before any error."""
     exclude_model: str | None = None
-    """EMEXCLUDE: a model of a structure, such as cell interiors or resin, that is never rescanned."""
+    """EMEXCLUDE: a model of what is never rescanned, such as cell interiors or resin."""
 
     @property
     def tile_shape(self) -> tuple[int, int]:
@@ -178,7 +180,7 @@ class Faults(Group):
     retry_wait_s: Seconds = 2
     """Wait before the first retry. It doubles each time."""
     retakes: int = Field(2, ge=0, le=10)
-    """How often a blurred, blank or saturated scan is refocused and repeated before it is flagged."""
+    """How often a blurred, blank or saturated scan is refocused and repeated, then flagged."""
     max_dose_ns: float = Field(4000, gt=0)
     """The most dwell that any pixel may get in one visit to a tile, failed scans included."""
     min_sharpness: Share = 0.1

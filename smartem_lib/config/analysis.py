@@ -49,7 +49,7 @@ class Align(Group):
     keep_drift: bool = True
     """Keep a steady drift of the tissue against the S-ROIs. Set false if the S-ROIs drift."""
     bad_sections: tuple[str, ...] = ()
-    """Names of sections to leave out. Their planes stay blank, and neurons are bridged over them."""
+    """Names of sections to leave out. Their planes stay blank, and neurons bridge them."""
     fold_masks: str | None = None
     """A folder of images named after sections, covering the montage, non-zero on folds."""
 
@@ -66,8 +66,8 @@ class Homogenize(Group):
 class Agglomerate(Group):
     """Joining 2D segments into neurons."""
 
-    threshold: Share = 0.5
-    """Segments join while their score is above this. Higher values give splits, lower ones merges."""
+    threshold: Share = 0.35
+    """Segments join while their score is above this. Higher gives splits, lower gives merges."""
 
 
 class Export(Group):

@@ -42,7 +42,7 @@ class Training(Group):
     """The target `train`, which learns from the calibration fields and writes to models/."""
 
     labels: str | None = None
-    """Folder of neuron ids for some fields, named like them. Empty: `teacher` labels all of them."""
+    """Folder of neuron ids for some fields, named like them. Empty: `teacher` labels all."""
     teacher: str | None = None
     """Border model that labels the fields when there are no labels. Empty: the starter model."""
     include_masks: str | None = None

@@ -51,3 +51,15 @@ def _table_lines(group: Group, prefix: str) -> Iterator[str]:
 
 def key_reference() -> str:
     return "\n".join(_table_lines(Config(), ""))
+
+
+_INTRODUCTION = """# Config
+
+A project's settings are in its `config.yaml`. Keys that are left out take the defaults below, and
+unknown keys are errors. `config.yaml` in this folder is the demo, and `paper.yaml` is the paper's
+wafer. `snakemake --configfile FILE` lays further settings over the project's.
+
+"""
+
+if __name__ == "__main__":
+    print(_INTRODUCTION + key_reference(), end="")

@@ -98,7 +98,7 @@ class Calibration:
         uniform_ns = budget - overhead_ns(self.config, clock, 0)
         if uniform_ns < MIN_DWELL_NS:
             return {
-                "verdict": f"No scan fits: {budget:.2f} ns a pixel leaves {uniform_ns:.0f} ns for the beam."
+                "verdict": f"No scan fits: the overheads leave {uniform_ns:.0f} ns for the beam."
             }
         better = (self.schedules[f"{clock}_ns"] <= budget + 1e-6) & (
             self.schedules.vi < self.curve.vi_at(uniform_ns)

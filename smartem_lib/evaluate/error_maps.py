@@ -22,7 +22,7 @@ def error_density(
     joint = reference.astype(np.int64) << 32 | test
     pieces, numbers = fastremap.renumber(joint, start=0, preserve_zero=False)
     keys = np.empty(len(numbers), np.int64)
-    keys[list(numbers.values())] = list(numbers)
+    keys[np.array(list(numbers.values()), int)] = list(numbers)
     parents = np.column_stack([keys >> 32, keys & 0xFFFFFFFF])
     scored = ~near_edges(reference)
     size_px = np.bincount(pieces[scored], minlength=len(keys))

@@ -1,5 +1,6 @@
-"""Fields to try schedules on: simulated from a long-dwell image, or replayed from recorded scans."""
+"""Fields to try schedules on: simulated from a slow scan, or replayed from recorded ones."""
 
+import math
 import zlib
 from dataclasses import dataclass
 
@@ -78,4 +79,6 @@ class _Replay:
 
     def rescan(self, mask: np.ndarray, dwell_ns: float) -> np.ndarray:
         self.ledger.beam_seconds += np.count_nonzero(mask) * dwell_ns * 1e-9
-        return self._frames.pop([np.isclose(ns, dwell_ns) for ns, _ in self._frames].index(True))[1]
+        return self._frames.pop([math.isclose(ns, dwell_ns) for ns, _ in self._frames].index(True))[
+            1
+        ]

@@ -61,7 +61,7 @@ class UniformCurve:
         )
 
     def longest_not_better_ns(self, vi: np.ndarray) -> float | None:
-        """The paper's statistic: the last dwell before uniform scans become significantly better."""
+        """The paper's statistic: the last dwell before uniform scans are significantly better."""
         longest = None
         for dwell_ns, uniform in zip(self.dwells_ns, self.vi, strict=True):
             if p_lower(uniform, vi) < _SIGNIFICANCE:

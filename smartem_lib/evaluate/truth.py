@@ -56,7 +56,7 @@ def true_sections(job: Job) -> list[TrueSection]:
 
 
 def specimen_positions_px(sections: Sequence[TrueSection], frame: Box) -> np.ndarray:
-    """(section, point, 2): what each section shows at the same points of the volume, in its pixels."""
+    """(section, point, 2): what each section shows at the same points of the volume."""
     points = frame.grow(-min(frame.shape) // 10).lattice(*_SAMPLES).reshape(-1, 2)
     scale = sections[0].truth.specimen.pixel_nm / sections[0].planned.pixel_nm
     return np.array([section(points) for section in sections]) * scale

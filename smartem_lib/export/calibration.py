@@ -39,7 +39,8 @@ def calibrate_stage(job: Job) -> None:
     dwells_ns = [dwell_ns for dwell_ns, _ in fields[0].frames()[:-1]]
     if (config.calibration.quality_ns or 0) > dwells_ns[-1]:
         raise SmartEMError(
-            f"config.yaml: calibration.quality_ns is beyond the longest dwell that was compared, {dwells_ns[-1]:g} ns."
+            "config.yaml: calibration.quality_ns is beyond the longest dwell that was "
+            f"compared. Lower it to {dwells_ns[-1]:g} ns."
         )
     # The frames are registered already.
     imaging = with_settings(config.imaging, pixel_nm=record.pixel_nm, max_offset_px=0)
@@ -79,7 +80,7 @@ def _write_report(
     path: Path, calibration: Calibration, answers: list[dict[str, Any]], fields: int
 ) -> None:
     warnings = [
-        "The best of many schedules was chosen on these same fields, so its VI is a little optimistic."
+        "The best of many schedules was chosen on these same fields, so its VI is optimistic."
     ]
     if calibration.config.microscope.driver == "simulator":
         warnings.append("These scans are simulated.")
@@ -90,7 +91,7 @@ def _write_report(
     table = pd.DataFrame(answers).reindex(
         columns=["scenario", "clock", "verdict", "vi", "ns_per_px"]
     )
-    adequate = f"No longer dwell is significantly better than {calibration.curve.shortest_adequate_ns():g} ns."
+    adequate = f"No longer dwell clearly beats {calibration.curve.shortest_adequate_ns():g} ns."
     chapters = [
         Chapter(
             "Settings",

@@ -95,7 +95,8 @@ def _stage_chapters(job: Job) -> Iterator[Chapter]:
     seams = pd.concat([load_table(project.work(s.name, "seams.parquet")) for s in job.sections])
     yield Chapter(
         "Stitching",
-        "Each dot is a seam between two tiles, and a red cross is an unmatched one. The worst sections come first.",
+        "Each dot is a seam between two tiles, and a red cross is an unmatched one. "
+        "The worst sections come first.",
         [pictures.seam_maps(seams)] if len(seams) else [],
         {"Unmatched seams": seams[~seams.matched][["section", "tile_a", "tile_b"]]},
     )

@@ -3,6 +3,7 @@
 import importlib.util
 import os
 import re
+from contextlib import suppress
 from http import HTTPStatus
 from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
@@ -73,10 +74,8 @@ class _RangeHandler(SimpleHTTPRequestHandler):
         return None
 
     def handle(self) -> None:
-        try:
+        with suppress(ConnectionError):  # The viewer cancels requests whenever the view moves.
             super().handle()
-        except ConnectionError:
-            pass  # The viewer cancels requests whenever the view moves.
 
     def log_message(self, format: str, *args: Any) -> None:
         """A viewer makes thousands of requests, so they are not logged."""

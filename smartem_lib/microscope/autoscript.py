@@ -44,7 +44,8 @@ class AutoScript:
                 if _resolution(section) not in available:
                     raise SmartEMError(
                         f"The microscope has no {_resolution(section)} frame. Set "
-                        f"imaging.tile_width_px and tile_height_px to one of: {', '.join(available)}."
+                        "imaging.tile_width_px and tile_height_px to one of: "
+                        f"{', '.join(available)}."
                     )
                 _require(
                     "The field width",
@@ -60,10 +61,7 @@ class AutoScript:
                         "m",
                     )
                 for position in _outermost_positions(section):
-                    for axis, value in zip(_AXES, position, strict=True):
-                        for limits in stage_limits.get(axis, []) if value is not None else []:
-                            unit = "m" if axis in "xyz" else "rad"
-                            _require(f"Stage {axis} on section {section.name}", value, limits, unit)
+                    _check_position(position, stage_limits, section.name)
 
     def _stage_limits(self, stage: Any) -> dict[str, list[tuple[float, float]]]:
         limits: dict[str, list[tuple[float, float]]] = {
@@ -77,7 +75,7 @@ class AutoScript:
         if not {"x", "y", "z"} <= set(limits):
             raise SmartEMError(
                 "This AutoScript version reports no stage limits. Give x, y and z in "
-                "microscope.stage_limits_mm, so that the plan can be checked before the stage moves."
+                "microscope.stage_limits_mm, so that the plan can be checked before any move."
             )
         return limits
 
@@ -244,6 +242,20 @@ def _outermost_positions(section: Section) -> Iterator[StagePosition]:
                 np.multiply((row, column), section.step_px) + (np.array(section.tile_shape) - 1) / 2
             )
             yield section.stage_position(centre)
+
+
+def _check_position(
+    position: StagePosition, limits: dict[str, list[tuple[float, float]]], section: str
+) -> None:
+    for axis, value in zip(_AXES, position, strict=True):
+        if value is not None:
+            for ends in limits.get(axis, []):
+                _require(
+                    f"Stage {axis} on section {section}",
+                    value,
+                    ends,
+                    "m" if axis in "xyz" else "rad",
+                )
 
 
 def _limits(setting: Any) -> tuple[float, float]:

@@ -28,7 +28,7 @@ def add_noise(
     `signal` makes the variance proportional to intensity, like shot noise. `correlated` smears
     the noise along the scan line and keeps its standard deviation, like a slow detector.
     """
-    noise = rng.standard_normal(clean.shape, np.float32)
+    noise: np.ndarray = rng.standard_normal(clean.shape, np.float32)
     if kind == "signal":
         noise *= np.sqrt(np.maximum(clean, 1) / _MID_GREY, dtype=np.float32)
     elif kind == "correlated":

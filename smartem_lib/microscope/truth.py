@@ -1,4 +1,4 @@
-"""Where the simulator's tiles really are. For the simulator itself and for scoring, nothing else."""
+"""Where the simulator's tiles really are. For the simulator and for scoring, nothing else."""
 
 from dataclasses import dataclass
 from typing import Self
@@ -36,7 +36,7 @@ class Truth:
         return np.random.default_rng([self.settings.seed, *(round(k * 2) % 2**32 for k in key)])
 
     def tile_origin(self, section: Section, aimed_at: np.ndarray) -> np.ndarray:
-        """The first pixel of the frame that a stage move to `aimed_at` gives, in the section frame."""
+        """Where the frame starts, in the section frame, after a stage move to `aimed_at`."""
         error_nm = self.rng(0, section.index, *aimed_at).normal(0, self.settings.stage_error_nm, 2)
         return np.asarray(
             aimed_at + error_nm / section.pixel_nm - Box.of(section.tile_shape).centre

@@ -40,7 +40,7 @@ def equalise(
     means, contrasts = np.array(tiles).T
     # Gains act about the section's mean, so that a detector's offset does not disturb them.
     centre = np.median(means)
-    gain *= STANDARD.contrast / np.percentile(gain * contrasts, 75)
+    gain *= STANDARD.contrast / np.percentile(gain * contrasts, 90)
     steps = {
         (i, j): gain[j] * (b.mean - centre) - gain[i] * (a.mean - centre)
         for (i, j), (a, b) in overlaps.items()

@@ -50,7 +50,7 @@ def match_blocks(first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray, np.
 
 
 def match_images(first: np.ndarray, second: np.ndarray, min_confidence: float) -> np.ndarray | None:
-    """What to add to a point of `first` to find it in `second`. Parts are tried if the whole fails."""
+    """What to add to a point of `first` to find it in `second`, or None."""
     right, down, confidence = matcher.global_translation_matcher(
         first, second, conf_thresh=min_confidence
     )
@@ -62,7 +62,7 @@ def vertices(mesh: Mesh, gear: int) -> np.ndarray:
 
 
 def interpolate_between(source: np.ndarray, target: np.ndarray, points: np.ndarray) -> np.ndarray:
-    """Move `points` as the mesh vertices around them move, or as the nearest one outside the mesh."""
+    """Move `points` as the mesh vertices around them move; outside, as the nearest one."""
     moves = LinearNDInterpolator(source, target - source)(points)
     outside = np.isnan(moves[..., 0])
     if outside.any():

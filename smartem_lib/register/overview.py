@@ -31,7 +31,7 @@ def read_fold_mask(project: Project, section: str, box: Box) -> np.ndarray | Non
     mask = page.read_labels() > 0
     if abs(np.log(mask.shape[0] / mask.shape[1] * box.shape[1] / box.shape[0])) > 0.05:
         raise SmartEMError(
-            f"{page.path}: its shape {mask.shape} is not in proportion to the montage's {box.shape}. "
+            f"{page.path}: its shape {mask.shape} is out of proportion to {box.shape}. "
             f"Draw it over results/montages/{section}.png."
         )
     return (
@@ -70,7 +70,7 @@ class Overview:
         return np.asarray(np.argwhere(self.usable).mean(0) * self.box.shape / self.usable.shape)
 
     def window(self, box: Box, level: int, mapping: PointMap) -> tuple[np.ndarray, np.ndarray]:
-        """Resample onto `box`, a box of pixels 2 ** level wide. Also returns where there is tissue."""
+        """Resample onto a box of pixels 2 ** level wide. Also returns where there is tissue."""
         scale = 2**level
         half = (scale - 1) / 2
         positions, source = pixel_map(lambda p: (mapping(p * scale + half) - half) / scale, box)

@@ -54,7 +54,7 @@ def align_stack(sheets: Sequence[Sheet], pixel_nm: float, settings: Align) -> di
 
 
 def _relax_in_windows(chain: list[Sheet], pixel_nm: float, settings: Align) -> dict[int, Pose]:
-    """The last quarter of a window is solved again with the next, so its free end leaves no mark."""
+    """A window's last quarter is solved again with the next, so its free end leaves no mark."""
     settled: dict[int, Pose] = {}
     by_z = {sheet.z: sheet for sheet in chain}
     while len(settled) < len(chain):
@@ -83,7 +83,7 @@ def _relax(
             rigid[sheet.z] = fit_rigid(
                 sheet.matches.second, apply_affine(rigid[sheet.partner_z], sheet.matches.first)
             )
-        # The rest shape is the turned section, because linear elasticity holds for small turns only.
+        # The rest shape is the turned section: linear elasticity holds for small turns only.
         target = held[sheet.z].target if sheet.z in held else apply_affine(rigid[sheet.z], source)
         mesh.set_field((target - source)[:, ::-1], gear=(engine.INITIAL, engine.FIXED))
         if sheet.z in held:

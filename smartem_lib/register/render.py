@@ -14,6 +14,7 @@ from smartem_lib.store.tiles import TileRef
 from smartem_lib.store.volume import Volume
 
 _BLEND_SHARPNESS = 6
+_INTERPOLATION = {np.dtype(np.float32): cv2.INTER_CUBIC, np.dtype(np.uint8): cv2.INTER_LINEAR}
 
 
 @dataclass(frozen=True)
@@ -29,7 +30,8 @@ class PlacedTile:
 
 
 LayerReader = Callable[[PlacedTile], Mapping[str, np.ndarray]]
-"""A tile's layers by name, at any resolution. Floats are blended, and integers never mixed."""
+"""A tile's layers by name, at any resolution. The type says how to resample: floats are images,
+bytes are smooth maps, and wider integers are ids or counts that must never be mixed."""
 
 
 @dataclass(frozen=True)
@@ -108,18 +110,19 @@ def render_block(block: Block, read: LayerReader) -> dict[str, np.ndarray]:
                     [[scale_y, 0, (scale_y - 1) / 2], [0, scale_x, (scale_x - 1) / 2]]
                 )
                 scaled[image.shape] = cv2.transform(positions, matrix)
-            layer = layers.setdefault(name, np.zeros(block.box.shape, image.dtype))
-            if image.dtype.kind == "f":
-                layer[window] += weight * interpolate(image, scaled[image.shape])
+            if image.dtype in _INTERPOLATION:
+                layer = layers.setdefault(name, np.zeros(block.box.shape, np.float32))
+                layer[window] += weight * interpolate(
+                    image, scaled[image.shape], _INTERPOLATION[image.dtype]
+                )
             else:
+                layer = layers.setdefault(name, np.zeros(block.box.shape, image.dtype))
                 np.copyto(layer[window], nearest(image, scaled[image.shape]), where=owned)
-    imaged = (total > 0).view(np.uint8)
-    return {
-        name: np.clip(layer / np.maximum(total, 1) + 0.5, imaged, 255).astype(np.uint8)
-        if layer.dtype.kind == "f"
-        else layer
-        for name, layer in layers.items()
-    }
+    imaged, divisor = (total > 0).view(np.uint8), np.maximum(total, 1)
+    for name, layer in layers.items():
+        if layer.dtype == np.float32:
+            layers[name] = np.maximum(cv2.divide(layer, divisor, dtype=cv2.CV_8U), imaged)
+    return layers
 
 
 def render_volumes(

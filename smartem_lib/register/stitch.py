@@ -22,7 +22,10 @@ from smartem_lib.store.tiles import TileRef, tile_refs
 Pair = tuple[int, int]
 
 _TILES_PER_TASK = 12
-_LATTICE = (9, 9)
+_LATTICE = (17, 17)
+_MESH_CELLS = 8
+_MIN_MESH_PX = 128
+_STIFFNESS = 0.1
 _MATCH_NOISE_PX = 0.4
 _OUTLIER_PX = 3.0
 _MIN_DISAGREEMENT_PX = 12
@@ -88,7 +91,8 @@ def place_tiles(
     stitcher.matches = {
         p: (s.first[:, ::-1], s.second[:, ::-1], s.confidence) for p, s in seams.items()
     }
-    stitcher.initialize_meshes(max(min(boxes[0].shape) / 6, _LATTICE[0] * 16), border_width=0.5)
+    mesh_px = max(min(boxes[0].shape) / _MESH_CELLS, _MIN_MESH_PX)
+    stitcher.initialize_meshes(mesh_px, border_width=0.5)
     disagreement_px = max(0.02 * min(boxes[0].shape), _MIN_DISAGREEMENT_PX)
     stitcher.optimize_translation(target_gear=engine.FIXED, residue_threshold=disagreement_px)
     warps = _warps(stitcher, boxes)
@@ -104,6 +108,7 @@ def place_tiles(
             target_gear=engine.MOVING,
             residue_mode="huber",
             residue_len=_OUTLIER_PX,
+            stiffness_lambda=_STIFFNESS,
             **engine.SOLVER,
         )
         stitcher.normalize_coordinates(rotation_threshold=0)

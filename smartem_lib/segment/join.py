@@ -2,15 +2,16 @@
 
 from collections.abc import Sequence
 from functools import partial
+from itertools import pairwise
 
 import numpy as np
 
-from smartem_lib.evaluate.vi import count_overlaps
 from smartem_lib.geometry import Box, neighbouring_pairs
 from smartem_lib.parallel import Workers
 from smartem_lib.register.render import PlacedTile
 from smartem_lib.resample import nearest
 from smartem_lib.segment.graph import cluster, find_contact_pixels
+from smartem_lib.segment.tally import tally
 
 _BAND_PX = 6
 _STEP_PX = 2
@@ -42,8 +43,8 @@ def join_tiles(tiles: Sequence[PlacedTile], workers: Workers, label: str) -> lis
             pairs.append(same - 1 + starts[[first, second]])
             attraction.append(share)
             sizes.append(pixels)
-    ids = cluster(int(starts[-1]), *map(np.concatenate, (pairs, attraction, sizes))) + 1
-    return [np.r_[0, ids[start:end]] for start, end in zip(starts, starts[1:], strict=False)]
+    ids = cluster(int(starts[-1]), *(np.concatenate(c) for c in (pairs, attraction, sizes))) + 1
+    return [np.r_[0, ids[start:end]] for start, end in pairwise(starts)]
 
 
 def _compare_with_partners(
@@ -67,13 +68,12 @@ def _same_segments(tile: PlacedTile, labels: np.ndarray, other: PlacedTile) -> E
         scale = np.divide(image.shape, placed.ref.box.shape)
         return nearest(image, (placed.to_section.inverse(points, 2) + 0.5) * scale - 0.5)
 
-    a, b, pixels = count_overlaps(
-        sample(tile, labels), sample(other, other.ref.load("segments")["labels"])
-    )
+    seen = {"a": sample(tile, labels), "b": sample(other, other.ref.load("segments")["labels"])}
+    a, b, pixels = tally(seen).to_numpy(np.int64).T
     sizes = np.bincount(a, pixels)[a], np.bincount(b, pixels)[b]
     same = pixels > _MIN_SHARE * np.minimum(*sizes)
     return (
-        np.column_stack([a, b]).astype(np.int64)[same],
+        np.column_stack([a, b])[same],
         (pixels / np.maximum(*sizes))[same],
         pixels[same],
     )

@@ -17,8 +17,7 @@ _KEYS = {"nodes": ["id"], "contacts": ["a", "b"], "overlaps": ["a", "b", "step"]
 
 def graph_stage(job: Job) -> None:
     volumes = {
-        name: Volume(job.project.volume(name))
-        for name in ("supervoxels", "borders", "depth", "fused")
+        name: Volume(job.project.volume(name)) for name in ("supervoxels", "borders", "depth")
     }
     for section in job.sections:
         earlier = [job.params["z"][name] for name in job.params["earlier"][section.name]]

@@ -21,7 +21,8 @@ def tally(keys: Mapping[str, np.ndarray], **weights: np.ndarray) -> pd.DataFrame
             for name, w in weights.items()
         }
     )
-    return add_up([runs[(runs[list(keys)] != 0).all(axis=1)]], list(keys))
+    labelled = np.logical_and.reduce([labels[starts] != 0 for labels in flat.values()])
+    return runs[labelled].groupby(list(keys), as_index=False).sum()
 
 
 def add_up(tables: Iterable[pd.DataFrame], keys: list[str]) -> pd.DataFrame:

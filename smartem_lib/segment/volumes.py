@@ -43,7 +43,7 @@ def _read_layers(tile: _NumberedTile) -> dict[str, np.ndarray]:
         "fast": tile.displayed(tile.ref.dark(scans.scan)),
         "fused": tile.displayed(tile.ref.dark(fusion.image)),
         "dwell": np.minimum(fusion.dwell_ns + 0.5, 65_535).astype(np.uint16),
-        "borders": maps["border"].astype(np.float32),
-        "depth": maps["depth"].astype(np.float32),
+        "borders": maps["border"],
+        "depth": maps["depth"],
         "supervoxels": tile.supervoxel_ids.take(tile.ref.load("segments")["labels"]),
     }

@@ -17,7 +17,7 @@ FORMAT_VERSION = 1
 def save_arrays(path: Path, **arrays: Any) -> None:
     buffer = io.BytesIO()
     np.savez(buffer, allow_pickle=False, format_version=FORMAT_VERSION, **arrays)
-    write_bytes(path, bytes(imagecodecs.zstd_encode(buffer.getbuffer(), level=1)))
+    write_bytes(path, bytes(imagecodecs.zstd_encode(buffer.getvalue(), level=1)))
 
 
 def load_arrays(path: Path) -> dict[str, np.ndarray]:

@@ -29,7 +29,7 @@ class FieldRef:
         return self.path.stem
 
     def frames(self) -> list[tuple[float, np.ndarray]]:
-        """(dwell, image), shortest first: registered, with dark membranes, cut to their common area."""
+        """(dwell, image), shortest first: registered, cut to one area, with dark membranes."""
         tile = read_tile(self.path, self.sha256)
         scans = [(r.dwell_ns, r.values, r.offset_px) for r in tile.rescans]
         scans.append((tile.dwell_ns, tile.scan, (0, 0)))

@@ -21,7 +21,7 @@ FORMAT_VERSION = 1
 def _checksum(header: dict[str, Any], pages: list[np.ndarray]) -> str:
     digest = hashlib.sha256(json.dumps(header, sort_keys=True).encode())
     for page in pages:
-        digest.update(np.packbits(page) if page.dtype == bool else np.ascontiguousarray(page))
+        digest.update(np.ascontiguousarray(np.packbits(page) if page.dtype == bool else page).data)
     return digest.hexdigest()
 
 

@@ -1,17 +1,17 @@
 """Multiscale volumes as sharded OME-Zarr 0.5. A shard is one block of one section."""
 
+import json
 import shutil
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import cached_property, partial
+from functools import cache, cached_property, partial
 from pathlib import Path
 from typing import Any, Self
 
 import numpy as np
-import zarr
-from zarr.codecs import ZstdCodec
+import tensorstore
 
-from smartem_lib.files import check_version
+from smartem_lib.files import check_version, write_bytes
 from smartem_lib.geometry import Box
 from smartem_lib.parallel import Workers
 
@@ -28,6 +28,44 @@ def _dataset(level: int, pixel_nm: float, section_nm: float) -> dict[str, Any]:
         {"type": "translation", "translation": [0.0, centre_nm, centre_nm]},
     ]
     return {"path": str(level), "coordinateTransformations": transforms}
+
+
+def _array_metadata(shape: list[int], dtype: str, block_px: int) -> dict[str, Any]:
+    plain = {"name": "bytes", "configuration": {"endian": "little"}}
+    sharding = {
+        "chunk_shape": [1, *[min(_CHUNK_PX, block_px)] * 2],
+        "codecs": [plain, {"name": "zstd", "configuration": {"level": 1}}],
+        "index_codecs": [plain, {"name": "crc32c"}],
+    }
+    return {
+        "shape": shape,
+        "data_type": dtype,
+        "chunk_grid": {
+            "name": "regular",
+            "configuration": {"chunk_shape": [1, block_px, block_px]},
+        },
+        "codecs": [{"name": "sharding_indexed", "configuration": sharding}],
+        "dimension_names": ["z", "y", "x"],
+    }
+
+
+@cache
+def _context() -> Any:
+    one = {"limit": 1}
+    return tensorstore.Context(
+        {"data_copy_concurrency": one, "file_io_concurrency": one, "file_io_sync": False}
+    )
+
+
+def _open(path: Path, metadata: dict[str, Any] | None = None) -> Any:
+    """Giving `metadata` creates the array."""
+    spec: dict[str, Any] = {
+        "driver": "zarr3",
+        "kvstore": {"driver": "file", "path": str(path.resolve())},
+    }
+    if metadata:
+        spec |= {"metadata": metadata, "create": True}
+    return tensorstore.open(spec, context=_context()).result()
 
 
 def halve(plane: np.ndarray, is_labels: bool) -> np.ndarray:
@@ -64,17 +102,15 @@ class Volume:
         }
         ome = {"version": "0.5", "multiscales": [multiscale]}
         smartem = {"format_version": FORMAT_VERSION, **about}
-        group = zarr.create_group(path, attributes={"ome": ome, "smartem": smartem})
         for level in range(levels):
-            group.create_array(
-                str(level),
-                shape=(shape[0], *(-(-side // 2**level) for side in shape[1:])),
-                dtype=dtype,
-                chunks=(1, *[min(_CHUNK_PX, block_px)] * 2),
-                shards=(1, block_px, block_px),
-                compressors=ZstdCodec(level=1),
-                dimension_names=("z", "y", "x"),
-            )
+            sides = [shape[0], *(-(-side // 2**level) for side in shape[1:])]
+            _open(path / str(level), _array_metadata(sides, dtype, block_px))
+        group = {
+            "zarr_format": 3,
+            "node_type": "group",
+            "attributes": {"ome": ome, "smartem": smartem},
+        }
+        write_bytes(path / "zarr.json", json.dumps(group, indent=1).encode())
         return cls(path)
 
     def __reduce__(self) -> tuple[type[Self], tuple[Path]]:
@@ -82,7 +118,9 @@ class Volume:
 
     @cached_property
     def _attributes(self) -> dict[str, Any]:
-        attributes: dict[str, Any] = zarr.open_group(self.path, mode="r").attrs.asdict()
+        attributes: dict[str, Any] = json.loads((self.path / "zarr.json").read_bytes())[
+            "attributes"
+        ]
         check_version(self.path, attributes["smartem"]["format_version"], FORMAT_VERSION)
         return attributes
 
@@ -92,7 +130,7 @@ class Volume:
 
     def _array(self, level: int) -> Any:
         if level not in self._opened:
-            self._opened[level] = zarr.open_array(self.path / str(level), mode="r+")
+            self._opened[level] = _open(self.path / str(level))
         return self._opened[level]
 
     @property
@@ -111,7 +149,7 @@ class Volume:
 
     @property
     def dtype(self) -> np.dtype:
-        return np.dtype(self._array(0).dtype)
+        return np.dtype(self._array(0).dtype.numpy_dtype)
 
     @property
     def is_labels(self) -> bool:
@@ -119,7 +157,7 @@ class Volume:
 
     @property
     def block_px(self) -> int:
-        return int(self._array(0).shards[1])
+        return int(self._array(0).chunk_layout.write_chunk.shape[1])
 
     def box(self, level: int = 0) -> Box:
         return Box.of(self._array(level).shape)
@@ -137,10 +175,10 @@ class Volume:
         box = box or self.box(level)
         inside = box.intersect(self.box(level))
         if inside == box and 0 <= z < self.depth:
-            return np.asarray(self._array(level)[z, *box.slices])
+            return np.asarray(self._array(level)[z, *box.slices].read().result())
         plane = np.zeros(box.shape, self.dtype)
         if inside.area and 0 <= z < self.depth:
-            plane[inside.within(box)] = self._array(level)[z, *inside.slices]
+            plane[inside.within(box)] = self._array(level)[z, *inside.slices].read().result()
         return plane
 
     def write(self, z: int, box: Box, plane: np.ndarray, level: int = 0) -> None:

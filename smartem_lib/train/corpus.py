@@ -55,7 +55,7 @@ def _working_shape(name: object, shape: tuple[int, ...], scale: float) -> tuple[
     shape = scaled_shape(shape, scale)
     if min(shape) < _MIN_SIDE_PX:
         raise SmartEMError(
-            f"{name}: is under {_MIN_SIDE_PX} px a side at the model's pixel size. Use larger images."
+            f"{name}: is under {_MIN_SIDE_PX} px a side at the model's scale. Use larger images."
         )
     return shape
 
@@ -90,7 +90,8 @@ def from_images(
             )
         )
     files = sorted({page.path for pair in pairs for page in pair if page})
-    description = f"{len(pairs)} images{f' and {phantoms} phantom sections' * bool(phantoms)}, with simulated dwell times"
+    added = f" and {phantoms} phantom sections" if phantoms else ""
+    description = f"{len(pairs)} images{added}, with simulated dwell times"
     return Corpus(places, model_nm, description, value_digest([pixel_nm, *map(file_digest, files)]))
 
 
@@ -101,7 +102,8 @@ def from_fields(
     pages = {page.name: page for page in list_pages(annotations)} if annotations else {}
     if unknown := pages.keys() - {field.name for field in fields}:
         raise SmartEMError(
-            f"{pages[min(unknown)].path}: is named after no calibration field. Name it like {fields[0].name}.png."
+            f"{pages[min(unknown)].path}: is named after no calibration field. "
+            f"Name it like {fields[0].name}.png."
         )
     chosen, places = [field for field in fields if not pages or field.name in pages], []
     for field in chosen:

@@ -1,4 +1,4 @@
-"""Recipes for the networks that decide rescans. Their examples are the border networks' mistakes."""
+"""Recipes for the networks that decide rescans, which learn the border networks' mistakes."""
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
@@ -30,7 +30,7 @@ _STATES_PER_VIEW = 4
 
 @dataclass(frozen=True)
 class Mistakes:
-    """Makes examples: what `decision` sees in a short scan, and what `segmenter` gets wrong there."""
+    """Makes examples: what `decision` sees in a short scan, and what `segmenter` gets wrong."""
 
     fields: Sequence[Field]
     decision: Model
@@ -104,7 +104,7 @@ def _sampler(
     side_px = min(side_px, min(min(example.shape[1:]) for example in examples) // 16 * 16)
 
     def sample(rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-        example = examples[rng.integers(len(examples))]
+        example = examples[int(rng.integers(len(examples)))]
         planes = random_square(example.shape, side_px, rng)(example)
         return planes[:-1], planes[-1:]
 

@@ -36,7 +36,7 @@ def random_square(
 ) -> Callable[[np.ndarray], np.ndarray]:
     """Return a function that cuts the same square from any (..., y, x) array, turned or flipped."""
     top, left = (rng.integers(size - side_px + 1) for size in shape[-2:])
-    turns, step = rng.integers(4), rng.choice([-1, 1])
+    turns, step = int(rng.integers(4)), rng.choice([-1, 1])
 
     def cut(planes: np.ndarray) -> np.ndarray:
         square = planes[..., top : top + side_px, left : left + side_px]

@@ -28,7 +28,7 @@ def _scan(
     if dwells == "slowest":
         return view.reference, None
     if dwells == "any":
-        return view.scan(view.dwells_ns[rng.integers(len(view.dwells_ns))]), None
+        return view.scan(view.dwells_ns[int(rng.integers(len(view.dwells_ns)))]), None
     return view.scan(min(view.dwells_ns, key=lambda t: abs(np.log(t / dwells)))), None
 
 
@@ -38,7 +38,7 @@ def pixel_recipe(
     """Learn the fields' targets, whether borders or the mask of a structure."""
 
     def sample(rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-        view = fields[rng.integers(len(fields))].view(side_px, rng)
+        view = fields[int(rng.integers(len(fields)))].view(side_px, rng)
         image, dwell_ns = _scan(view, dwells, rng)
         image = equalised(image) if clahe else image
         return network_input(image, dwell_ns, measure_levels(image)), view.targets
@@ -50,7 +50,7 @@ def pixel_recipe(
 
 def homogenizer_recipe(fields: Sequence[Field]) -> Recipe:
     def sample(rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-        view = fields[rng.integers(len(fields))].view(crop_side(fields, 128), rng)
+        view = fields[int(rng.integers(len(fields)))].view(crop_side(fields, 128), rng)
         image, dwell_ns = mixed_scan(view, rng)
         levels = measure_levels(image)
         slow = (view.reference - levels.mean) / levels.contrast

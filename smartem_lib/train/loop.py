@@ -94,7 +94,7 @@ def fit(
         with torch.autocast(device.type, torch.bfloat16, enabled=_has_fast_bfloat16(device)):
             losses = objective(*batch)
         objective.zero_grad()
-        sum(losses.values()).backward()
+        torch.stack(list(losses.values())).sum().backward()
         optimiser.step(schedule.rate_at(step))
         history.append({name: loss.item() for name, loss in losses.items()})
         if len(history) % _CHECKPOINT_STEPS == 0 or len(history) == schedule.steps:

@@ -11,8 +11,8 @@ _UNIFORM_SHARE = 0.3
 
 
 def mixed_scan(view: View, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-    """Return an image and its dwell map: a scan at any dwell, with up to three longer ones in it."""
-    level = rng.integers(len(view.dwells_ns))
+    """An image and its dwell map: a scan at any dwell, with up to three longer ones in it."""
+    level = int(rng.integers(len(view.dwells_ns)))
     longer = view.dwells_ns[level + 1 :]
     image = view.scan(view.dwells_ns[level])
     dwell_ns = np.full(image.shape, view.dwells_ns[level], np.float32)

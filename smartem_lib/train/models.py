@@ -33,7 +33,7 @@ class Order:
     steps: int
     start_from: Path | None = None
     teacher: Path = field(default=starter_path("borders"))
-    """The border model that labels unlabelled images, and whose mistakes the decision models learn."""
+    """The border model that stands in for labels, and whose mistakes the policies learn."""
     decision: Path = field(default=starter_path("decision"))
     dwells: Dwells = "mixed"
     clahe: bool = False
@@ -45,7 +45,7 @@ class Order:
 
 
 def model_pixel_nm(order: Order, native_nm: float) -> float:
-    """The homogenizer works on pixels as scanned. The others keep the scale of what they build on."""
+    """The homogenizer works on pixels as scanned. The others keep the scale they build on."""
     if order.kind == "homogenizer":
         return native_nm
     if order.kind in ("errors", "gain"):
@@ -91,12 +91,10 @@ def _recipe(order: Order, corpus: Corpus) -> Recipe:
         return to_bytes(np.array([resize(plane, place.slowest.shape) for plane in maps]))
 
     def structure(place: Place) -> np.ndarray:
-        is_interiors = order.kind == "interiors"
-        mask = (
-            taught(place)[1] > 255 * _INTERIOR_DEPTH
-            if is_interiors
-            else np.not_equal(place.annotation, 0)
-        )  # type: ignore[arg-type]
+        if order.kind == "structure" and place.annotation is not None:
+            mask = place.annotation != 0
+        else:
+            mask = taught(place)[1] > 255 * _INTERIOR_DEPTH
         return np.asarray(mask[None] * np.uint8(255))
 
     if order.kind in ("borders", "decision"):

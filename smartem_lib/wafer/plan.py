@@ -75,8 +75,8 @@ def describe(plan: dict[str, Any]) -> str:
     ]
     if plan["equal_wall_dwell_ns"] > plan["effective_dwell_ns"]:
         lines.append(
-            f"With the rescan overheads, a uniform {plan['equal_wall_dwell_ns']:,.0f} ns scan takes "
-            "the same wall time."
+            f"With the rescan overheads, a uniform {plan['equal_wall_dwell_ns']:,.0f} ns scan "
+            "takes the same wall time."
         )
     if plan["wall_speedup"] < 1:
         lines.append("The uniform scan finishes sooner: these rescans save dose, not time.")

@@ -20,7 +20,7 @@ def read_srois(path: Path) -> list[Sroi]:
     for place, sroi in by_place.items():
         if problem := _problem(sroi):
             raise SmartEMError(f"{path}, {place}: {problem}")
-        location = sroi.outline_m or tuple(round(axis * 1e9) for axis in sroi.position[:2])
+        location: object = sroi.outline_m or tuple(round(axis * 1e9) for axis in sroi.position[:2])
         for kind, key in (("name", sroi.name.casefold()), ("position", location)):
             if key in seen:
                 raise SmartEMError(

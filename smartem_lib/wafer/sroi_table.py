@@ -13,11 +13,12 @@ from smartem_lib.wafer.sroi import Sroi, StagePosition, default_name
 _LENGTH = {"m": 1.0, "mm": 1e-3, "um": 1e-6, "micron": 1e-6, "microns": 1e-6, "nm": 1e-9}
 _ANGLE = {"rad": 1.0, "radians": 1.0, "deg": math.pi / 180, "degrees": math.pi / 180}
 _SHARE = {"fraction": 1.0, "percent": 0.01}
+_PLAIN = {"": 1.0}
 _UNITS: dict[str, dict[str, float]] = {
     **dict.fromkeys(("x", "y", "z", "width", "height", "outline", "focus"), _LENGTH),
     **dict.fromkeys(("rotation", "stage rotation", "tilt"), _ANGLE),
     **dict.fromkeys(("contrast", "brightness"), _SHARE),
-    **dict.fromkeys(("name", "rows", "columns", "grid", "stigmator x", "stigmator y"), {"": 1.0}),
+    **dict.fromkeys(("name", "rows", "columns", "grid", "stigmator x", "stigmator y"), _PLAIN),
 }
 _SYNONYMS = {
     **dict.fromkeys(("section", "section name", "id", "sroi", "s roi"), "name"),

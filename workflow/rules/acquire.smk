@@ -7,12 +7,12 @@ workflow.register_resource("microscope", 1)
 rule:
     name:
         "acquire_sections" if plan.may_image else "collect_sections"
-    localrule: True
     output:
         record=record("manifest"),
     log:
         "results/logs/manifest/{batch}.log",
     priority: lambda wildcards: 200_000 - int(wildcards.batch[1:])
+    localrule: True
     threads: 1
     resources:
         microscope=int(plan.may_image),

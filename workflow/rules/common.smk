@@ -58,7 +58,9 @@ if workflow.is_main_process and not workflow.output_settings.dryrun:
 
 onstart:
     if plan.may_image and not OFFLINE_TARGETS.isdisjoint(workflow.dag_settings.targets):
-        raise WorkflowError("Give `analysis` on the command line, or set microscope.driver: none.")
+        raise WorkflowError(
+            "Give `analysis` on the command line, or set microscope.driver: none."
+        )
 
 
 envvars:

@@ -23,11 +23,11 @@ SHARED = ["training.start_from", "training.steps", "training.clahe", "training.s
 rule:
     name:
         "acquire_fields" if plan.may_image else "collect_fields"
-    localrule: True
     output:
         record="results/work/fields.json",
     log:
         "results/logs/fields.log",
+    localrule: True
     threads: 1
     resources:
         microscope=int(plan.may_image),

@@ -86,11 +86,13 @@ def import_fields(source: Path, folder: Path, pixel_nm: float) -> dict[str, Any]
         dwells_ns = dwells_ns or [dwell_ns for dwell_ns, _ in frames]
         if [ns for ns, _ in frames] != dwells_ns or len({image.shape for _, image in frames}) > 1:
             raise SmartEMError(
-                f"{source}: place {number + 1} lacks one of the dwells {dwells_ns} ns, or has two sizes. Mend or remove it."
+                f"{source}: place {number + 1} lacks one of the dwells {dwells_ns} ns, "
+                "or has two sizes. Mend or remove it."
             )
         if len(set(dwells_ns)) < 3:
             raise SmartEMError(
-                f"{source}: has under three dwells. If it is an error network's set, name it in training.error_examples."
+                f"{source}: has under three dwells. If it is an error network's set, "
+                "name it in training.error_examples."
             )
         scans, path = registered(frames, name), raw.tile_path(CALIBRATION, name)
         write_tile(path, scans, TileRecord(name=name, box=Box.of(scans.scan.shape)))

@@ -115,7 +115,7 @@ def _checked(sections: Sections) -> Sections:
             raise SmartEMError(f"Section {name}: two tiles have the same file name. Rename one.")
         if np.ptp([tile.box.origin for tile in tiles], axis=0).max() > _MAX_SECTION_PX:
             raise SmartEMError(
-                f"Section {name}: spans over {_MAX_SECTION_PX:,} px. Check the units of its positions."
+                f"Section {name}: spans over {_MAX_SECTION_PX:,} px. Check its positions' unit."
             )
     return {
         name if usable else default_name(index): sections[name] for index, name in enumerate(names)

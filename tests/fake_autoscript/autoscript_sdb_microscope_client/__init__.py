@@ -5,12 +5,23 @@ from dataclasses import dataclass
 from functools import wraps
 from types import SimpleNamespace
 
-from .enumerations import BeamType, CoordinateSystem, ImagingDevice, PatterningState, PatternScanType
+from .enumerations import (
+    BeamType,
+    CoordinateSystem,
+    ImagingDevice,
+    PatterningState,
+    PatternScanType,
+)
 from .hardware import instrument
 from .structures import AdornedImage, Limits, Misuse, Point, require
 
 _RESOLUTIONS = ["256x256", "512x442", "1024x884", "1536x1024", "2048x1768", "4096x3536"]
-_AXIS_LIMITS = {"x": Limits(-0.055, 0.055), "y": Limits(-0.055, 0.055), "z": Limits(0, 0.01), "t": Limits(-0.1, 1)}
+_AXIS_LIMITS = {
+    "x": Limits(-0.055, 0.055),
+    "y": Limits(-0.055, 0.055),
+    "z": Limits(0, 0.01),
+    "t": Limits(-0.1, 1),
+}
 
 
 def remote(method):
@@ -50,9 +61,13 @@ class Setting(Node):
         if "available_values" in vars(self):
             require(value in self.available_values, f"{self.name} cannot be {value}")
         else:
-            require(isinstance(value, Point) == (self.name == "stigmator"), f"{self.name}: wrong type")
+            require(
+                isinstance(value, Point) == (self.name == "stigmator"), f"{self.name}: wrong type"
+            )
             for number in (value.x, value.y) if isinstance(value, Point) else (value,):
-                require(self.limits.min <= number <= self.limits.max, f"{self.name} cannot be {value}")
+                require(
+                    self.limits.min <= number <= self.limits.max, f"{self.name} cannot be {value}"
+                )
         instrument().values[self.name] = value
 
 
@@ -91,11 +106,16 @@ class OldStage(Node):
 
     @remote
     def absolute_move(self, target):
-        require(self._link.system == CoordinateSystem.RAW and target.coordinate_system == "Raw", "not raw")
+        require(
+            self._link.system == CoordinateSystem.RAW and target.coordinate_system == "Raw",
+            "not raw",
+        )
         require(instrument().patterning == PatterningState.IDLE, "a move during patterning")
         require(instrument().blanked, "a move with the beam on the section")
         for axis, limits in _AXIS_LIMITS.items():
-            require(limits.min <= (getattr(target, axis) or 0) <= limits.max, f"{axis} out of range")
+            require(
+                limits.min <= (getattr(target, axis) or 0) <= limits.max, f"{axis} out of range"
+            )
         instrument().move(target)
 
 
@@ -158,8 +178,13 @@ class Patterning(Node):
         require(self._link.pattern_beam == BeamType.ELECTRON, "this would mill with the ion beam")
         rows, columns = definition.scanned.shape
         field_m = instrument().values["horizontal_field_width"]
-        require((center_x, center_y) == (0, 0) and 0 < depth < 1e-6, "centre and depth are in metres")
-        require(math.isclose(width, field_m) and math.isclose(height, field_m * rows / columns), "wrong size")
+        require(
+            (center_x, center_y) == (0, 0) and 0 < depth < 1e-6, "centre and depth are in metres"
+        )
+        require(
+            math.isclose(width, field_m) and math.isclose(height, field_m * rows / columns),
+            "wrong size",
+        )
         instrument().patterns.append(Pattern(definition.scanned))
         return instrument().patterns[-1]
 
@@ -167,7 +192,10 @@ class Patterning(Node):
     def start(self):
         require(len(instrument().patterns) == 1, "old patterns would run again")
         (pattern,) = instrument().patterns
-        require((pattern.pass_count, pattern.scan_type) == (1, PatternScanType.RASTER), "one raster pass")
+        require(
+            (pattern.pass_count, pattern.scan_type) == (1, PatternScanType.RASTER),
+            "one raster pass",
+        )
         instrument().check_frame(instrument().values["resolution"], pattern.dwell_time)
         instrument().draw(pattern.mask, pattern.dwell_time)
         instrument().patterning, self._link.polls_left = PatterningState.RUNNING, 2
@@ -208,14 +236,25 @@ class AutoFunctions(Node):
 
 class SdbMicroscopeClient(Node):
     def __init__(self):
-        link = SimpleNamespace(connected=False, system=None, view=None, device=None, pattern_beam=None, polls_left=0)
+        link = SimpleNamespace(
+            connected=False, system=None, view=None, device=None, pattern_beam=None, polls_left=0
+        )
 
         def settings(**limits):
-            return {name: Setting(link, name=name, limits=Limits(*ends)) for name, ends in limits.items()}
+            return {
+                name: Setting(link, name=name, limits=Limits(*ends))
+                for name, ends in limits.items()
+            }
 
         resolution = Setting(link, name="resolution", available_values=_RESOLUTIONS)
-        scanning = Scanning(link, resolution=resolution, **settings(rotation=(0, math.tau), dwell_time=(25e-9, 1e-3)))
-        optics = settings(horizontal_field_width=(1e-7, 1e-3), working_distance=(1e-3, 0.02), stigmator=(-1, 1))
+        scanning = Scanning(
+            link,
+            resolution=resolution,
+            **settings(rotation=(0, math.tau), dwell_time=(25e-9, 1e-3)),
+        )
+        optics = settings(
+            horizontal_field_width=(1e-7, 1e-3), working_distance=(1e-3, 0.02), stigmator=(-1, 1)
+        )
         super().__init__(
             link,
             beams=Node(link, electron_beam=Beam(link, scanning=scanning, **optics)),

@@ -56,7 +56,9 @@ class Instrument:
 
     def move(self, target):
         self.position = position = StagePosition(target.x, target.y)
-        self.section = min(self._sections, key=lambda s: math.dist(s.sroi.position[:2], position[:2]))
+        self.section = min(
+            self._sections, key=lambda s: math.dist(s.sroi.position[:2], position[:2])
+        )
         self._simulator.begin_section(self.section, position)
         self.note("move")
 

@@ -1,0 +1,77 @@
+"""How near the homogenized image is to the source, and whether rescan outlines show in it."""
+
+from pathlib import Path
+
+import cv2
+import numpy as np
+from skimage.metrics import peak_signal_noise_ratio
+
+from benchmarks.common import options, report
+from smartem_lib.acquire.policies import build_policy
+from smartem_lib.acquire.tile import Carry, rescan_tile
+from smartem_lib.config import build_config
+from smartem_lib.images import list_pages, write_image
+from smartem_lib.microscope.noise import to_grey_levels
+from smartem_lib.microscope.simulator import FieldScanner
+from smartem_lib.nets.borders import Polarity
+from smartem_lib.nets.model import load_model
+from smartem_lib.project import Project
+from smartem_lib.restore.homogenize import homogenize
+from smartem_lib.store.scans import TileScans
+
+SIGMAS_PX = (0.8, 1.0, 1.1, 1.2, 1.3, 1.5)
+
+
+def grain_step(image, rescanned):
+    """Pixel-scale grain just inside the outlines, over that just outside. 1 means no outline."""
+    grain = (image - cv2.GaussianBlur(image, (0, 0), 1)) ** 2
+    mask, band = rescanned.view(np.uint8), np.ones((9, 9), np.uint8)
+    inside, outside = mask > cv2.erode(mask, band), cv2.dilate(mask, band) > mask
+    return np.sqrt(grain[inside].mean() / grain[outside].mean())
+
+
+if __name__ == "__main__":
+    chosen = options(__doc__, part="test", picture="")
+    project = Project(Path.cwd(), build_config({"imaging": {"pixel_nm": 6}}, "benchmark"))
+    imaging, policy = project.config.imaging, build_policy(project)
+    model, scores, steps = load_model(*project.models()["homogenizer"]), [], []
+    for seed, page in enumerate(list_pages(chosen.data / "mouse-cortex" / chosen.part / "images")):
+        source = page.read().astype(np.float32)
+        field = FieldScanner(
+            source, np.random.default_rng(seed), ("white", 400), project.config.microscope.overheads
+        )
+        scans = TileScans(field.scan(imaging.scan_dwell_ns), imaging.scan_dwell_ns)
+        rescan_tile(field, policy, scans, imaging, Carry(Polarity.given("dark")))
+        fusion = scans.fuse()
+        fused, ours = map(
+            to_grey_levels, (fusion.image, homogenize(model, fusion.image, fusion.dwell_ns))
+        )
+        candidates = [ours, fused, *(cv2.GaussianBlur(fused, (0, 0), sigma) for sigma in SIGMAS_PX)]
+        scores.append(
+            [peak_signal_noise_ratio(source, image, data_range=255) for image in candidates]
+        )
+        steps.append(
+            [
+                grain_step(image, fusion.dwell_ns > imaging.scan_dwell_ns)
+                for image in (ours, fused, source)
+            ]
+        )
+    if chosen.picture:
+        write_image(
+            Path(chosen.picture),
+            np.hstack([i[:512, :512] for i in (fused, ours, source)]).clip(0, 255).astype(np.uint8),
+        )
+    psnr_db, fused_db, *blurs_db = np.mean(scores, axis=0).tolist()
+    report(
+        {
+            "psnr_db": psnr_db,
+            "fused_psnr_db": fused_db,
+            "best_blur_psnr_db": max(blurs_db),
+            "gain_db": psnr_db - max(blurs_db),
+            "grain_step": dict(
+                zip(
+                    ("homogenized", "fused", "source"), np.mean(steps, axis=0).tolist(), strict=True
+                )
+            ),
+        }
+    )

@@ -1,0 +1,11 @@
+# conda env create -f environment.yml && conda activate smartem
+# For training, add PyTorch: pip install torch
+name: smartem
+channels:
+  - conda-forge
+dependencies:
+  - python=3.11
+  - pip
+  - pip:
+      - --constraint requirements/run.txt
+      - --editable .

@@ -1,0 +1,167 @@
+import json
+import os
+import re
+import shutil
+import signal
+import subprocess
+import sys
+import time
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import pytest
+
+from smartem_lib.store.volume import Volume
+from tests.conftest import COMMAND, digests, edit_config, run_workflow
+
+EXPORTS = {"export_summary", "export_report", "all"}
+NEURONS = {"agglomerate", "export_neurons", "export_precomputed", *EXPORTS}
+
+
+def jobs(folder, *arguments):
+    """The jobs of a dry run, counted by rule."""
+    table = (
+        run_workflow(folder, *arguments, "--dry-run")
+        .partition("Job stats:")[2]
+        .partition("total")[0]
+    )
+    return {rule: int(count) for rule, count in re.findall(r"^(\w+) +(\d+)$", table, re.MULTILINE)}
+
+
+def test_a_run_gives_good_neurons(finished):
+    summary = json.loads((finished.results / "summary.json").read_text())
+    assert (summary["tiles"], summary["flagged_tiles"], summary["unmatched_seams"]) == (16, 0, 0)
+    assert 145 < summary["effective_dwell_ns"] <= 155
+    assert summary["stitch_error_px"] < 0.3
+    assert summary["align_error_px"] < 1
+    assert summary["vi_split_bits"] + summary["vi_merge_bits"] < 0.5
+    neurons = pd.read_csv(finished.results / "tables" / "neurons.csv")
+    painted = np.array([Volume(finished.volume("neurons")).read(z) for z in range(4)])
+    assert np.bincount(painted.ravel())[1:].tolist() == neurons.voxels.tolist()
+    assert len(pd.read_csv(finished.results / "qc" / "seams.csv")) == 16
+
+
+def test_all_image_sets_share_their_transforms(finished):
+    fast, fused, smooth, dwell = (
+        Volume(finished.volume(name)).read(1) for name in ("fast", "fused", "homogenized", "dwell")
+    )
+    assert np.median(np.abs(fast.astype(int) - fused)[dwell == 75]) == 0
+    assert np.array_equal(fast > 0, smooth > 0)
+    assert np.abs(smooth.astype(int) - fused)[dwell == 875].mean() < 14
+
+
+def test_a_second_run_does_nothing_and_analysis_cannot_reach_the_microscope(finished):
+    assert jobs(finished.root) == jobs(finished.root, "analysis") == {}
+    forced = jobs(finished.root, "analysis", "--forceall")
+    assert (forced["collect_sections"], "acquire_sections" in forced) == (2, False)
+
+
+def test_only_one_microscope_job_runs_at_a_time(finished):
+    log = min((finished.root / ".snakemake" / "log").iterdir()).read_text()
+    events = re.findall(r"(localrule|Rule:) acquire_sections", log)
+    assert events == ["localrule", "Rule:"] * 2
+
+
+@pytest.mark.parametrize(
+    ("change", "expected"),
+    [
+        ({"agglomerate": {"threshold": 0.7}}, NEURONS),
+        (
+            {"watershed": {"merge_threshold": 0.4}},
+            {"watershed", "render", "region_graph", "score_graph", "compare_with_truth", *NEURONS},
+        ),
+        ({"homogenize": {"enabled": False}}, EXPORTS),
+        ({"faults": {"retries": 1}, "compute": {"max_workers": 2}}, set()),
+    ],
+)
+def test_a_changed_setting_reruns_its_stage_and_what_follows(finished_copy, change, expected):
+    edit_config(finished_copy, **change)
+    assert set(jobs(finished_copy)) == expected
+
+
+def test_a_retake_reruns_its_batch_and_not_the_others(finished_copy, smartem):
+    smartem("retake", finished_copy, "s0003/r000_c000")
+    counts = jobs(finished_copy, "analysis")
+    assert [
+        counts[rule] for rule in ("borders", "watershed", "stitch_tiles", "match_sections", "align")
+    ] == [1] * 5
+
+
+def test_nothing_reimages_and_workers_change_no_result(finished, finished_copy):
+    """After touching and forcing, results/ is rebuilt in other blocks by two Dask workers."""
+    before = digests(finished_copy / "raw")
+    for path in (finished_copy / "raw").rglob("*.*"):
+        path.touch()
+    run_workflow(finished_copy, "acquire", "--forceall")
+    shutil.rmtree(finished_copy / "results")
+    edit_config(
+        finished_copy,
+        compute={"max_workers": 2, "block_px": 512, "batch_megapixels": 16},
+        homogenize={"enabled": False},
+    )
+    run_workflow(
+        finished_copy, "--cores", "2", "--set-threads", "render=2", "--until", "export_neurons"
+    )
+    assert digests(finished_copy / "raw") == before
+    for name, z in (("fused", 0), ("neurons", 3)):
+        ours, theirs = (
+            Volume(root / "results" / "volumes" / f"{name}.ome.zarr").read(z)
+            for root in (finished.root, finished_copy)
+        )
+        assert np.mean(ours != theirs) < (1e-3 if name == "fused" else 1e-5)
+
+
+def test_a_killed_run_resumes_with_plain_snakemake(small_project):
+    project = small_project(wafer={"grid": "4x4"})
+    running = subprocess.Popen([*COMMAND, "run", project.root, "acquire"], start_new_session=True)
+    while len(list(project.raw.glob("*/r*.tif"))) < 3:
+        assert running.poll() is None
+        time.sleep(0.01)
+    os.killpg(running.pid, signal.SIGKILL)
+    running.wait()
+    committed = {path: path.stat().st_mtime_ns for path in project.raw.glob("*/r*.tif")}
+    assert len(committed) < 32
+    snakemake = Path(sys.executable).with_name("snakemake")
+    done = subprocess.run(
+        [snakemake, "--cores", "16", "acquire"],
+        cwd=project.root,
+        capture_output=True,
+        text=True,
+        check=True,
+    )
+    assert sum(map(int, re.findall(r"(\d+) tiles imaged", done.stderr))) == 32 - len(committed)
+    assert committed == {path: path.stat().st_mtime_ns for path in committed}
+
+
+def test_neurons_bridge_a_bad_section(finished_copy):
+    edit_config(finished_copy, align={"bad_sections": ["s0002"]}, homogenize={"enabled": False})
+    run_workflow(finished_copy, "analysis")
+    neurons = Volume(finished_copy / "results" / "volumes" / "neurons.ome.zarr")
+    assert not neurons.read(2).any()
+    assert np.mean((neurons.read(1) == neurons.read(3))[neurons.read(1) > 0]) > 0.7
+    assert (
+        "Marked as bad and left out: s0002"
+        in (finished_copy / "results" / "report.html").read_text()
+    )
+
+
+def test_a_wafers_jobs_follow_sections_and_get_their_threads_on_a_cluster(small_project):
+    imaging = {"tile_width_px": 2048, "tile_height_px": 1768}
+    project = small_project(wafer={"sections": 20, "grid": "30x30"}, imaging=imaging)
+    output = run_workflow(
+        project.root, "--dry-run", "--profile", project.root / "profiles" / "slurm"
+    )
+    assert int(re.search(r"^total +(\d+)", output, re.MULTILINE)[1]) < 20 * 10 + 20
+    assert "18,000 tiles" in output
+    assert re.search(r"rule borders:\n(.+\n)+ +threads: 16", output)
+    assert not project.raw.exists()
+
+
+def test_errors_come_without_a_traceback(small_project):
+    project = small_project()
+    assert "holds no finished section" in run_workflow(project.root, "analysis", fails=True)
+    output = run_workflow(project.root, "--config", "wafer={overlp: 0.2}", fails=True)
+    assert "Did you mean wafer.overlap?" in output
+    assert "Traceback" not in output
+    assert not project.raw.exists()

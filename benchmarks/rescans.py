@@ -18,6 +18,7 @@ from smartem_lib.evaluate.scenes import SimulatedScene
 from smartem_lib.evaluate.simulated import best_schedule, summarise, uniform_trials
 from smartem_lib.evaluate.trials import Trial, run_trials, with_settings
 from smartem_lib.images import list_paired_pages, write_image
+from smartem_lib.nets.model_file import starter_path
 from smartem_lib.parallel import Workers
 from smartem_lib.project import Project
 
@@ -31,6 +32,7 @@ def measure(folder, trials_of, cores, noise="white", seed=0, pixel_nm=6, models=
     values = {"imaging": {"pixel_nm": pixel_nm}}
     if models:
         values["imaging"]["decision_model"] = str(models / "decision.safetensors")
+        values["imaging"]["review_model"] = str(models / "borders.safetensors")
         values["borders"] = {"model": str(models / "borders.safetensors")}
     project = Project(Path.cwd(), build_config(values, "benchmark"))
     pairs = list_paired_pages(folder / "images", folder / "labels")
@@ -49,6 +51,7 @@ def main_trials(imaging):
     best = best_schedule(imaging, EFFECTIVE_NS)
     return [
         Trial("smart", best),
+        Trial("edges excised", with_settings(best, edge_artefact_below_ns=500)),
         Trial("one round", best_schedule(imaging, EFFECTIVE_NS, rounds=1)),
         Trial("default settings", imaging),
         Trial("paper's policy", with_settings(imaging, policy="errnet", fusion="substitute")),
@@ -62,7 +65,11 @@ def lever_trials(imaging):
     best, one = best_schedule(imaging, EFFECTIVE_NS), best_schedule(imaging, EFFECTIVE_NS, rounds=1)
     return [
         Trial("smart", best),
-        Trial("two rounds", best_schedule(imaging, EFFECTIVE_NS, rounds=2)),
+        Trial("equal rounds", with_settings(best, round_growth=1)),
+        Trial(
+            "fast network throughout",
+            with_settings(best, review_model=str(starter_path("decision"))),
+        ),
         Trial("one round", one),
         Trial("one round, substitution", with_settings(one, fusion="substitute")),
         Trial("ERRNET ranks", with_settings(best, policy="errnet")),

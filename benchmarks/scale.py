@@ -2,9 +2,11 @@
 
 `--grids 30 --tile 2048 1768 --sections 1 --target render` is the full-size section.
 Analysis time is wall time, with Snakemake's and Dask's start-up and the scoring against the truth.
+`--keep-in FOLDER` keeps the projects, and reuses their scans the next time.
 """
 
 import json
+import shutil
 import subprocess
 import sys
 import tempfile
@@ -13,6 +15,7 @@ from collections import Counter
 from pathlib import Path
 
 from benchmarks.common import make_project, options, report
+from smartem_lib.project import Project
 
 
 def timed_run(project, *arguments):
@@ -32,9 +35,14 @@ def measure(folder, side, chosen):
         "wafer": {"sections": chosen.sections, "grid": f"{side}x{side}", "overlap": 0.15},
         "imaging": {"tile_width_px": width, "tile_height_px": height},
     }
-    project, pixels = make_project(folder, settings), tiles * width * height
+    pixels, acquire_s = tiles * width * height, None
     target = ["--until", "render"] if chosen.target == "render" else []
-    acquire_s = timed_run(project, "acquire", "--cores", 1)
+    if (folder / "config.yaml").exists():
+        project = Project.open(folder)
+        shutil.rmtree(project.results, ignore_errors=True)
+    else:
+        project = make_project(folder, settings)
+        acquire_s = timed_run(project, "acquire", "--cores", 1)
     analysis_s = timed_run(project, "analysis", "--cores", chosen.cores, *target)
     records = [json.loads(path.read_text()) for path in (project.results / "work").glob("*.json")]
     records += [
@@ -58,7 +66,7 @@ def measure(folder, side, chosen):
         "summary": json.loads(summary.read_text()) if summary.exists() else None,
     }
     if side == chosen.parallel_grid:
-        project.results.rename(folder / "results on several cores")
+        shutil.rmtree(project.results)
         figures["parallel_speedup"] = (
             timed_run(project, "analysis", "--cores", 1, *target) / analysis_s
         )
@@ -75,11 +83,12 @@ if __name__ == "__main__":
         cores=2,
         parallel_grid=10,
         target="analysis",
+        keep_in="",
     )
     grids, figures = {}, {}
     for side in chosen.grids:
         with tempfile.TemporaryDirectory() as scratch:
-            grids[side] = measure(Path(scratch), side, chosen)
+            grids[side] = measure(Path(chosen.keep_in or scratch) / f"{side}x{side}", side, chosen)
     if {10, 30} <= grids.keys():
         figures["time_per_px_ratio"] = (
             grids[30]["analysis_ns_per_px"] / grids[10]["analysis_ns_per_px"]

@@ -40,6 +40,11 @@ class Project:
             chosen["errors"] = (config.imaging.error_model, "errors")
         else:
             chosen["gain"] = (config.imaging.gain_model, "expected VI")
+            if config.imaging.rounds > 1:
+                chosen["review"] = (
+                    config.imaging.review_model or str(starter_path("borders")),
+                    "borders",
+                )
         for name in ("include", "exclude"):
             if path := getattr(config.imaging, f"{name}_model"):
                 chosen[name] = (path, "structure")

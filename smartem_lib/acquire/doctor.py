@@ -60,10 +60,11 @@ class Doctor:
     def __init__(self, microscope: Microscope, section: Section, config: Config) -> None:
         self._microscope, self._section, self._config = microscope, section, config
         self._found = Findings()
+        self._rescan_ns = config.imaging.rescan_dwell_ns / config.imaging.rounds
 
     def examine(self) -> Findings:
         microscope, section, imaging = self._microscope, self._section, self._config.imaging
-        microscope.check([section], [imaging.scan_dwell_ns, imaging.round_dwell_ns])
+        microscope.check([section], [imaging.scan_dwell_ns, self._rescan_ns])
         self._timed(
             "section_s", partial(microscope.begin_section, section, section.tiles[0].position)
         )
@@ -125,9 +126,7 @@ class Doctor:
         imaging, check = self._config.imaging, self._found.check
         patches = list(_corner_patches(scan.shape))
         mask = np.logical_or.reduce(patches)
-        values = self._timed(
-            "rescan_s", partial(self._microscope.rescan, mask, imaging.round_dwell_ns)
-        )
+        values = self._timed("rescan_s", partial(self._microscope.rescan, mask, self._rescan_ns))
         inner = [
             cv2.erode(patch.view(np.uint8), np.ones((5, 5), np.uint8)).view(bool)
             for patch in patches
@@ -163,7 +162,7 @@ class Doctor:
         rim = mask & ~cv2.erode(mask.view(np.uint8), np.ones((3, 3), np.uint8)).view(bool)
         rim_step, excised = (
             difference[rim].mean() - step,
-            imaging.round_dwell_ns < imaging.edge_artefact_below_ns,
+            self._rescan_ns < imaging.edge_artefact_below_ns,
         )
         check(
             "Edge pixels are sound or excised",

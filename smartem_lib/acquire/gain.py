@@ -1,5 +1,6 @@
 """Rescanning where a nanosecond is expected to save the most VI."""
 
+from collections.abc import Sequence
 from dataclasses import dataclass
 
 import cv2
@@ -17,6 +18,8 @@ FEATURE_BINNING = 4
 FEATURE_COUNT = 8
 _GRAPH_BINNING = 2
 _GRAPH = Watershed()
+# A few huge stakes would otherwise draw the whole budget into their surroundings.
+_TEMPERING = 0.7
 _DOUBT_WIDTH = 0.12
 
 
@@ -66,23 +69,30 @@ def graph_estimate(features: np.ndarray) -> np.ndarray:
 
 @dataclass(frozen=True)
 class GainScorer:
-    borders: Model
+    first_borders: Model
+    later_borders: Model
+    """Later rounds settle single borders, which takes the judgement of the final network."""
     gain: Model | None
     """None ranks by `graph_estimate`, which is how the first gain model's examples are made."""
-    rescan_dwell_ns: float
+    round_dwells_ns: Sequence[float]
     padding_nm: float
 
     def __call__(self, scanned: Scanned) -> np.ndarray:
-        return self.worth(decision_features(self.borders, scanned), scanned)
+        return self.worth(self.features(scanned), scanned)
+
+    def features(self, scanned: Scanned) -> np.ndarray:
+        return decision_features(
+            self.later_borders if scanned.rescans else self.first_borders, scanned
+        )
 
     def worth(self, features: np.ndarray, scanned: Scanned) -> np.ndarray:
         expected_vi = np.exp(self.gain(features)[0]) if self.gain else graph_estimate(features)
         dwell_ns = cv2.resize(
             scanned.dwell_ns, expected_vi.shape[::-1], interpolation=cv2.INTER_NEAREST
         )
-        noise_removed = 1 - np.sqrt(dwell_ns / (dwell_ns + self.rescan_dwell_ns))
+        noise_removed = 1 - np.sqrt(dwell_ns / (dwell_ns + self.round_dwells_ns[scanned.rescans]))
         cell_nm = scanned.pixel_nm * len(scanned.image) / len(expected_vi)
         # The network needs context to judge a border, so a border's worth spreads around it.
         return cv2.GaussianBlur(
-            expected_vi * noise_removed, (0, 0), max(self.padding_nm / cell_nm, 0.1)
+            expected_vi**_TEMPERING * noise_removed, (0, 0), max(self.padding_nm / cell_nm, 0.1)
         )

@@ -17,7 +17,11 @@ def build_policy(project: Project) -> Policy:
         scorer = ErrorScorer(models["decision"], models["errors"], imaging.padding_nm)
     else:
         scorer = GainScorer(
-            models["decision"], models["gain"], imaging.round_dwell_ns, imaging.padding_nm
+            models["decision"],
+            models.get("review", models["decision"]),
+            models["gain"],
+            imaging.round_dwells_ns,
+            imaging.padding_nm,
         )
     if imaging.include_model or imaging.exclude_model:
         scorer = StructureScorer(

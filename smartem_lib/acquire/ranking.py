@@ -26,8 +26,10 @@ class RankingPolicy:
     settings: Imaging
 
     def next_rescan(self, scanned: Scanned) -> Request | None:
-        if scanned.rescans == self.settings.rounds or self.settings.rescan_rate == 0:
+        if scanned.rescans == len(self.settings.round_dwells_ns):
             return None
+        dwell_ns = self.settings.round_dwells_ns[scanned.rescans]
+        rate = self.settings.rescan_rate / self.settings.round_growth**scanned.rescans
         rows, columns = scanned.image.shape
         cell_px = max(min(round(_CELL_NM / scanned.pixel_nm), min(rows, columns) // 32), 1)
         worth = resize(
@@ -35,7 +37,7 @@ class RankingPolicy:
         )
         if not np.isfinite(worth).all():
             raise ValueError("the decision model gave values that are not numbers")
-        allowed = self.settings.rescan_rate * rows * columns / cell_px**2
+        allowed = rate * rows * columns / cell_px**2
         if self.settings.share_budget:
             allowed = _draw_on_shared_budget(worth, allowed, scanned)
         cells = best_cells(worth, int(allowed))
@@ -48,9 +50,7 @@ class RankingPolicy:
             fy=cell_px,
             interpolation=cv2.INTER_NEAREST_EXACT,
         )
-        return Request(
-            np.ascontiguousarray(mask[:rows, :columns]).view(bool), self.settings.round_dwell_ns
-        )
+        return Request(np.ascontiguousarray(mask[:rows, :columns]).view(bool), dwell_ns)
 
 
 def padded(worth: np.ndarray, padding_nm: float, scanned: Scanned) -> np.ndarray:

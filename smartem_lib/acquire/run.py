@@ -52,7 +52,7 @@ def acquire(
         policy = build_policy(project)
         visit = len(retake) + sum(len(raw.replaced_tiles(section.name)) for section in plan)
         with open_microscope(project, visit) as microscope, _Writer(project) as writer:
-            dwells_ns = [config.imaging.scan_dwell_ns, config.imaging.round_dwell_ns]
+            dwells_ns = [config.imaging.scan_dwell_ns, *config.imaging.round_dwells_ns]
             Visit(microscope, config, "plan").attempt(lambda: microscope.check(todo, dwells_ns))
             raw.write_acquisition(description)
             for section_name, tile_name in retake:

@@ -92,11 +92,10 @@ class Visit:
 
     def _first_scan(self) -> TileScans:
         imaging, faults = self._config.imaging, self._config.faults
-        needed_ns = imaging.scan_dwell_ns + (imaging.rescan_dwell_ns if imaging.rescan_rate else 0)
         rejected: list[np.ndarray] = []
         scan = self.scan(imaging.scan_dwell_ns)
         while defect := find_defect(scan, imaging.pixel_nm, faults):
-            if len(rejected) == faults.retakes or self._dose_left_ns < needed_ns:
+            if len(rejected) == faults.retakes or self._dose_left_ns < imaging.most_dose_ns:
                 self._flag(defect, f"still so after {len(rejected)} retakes")
                 break
             log.warning("%s: %s, so it is refocused and retaken.", self._label, defect)

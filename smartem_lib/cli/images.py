@@ -50,11 +50,11 @@ def add_commands(commands: Commands) -> None:
         help="beam time per pixel (155)",
     )
     parser.add_argument(
-        "--rounds", type=number(1, 12, int), metavar="N", help="by default the best number"
+        "--rounds", type=number(1, 6, int), metavar="N", help="by default the best number"
     )
     parser.add_argument("--noise", choices=("white", "signal", "correlated"), default="white")
     parser.add_argument("--controls", action="store_true", help="also try random and oracle masks")
-    parser.add_argument("--model", type=Path, help="final border model (the starter model)")
+    parser.add_argument("--model", type=Path, help="border model for later rounds and the result")
     parser.add_argument("--seed", type=number(0, 2**31, int), default=0)
     parser.add_argument("--cores", type=number(1, 1024, int), metavar="N", help="by default all")
     parser.add_argument("--json", action="store_true")
@@ -173,7 +173,7 @@ def evaluate(options: Options) -> None:
     from smartem_lib.images import list_paired_pages
     from smartem_lib.parallel import Workers, available_cores
 
-    project = _loose_project(options, rounds=1)
+    project = _loose_project(options, review_model=options.model and str(options.model))
     pages, bright = _open_images(options)
     labels = dict(list_paired_pages(options.images, options.labels)) if options.labels else {}
     scenes = [

@@ -71,7 +71,10 @@ class Imaging(Group):
     policy: Literal["gain", "errnet"] = "gain"
     """`gain` rescans where most VI is saved per nanosecond. `errnet` is the paper's policy."""
     rounds: int = Field(1, ge=1, le=12)
-    """Rescans per tile. Each is decided afresh and gets an equal part of rescan_dwell_ns."""
+    """Rescans per tile. Each is decided afresh, and gets an equal part of the rescan time."""
+    round_growth: float = Field(2, ge=1, le=4)
+    """The first round has rescan_rate, at rescan_dwell_ns / rounds. Each later one is this many
+    times slower, on this many times fewer pixels."""
     decide_ahead: bool = False
     """Decide each round while the one before is scanned. The beam waits less, but knows less."""
     share_budget: bool = False
@@ -80,12 +83,14 @@ class Imaging(Group):
     """Average scans by inverse variance, or let the rescan replace the scan as in the paper."""
     max_offset_px: int = Field(6, ge=0, le=32)
     """The largest offset between scan and rescan that is searched for."""
-    padding_nm: float = Field(36, ge=0, le=1000)
+    padding_nm: float = Field(28, ge=0, le=1000)
     """Context rescanned around each predicted error."""
     edge_artefact_below_ns: float = Field(500, ge=0)
     """Rescans faster than this lose their outermost pixel, where the beam has not settled."""
     decision_model: str | None = None
-    """Model file for the borders on which rescans are decided. Empty: the starter model."""
+    """Model file for the borders on which rescans are decided. Empty: the fast starter model."""
+    review_model: str | None = None
+    """The same, for the `gain` policy's rounds after the first. Empty: the strong starter model."""
     error_model: str | None = None
     """Model file for ERRNET. Empty: the starter model."""
     gain_model: str | None = None
@@ -100,15 +105,24 @@ class Imaging(Group):
         return self.tile_height_px, self.tile_width_px
 
     @property
-    def round_dwell_ns(self) -> float:
-        return self.rescan_dwell_ns / self.rounds
+    def round_dwells_ns(self) -> list[float]:
+        """Empty for a uniform scan."""
+        first_ns = self.rescan_dwell_ns / self.rounds
+        return [
+            first_ns * self.round_growth**turn for turn in range(self.rounds) if self.rescan_rate
+        ]
+
+    @property
+    def most_dose_ns(self) -> float:
+        """What a pixel gets if every round chooses it."""
+        return self.scan_dwell_ns + sum(self.round_dwells_ns)
 
     @model_validator(mode="after")
     def _check_rounds(self) -> Self:
-        if self.round_dwell_ns < MIN_DWELL_NS:
+        if self.rescan_dwell_ns / self.rounds < MIN_DWELL_NS:
             raise ValueError(
                 f"rescan_dwell_ns over {self.rounds} rounds leaves under {MIN_DWELL_NS} ns for "
-                "each; lengthen it or use fewer rounds"
+                "the first; lengthen it or use fewer rounds"
             )
         if (
             self.fusion == "substitute"

@@ -17,8 +17,8 @@ class Calibration(Group):
     """How many fields to scan, at random places. Each gets the dose of all of dwells_ns."""
     sections: tuple[str, ...] = ()
     """Names of the sections that may take this dose. Empty: any."""
-    dwells_ns: tuple[Dwell, ...] = (25, 50, 75, 100, 200, 200, 200, 400, 800, 1200)
-    """The longest is the reference. A dwell listed n times allows n rounds of rescans at it."""
+    dwells_ns: tuple[Dwell, ...] = (25, 50, 75, 100, 150, 200, 300, 400, 800, 1200)
+    """The longest is the reference. Schedules are tried whose every scan has a dwell of its own."""
     seed: int = Field(0, ge=0)
     """Decides the places."""
     volume_um: tuple[Positive, Positive, Positive] = (100, 100, 100)

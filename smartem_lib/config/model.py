@@ -34,11 +34,10 @@ class Config(Group):
 
     @model_validator(mode="after")
     def _check_across_groups(self) -> Self:
-        dose_ns = self.imaging.scan_dwell_ns
-        dose_ns += self.imaging.rescan_dwell_ns if self.imaging.rescan_rate else 0
+        dose_ns = self.imaging.most_dose_ns
         if dose_ns > self.faults.max_dose_ns:
             raise ValueError(
-                f"imaging.scan_dwell_ns and rescan_dwell_ns add up to {dose_ns:g} ns, over "
+                f"the scan and rescans of imaging add up to {dose_ns:g} ns, over "
                 f"faults.max_dose_ns ({self.faults.max_dose_ns:g}); shorten them or raise the cap"
             )
         if self.microscope.driver == "autoscript" and not self.wafer.sroi:

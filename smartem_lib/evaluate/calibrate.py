@@ -17,7 +17,8 @@ from smartem_lib.evaluate.trials import Trial, with_settings
 from smartem_lib.wafer.plan import tile_wall_seconds
 
 CLOCKS = ("beam", "wall")
-SCHEDULE_KEYS = ["scan_dwell_ns", "rescan_dwell_ns", "rescan_rate", "rounds"]
+SCHEDULE_KEYS = ["scan_dwell_ns", "rescan_dwell_ns", "rescan_rate", "rounds", "round_growth"]
+_MAX_ROUNDS = 6
 _RATES = (0.02, 0.5)
 
 
@@ -41,15 +42,17 @@ def candidate_trials(config: Config, imaging: Imaging, dwells_ns: Sequence[float
     """Every schedule that can be replayed from frames at these dwells, each used once."""
     frames, trials = Counter(dwells_ns), {}
     for scan_ns, round_ns in product(frames, frames):
-        most_rounds = 1 if imaging.fusion == "substitute" else frames[round_ns]
-        for rounds in range(1, most_rounds + 1) if round_ns > scan_ns else ():
+        for rounds in range(1, 2 if imaging.fusion == "substitute" else _MAX_ROUNDS + 1):
+            needed = Counter(round_ns * imaging.round_growth**turn for turn in range(rounds))
+            if round_ns <= scan_ns or not needed <= frames:
+                break
             budgets_ns = [
                 budget_ns(config) - overhead_ns(config, clock, rounds) for clock in CLOCKS
             ]
             for effective_ns in (*config.calibration.effective_dwells_ns, *budgets_ns):
                 rate = math.floor((effective_ns - scan_ns) / (rounds * round_ns) * 1e4) / 1e4
                 if _RATES[0] <= rate <= _RATES[1]:
-                    name = f"{scan_ns:g} ns + {rounds} x {rate:.2%} at {round_ns:g} ns"
+                    name = f"{scan_ns:g} ns + {rounds} round(s) from {rate:.2%} at {round_ns:g} ns"
                     schedule = with_settings(
                         imaging,
                         scan_dwell_ns=scan_ns,

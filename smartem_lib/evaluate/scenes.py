@@ -44,7 +44,9 @@ class _SimulatedStage:
         rng = np.random.default_rng(
             [self._scene.seed, zlib.crc32(f"{self._scene.name} {trial}".encode())]
         )
-        return FieldScanner(self._clean, rng, (self._scene.noise, BENCHMARK_NOISE), Overheads())
+        return FieldScanner(
+            self._clean, rng, (self._scene.noise, BENCHMARK_NOISE), Overheads(), settling_ns=0
+        )
 
 
 @dataclass(frozen=True)

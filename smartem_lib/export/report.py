@@ -30,8 +30,6 @@ _FIGURES = {
         "unmatched_sections",
         "align_residual_px",
         "neurons",
-        "synapses",
-        "connections",
     ),
     "Against the simulator's truth": (
         "stitch_error_px",

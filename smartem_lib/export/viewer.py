@@ -23,11 +23,12 @@ def viewer_state(project: Project, base_url: str) -> dict[str, Any]:
             f"{project.results}: has no volumes yet. Run `smartem run {project.root}` first."
         )
     imaging, fused = project.config.imaging, Volume(project.volume("fused"))
-    dwell_range = imaging.scan_dwell_ns + 1, imaging.scan_dwell_ns + imaging.rescan_dwell_ns + 2
+    dwell_range = imaging.scan_dwell_ns + 1, imaging.most_dose_ns + 2
+    smooth = zarr_layer("homogenized", "homogenized (synthetic)", opacity=1)
     layers = [
         *zarr_layer("fused", "fused", visible=True, opacity=1),
         *zarr_layer("fast", "fast", opacity=1),
-        *zarr_layer("homogenized", "homogenized (synthetic)", opacity=1),
+        *(smooth if project.config.homogenize.enabled else []),
         *zarr_layer("dwell", "rescans", shader=_RESCAN_SHADER % dwell_range),
         *zarr_layer(
             "neurons",

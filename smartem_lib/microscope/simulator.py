@@ -31,8 +31,9 @@ class FieldScanner:
         overheads: Overheads,
         ledger: Ledger | None = None,
         seen_by_rescans: np.ndarray | None = None,
+        settling_ns: float = SETTLING_NS,
     ) -> None:
-        self.ledger = ledger or Ledger()
+        self.ledger, self._settling_ns = ledger or Ledger(), settling_ns
         self._clean, self._rng, self._noise, self._overheads = clean, rng, noise, overheads
         self._seen_by_rescans = clean if seen_by_rescans is None else seen_by_rescans
 
@@ -43,7 +44,7 @@ class FieldScanner:
     def rescan(self, mask: np.ndarray, dwell_ns: float) -> np.ndarray:
         self._charge(np.count_nonzero(mask) * dwell_ns, self._overheads.rescan_s)
         signal = self._seen_by_rescans[mask]
-        if dwell_ns < SETTLING_NS:
+        if dwell_ns < self._settling_ns:
             settled = cv2.erode(mask.view(np.uint8), np.ones((3, 3), np.uint8)).view(bool)
             signal = np.where(settled[mask], signal, signal * _UNSETTLED_SIGNAL)
         frame = np.zeros(mask.shape, np.uint16)

@@ -48,7 +48,6 @@ def agglomerate_stage(job: Job) -> dict[str, Any]:
     )
     write_table(graph_path(project, "assignment"), nodes[["id", "neuron"]])
     neurons = _neuron_table(nodes, Volume(project.volume("supervoxels")).voxel_nm)
-    write_table(graph_path(project, "neurons"), neurons)
     publish_table(project.results / "tables" / "neurons", neurons)
     for z, in_section in nodes.groupby("z"):
         numbers = in_section.id.to_numpy() & _WITHIN_SECTION

@@ -7,17 +7,28 @@ import numpy as np
 from smartem_lib.config.analysis import Watershed
 from smartem_lib.segment.graph import cluster, find_contacts
 
+_BASIN_THRESHOLD = 0.4
+_MIN_BASIN_PX = 10
 _SMOOTHING_PX = 2.0
 _TYPICAL_FRAGMENT_PX = 1000
 _CAUTION = 0.03
+
+
+def _regions_below(border: np.ndarray, threshold: float) -> tuple[int, np.ndarray]:
+    return cv2.connectedComponents((border < threshold).view(np.uint8), connectivity=4)
 
 
 def fragments(
     border: np.ndarray, seed_threshold: float, smoothing_px: float = _SMOOTHING_PX
 ) -> np.ndarray:
     """Flood the border map from each region below the threshold. Labels start at 1."""
-    count, seeds = cv2.connectedComponents((border < seed_threshold).view(np.uint8), connectivity=4)
-    if count == 1:
+    count, seeds = _regions_below(border, seed_threshold)
+    # The network is never sure of a thin profile, so clear basins without a seed get one too.
+    basins, basin_of = _regions_below(border, _BASIN_THRESHOLD)
+    unseeded = np.bincount(basin_of.reshape(-1), minlength=basins) >= _MIN_BASIN_PX
+    unseeded[basin_of[seeds > 0]] = unseeded[0] = False
+    seeds += ((np.cumsum(unseeded) + count - 1) * unseeded).astype(np.int32).take(basin_of)
+    if not seeds.any():
         return np.ones(border.shape, np.uint32)
     # Where a border is wide its top is flat, and unsmoothed, noise would decide where floods meet.
     height = cv2.GaussianBlur(border, (0, 0), smoothing_px)

@@ -1,12 +1,12 @@
 """Recipes for the networks that decide rescans, which learn the border networks' mistakes."""
 
 from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import cv2
 import numpy as np
 
-from smartem_lib.acquire.gain import FEATURE_COUNT, GainScorer, decision_features
+from smartem_lib.acquire.gain import FEATURE_COUNT, GainScorer
 from smartem_lib.acquire.policy import Scanned
 from smartem_lib.acquire.ranking import best_cells
 from smartem_lib.evaluate.error_maps import error_density
@@ -21,7 +21,7 @@ from smartem_lib.train.objectives import AmountRegression, PixelClassification
 from smartem_lib.train.run import Recipe
 
 _EXAMPLE_PX = 768
-_FIRST_SCAN_NS = (25, 110)
+_FIRST_SCAN_NS = (40, 90)
 _ERROR_RADIUS_PX = 3
 _ERRNET = {"inputs": 1, "outputs": 1, "widths": (24, 32, 48), "stride": 4, "blocks": 0}
 _GAIN = {"inputs": FEATURE_COUNT, "outputs": 1, "widths": (32, 48, 48), "stride": 2, "blocks": 0}
@@ -70,11 +70,15 @@ class Mistakes:
         first_ns = _first_dwell(view, rng)
         image = view.scan(first_ns)
         scanned = Scanned(image, np.full_like(image, first_ns), self.segmenter.pixel_nm)
-        rescan_ns, rate = rng.uniform(80, 300), rng.uniform(0.1, 0.35)
-        scorer = GainScorer(self.decision, None, rescan_ns, rng.uniform(25, 60))
+        first_rescan_ns, rate = rng.uniform(80, 200), rng.uniform(0.15, 0.4)
+        dwells_ns = [first_rescan_ns * 2**turn for turn in range(_STATES_PER_VIEW)]
+        scorer = GainScorer(
+            self.decision, self.segmenter.model, None, dwells_ns, rng.uniform(25, 60)
+        )
         levels = np.array(view.dwells_ns)
-        for _ in range(_STATES_PER_VIEW):
-            features = decision_features(self.decision, scanned)
+        for turn, rescan_ns in enumerate(dwells_ns):
+            scanned = replace(scanned, rescans=turn)
+            features = scorer.features(scanned)
             density = error_density(
                 reference, self.segmenter(image, scanned.dwell_ns), with_slivers=True
             )
@@ -82,7 +86,7 @@ class Mistakes:
                 [features, np.minimum(resize(density, features.shape[1:]), 6e4)[None]]
             )
             worth = scorer.worth(features, scanned)
-            chosen = resize_labels(best_cells(worth, int(rate * worth.size)), image.shape)
+            chosen = resize_labels(best_cells(worth, int(rate / 2**turn * worth.size)), image.shape)
             # A field has only certain dwells, so the nearest one stands in for scan plus rescan.
             before = scanned.dwell_ns.copy()
             for dwell_ns in np.unique(before[chosen]):

@@ -17,6 +17,7 @@ Sampler = Callable[[np.random.Generator], Sequence[np.ndarray]]
 _CHECKPOINT_STEPS = 100
 _WARM_UP_STEPS = 50
 _DECAY_SHARE = 0.6
+_BATCH_STATISTICS_SHARE = 0.85
 _WEIGHT_DECAY = 0.05
 
 
@@ -74,7 +75,7 @@ def fit(
     Training continues from `checkpoint` if it exists, and ends as if never interrupted.
     """
     device = torch.device("cuda" if torch.cuda.is_available() else "cpu")
-    objective.to(device, memory_format=torch.channels_last).train()  # type: ignore[call-overload]
+    objective.to(device, memory_format=torch.channels_last)  # type: ignore[call-overload]
     optimiser = _Optimiser(objective)
     history: list[dict[str, float]] = []
     if checkpoint.exists():
@@ -86,6 +87,8 @@ def fit(
 
     steps = range(len(history), schedule.steps)
     for step in progress(steps, f"train {checkpoint.name.partition('.')[0]}", len(steps)):
+        # Statistics of a small batch are noisy, so the last steps use those of inference.
+        objective.train(step < _BATCH_STATISTICS_SHARE * schedule.steps)
         rng = np.random.default_rng([schedule.seed, step])
         batch = [
             torch.from_numpy(np.stack(arrays)).to(device, memory_format=torch.channels_last)

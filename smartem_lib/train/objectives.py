@@ -5,7 +5,8 @@ from torch import nn
 from torch.func import functional_call
 from torch.nn import functional
 
-_ADVERSARIAL_WEIGHT = 0.01
+# More makes sharper pictures, by inventing texture that was not in the tissue.
+_ADVERSARIAL_WEIGHT = 0.0002
 
 
 class PixelClassification(nn.Module):

@@ -15,7 +15,8 @@ _RESULT_BYTES_PER_PX = 6.0
 
 def raw_bytes_per_px(imaging: Imaging) -> float:
     """16 bits for each scanned pixel, and a little for each mask."""
-    return 2 + imaging.rounds * (2 * imaging.rescan_rate + 0.03) * (imaging.rescan_rate > 0)
+    turns = range(len(imaging.round_dwells_ns))
+    return 2 + sum(2 * imaging.rescan_rate / imaging.round_growth**turn + 0.03 for turn in turns)
 
 
 def tile_wall_seconds(
@@ -42,7 +43,7 @@ def estimate(
             "raw_bytes": round(tiles * tile_px * bytes_per_px),
         }
 
-    rescans = imaging.rounds if imaging.rescan_rate else 0
+    rescans = len(imaging.round_dwells_ns)
     smart = cost(imaging.effective_dwell_ns, rescans, raw_bytes_per_px(imaging))
     uniform = cost(uniform_ns, 0, 2)
     return {

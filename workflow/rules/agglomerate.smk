@@ -50,6 +50,7 @@ rule agglomerate:
         rules.score_graph.output.record,
     output:
         "results/graph/assignment.parquet",
+        multiext("results/tables/neurons", ".csv", ".parquet"),
         record="results/work/agglomerate.json",
     log:
         "results/logs/agglomerate.log",

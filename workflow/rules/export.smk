@@ -98,6 +98,7 @@ rule export_report:
 RESULTS = [
     *rules.export_report.output,
     *rules.export_summary.output,
+    *rules.agglomerate.output,
     *rules.export_neurons.output,
     *rules.seam_table.output,
     *rules.create_volumes.output,

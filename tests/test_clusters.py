@@ -124,6 +124,12 @@ def slurm(tmp_path, start, monkeypatch):
     (folder / "state").mkdir()
     (folder / "munge.key").write_bytes(os.urandom(128))
     monkeypatch.setenv("SLURM_CONF", str(folder / "slurm.conf"))
+    # The executor plugin drops SLURM's variables, so each command is told of this cluster anew.
+    for name in ("sacct", "sacctmgr", "sbatch", "scancel", "scontrol", "sinfo", "squeue", "srun"):
+        script = f'#!/bin/sh\nSLURM_CONF={folder}/slurm.conf exec {shutil.which(name)} "$@"\n'
+        (folder / name).write_text(script)
+        (folder / name).chmod(0o755)
+    monkeypatch.setenv("PATH", str(folder), prepend=os.pathsep)
     files = [f"--{name}-file={folder}/munge.{name}" for name in ("key", "pid", "seed")]
     start("munged", "--foreground", "--force", f"--socket={folder}/munge.socket", *files)
     wait_until((folder / "munge.socket").exists)
@@ -146,6 +152,7 @@ def test_the_slurm_profile(demo, slurm):
         "--seconds-between-status-checks",
         "2",
     ]
+    polling += ["--slurm-status-command", "squeue", "--slurm-no-account"]  # It has no accounting.
     output = run_workflow(demo.root, "--profile", demo.root / "profiles" / "slurm", *polling)
     check_results(demo)
     assert "localrule acquire_sections" in output

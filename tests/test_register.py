@@ -115,10 +115,8 @@ def test_a_strip_wider_than_opencv_allows_renders_the_same_in_any_blocks():
 
     def render(side):
         blocks = plan_blocks(0, list(frame.blocks(side)), to_section, tiles)
-        return [
-            np.hstack([render_block(block, read)[name] for block in blocks])
-            for name in ("image", "labels")
-        ]
+        parts = [render_block(block, read) for block in blocks]
+        return [np.hstack([part[name] for part in parts]) for name in ("image", "labels")]
 
     (image, labels), (finer, finer_labels) = render(8192), render(2999)
     assert np.abs(image - pattern(to_section(frame.lattice(33, 40_000)))).max() < 1.5

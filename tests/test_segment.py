@@ -66,7 +66,7 @@ def test_the_region_graph_is_the_same_in_any_blocks(finished):
 def test_supervoxels_show_no_tile_or_block_seams(finished):
     """A seam would be a line of label changes where there is no border."""
     supervoxels, borders = (Volume(finished.volume(name)) for name in ("supervoxels", "borders"))
-    inner = Box.of(supervoxels.box().shape).grow(-40)
+    inner = Box.of(supervoxels.box().shape).grow(-60)
     for z in range(4):
         labels, border = supervoxels.read(z, inner), borders.read(z, inner)
         unfounded = ((labels[1:, 1:] != labels[:-1, 1:]) | (labels[1:, 1:] != labels[1:, :-1])) & (

@@ -65,6 +65,7 @@ def test_tables_as_spreadsheets_save_them(tmp_path, text, encoding):
         ("name,x_mm,y_mm\n../up,1,2\n", "cannot name a section"),
         ("x_mm,y_mm,rows,columns\n1,2,2.5,3\n", "whole numbers"),
         ("x_mm,y_mm,grid,width_um,height_um\n1,2,3x3,5,5\n", "only one of"),
+        ("name,x_mm,y_mm\na,1,2\nb,3,4\nTotal,4,6\n", "line 4: 'Total' looks like a summary"),
         ("x_mm,y_mm\n", "lists 0 S-ROIs"),
         ("", "no header row"),
         ("PK\3\4\0\0\0binary spreadsheet", "not a text file"),

@@ -9,7 +9,7 @@ import numpy as np
 
 from smartem_lib.geometry import Box, Warp
 from smartem_lib.parallel import Workers
-from smartem_lib.resample import NODE_SPACING_PX, densify, interpolate, nearest, nodes_over
+from smartem_lib.resample import NODE_SPACING_PX, densify, interpolate, nodes_over
 from smartem_lib.store.tiles import TileRef
 from smartem_lib.store.volume import Volume
 
@@ -86,6 +86,11 @@ def _centrality(positions: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
     return np.asarray(y * x)
 
 
+def _as_words(ids: np.ndarray) -> np.ndarray:
+    """OpenCV has no wide unsigned types, but it can move their parts as channels."""
+    return ids.view(np.uint16).reshape(*ids.shape, -1) if ids.itemsize > 2 else ids
+
+
 def render_block(block: Block, read: LayerReader) -> dict[str, np.ndarray]:
     """Layers that no tile reaches are left out."""
     footprints = [
@@ -117,7 +122,8 @@ def render_block(block: Block, read: LayerReader) -> dict[str, np.ndarray]:
                 )
             else:
                 layer = layers.setdefault(name, np.zeros(block.box.shape, image.dtype))
-                np.copyto(layer[window], nearest(image, scaled[image.shape]), where=owned)
+                sampled = interpolate(_as_words(image), scaled[image.shape], cv2.INTER_NEAREST)
+                cv2.copyTo(sampled, owned.view(np.uint8), _as_words(layer)[window])
     imaged, divisor = (total > 0).view(np.uint8), np.maximum(total, 1)
     for name, layer in layers.items():
         if layer.dtype == np.float32:

@@ -34,6 +34,8 @@ def read_srois(path: Path) -> list[Sroi]:
 def _problem(sroi: Sroi) -> str | None:
     if not is_valid_name(sroi.name):
         return f"{sroi.name!r:.80} cannot name a section. {NAME_RULE}."
+    if sroi.name.casefold() in ("total", "sum", "mean", "average"):
+        return f"'{sroi.name}' looks like a summary row. Delete it, or rename the section."
     lengths = [*sroi.position[:3], *(value for corner in sroi.outline_m or () for value in corner)]
     if (furthest := max(abs(length or 0) for length in lengths)) > _MAX_STAGE_TRAVEL_M:
         return f"a position of {furthest:g} m is beyond any stage. Check the unit."

@@ -11,6 +11,7 @@ from smartem_lib.images import list_pages
 from smartem_lib.project import Project
 from smartem_lib.store.raw import RawStore, SectionEntry
 
+_LIGHT_WORK_FACTOR = 4
 _PROCESS_MB = 700
 _TILE_BYTES_PER_PX = 130
 _BLOCK_BYTES_PER_PX = 160
@@ -148,7 +149,9 @@ class WorkPlan:
         compute = self.project.config.compute
         if compute.scheduler or compute.jobqueue:
             return 1
-        return int(min(max(self.pixels(batch) // self._batch_px, 1), compute.max_workers))
+        # Jobs over the whole stack do little to each pixel, so a worker pays only on more pixels.
+        per_worker_px = self._batch_px * (1 if batch else _LIGHT_WORK_FACTOR)
+        return int(min(max(self.pixels(batch) // per_worker_px, 1), compute.max_workers))
 
     def memory_mb(self, threads: int, batch: str | None = None, bytes_per_px: float = 0.1) -> int:
         """A tile or block for each worker, and tables in step with the data for their parent."""

@@ -58,6 +58,19 @@ def test_stitching_finds_known_offsets_through_brightness_steps(grid):
     assert origins == pytest.approx(true, abs=0.3)
 
 
+def test_seams_lean_toward_neither_more_nor_less_overlap():
+    rng, errors, strip = np.random.default_rng(0), [], Phantom(4, 30).image(0, Box(0, 0, 300, 2400))
+    boxes = [Box(0, 0, 300, 300), Box(0, 250, 300, 550)]
+    for left in range(0, 1800, 20):
+        step = 250 + rng.integers(-6, 7)
+        images = [
+            strip[:, x : x + 300] + rng.normal(0, 20, (300, 300)) for x in (left, left + step)
+        ]
+        seam = match_seam(images, boxes, Stitch())
+        errors.append(np.mean(seam.first - seam.second, axis=0)[1] - step)
+    assert abs(np.mean(errors)) < 0.03
+
+
 def test_charging_in_an_overlap_gives_no_false_match(grid):
     images, boxes, true = grid
     images[0][30:170, 225:], images[1][60:220, :50] = 2000, 2000

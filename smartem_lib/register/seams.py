@@ -30,21 +30,37 @@ class Seam:
 def match_seam(images: Sequence[np.ndarray], boxes: Sequence[Box], settings: Stitch) -> Seam:
     """`boxes` are the planned places of the two `images`."""
     found = _locate_second(images, boxes, settings)
-    boxes = [boxes[0], found or boxes[1]]
+    if found is None:
+        return _match_overlap(images, boxes, None)
+    seam = _match_overlap(images, [boxes[0], found], settings.min_confidence)
+    if len(seam.first):
+        # A correlation peak leans toward no shift, and over 30 tiles that would shrink the section
+        # by pixels. So the match is repeated from the nearest whole pixel.
+        step = np.rint(np.median(seam.first - seam.second, axis=0))
+        better = Box.of(found.shape, *boxes[0].origin.tolist()).shift(*step)
+        if better != found:
+            return _match_overlap(images, [boxes[0], better], settings.min_confidence)
+    return seam
+
+
+def _match_overlap(
+    images: Sequence[np.ndarray], boxes: Sequence[Box], min_confidence: float | None
+) -> Seam:
+    """Without `min_confidence`, only brightness is compared."""
     shared = boxes[0].intersect(boxes[1]).grow(-_EDGE_PX)
     nothing = np.empty((0, 2))
     if min(shared.shape) < _MIN_OVERLAP_PX:
         return Seam(nothing, nothing, np.empty(0), None)
     first, second = (image[shared.within(box)] for image, box in zip(images, boxes, strict=True))
     levels = measure_levels(first), measure_levels(second)
-    if found is None:
+    if min_confidence is None:
         return Seam(nothing, nothing, np.empty(0), levels)
     blocks = _blocks(Box.of(shared.shape))
     filtered = (_filtered(strip, _SIGMA_PX) for strip in (first, second))
     shifts, confidence = engine.match_blocks(
         *(np.array([f[b.slices] for b in blocks]) for f in filtered)
     )
-    good = confidence > settings.min_confidence
+    good = confidence > min_confidence
     centres = np.array([block.centre for block in blocks])[good] + shared.origin
     half = shifts[good] / 2
     return Seam(

@@ -42,6 +42,8 @@ def test_cloud_volume_reads_back_every_level(finished, name):
 def test_the_server_has_what_the_viewer_asks_for(finished, base_url):
     page, _, state = viewer_url(finished, base_url).partition("#!")
     assert b"neuroglancer" in fetch(page).read()
+    assert "/v/" in page
+    assert fetch(f"{base_url}/events/smartem").headers["Content-Type"] == "text/event-stream"
     layers = json.loads(unquote(state))["layers"]
     assert [layer["name"] for layer in layers] == [
         "fused",

@@ -1,8 +1,9 @@
-"""A local web server for results/, with the Neuroglancer viewer itself under /viewer/."""
+"""A local web server for results/, with the Neuroglancer viewer itself."""
 
 import importlib.util
 import os
 import re
+import time
 from contextlib import suppress
 from http import HTTPStatus
 from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
@@ -11,7 +12,9 @@ from typing import Any
 
 from smartem_lib.errors import SmartEMError
 
-_VIEWER_PREFIX = "/viewer/"
+# The viewer that the neuroglancer package ships starts only under a path of this form.
+VIEWER_PATH = "/v/smartem/"
+_EVENTS_PATH = "/events/smartem"
 
 
 def _viewer_folder() -> str:
@@ -27,9 +30,9 @@ def make_server(results: Path, host: str, port: int) -> ThreadingHTTPServer:
 
     class Handler(_RangeHandler):
         def translate_path(self, path: str) -> str:
-            in_viewer = path.startswith(_VIEWER_PREFIX)
+            in_viewer = path.startswith(VIEWER_PATH)
             self.directory = viewer if in_viewer else str(results)
-            return super().translate_path(path.removeprefix(_VIEWER_PREFIX))
+            return super().translate_path(path.removeprefix(VIEWER_PATH))
 
     try:
         return ThreadingHTTPServer((host, port), Handler)
@@ -55,7 +58,18 @@ class _RangeHandler(SimpleHTTPRequestHandler):
         self.send_header("Access-Control-Allow-Headers", "Range")
         self.end_headers()
 
+    def _hold_event_stream(self) -> None:
+        """Without an open event stream, the viewer shows a warning. It gets no events."""
+        self.send_response(HTTPStatus.OK)
+        self.send_header("Content-Type", "text/event-stream")
+        self.end_headers()
+        while True:
+            self.wfile.write(b":\n\n")
+            time.sleep(5)
+
     def do_GET(self) -> None:
+        if self.path.startswith(_EVENTS_PATH):
+            return self._hold_event_stream()
         wanted = re.fullmatch(r"bytes=(\d{0,18})-(\d{0,18})", self.headers.get("Range", ""))
         path = self.translate_path(self.path)
         if not wanted or not any(wanted.groups()) or not os.path.isfile(path):

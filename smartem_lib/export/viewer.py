@@ -5,6 +5,7 @@ from typing import Any
 from urllib.parse import quote
 
 from smartem_lib.errors import SmartEMError
+from smartem_lib.export.server import VIEWER_PATH
 from smartem_lib.project import Project
 from smartem_lib.store.volume import Volume
 
@@ -58,4 +59,4 @@ def viewer_state(project: Project, base_url: str) -> dict[str, Any]:
 
 def viewer_url(project: Project, base_url: str) -> str:
     state = json.dumps(viewer_state(project, base_url), separators=(",", ":"))
-    return f"{base_url}/viewer/#!{quote(state, safe=':/,')}"
+    return f"{base_url}{VIEWER_PATH}#!{quote(state, safe=':/,')}"

@@ -73,6 +73,7 @@ def describe(plan: dict[str, Any]) -> str:
         f"{plan['sections']:,} sections, {plan['tiles']:,} tiles",
         *("{:<16}{:>12}{:>15}{:>11}".format(*row).rstrip() for row in rows),
         f"Results take about {data_size(plan['results_bytes'])} more.",
+        "These are costs only. The target `calibrate` tells which uniform scan is as good.",
     ]
     if plan["equal_wall_dwell_ns"] > plan["effective_dwell_ns"]:
         lines.append(

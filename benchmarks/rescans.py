@@ -51,6 +51,7 @@ def main_trials(imaging):
     best = best_schedule(imaging, EFFECTIVE_NS)
     return [
         Trial("smart", best),
+        Trial("shared budget", with_settings(best, share_budget=True)),
         Trial("edges excised", with_settings(best, edge_artefact_below_ns=500)),
         Trial("one round", best_schedule(imaging, EFFECTIVE_NS, rounds=1)),
         Trial("default settings", imaging),

@@ -7,8 +7,11 @@ include: "workflow/rules/common.smk"
 include: "workflow/rules/acquire.smk"
 include: "workflow/rules/segment.smk"
 include: "workflow/rules/register.smk"
+include: "workflow/rules/regions.smk"
 include: "workflow/rules/render.smk"
 include: "workflow/rules/agglomerate.smk"
+include: "workflow/rules/connectome.smk"
+include: "workflow/rules/restore.smk"
 include: "workflow/rules/export.smk"
 include: "workflow/rules/learn.smk"
 
@@ -18,6 +21,9 @@ localrules:
     acquire,
     analysis,
     stitch,
+    sweep,
+    cave,
+    catmaid,
     calibration_fields,
     train,
     calibrate,
@@ -47,6 +53,24 @@ rule stitch:
     input:
         rules.seam_table.output,
         records("montage", plan.sections()),
+
+
+rule sweep:
+    """Find the best agglomeration threshold, against labels or skeletons."""
+    input:
+        rules.sweep_thresholds.output,
+
+
+rule cave:
+    """Export for proofreading in CAVE."""
+    input:
+        rules.export_cave.output,
+
+
+rule catmaid:
+    """Export the images for tracing in CATMAID."""
+    input:
+        expand(rules.export_catmaid.output, volume=["fused", *["overview"] * bool(OVERVIEWS)]),
 
 
 rule calibration_fields:

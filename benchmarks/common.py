@@ -3,10 +3,17 @@
 import argparse
 import json
 import logging
+import subprocess
+import sys
+import time
 from pathlib import Path
+
+import numpy as np
 
 from smartem_lib.config import build_config
 from smartem_lib.config.read import merged
+from smartem_lib.files import write_record
+from smartem_lib.images import list_pages
 from smartem_lib.job import Job
 from smartem_lib.new_project import create_project
 from smartem_lib.parallel import Workers, prepare_process
@@ -44,13 +51,25 @@ def make_project(folder, *layers):
     return create_project(folder, build_config(values, "settings"))
 
 
+def run_workflow(project, *arguments):
+    """Returns the seconds that it took."""
+    started = time.perf_counter()
+    command = [sys.executable, "-m", "smartem_lib", "run", project.root, *map(str, arguments)]
+    subprocess.run(command, check=True, stdout=sys.stderr)
+    return time.perf_counter() - started
+
+
+def read_stack(source):
+    return np.array([page.read() for page in list_pages(source)])
+
+
 def make_job(project, names, **params):
     """For calling a stage in this process, without Snakemake."""
     earlier = {name: names[max(index - 3, 0) : index][::-1] for index, name in enumerate(names)}
     return Job(
         project,
         Workers(project.config.compute, 1),
-        {"sections": names, "earlier": earlier, **params},
+        {"sections": names, "partners": earlier, "root": None, "last_z": 0, **params},
     )
 
 
@@ -62,4 +81,6 @@ def register(project, names):
     job = make_job(project, names)
     for stage in (stitch.stitch_stage, montage.overview_stage, match.match_stage):
         stage(job)
-    return job, Box.of(align.align_stage(job)["shape"])
+    frame = align.align_stage(job)
+    write_record(project.results / "work" / "align.json", frame)
+    return job, Box.of(frame["shape"])

@@ -7,22 +7,13 @@ Analysis time is wall time, with Snakemake's and Dask's start-up and the scoring
 
 import json
 import shutil
-import subprocess
 import sys
 import tempfile
-import time
 from collections import Counter
 from pathlib import Path
 
-from benchmarks.common import make_project, options, report
+from benchmarks.common import make_project, options, report, run_workflow
 from smartem_lib.project import Project
-
-
-def timed_run(project, *arguments):
-    started = time.perf_counter()
-    command = [sys.executable, "-m", "smartem_lib", "run", project.root, *map(str, arguments)]
-    subprocess.run(command, check=True, stdout=sys.stderr)
-    return time.perf_counter() - started
 
 
 def size_bytes(folder):
@@ -42,8 +33,8 @@ def measure(folder, side, chosen):
         shutil.rmtree(project.results, ignore_errors=True)
     else:
         project = make_project(folder, settings)
-        acquire_s = timed_run(project, "acquire", "--cores", 1)
-    analysis_s = timed_run(project, "analysis", "--cores", chosen.cores, *target)
+        acquire_s = run_workflow(project, "acquire", "--cores", 1)
+    analysis_s = run_workflow(project, "analysis", "--cores", chosen.cores, *target)
     records = [json.loads(path.read_text()) for path in (project.results / "work").glob("*.json")]
     records += [
         json.loads(path.read_text()) for path in project.results.glob("work/.batches/*/*.json")
@@ -68,7 +59,7 @@ def measure(folder, side, chosen):
     if side == chosen.parallel_grid:
         shutil.rmtree(project.results)
         figures["parallel_speedup"] = (
-            timed_run(project, "analysis", "--cores", 1, *target) / analysis_s
+            run_workflow(project, "analysis", "--cores", 1, *target) / analysis_s
         )
     print(json.dumps({side: figures}), file=sys.stderr)
     return figures

@@ -9,7 +9,7 @@ from pathlib import Path
 from smartem_lib.errors import SmartEMError
 
 __all__ = ["SmartEMError", "__version__", "snakefile"]
-__version__ = "0.1.0"
+__version__ = "0.2.0"
 
 
 def snakefile() -> Path:

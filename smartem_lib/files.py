@@ -3,6 +3,7 @@
 import hashlib
 import json
 import os
+import shutil
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -10,6 +11,9 @@ from pathlib import Path
 from typing import Any
 
 from smartem_lib.errors import SmartEMError
+from smartem_lib.progress import data_size
+
+_SPARE_BYTES = 200_000_000
 
 
 @contextmanager
@@ -70,3 +74,13 @@ def file_digest(path: Path) -> str:
 def value_digest(value: Any) -> str:
     """SHA-256 of anything that JSON can hold."""
     return hashlib.sha256(json.dumps(value, sort_keys=True).encode()).hexdigest()
+
+
+def check_disk_space(folder: Path, needed_bytes: float) -> None:
+    existing = next(path for path in (folder, *folder.absolute().parents) if path.exists())
+    free_bytes = shutil.disk_usage(existing).free
+    if needed_bytes + _SPARE_BYTES > free_bytes:
+        raise SmartEMError(
+            f"{folder}: needs {data_size(needed_bytes + _SPARE_BYTES)}, but only "
+            f"{data_size(free_bytes)} is free. Free some space, or use a larger disk."
+        )

@@ -72,6 +72,9 @@ def run_rule(snakemake: Any) -> None:
     except (SmartEMError, OSError) as error:
         log.error("error: %s", error)
         sys.exit(1)
+    except ModuleNotFoundError as error:
+        log.error("error: this stage needs a package that is missing: pip install %s", error.name)
+        sys.exit(1)
     except KeyboardInterrupt:
         log.error("Stopped. Run again to go on from here.")
         sys.exit(130)

@@ -33,10 +33,13 @@ def measure_levels(image: np.ndarray) -> Levels:
     return Levels(float(mean[0, 0]), float(contrast[0, 0]) or 1.0)
 
 
-def to_8bit_scale(image: np.ndarray) -> np.ndarray:
-    """8-bit images stay as they are. Others get the standard levels, whatever their gain."""
-    if image.dtype == np.uint8:
-        return image
+def standardised(image: np.ndarray) -> np.ndarray:
+    """At the standard levels, in 8 bits."""
     levels = measure_levels(image)
     scaled = (image.astype(np.float32) - levels.mean) * (STANDARD.contrast / levels.contrast)
     return np.clip(np.rint(scaled + STANDARD.mean), 0, 255).astype(np.uint8)
+
+
+def to_8bit_scale(image: np.ndarray) -> np.ndarray:
+    """8-bit images stay as they are. Others get the standard levels, whatever their gain."""
+    return image if image.dtype == np.uint8 else standardised(image)

@@ -6,7 +6,11 @@ from pathlib import Path
 from typing import Any, Self
 
 from smartem_lib.config import Config, read_config
-from smartem_lib.nets.model_file import starter_path
+from smartem_lib.config.acquisition import classifier_name
+from smartem_lib.nets.model_file import read_card, starter_path
+
+DECIDING_MODELS = {"decision", "review", "errors", "gain", "include", "exclude"}
+"""Those that a rescan policy may use."""
 
 
 @dataclass(frozen=True)
@@ -36,7 +40,12 @@ class Project:
             "decision": (config.imaging.decision_model, "borders"),
             "borders": (config.borders.model, "borders"),
         }
-        if config.imaging.policy == "errnet":
+        if config.imaging.policy == "cascade":
+            del chosen["decision"]
+            for count in config.imaging.cascade.classified_counts:
+                path = f"{config.imaging.cascade.classifiers}/{classifier_name(count)}"
+                chosen[f"count_{count}"] = (path, "structure")
+        elif config.imaging.policy == "errnet":
             chosen["errors"] = (config.imaging.error_model, "errors")
         else:
             chosen["gain"] = (config.imaging.gain_model, "expected VI")
@@ -46,10 +55,21 @@ class Project:
                     "borders",
                 )
         for name in ("include", "exclude"):
-            if path := getattr(config.imaging, f"{name}_model"):
-                chosen[name] = (path, "structure")
+            if model := getattr(config.imaging, f"{name}_model"):
+                chosen[name] = (model, "structure")
+        if config.agglomerate.method == "affinities":
+            chosen["affinities"] = (config.agglomerate.model, "affinities")
+        if config.synapses.enabled:
+            chosen["synapses"] = (config.synapses.model, "synapses")
+            chosen["partners"] = (config.synapses.partner_model, "partners")
         if config.homogenize.enabled:
             chosen["homogenizer"] = (config.homogenize.model, "slow scan")
+        restore = config.restore
+        for name in restore.roles if restore.network == "unet" else ():
+            given = restore.model if name == "isotropic" else restore.inpainting_model
+            # A transformer has learned both tasks.
+            does_both = given and read_card(self.path(given)).family == "transformer"
+            chosen[name] = (given, "isotropic" if does_both else name)
         return {
             name: (self.optional_path(path) or starter_path(name), role)
             for name, (path, role) in chosen.items()
@@ -66,6 +86,12 @@ class Project:
     def work(self, section: str, name: str) -> Path:
         """An intermediate result of one section."""
         return self.results / "work" / section / name
+
+    def graph(self, name: str) -> Path:
+        return self.results / "graph" / f"{name}.parquet"
+
+    def table(self, name: str) -> Path:
+        return self.results / "tables" / f"{name}.parquet"
 
     def volume(self, name: str) -> Path:
         return self.results / "volumes" / f"{name}.ome.zarr"

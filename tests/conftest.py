@@ -4,6 +4,7 @@ import shutil
 import subprocess
 import sys
 
+import numpy as np
 import pytest
 import yaml
 from hypothesis import settings
@@ -14,9 +15,11 @@ from smartem_lib.cli.main import main
 from smartem_lib.config.read import merged
 from smartem_lib.files import file_digest
 from smartem_lib.geometry import Box
+from smartem_lib.images import write_image
 from smartem_lib.microscope.phantom import Phantom
 from smartem_lib.parallel import prepare_process
 from smartem_lib.progress import log_to
+from smartem_lib.project import Project
 
 settings.register_profile("quick", max_examples=40, derandomize=True, deadline=None, database=None)
 settings.load_profile("quick")
@@ -114,3 +117,23 @@ def finished(tmp_path_factory):
 @pytest.fixture
 def finished_copy(finished, tmp_path):
     return shutil.copytree(finished.root, tmp_path / "copy")
+
+
+@pytest.fixture(scope="session")
+def repaired(finished, tmp_path_factory):
+    """The same scans with a bad section and a masked defect, by the medial axes, and restored."""
+    folder = shutil.copytree(finished.root, tmp_path_factory.mktemp("repaired") / "copy")
+    mask = np.zeros((100, 100), np.uint8)
+    mask[20:40, 50:90] = 255
+    write_image(folder / "defects" / "s0000.png", mask)
+    edit_config(
+        folder,
+        align={"bad_sections": ["s0002"], "root": "s0001"},
+        homogenize={"enabled": False},
+        synapses={"enabled": False},
+        agglomerate={"method": "axes"},
+        export={"precomputed": []},
+        restore={"inpaint": True, "isotropic": True, "minutes": 0, "defect_masks": "defects"},
+    )
+    run_workflow(folder, "analysis")
+    return Project.open(folder)

@@ -7,11 +7,16 @@ from urllib.parse import unquote
 import numpy as np
 import pandas as pd
 import pytest
-from cloudvolume import CloudVolume
+from cloudvolume import CloudVolume, from_cloudpath
+from cloudvolume.exceptions import EmptyVolumeException
 
+from benchmarks.common import make_job
 from smartem_lib.export.page import Chapter, write_page
+from smartem_lib.export.precomputed import precomputed_stage
 from smartem_lib.export.server import make_server
 from smartem_lib.export.viewer import viewer_url
+from smartem_lib.geometry import Box
+from smartem_lib.store.tables import load_table
 from smartem_lib.store.volume import Volume
 
 
@@ -39,6 +44,48 @@ def test_cloud_volume_reads_back_every_level(finished, name):
         )
 
 
+def test_meshes_and_skeletons_lie_on_their_neurons(finished):
+    layer = CloudVolume(f"file://{finished.results}/precomputed/neurons", progress=False)
+    labels, voxel_nm = np.asarray(layer[:, :, :])[..., 0], np.array([6, 6, 30])
+    for neuron in (1, 2, 9):
+        voxels, mesh = np.argwhere(labels == neuron), layer.mesh.get(neuron)
+        assert mesh.vertices.min(0) == pytest.approx(voxels.min(0) * voxel_nm, abs=24)
+        assert mesh.vertices.max(0) == pytest.approx((voxels.max(0) + 1) * voxel_nm, abs=24)
+        a, b, c = mesh.vertices[mesh.faces].astype(float).swapaxes(0, 1)
+        enclosed_nm3 = abs(np.sum(np.cross(a, b) * c)) / 6
+        assert enclosed_nm3 == pytest.approx(len(voxels) * voxel_nm.prod(), rel=0.12)
+        nodes = layer.skeleton.get(neuron).vertices
+        assert np.mean(labels[*(nodes // voxel_nm).astype(int).T] == neuron) > 0.8
+        swc = np.loadtxt(finished.results / "skeletons" / f"{neuron}.swc")
+        assert sorted(swc[:, 2:5].tolist()) == sorted(nodes.tolist())
+        assert (swc[:, 6] < swc[:, 0]).all()
+
+
+def test_cloud_volume_reads_the_synapses_and_the_properties_list_the_neurons(finished):
+    synapses = load_table(finished.table("synapses"))
+    lines = from_cloudpath(f"file://{finished.results}/precomputed/synapses").get_all()
+    assert lines.ids.ravel().tolist() == synapses.synapse.tolist() != []
+    ends = synapses[[f"{side}_{axis}" for side in ("pre", "post") for axis in "xyz"]] + 0.5
+    assert lines.geometry.reshape(-1, 6) == pytest.approx(ends.to_numpy())
+    info = finished.results / "precomputed" / "neurons" / "properties" / "info"
+    listed = json.loads(info.read_text())["inline"]
+    values = {column["id"]: column["values"] for column in listed["properties"]}
+    assert listed["ids"] == load_table(finished.table("neurons")).neuron.astype(str).tolist()
+    assert sum(values["outputs"]) == (synapses.pre > 0).sum()
+
+
+def test_a_sparse_volume_exports_and_a_lost_chunk_is_not_background(small_project):
+    project = small_project()
+    volume = Volume.create(project.volume("fused"), (2, 600, 600), "uint8", (30, 4), 256)
+    volume.write(1, Box(256, 256, 512, 512), np.full((256, 256), 9, np.uint8))
+    precomputed_stage(make_job(project, [], volume="fused"))
+    layer = CloudVolume(f"file://{project.results}/precomputed/fused", progress=False)
+    assert layer[:, :, :].sum() == 9 * 256**2
+    (project.results / "precomputed" / "fused" / "level0" / "0-256_0-256_0-1").unlink()
+    with pytest.raises(EmptyVolumeException):
+        layer[:, :, :]
+
+
 def test_the_server_has_what_the_viewer_asks_for(finished, base_url):
     page, _, state = viewer_url(finished, base_url).partition("#!")
     assert b"neuroglancer" in fetch(page).read()
@@ -50,13 +97,21 @@ def test_the_server_has_what_the_viewer_asks_for(finished, base_url):
         "fast",
         "homogenized (synthetic)",
         "rescans",
+        "active zones",
         "neurons",
+        "skeletons",
+        "synapses",
     ]
     for layer in layers:
-        assert (
-            json.load(fetch(layer["source"].removeprefix("zarr3://") + "/zarr.json"))["zarr_format"]
-            == 3
-        )
+        for source in layer["source"] if isinstance(layer["source"], list) else [layer["source"]]:
+            kind, url = (source if isinstance(source, str) else source["url"]).split("://", 1)
+            assert json.load(fetch(url + {"zarr3": "/zarr.json", "precomputed": "/info"}[kind]))
+    # Meshes must lie under the very names that the viewer asks for, without a .gz suffix.
+    shapes = f"{base_url}/precomputed/neurons"
+    for fragment in json.load(fetch(f"{shapes}/mesh/1%3A0"))["fragments"]:
+        assert len(fetch(f"{shapes}/mesh/{fragment}").read()) > 100
+    assert len(fetch(f"{shapes}/skeletons/1").read()) > 8
+    assert fetch(f"{base_url}/precomputed/synapses/spatial0/0_0_0").read()
     assert len(fetch(f"{base_url}/precomputed/fused/level0/0-256_0-256_1-2").read()) == 256 * 256
 
 
@@ -82,7 +137,7 @@ def test_the_server_answers_preflight_and_byte_ranges(finished, base_url):
 def test_the_report_stands_alone(finished):
     report = (finished.results / "report.html").read_text()
     assert "These scans are simulated." in report
-    assert re.findall(r'(?:src|href)="(.{10})', report) == ["data:image"] * 6
+    assert re.findall(r'(?:src|href)="(.{10})', report) == ["data:image"] * 7
 
 
 def test_text_stays_text_in_a_page(tmp_path):

@@ -52,8 +52,8 @@ def test_only_borders_that_change_topology_are_errors():
 def test_the_region_graph_is_the_same_in_any_blocks(finished):
     volumes = {name: Volume(finished.volume(name)) for name in ("supervoxels", "borders", "depth")}
     frame = volumes["supervoxels"].box()
-    whole = measure_block(volumes, 2, [1, 0], frame)
-    parts = [measure_block(volumes, 2, [1, 0], box) for box in frame.blocks(frame.right - 1)]
+    whole = measure_block(volumes, None, 2, [1, 0], frame)
+    parts = [measure_block(volumes, None, 2, [1, 0], box) for box in frame.blocks(frame.right - 1)]
     for name, keys in (
         ("nodes", ["id"]),
         ("contacts", ["a", "b"]),

@@ -9,7 +9,8 @@ from hypothesis import strategies as st
 from scipy.io import savemat
 
 from smartem_lib import SmartEMError
-from smartem_lib.config import Config, build_config
+from smartem_lib.config import build_config
+from smartem_lib.config.acquisition import Imaging, Wafer
 from smartem_lib.wafer.grid import lay_out
 from smartem_lib.wafer.read import read_srois
 from smartem_lib.wafer.sroi import Sroi, StagePosition
@@ -155,7 +156,7 @@ def test_tiles_follow_the_reference_formula_in_serpentine_order():
     sroi = Sroi(
         "a", StagePosition(0.01, 0.02), is_first_tile=True, scan_rotation_rad=0.7, grid=(2, 3)
     )
-    tiles = lay_out(0, sroi, build_config({"wafer": {"overlap": 0.25}}, "test")).tiles
+    tiles = lay_out(0, sroi, Wafer(overlap=0.25), Imaging()).tiles
     assert [(tile.row, tile.column) for tile in tiles] == [
         (0, 0),
         (0, 1),
@@ -174,7 +175,10 @@ def test_tiles_follow_the_reference_formula_in_serpentine_order():
 def test_positions_round_trip_on_a_scaled_and_skewed_stage(angle, scale, skew):
     config = build_config({"wafer": {"stage_calibration": [[scale, skew], [0, 1]]}}, "test")
     sroi = Sroi("a", StagePosition(0.01, -0.02), scan_rotation_rad=angle)
-    section, plain = lay_out(0, sroi, config), lay_out(0, sroi, Config())
+    section, plain = (
+        lay_out(0, sroi, config.wafer, config.imaging),
+        lay_out(0, sroi, Wafer(), Imaging()),
+    )
     assert section.tiles[4].position[:2] == pytest.approx((0.01, -0.02))
     for tile, unskewed in zip(section.tiles, plain.tiles, strict=True):
         assert section.section_point(tile.position) == pytest.approx(tile.box.centre, abs=1e-4)
@@ -185,7 +189,7 @@ def test_positions_round_trip_on_a_scaled_and_skewed_stage(angle, scale, skew):
 def test_extents_and_outlines_are_covered_without_spare_tiles(tmp_path):
     table = "name,x_um,y_um,width_um,height_um,outline_um\n"
     table += "box,900,0,20,7,\nwedge,,,,,0 0; 40 0; 0 -40\n"
-    box, wedge = (lay_out(0, sroi, Config()) for sroi in read(tmp_path, table))
+    box, wedge = (lay_out(0, sroi, Wafer(), Imaging()) for sroi in read(tmp_path, table))
     assert box.wanted.shape == (1, 3)
     assert wedge.wanted.shape == (7, 6)
     assert not wedge.wanted[-1, -1]

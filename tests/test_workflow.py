@@ -16,7 +16,9 @@ from smartem_lib.store.volume import Volume
 from tests.conftest import COMMAND, digests, edit_config, run_workflow
 
 EXPORTS = {"export_summary", "export_report", "all"}
-NEURONS = {"agglomerate", "export_neurons", "export_precomputed", *EXPORTS}
+WIRING = {"connectome", "export_annotations", *EXPORTS}
+NEURONS = {"agglomerate", "export_neurons", "export_precomputed", "export_shapes", *WIRING}
+GRAPH = {"region_graph", "score_graph", *NEURONS}
 
 
 def jobs(folder, *arguments):
@@ -69,8 +71,10 @@ def test_only_one_microscope_job_runs_at_a_time(finished):
         ({"agglomerate": {"threshold": 0.7}}, NEURONS),
         (
             {"watershed": {"merge_threshold": 0.4}},
-            {"watershed", "render", "region_graph", "score_graph", "compare_with_truth", *NEURONS},
+            {"watershed", "render", "active_zones", "find_synapses", "compare_with_truth", *GRAPH},
         ),
+        ({"agglomerate": {"method": "axes"}}, GRAPH),
+        ({"synapses": {"threshold": 0.7}}, {"find_synapses", *WIRING}),
         ({"homogenize": {"enabled": False}}, EXPORTS),
         ({"faults": {"retries": 1}, "compute": {"max_workers": 2}}, set()),
     ],
@@ -134,16 +138,13 @@ def test_a_killed_run_resumes_with_plain_snakemake(small_project):
     assert committed == {path: path.stat().st_mtime_ns for path in committed}
 
 
-def test_neurons_bridge_a_bad_section(finished_copy):
-    edit_config(finished_copy, align={"bad_sections": ["s0002"]}, homogenize={"enabled": False})
-    run_workflow(finished_copy, "analysis")
-    neurons = Volume(finished_copy / "results" / "volumes" / "neurons.ome.zarr")
+def test_neurons_and_their_meshes_bridge_a_bad_section(repaired):
+    neurons = Volume(repaired.volume("neurons"))
     assert not neurons.read(2).any()
     assert np.mean((neurons.read(1) == neurons.read(3))[neurons.read(1) > 0]) > 0.7
-    assert (
-        "Marked as bad and left out: s0002"
-        in (finished_copy / "results" / "report.html").read_text()
-    )
+    assert "Marked as bad and left out: s0002" in (repaired.results / "report.html").read_text()
+    swc = np.loadtxt(repaired.results / "skeletons" / "1.swc")
+    assert (swc[:, 6] == -1).sum() == 1
 
 
 def test_a_wafers_jobs_follow_sections_and_get_their_threads_on_a_cluster(small_project):
@@ -152,7 +153,7 @@ def test_a_wafers_jobs_follow_sections_and_get_their_threads_on_a_cluster(small_
     output = run_workflow(
         project.root, "--dry-run", "--profile", project.root / "profiles" / "slurm"
     )
-    assert int(re.search(r"^total +(\d+)", output, re.MULTILINE)[1]) < 20 * 10 + 20
+    assert int(re.search(r"^total +(\d+)", output, re.MULTILINE)[1]) < 20 * 11 + 25
     assert "18,000 tiles" in output
     assert re.search(r"rule borders:\n(.+\n)+ +threads: 16", output)
     assert not project.raw.exists()

@@ -53,7 +53,7 @@ def examine_project(project: Project, at_mm: Sequence[float] | None) -> Findings
             sroi, position=sroi.position._replace(x_m=at_mm[0] * 1e-3, y_m=at_mm[1] * 1e-3)
         )
     with microscope_lock(project), open_microscope(project) as microscope:
-        return Doctor(microscope, lay_out(0, sroi, config), config).examine()
+        return Doctor(microscope, lay_out(0, sroi, config.wafer, config.imaging), config).examine()
 
 
 class Doctor:

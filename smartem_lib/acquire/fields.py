@@ -7,10 +7,12 @@ from typing import Any
 import numpy as np
 
 from smartem_lib.acquire.offset import measure_offset
-from smartem_lib.acquire.preflight import check_disk_space, check_inputs
+from smartem_lib.acquire.preflight import check_inputs
 from smartem_lib.acquire.quality import find_defect
 from smartem_lib.acquire.visit import Visit
+from smartem_lib.config.regions import OVERVIEW
 from smartem_lib.errors import SmartEMError
+from smartem_lib.files import check_disk_space
 from smartem_lib.geometry import Box
 from smartem_lib.images import write_image
 from smartem_lib.job import Job
@@ -58,9 +60,8 @@ def registered(frames: Sequence[tuple[float, np.ndarray]], name: str) -> TileSca
 
 
 def finish_fields(raw: RawStore, names: Sequence[str], pixel_nm: float) -> None:
-    polarity, paths = Polarity(), [raw.tile_path(CALIBRATION, name) for name in names]
-    for path in paths[:5]:
-        polarity.observe(read_tile(path).scan, pixel_nm)
+    paths = [raw.tile_path(CALIBRATION, name) for name in names]
+    polarity = Polarity().survey((read_tile(path).scan for path in paths), pixel_nm)
     tiles = list(map(read_tile_record, paths))
     raw.write_section(
         SectionRecord(
@@ -110,7 +111,8 @@ def acquire_fields(project: Project) -> None:
 
 
 def _allowed_sections(project: Project) -> list[Section]:
-    sections, settings = check_inputs(project), project.config.calibration
+    sections = [section for section in check_inputs(project) if section.region != OVERVIEW]
+    settings = project.config.calibration
     if unknown := set(settings.sections) - {section.name for section in sections}:
         raise SmartEMError(
             f"config.yaml: calibration.sections names '{min(unknown)}', which is no section."

@@ -1,9 +1,11 @@
 """The rescan-policy interface: given what has been scanned so far, where next and for how long."""
 
 from dataclasses import dataclass, field
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol
 
 import numpy as np
+
+from smartem_lib.geometry import Box
 
 
 @dataclass(frozen=True)
@@ -15,13 +17,18 @@ class Scanned:
     rescans: int = 0
     tiles_left: int = 1
     """In this section, counting this tile."""
-    memory: dict[str, float] = field(default_factory=dict)
+    memory: dict[str, Any] = field(default_factory=dict)
     """The policy's own notes. They pass from tile to tile of a section, and survive a restart."""
+    slice_before: dict[str, Any] = field(default_factory=dict)
+    """Its notes after the same tile of the section before."""
 
 
 class Request(NamedTuple):
     mask: np.ndarray
     dwell_ns: float
+    boxes: tuple[Box, ...] = ()
+    """If given, the mask is these rectangles, and `dwell_ns` is spent in `repeats` scans."""
+    repeats: int = 1
 
 
 class Policy(Protocol):

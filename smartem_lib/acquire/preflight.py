@@ -1,6 +1,5 @@
 """Everything that can be checked before the beam moves, and without loading heavy libraries."""
 
-import shutil
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
@@ -10,18 +9,21 @@ from smartem_lib.errors import SmartEMError
 from smartem_lib.files import file_digest, value_digest
 from smartem_lib.images import list_pages, list_paired_pages
 from smartem_lib.nets.model_file import is_checkpoint, read_card
-from smartem_lib.progress import data_size
 from smartem_lib.project import Project
 from smartem_lib.store.raw import AcquisitionRecord, RawStore, SectionEntry
-from smartem_lib.wafer.grid import Section, plan_sections
-
-_SPARE_BYTES = 200_000_000
+from smartem_lib.wafer.grid import Section
+from smartem_lib.wafer.sections import plan_sections
 
 
 def check_inputs(project: Project) -> list[Section]:
     """Return the planned sections; none for a project without a microscope."""
     config = project.config
-    for path, role in project.models().values():
+    for name, (path, role) in project.models().items():
+        if name.startswith("count_") and not path.is_file():
+            raise SmartEMError(
+                f"{path}: is missing, and imaging.cascade.counts needs this classifier. Train it "
+                "with `smartem train-cascade --counts ...`, or correct the counts or the folder."
+            )
         read_card(path, role)
         if is_checkpoint(path):
             from smartem_lib.nets.reference import load_checkpoint
@@ -31,7 +33,7 @@ def check_inputs(project: Project) -> list[Section]:
         return []
     sections = plan_sections(project)
     if config.microscope.driver == "simulator" and config.simulator.specimen:
-        _check_specimen(project, project.path(config.simulator.specimen), len(sections))
+        _check_specimen(project, project.path(config.simulator.specimen), sections[-1].index + 1)
     _refuse_changes(project, describe_acquisition(project, sections))
     return sections
 
@@ -51,6 +53,7 @@ def _check_specimen(project: Project, specimen: Path, needed: int) -> None:
 
 def _fixed_settings(config: Config) -> dict[str, Any]:
     fixed: dict[str, Any] = {"imaging": True, "microscope": {"driver"}}
+    fixed["multiresolution"] = {"overview_pixel_nm", "overview_dwell_ns", "overview_tile_px"}
     if config.microscope.driver == "simulator":
         fixed |= {"simulator": True, "wafer": {"section_nm"}}
     return config.model_dump(mode="json", include=fixed, exclude={"simulator": {"labels"}})
@@ -63,10 +66,18 @@ def describe_acquisition(project: Project, sections: list[Section]) -> Acquisiti
         first = list_pages(project.path(specimen))[0].path
         settings["simulator"]["specimen"] = f"sha256:{file_digest(first)[:16]}"
     entries = [
-        SectionEntry(name=s.name, tiles=s.tile_count, pixels=s.pixels, geometry=_geometry_digest(s))
+        SectionEntry(
+            name=s.name,
+            tiles=s.tile_count,
+            pixels=s.pixels,
+            geometry=_geometry_digest(s),
+            region=s.region,
+            z=s.index if s.region else None,
+        )
         for s in sections
     ]
-    return AcquisitionRecord(settings=settings, sections=entries)
+    overview_nm = sections[-1].pixel_nm if sections and sections[-1].region else None
+    return AcquisitionRecord(settings=settings, sections=entries, overview_nm=overview_nm)
 
 
 def _geometry_digest(section: Section) -> str:
@@ -74,7 +85,10 @@ def _geometry_digest(section: Section) -> str:
         [round(axis * 1e9) for axis in section.stage_position(corner)[:2]]
         for corner in section.box.lattice(2, 2).reshape(-1, 2)
     ]
-    return value_digest([section.index, corners_nm, section.step_px, section.tile_count])[:16]
+    own_dwell = [section.imaging.effective_dwell_ns] if section.region else []
+    return value_digest(
+        [section.index, corners_nm, section.step_px, section.tile_count, *own_dwell]
+    )[:16]
 
 
 def _refuse_changes(project: Project, planned: AcquisitionRecord) -> None:
@@ -107,13 +121,3 @@ def _changed_settings(recorded: dict[str, Any], planned: dict[str, Any]) -> Iter
         for key, before in values.items():
             if key in planned.get(group, {}) and planned[group][key] != before:
                 yield f"{group}.{key} was {before}, and is now {planned[group][key]}"
-
-
-def check_disk_space(folder: Path, needed_bytes: float) -> None:
-    existing = next(path for path in (folder, *folder.absolute().parents) if path.exists())
-    free_bytes = shutil.disk_usage(existing).free
-    if needed_bytes + _SPARE_BYTES > free_bytes:
-        raise SmartEMError(
-            f"{folder}: needs {data_size(needed_bytes + _SPARE_BYTES)}, but only "
-            f"{data_size(free_bytes)} is free. Free some space, or use a larger disk."
-        )

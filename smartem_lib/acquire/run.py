@@ -2,17 +2,20 @@
 
 from collections.abc import Callable, Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from dataclasses import asdict
+from dataclasses import asdict, replace
 from functools import partial
 
 from pydantic import TypeAdapter
 
 from smartem_lib.acquire.policies import build_policy
 from smartem_lib.acquire.policy import Policy
-from smartem_lib.acquire.preflight import check_disk_space, check_inputs, describe_acquisition
+from smartem_lib.acquire.preflight import check_inputs, describe_acquisition
 from smartem_lib.acquire.tile import Carry, rescanned_share
 from smartem_lib.acquire.visit import Visit, retrying
+from smartem_lib.config.acquisition import Imaging
+from smartem_lib.config.regions import OVERVIEW
 from smartem_lib.errors import SmartEMError
+from smartem_lib.files import check_disk_space
 from smartem_lib.microscope.connect import microscope_lock, open_microscope
 from smartem_lib.microscope.protocol import Microscope
 from smartem_lib.nets.borders import Polarity
@@ -47,21 +50,45 @@ def acquire(
         ]
         if not todo or (through_index is not None and todo[0].index > through_index):
             return 0
-        missing_px = sum(s.pixels * (1 - len(raw.tile_names(s.name)) / s.tile_count) for s in todo)
-        check_disk_space(project.raw, missing_px * raw_bytes_per_px(config.imaging))
-        policy = build_policy(project)
+        if config.wafer.block_face and config.microscope.driver == "autoscript":
+            _require_newest_slice(todo, plan[-1].index)
+        missing_bytes = (
+            s.pixels
+            * (1 - len(raw.tile_names(s.name)) / s.tile_count)
+            * raw_bytes_per_px(s.imaging)
+            for s in todo
+        )
+        check_disk_space(project.raw, sum(missing_bytes))
+        policies = {
+            imaging: build_policy(_imaged_as(project, imaging))
+            for imaging in {s.imaging for s in todo}
+        }
         visit = len(retake) + sum(len(raw.replaced_tiles(section.name)) for section in plan)
         with open_microscope(project, visit) as microscope, _Writer(project) as writer:
-            dwells_ns = [config.imaging.scan_dwell_ns, *config.imaging.round_dwells_ns]
+            dwells_ns = [ns for i in policies for ns in (i.scan_dwell_ns, *i.round_dwells_ns)]
             Visit(microscope, config, "plan").attempt(lambda: microscope.check(todo, dwells_ns))
             raw.write_acquisition(description)
             for section_name, tile_name in retake:
                 raw.set_aside(section_name, tile_name)
             return sum(
-                _acquire_section(project, section, microscope, policy, writer)
+                _acquire_section(
+                    project, plan, section, microscope, policies[section.imaging], writer
+                )
                 for section in todo
                 if through_index is None or section.index <= through_index
             )
+
+
+def _require_newest_slice(todo: Sequence[Section], newest: int) -> None:
+    if todo[0].index != newest:
+        raise SmartEMError(
+            f"{todo[0].name}: is not the newest slice, and the driver cannot cut or go back. Image "
+            "one slice at a time: cut, raise wafer.sections by one, and run again."
+        )
+
+
+def _imaged_as(project: Project, imaging: Imaging) -> Project:
+    return replace(project, config=project.config.model_copy(update={"imaging": imaging}))
 
 
 class _Writer:
@@ -95,13 +122,23 @@ class _Writer:
 
 
 def _acquire_section(
-    project: Project, section: Section, microscope: Microscope, policy: Policy, writer: _Writer
+    project: Project,
+    plan: Sequence[Section],
+    section: Section,
+    microscope: Microscope,
+    policy: Policy,
+    writer: _Writer,
 ) -> int:
-    raw, config = RawStore(project.raw), project.config
+    raw, config = RawStore(project.raw), _imaged_as(project, section.imaging).config
     for leftover in (project.raw / section.name).glob(".*.partial*"):
         leftover.unlink()
     committed = raw.tile_names(section.name)
-    carry = Carry(Polarity.given(config.membranes))
+    carry, earlier = Carry(Polarity.given(config.membranes)), plan[: plan.index(section)]
+    if section.region == OVERVIEW and (fine := [s for s in earlier if s.region != OVERVIEW]):
+        carry = Carry(
+            Polarity.given("bright" if raw.read_section(fine[-1].name).bright_membranes else "dark")
+        )
+    before = [s.name for s in earlier if (s.index + 1, s.region) == (section.index, section.region)]
     go_to: Callable[..., None] = partial(microscope.begin_section, section)
     label = f"acquire {section.name}"
     for number, tile in enumerate(progress(section.tiles, label, section.tile_count)):
@@ -113,7 +150,9 @@ def _acquire_section(
         visit = Visit(microscope, config, f"{section.name}/{tile.name}")
         visit.attempt(partial(go_to, tile.position))
         go_to = microscope.move_to
-        scans = visit.image(policy, carry, section.tile_count - number)
+        paths = [path for name in before if (path := raw.tile_path(name, tile.name)).exists()]
+        notes = read_tile_record(paths[0]).carry["memory"] if paths else {}
+        scans = visit.image(policy, carry, section.tile_count - number, notes)
         ledger = microscope.ledger.take()
         record = TileRecord(
             name=tile.name,
@@ -131,6 +170,8 @@ def _acquire_section(
             name=section.name,
             index=section.index,
             pixel_nm=section.pixel_nm,
+            region=section.region,
+            corner_nm=section.corner_nm,
             bright_membranes=carry.polarity.bright,
             tiles=[read_tile_record(raw.tile_path(section.name, t.name)) for t in section.tiles],
         )

@@ -3,13 +3,15 @@
 import time
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
+from typing import Any
 
 import numpy as np
 
 from smartem_lib.acquire.offset import measure_offset
 from smartem_lib.acquire.policy import Policy, Request, Scanned
 from smartem_lib.config.acquisition import Imaging
-from smartem_lib.microscope.protocol import Scanner
+from smartem_lib.geometry import Box
+from smartem_lib.microscope.protocol import BoxScanner, Scanner
 from smartem_lib.nets.borders import Polarity
 from smartem_lib.resample import shifted
 from smartem_lib.store.scans import Fusion, Rescan, TileScans
@@ -25,7 +27,13 @@ class Carry:
 
     polarity: Polarity
     offset_px: tuple[int, int] = (0, 0)
-    memory: dict[str, float] = field(default_factory=dict)
+    memory: dict[str, Any] = field(default_factory=dict)
+
+
+def first_scan(scanner: BoxScanner, settings: Imaging) -> np.ndarray:
+    if (count := round(settings.first_dwell_ns / settings.scan_dwell_ns)) == 1:
+        return scanner.scan(settings.scan_dwell_ns)
+    return scanner.scan_boxes([Box.of(settings.tile_shape)], settings.scan_dwell_ns, count)
 
 
 def rescan_tile(
@@ -35,6 +43,7 @@ def rescan_tile(
     settings: Imaging,
     carry: Carry,
     tiles_left: int = 1,
+    slice_before: dict[str, Any] | None = None,
 ) -> float:
     """Add rescans to `scans` until the policy is done. Returns the seconds that the beam waited."""
     started, scanning_s = time.perf_counter(), 0.0
@@ -45,7 +54,15 @@ def rescan_tile(
             if rescans == 0:
                 carry.polarity.observe(scans.scan, settings.pixel_nm)
             dark = -fusion.image if carry.polarity.bright else fusion.image
-            scanned = Scanned(dark, dwell_ns, settings.pixel_nm, rescans, tiles_left, carry.memory)
+            scanned = Scanned(
+                dark,
+                dwell_ns,
+                settings.pixel_nm,
+                rescans,
+                tiles_left,
+                carry.memory,
+                slice_before or {},
+            )
             return policy.next_rescan(scanned)
         except Exception as error:  # Whatever the cause, the tile can still be finished.
             raise DecisionError(f"{type(error).__name__}: {error}") from error
@@ -57,17 +74,27 @@ def rescan_tile(
             if settings.decide_ahead:
                 expected_ns = fusion.dwell_ns + request.mask * np.float32(request.dwell_ns)
                 ahead = background.submit(decide, expected_ns, len(scans.rescans) + 1)
-            aimed = shifted(request.mask, -carry.offset_px[0], -carry.offset_px[1])
             before = time.perf_counter()
-            values = scanner.rescan(aimed, request.dwell_ns)
+            rescan = _carry_out(request, scanner, carry.offset_px)
             scanning_s += time.perf_counter() - before
+            # Rectangles come from the first scan's own generator, so they lie true.
             scans.rescans.append(
-                _registered(Rescan(values, aimed, request.dwell_ns), fusion, settings, carry)
+                rescan if request.boxes else _registered(rescan, fusion, settings, carry)
             )
             request = ahead.result() if ahead else None
             fusion.add(scans.rescans[-1])
             request = request if ahead else decide(fusion.dwell_ns, len(scans.rescans))
     return time.perf_counter() - started - scanning_s
+
+
+def _carry_out(request: Request, scanner: Scanner, offset_px: tuple[int, int]) -> Rescan:
+    if not request.boxes:
+        aimed = shifted(request.mask, -offset_px[0], -offset_px[1])
+        return Rescan(scanner.rescan(aimed, request.dwell_ns), aimed, request.dwell_ns)
+    if not isinstance(scanner, BoxScanner):
+        raise TypeError("this scanner cannot repeat rectangles")
+    values = scanner.scan_boxes(request.boxes, request.dwell_ns / request.repeats, request.repeats)
+    return Rescan(values, request.mask, request.dwell_ns)
 
 
 def _registered(rescan: Rescan, fusion: Fusion, settings: Imaging, carry: Carry) -> Rescan:

@@ -1,17 +1,19 @@
 """One visit to a tile, with bounded answers to what can go wrong during it."""
 
 import time
-from collections.abc import Callable
-from typing import TypeVar
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any, TypeVar
 
 import numpy as np
 
 from smartem_lib.acquire.policy import Policy
 from smartem_lib.acquire.quality import find_defect
-from smartem_lib.acquire.tile import Carry, DecisionError, rescan_tile
+from smartem_lib.acquire.tile import Carry, DecisionError, first_scan, rescan_tile
 from smartem_lib.config import Config
 from smartem_lib.config.acquisition import MIN_DWELL_NS, Faults
 from smartem_lib.errors import SmartEMError
+from smartem_lib.geometry import Box
 from smartem_lib.microscope.protocol import Microscope, MicroscopeFault
 from smartem_lib.progress import log
 from smartem_lib.store.scans import Rescan, TileScans
@@ -50,17 +52,21 @@ class Visit:
         self.flags: list[str] = []
         self.idle_seconds = 0.0
         self._microscope, self._config, self._label = microscope, config, label
-        self._dose_left_ns = config.faults.max_dose_ns
+        self._dose_ns = np.zeros(config.imaging.tile_shape, np.float32)
 
-    def attempt(self, action: Callable[[], T], dose_ns: float = 0) -> T:
+    def _dose_left_ns(self, box: Box | None = None) -> float:
+        most_ns = self._dose_ns[box.slices if box else ...].max()
+        return self._config.faults.max_dose_ns - float(most_ns)
+
+    def attempt(self, action: Callable[[], T], dose_ns: float = 0, box: Box | None = None) -> T:
         def dosed() -> T:
-            if dose_ns > self._dose_left_ns + 1e-6:
+            if dose_ns and dose_ns > self._dose_left_ns(box) + 1e-2:
                 raise _DoseCapError(
                     f"{self._label}: failed scans have used up faults.max_dose_ns. "
                     "Check the microscope, then run again."
                 )
             # A scan that fails may still have exposed the tissue.
-            self._dose_left_ns -= dose_ns
+            self._dose_ns[box.slices if box else ...] += dose_ns
             return action()
 
         return retrying(dosed, self._config.faults, MicroscopeFault, self._microscope.recover)
@@ -71,16 +77,26 @@ class Visit:
     def rescan(self, mask: np.ndarray, dwell_ns: float) -> np.ndarray:
         return self.attempt(lambda: self._microscope.rescan(mask, dwell_ns), dwell_ns)
 
-    def image(self, policy: Policy, carry: Carry, tiles_left: int) -> TileScans:
+    def scan_boxes(self, boxes: Sequence[Box], dwell_ns: float, count: int) -> np.ndarray:
+        """Each box is retried on its own, so that a fault does not expose the others again."""
+        frame = np.zeros(self._config.imaging.tile_shape, np.uint16)
+        for box in boxes:
+            scan = partial(self._microscope.scan_boxes, [box], dwell_ns, count)
+            frame[box.slices] = self.attempt(scan, dwell_ns * count, box)[box.slices]
+        return frame
+
+    def image(
+        self, policy: Policy, carry: Carry, tiles_left: int, slice_before: dict[str, Any]
+    ) -> TileScans:
         scans = self._first_scan()
         try:
             self.idle_seconds = rescan_tile(
-                self, policy, scans, self._config.imaging, carry, tiles_left
+                self, policy, scans, self._config.imaging, carry, tiles_left, slice_before
             )
         except _DoseCapError:
             self._flag("dose_capped", "rescans stopped at faults.max_dose_ns")
         except DecisionError as error:
-            dwell_ns = min(self._config.imaging.rescan_dwell_ns, self._dose_left_ns)
+            dwell_ns = min(self._config.imaging.full_dwell_ns, self._dose_left_ns())
             self._flag(
                 "decision_failed", f"{error}; finishing with a uniform {dwell_ns:.0f} ns scan"
             )
@@ -93,17 +109,17 @@ class Visit:
     def _first_scan(self) -> TileScans:
         imaging, faults = self._config.imaging, self._config.faults
         rejected: list[np.ndarray] = []
-        scan = self.scan(imaging.scan_dwell_ns)
+        scan = first_scan(self, imaging)
         while defect := find_defect(scan, imaging.pixel_nm, faults):
-            if len(rejected) == faults.retakes or self._dose_left_ns < imaging.most_dose_ns:
+            if len(rejected) == faults.retakes or self._dose_left_ns() < imaging.most_dose_ns:
                 self._flag(defect, f"still so after {len(rejected)} retakes")
                 break
             log.warning("%s: %s, so it is refocused and retaken.", self._label, defect)
             rejected.append(scan)
             self.attempt(self._microscope.refocus)
-            scan = self.scan(imaging.scan_dwell_ns)
+            scan = first_scan(self, imaging)
         return TileScans(
-            scan, imaging.scan_dwell_ns, imaging.fusion == "substitute", rejected=rejected
+            scan, imaging.first_dwell_ns, imaging.fusion == "substitute", rejected=rejected
         )
 
     def _flag(self, flag: str, detail: str) -> None:

@@ -105,10 +105,8 @@ def _open_images(options: Options, suffix: str | None = None) -> tuple[list["Pag
         raise SmartEMError(
             f"{options.out}: holds the input, which would be overwritten. Choose another folder."
         )
-    polarity = Polarity.given(options.membranes)
-    for page in pages[:5]:
-        polarity.observe(page.read(), options.pixel_nm)
-    return pages, polarity.bright
+    images = (page.read() for page in pages)
+    return pages, Polarity.given(options.membranes).survey(images, options.pixel_nm).bright
 
 
 def segment(options: Options) -> None:

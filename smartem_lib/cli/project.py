@@ -32,9 +32,8 @@ def add_commands(commands: Commands) -> None:
     parser.add_argument(
         "--uniform-ns",
         type=number(25, 1e5),
-        default=1000.0,
         metavar="N",
-        help="dwell to compare with (1000)",
+        help="dwell to compare with (1000, or a cascade's full count)",
     )
 
     parser = command(commands, "run", run)

@@ -1,6 +1,7 @@
 """Settings for what is imaged, and how."""
 
 import re
+from itertools import pairwise
 from typing import Annotated, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
@@ -23,6 +24,8 @@ class Wafer(Group):
     """The S-ROI list: a CSV or TSV table, or the reference SmartEM's JSON or .mat."""
     sections: int | None = Field(None, ge=1, le=MAX_SECTIONS)
     """Image only this many sections. Without `sroi`, the simulator lays them out."""
+    block_face: bool = False
+    """All `sections` are cut from one block, at the one S-ROI in `sroi`."""
     grid: str = "3x3"
     """Tiles per section as ROWSxCOLUMNS, for S-ROIs that give no size of their own."""
     overlap: float = Field(0.1, ge=0, le=0.5)
@@ -45,12 +48,62 @@ class Wafer(Group):
         (a, b), (c, d) = self.stage_calibration
         if not 0.25 < abs(a * d - b * c) < 4:
             raise ValueError("stage_calibration must keep areas within a factor of 4")
+        if self.block_face and not (self.sroi and self.sections):
+            raise ValueError("block_face needs sroi, and the number of sections cut so far")
         return self
 
     @property
     def grid_shape(self) -> tuple[int, int]:
         rows, columns = self.grid.split("x")
         return int(rows), int(columns)
+
+
+def classifier_name(count: int) -> str:
+    return f"count_{count}.safetensors"
+
+
+class Cascade(Group):
+    """For `policy: cascade`. `smartem train-cascade` makes the classifiers and these settings."""
+
+    classifiers: str | None = None
+    """The folder that holds count_N.safetensors for each count N."""
+    counts: tuple[Annotated[int, Field(ge=1, le=256)], ...] = (1, 4, 12, 44)
+    """How many scans, of scan_dwell_ns each, lie behind the image at each stage."""
+    threshold: float = Field(0.1, gt=0, lt=1)
+    """A place moves up if its probability exceeds this times the step over the full count."""
+    carry_targets: bool = True
+    """Scan at full count, at once, wherever the slice before showed the structure."""
+    cell_nm: float = Field(40, gt=0, le=10_000)
+    """Rectangles lie on a grid of this spacing. A wider one gives fewer and larger rectangles."""
+    expected_time: float = Field(0.25, gt=0)
+    """For the plan only: beam time as a share of a full scan's. It depends on the tissue."""
+    expected_rectangles: int = Field(100, ge=0)
+    """For the plan only: rectangles on each tile."""
+
+    @field_validator("counts")
+    @classmethod
+    def _check_counts(cls, counts: tuple[int, ...]) -> tuple[int, ...]:
+        if len(counts) < 2 or any(a >= b for a, b in pairwise(counts)):
+            raise ValueError("must be two or more counts that rise, such as [1, 4, 12, 44]")
+        return counts
+
+    @property
+    def classified_counts(self) -> tuple[int, ...]:
+        """The full count's classifier only finds the targets for the next slice."""
+        return self.counts if self.carry_targets else self.counts[:-1]
+
+
+_MASKED_RESCAN_KEYS = (
+    "rescan_dwell_ns",
+    "rescan_rate",
+    "rounds",
+    "round_growth",
+    "decide_ahead",
+    "share_budget",
+    "max_offset_px",
+    "edge_artefact_below_ns",
+    *(f"{name}_model" for name in ("decision", "review", "error", "gain", "include", "exclude")),
+)
 
 
 class Imaging(Group):
@@ -68,8 +121,9 @@ class Imaging(Group):
     """Rescan dwell. Effective dwell is at most scan_dwell_ns + rescan_rate x rescan_dwell_ns."""
     rescan_rate: Share = 0.1
     """The largest share of the pixels that is rescanned. 0 gives a uniform scan."""
-    policy: Literal["gain", "errnet"] = "gain"
-    """`gain` rescans where most VI is saved per nanosecond. `errnet` is the paper's policy."""
+    policy: Literal["gain", "errnet", "cascade"] = "gain"
+    """`gain` rescans where most VI is saved per nanosecond. `errnet` is the paper's policy.
+    `cascade` repeats scans of the rectangles that may hold a structure."""
     rounds: int = Field(1, ge=1, le=12)
     """Rescans per tile. Each is decided afresh, and gets an equal part of the rescan time."""
     round_growth: float = Field(2, ge=1, le=4)
@@ -84,7 +138,7 @@ class Imaging(Group):
     max_offset_px: int = Field(6, ge=0, le=32)
     """The largest offset between scan and rescan that is searched for."""
     padding_nm: float = Field(28, ge=0, le=1000)
-    """Context rescanned around each predicted error."""
+    """Context rescanned around each predicted error or structure."""
     edge_artefact_below_ns: float = Field(500, ge=0)
     """Rescans faster than this lose their outermost pixel, where the beam has not settled."""
     decision_model: str | None = None
@@ -99,6 +153,7 @@ class Imaging(Group):
     """EMINCLUDE: a model of a structure, such as synapses, that is rescanned before any error."""
     exclude_model: str | None = None
     """EMEXCLUDE: a model of what is never rescanned, such as cell interiors or resin."""
+    cascade: Cascade = Cascade()
 
     @property
     def tile_shape(self) -> tuple[int, int]:
@@ -106,16 +161,49 @@ class Imaging(Group):
 
     @property
     def round_dwells_ns(self) -> list[float]:
-        """Empty for a uniform scan."""
+        """Empty for a uniform scan, and for a cascade."""
+        if self.policy == "cascade":
+            return []
         first_ns = self.rescan_dwell_ns / self.rounds
         return [
             first_ns * self.round_growth**turn for turn in range(self.rounds) if self.rescan_rate
         ]
 
     @property
+    def first_dwell_ns(self) -> float:
+        """What every pixel gets."""
+        return self.scan_dwell_ns * (self.cascade.counts[0] if self.policy == "cascade" else 1)
+
+    @property
+    def full_dwell_ns(self) -> float:
+        """A uniform scan of this dwell leaves nothing to be rescanned."""
+        if self.policy == "cascade":
+            return self.scan_dwell_ns * self.cascade.counts[-1]
+        return self.rescan_dwell_ns
+
+    @property
     def most_dose_ns(self) -> float:
         """What a pixel gets if every round chooses it."""
-        return self.scan_dwell_ns + sum(self.round_dwells_ns)
+        if self.policy != "cascade":
+            return self.scan_dwell_ns + sum(self.round_dwells_ns)
+        if self.fusion == "weighted":
+            return self.full_dwell_ns
+        return self.scan_dwell_ns * sum(self.cascade.counts)
+
+    @model_validator(mode="after")
+    def _check_cascade(self) -> Self:
+        if self.policy != "cascade":
+            if self.cascade != Cascade():
+                raise ValueError("the keys under cascade go with policy: cascade")
+            return self
+        if not self.cascade.classifiers:
+            raise ValueError(
+                "policy: cascade needs cascade.classifiers; `smartem train-cascade` makes them"
+            )
+        for key in _MASKED_RESCAN_KEYS:
+            if getattr(self, key) != Imaging.model_fields[key].default:
+                raise ValueError(f"{key} has no effect on a cascade; remove it")
+        return self
 
     @model_validator(mode="after")
     def _check_rounds(self) -> Self:
@@ -126,7 +214,7 @@ class Imaging(Group):
             )
         if (
             self.fusion == "substitute"
-            and self.rescan_rate
+            and self.round_dwells_ns
             and (self.rounds > 1 or self.rescan_dwell_ns <= self.scan_dwell_ns)
         ):
             raise ValueError("fusion: substitute needs one round, slower than the first scan")
@@ -138,6 +226,8 @@ class Imaging(Group):
 
     @property
     def effective_dwell_ns(self) -> float:
+        if self.policy == "cascade":
+            return self.cascade.expected_time * self.full_dwell_ns
         return self.scan_dwell_ns + self.rescan_rate * self.rescan_dwell_ns
 
 
@@ -145,7 +235,7 @@ class Overheads(Group):
     """Time that the microscope takes beyond beam time. `smartem doctor` measures it."""
 
     frame_s: Seconds = 0.63
-    """For each full-frame scan. The default is the reference's figure at 2048 x 1768."""
+    """For each frame or rectangle. The default is the reference's figure at 2048 x 1768."""
     rescan_s: Seconds = 1.69
     """For each rescan call. The default is the reference's figure at 2048 x 1768."""
     move_s: Seconds = 0
@@ -218,6 +308,8 @@ class Simulator(Group):
     """White, growing with the signal, or correlated along the scan line."""
     noise_level: float = Field(400, ge=0)
     """Noise is this divided by the square root of the dwell in ns, in 8-bit grey levels."""
+    noise_slope: Share = 0
+    """The share of the noise at mid grey that is proportional to intensity; see `fit-noise`."""
     stage_error_nm: float = Field(20, ge=0, le=10_000)
     """Error of each stage move, along each axis."""
     section_rotation_deg: float = Field(1, ge=0, le=360)

@@ -1,6 +1,6 @@
 """Settings of the analysis. Changing one reruns its stage and those after it."""
 
-from typing import Any, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, model_validator
 
@@ -13,6 +13,8 @@ class Borders(Group):
 
     model: str | None = None
     """Model file. Empty: the starter model."""
+    views: int = Field(2, ge=1, le=8)
+    """Average over this many turns and flips of each tile. Each costs one run of the network."""
 
 
 class Watershed(Group):
@@ -21,7 +23,8 @@ class Watershed(Group):
     seed_threshold: float = Field(0.12, gt=0, lt=1)
     """Each region whose border probability is below this seeds a fragment."""
     merge_threshold: Share = 0.52
-    """Fragments join while the mean border probability between them is below about this."""
+    """Fragments join while the mean border probability between them is below about this.
+    Supervoxels take two thirds of it, and leave the rest to the agglomeration."""
 
 
 class Stitch(Group):
@@ -48,6 +51,9 @@ class Align(Group):
     """Sections relaxed at once. Longer stacks are aligned in overlapping windows."""
     keep_drift: bool = True
     """Keep a steady drift of the tissue against the S-ROIs. Set false if the S-ROIs drift."""
+    root: str | None = None
+    """Align outward from the section of this name, which stays as it is. Empty: all share the
+    correction, or with regions, the middle overview is the root."""
     bad_sections: tuple[str, ...] = ()
     """Names of sections to leave out. Their planes stay blank, and neurons bridge them."""
     fold_masks: str | None = None
@@ -66,8 +72,94 @@ class Homogenize(Group):
 class Agglomerate(Group):
     """Joining 2D segments into neurons."""
 
+    method: Literal["affinities", "axes"] = "affinities"
+    """Score links by the 3D affinity network, or by overlap, shape and medial axes."""
     threshold: Share = 0.35
     """Segments join while their score is above this. Higher gives splits, lower gives merges."""
+    model: str | None = None
+    """Model file for affinities. Empty: the starter model."""
+
+    @model_validator(mode="after")
+    def _check_model(self) -> Self:
+        if self.model and self.method != "affinities":
+            raise ValueError("model goes with method: affinities")
+        return self
+
+
+class Synapses(Group):
+    """Finding synapses and their partners, and the connectome that follows."""
+
+    enabled: bool = True
+    """Whether to look for synapses."""
+    model: str | None = None
+    """Model file for active zones. Empty: the starter model."""
+    partner_model: str | None = None
+    """Model file for pre- and postsynaptic sites. Empty: the starter model."""
+    threshold: float = Field(0.8, ge=0.05, lt=1)
+    """A voxel above this probability belongs to an active zone."""
+    min_volume_nm3: float = Field(192_000, ge=0)
+    """Smaller zones are dropped. The default is the paper's 400 voxels of 4 x 4 x 30 nm."""
+    min_per_connection: int = Field(3, ge=1)
+    """A connection with fewer synapses is left out of the connectome."""
+
+
+class Proofreading(Group):
+    """What people know about the neurons."""
+
+    edits: str | None = None
+    """A table of merges and splits."""
+    skeletons: str | None = None
+    """A folder or file of traced skeletons, as SWC or CATMAID JSON. They name the neurons."""
+    labels: str | None = None
+    """Images of true neuron ids in the aligned volume, for the target `sweep`."""
+    skeleton_unit_nm: float = Field(1, gt=0)
+    """The skeletons' unit. CATMAID uses nanometres; give 1000 for micrometres."""
+    skeleton_origin_nm: tuple[float, float, float] = (0, 0, 0)
+    """Where the volume's corner lies among the skeletons: CATMAID's stack translation (x, y, z)."""
+    min_nodes: int = Field(2, ge=1)
+    """A segment belongs to a skeleton if it holds this many of its nodes, and few of others'."""
+    join_by_skeleton: bool = True
+    """Make one neuron of all segments that belong to one skeleton."""
+
+
+class Restore(Group):
+    """Synthetic volumes by IsoVEM, for viewing and for other tools. No stage segments them."""
+
+    inpaint: bool = False
+    """Make volumes/repaired.ome.zarr, with bad sections, flagged tiles and defects filled."""
+    defect_masks: str | None = None
+    """A folder of masks of further defects, made like align.fold_masks."""
+    isotropic: bool = False
+    """Make volumes/isotropic.ome.zarr, from the repaired volume if there is one."""
+    ensemble: bool = False
+    """Average eight rotations, and make volumes/uncertainty.ome.zarr. Four times the work."""
+    network: Literal["unet", "small-transformer", "paper-transformer"] = "unet"
+    """`unet` has starter weights. The transformers learn from nothing."""
+    minutes: float = Field(5, ge=0, le=100_000)
+    """How long each network learns from the volume, which needs PyTorch. 0 uses it as it is."""
+    model: str | None = None
+    """Model file for `isotropic`. Empty: as `network` says."""
+    inpainting_model: str | None = None
+    """Model file for `inpaint`. Empty: as `network` says."""
+
+    @property
+    def roles(self) -> list[str]:
+        """Those of the networks that are needed."""
+        return ["inpainting"] * self.inpaint + ["isotropic"] * self.isotropic
+
+    @model_validator(mode="after")
+    def _check_in_use(self) -> Self:
+        for key, applies in (
+            ("defect_masks", self.inpaint),
+            ("inpainting_model", self.inpaint),
+            ("ensemble", self.isotropic),
+            ("model", self.isotropic),
+        ):
+            if getattr(self, key) and not applies:
+                raise ValueError(f"{key} has no effect here; switch on inpaint or isotropic")
+        if self.network != "unet" and (self.model or self.inpainting_model or not self.minutes):
+            raise ValueError("a new transformer needs minutes to learn, and no model to start from")
+        return self
 
 
 class Export(Group):
@@ -75,10 +167,21 @@ class Export(Group):
 
     precomputed: tuple[Literal["fast", "fused", "neurons"], ...] = ("fused", "neurons")
     """Volumes to write as Neuroglancer precomputed too."""
+    shapes: int = Field(2000, ge=0)
+    """This many neurons get a mesh and a skeleton: named ones first, then the largest."""
+    shape_pixel_nm: float = Field(24, ge=1, le=1000)
+    """Meshes and skeletons are made at about this pixel size."""
+    cave_chunk: tuple[
+        Annotated[int, Field(ge=64, le=2048)], Annotated[int, Field(ge=1, le=512)]
+    ] = (
+        512,
+        64,
+    )
+    """Width in pixels and depth in sections of a graph chunk, for the target `cave`."""
 
 
 class Compute(Group):
-    """Where tiles and blocks are processed. None of this changes a result."""
+    """Where tiles and blocks are processed. None of this is meant to change a result."""
 
     max_workers: int = Field(16, ge=1)
     """The most Dask workers that one job uses."""

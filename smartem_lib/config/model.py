@@ -4,7 +4,7 @@ from typing import Literal, Self
 
 from pydantic import model_validator
 
-from smartem_lib.config import acquisition, analysis, learning
+from smartem_lib.config import acquisition, analysis, learning, regions
 from smartem_lib.config.group import Group
 
 
@@ -18,6 +18,7 @@ class Config(Group):
 
     wafer: acquisition.Wafer = acquisition.Wafer()
     imaging: acquisition.Imaging = acquisition.Imaging()
+    multiresolution: regions.Multiresolution = regions.Multiresolution()
     microscope: acquisition.Microscope = acquisition.Microscope()
     faults: acquisition.Faults = acquisition.Faults()
     simulator: acquisition.Simulator = acquisition.Simulator()
@@ -29,6 +30,9 @@ class Config(Group):
     align: analysis.Align = analysis.Align()
     homogenize: analysis.Homogenize = analysis.Homogenize()
     agglomerate: analysis.Agglomerate = analysis.Agglomerate()
+    synapses: analysis.Synapses = analysis.Synapses()
+    proofreading: analysis.Proofreading = analysis.Proofreading()
+    restore: analysis.Restore = analysis.Restore()
     export: analysis.Export = analysis.Export()
     compute: analysis.Compute = analysis.Compute()
 
@@ -40,6 +44,17 @@ class Config(Group):
                 f"the scan and rescans of imaging add up to {dose_ns:g} ns, over "
                 f"faults.max_dose_ns ({self.faults.max_dose_ns:g}); shorten them or raise the cap"
             )
+        if self.restore.isotropic and self.wafer.section_nm < self.imaging.pixel_nm:
+            raise ValueError("restore.isotropic needs sections thicker than the pixels are wide")
+        if (multi := self.multiresolution).regions:
+            if multi.overview_pixel_nm <= self.imaging.pixel_nm:
+                raise ValueError("multiresolution.overview_pixel_nm must exceed imaging.pixel_nm")
+            dwells_ns = [multi.overview_dwell_ns, *(r.uniform_dwell_ns or 0 for r in multi.regions)]
+            if max(dwells_ns) > self.faults.max_dose_ns:
+                raise ValueError(
+                    "a dwell under multiresolution is over faults.max_dose_ns; shorten it or "
+                    "raise the cap"
+                )
         if self.microscope.driver == "autoscript" and not self.wafer.sroi:
             raise ValueError("the autoscript driver needs wafer.sroi, to know where sections lie")
         return self

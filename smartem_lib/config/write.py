@@ -6,6 +6,7 @@ from collections.abc import Iterator
 
 from smartem_lib.config.group import Group
 from smartem_lib.config.model import Config
+from smartem_lib.config.regions import Multiresolution, Region
 
 
 def _yaml_value(value: object) -> str:
@@ -45,8 +46,18 @@ def _table_lines(group: Group, prefix: str) -> Iterator[str]:
             meaning = " ".join((field.description or "").split())
             yield f"| `{name}` | {default and f'`{default}`'} | {meaning} |"
     yield ""
+    if isinstance(group, Multiresolution):
+        yield from _region_lines()
     for name, subgroup in subgroups.items():
         yield from _table_lines(subgroup, f"{prefix}{name}.")
+
+
+def _region_lines() -> Iterator[str]:
+    yield from (Region.__doc__ or "", "", "| Key | Default | Meaning |", "|---|---|---|")
+    for name, field in Region.model_fields.items():
+        default = "needed" if field.is_required() else _yaml_value(field.default)
+        yield f"| `{name}` | {default and f'`{default}`'} | {field.description} |"
+    yield ""
 
 
 def key_reference() -> str:

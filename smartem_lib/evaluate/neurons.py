@@ -32,3 +32,18 @@ def adapted_rand_error(overlaps: Overlaps) -> float:
         np.bincount(np.unique(ids, return_inverse=True)[1], overlaps.pixels) for ids in overlaps[:2]
     )
     return 1 - 2 * pairs(overlaps.pixels) / max(sum(map(pairs, sizes)), 1)
+
+
+def expected_run_length_nm(traced: pd.DataFrame) -> float:
+    """The mean error-free path around a random point of a skeleton (Januszewski et al., 2018).
+
+    `traced` has skeleton, node, parent, x, y, z and neuron. A neuron that holds nodes of two
+    skeletons is a merge, and counts for nothing.
+    """
+    edges = traced.merge(
+        traced, left_on=["skeleton", "parent"], right_on=["skeleton", "node"], suffixes=("", "_2")
+    )
+    edges["nm"] = np.sqrt(sum((edges[axis] - edges[f"{axis}_2"]) ** 2 for axis in "xyz"))
+    is_merged = traced.groupby("neuron").skeleton.nunique() > 1
+    correct = edges[(edges.neuron == edges.neuron_2) & ~is_merged[edges.neuron].to_numpy()]
+    return float((correct.groupby("neuron").nm.sum() ** 2).sum() / max(edges.nm.sum(), 1e-9))

@@ -9,7 +9,7 @@ import numpy as np
 from smartem_lib.config.acquisition import Overheads
 from smartem_lib.images import Page
 from smartem_lib.levels import to_8bit_scale
-from smartem_lib.microscope.noise import BENCHMARK_NOISE, NoiseKind
+from smartem_lib.microscope.noise import Noise, NoiseKind
 from smartem_lib.microscope.protocol import Ledger
 from smartem_lib.microscope.simulator import FieldScanner
 from smartem_lib.store.fields import FieldRef
@@ -44,9 +44,7 @@ class _SimulatedStage:
         rng = np.random.default_rng(
             [self._scene.seed, zlib.crc32(f"{self._scene.name} {trial}".encode())]
         )
-        return FieldScanner(
-            self._clean, rng, (self._scene.noise, BENCHMARK_NOISE), Overheads(), settling_ns=0
-        )
+        return FieldScanner(self._clean, rng, Noise(self._scene.noise), Overheads(), settling_ns=0)
 
 
 @dataclass(frozen=True)

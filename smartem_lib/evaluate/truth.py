@@ -8,17 +8,18 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
+from smartem_lib.config.regions import OVERVIEW
 from smartem_lib.geometry import Box, Warp, apply_affine, fit_rigid
 from smartem_lib.job import Job
 from smartem_lib.microscope.truth import Truth
 from smartem_lib.register.montage import Montage
 from smartem_lib.register.stack import load_alignment
 from smartem_lib.resample import nearest, pixel_map
-from smartem_lib.segment.neurons import graph_path
 from smartem_lib.segment.tally import add_up, tally
 from smartem_lib.store.tables import write_table
 from smartem_lib.store.volume import Volume
-from smartem_lib.wafer.grid import Section, plan_sections
+from smartem_lib.wafer.grid import Section
+from smartem_lib.wafer.sections import plan_sections
 
 _SAMPLES = (24, 24)
 
@@ -38,10 +39,11 @@ class TrueSection:
         return self.truth.section_to_specimen(self.planned)(in_section)
 
 
-def true_sections(job: Job) -> list[TrueSection]:
-    truth, plan, sections = Truth.of(job.project), plan_sections(job.project), []
-    for record in job.sections:
-        planned, tiles = plan[record.index], Montage.load(job.project, record).tiles
+def true_sections(job: Job, names: Sequence[str] | None = None) -> list[TrueSection]:
+    truth, sections = Truth.of(job.project), []
+    plan = {section.name: section for section in plan_sections(job.project)}
+    for record in map(job.section, names or job.params["sections"]):
+        planned, tiles = plan[record.name], Montage.load(job.project, record).tiles
         points = Box.of(planned.tile_shape).lattice(3, 3).reshape(-1, 2)
         stitched = np.concatenate([tile.to_section(points) for tile in tiles])
         true = np.concatenate(
@@ -69,21 +71,53 @@ def disagreement_px(positions: np.ndarray) -> float:
 
 def truth_stage(job: Job) -> dict[str, Any]:
     sections, supervoxels = true_sections(job), Volume(job.project.volume("supervoxels"))
-    blocks = [(section, box) for section in sections for box in supervoxels.blocks()]
+    blocks = [
+        (section, box)
+        for section in sections
+        for box in supervoxels.filled_blocks([section.planned.index])
+    ]
     tables = job.workers.map(partial(_label_overlaps, supervoxels), blocks, "truth")
-    write_table(graph_path(job.project, "truth"), add_up(tables, ["label", "id"]))
+    write_table(job.project.graph("truth"), add_up(tables, ["label", "id"]))
     errors = {
         "stitch_error_px": float(np.median(np.concatenate([s.stitch_errors_px for s in sections])))
     }
-    if len(sections) > 1:
-        errors["align_error_px"] = disagreement_px(
-            specimen_positions_px(sections, supervoxels.box())
+    aligned, frame = sections, supervoxels
+    if sections[0].planned.region:
+        aligned, frame = (
+            true_sections(job, job.params["reference"]),
+            Volume(job.project.volume(OVERVIEW)),
         )
+        errors_px = [
+            _region_errors_px(region, aligned, supervoxels.voxel_nm[1]) for region in sections
+        ]
+        errors["region_error_overview_px"] = float(np.median(errors_px))
+        errors["worst_region_error_overview_px"] = float(np.median(errors_px, axis=1).max())
+    if len(aligned) > 1:
+        errors["align_error_px"] = disagreement_px(specimen_positions_px(aligned, frame.box()))
     return {"errors": errors}
+
+
+def _region_errors_px(
+    region: TrueSection, overviews: Sequence[TrueSection], fine_nm: float
+) -> np.ndarray:
+    """How far apart in the specimen are the places that it and the nearest overview show."""
+    overview = min(overviews, key=lambda other: abs(other.planned.index - region.planned.index))
+    points = region.alignment.inverse(region.planned.box.lattice(*_SAMPLES).reshape(-1, 2))
+    overview_nm = overview.planned.pixel_nm
+    gaps = region(points) - overview((points + 0.5) * fine_nm / overview_nm - 0.5)
+    return np.asarray(np.linalg.norm(gaps, axis=1) * region.truth.specimen.pixel_nm / overview_nm)
 
 
 def _label_overlaps(supervoxels: Volume, block: tuple[TrueSection, Box]) -> pd.DataFrame:
     section, box = block
+    ids = supervoxels.read(section.planned.index, box)
+    if section.planned.region:
+        # Another region may reach into this block.
+        in_section, corner = pixel_map(section.alignment, box)
+        reach = np.array(section.planned.box.shape) / 2
+        ids *= (np.abs(in_section + corner.origin - section.planned.box.centre) < reach).all(
+            axis=-1
+        )
     positions, source = pixel_map(section, box)
     labels = nearest(section.truth.specimen.labels(section.planned.index, source), positions)
-    return tally({"label": labels, "id": supervoxels.read(section.planned.index, box)})
+    return tally({"label": labels, "id": ids})

@@ -43,6 +43,11 @@ def calibrate_stage(job: Job) -> None:
             f"compared. Lower it to {dwells_ns[-1]:g} ns."
         )
     # The frames are registered already.
+    if config.imaging.policy == "cascade":
+        raise SmartEMError(
+            "config.yaml: the target `calibrate` chooses rescans for segmentation. For a cascade, "
+            "use `smartem train-cascade`."
+        )
     imaging = with_settings(config.imaging, pixel_nm=record.pixel_nm, max_offset_px=0)
     trials = candidate_trials(config, imaging, dwells_ns)
     uniform = [uniform_trial(imaging, dwell_ns) for dwell_ns in sorted(set(dwells_ns))]

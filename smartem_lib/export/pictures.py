@@ -11,12 +11,15 @@ from matplotlib.figure import Figure
 
 from smartem_lib.geometry import Box
 from smartem_lib.register.render import PlacedTile
+from smartem_lib.register.stack import unmatched
 from smartem_lib.resample import resize, resize_labels
 from smartem_lib.store.volume import Volume
 
 _CROP_PX = 512
 _SIDE_VIEW_SECTIONS = 200
 _MAP_SECTIONS = 12
+_SYNAPSES_SHOWN = 12
+_SYNAPSE_FIELD_NM = 900
 
 
 def label_colours(labels: np.ndarray) -> np.ndarray:
@@ -71,10 +74,19 @@ def section_views(fused: Volume, neurons: Volume, z: int) -> Figure:
     )
 
 
-def side_views(fused: Volume, neurons: Volume) -> Figure:
+def region_views(overview: Volume, fused: Volume, z: int) -> Figure:
+    fine = fused.read(z, level=fused.level_within(1600))
+    coarse = resize(overview.read(z, level=overview.level_within(1600)), fine.shape)
+    return panels(
+        {f"Overview, z = {z}": coarse, "With its regions": np.where(fine, fine, coarse)}, 2
+    )
+
+
+def side_views(fused: Volume, neurons: Volume, z: int) -> Figure:
     level = fused.level_within(1600)
     box, (section_nm, pixel_nm) = fused.box(level), fused.voxel_nm
-    row = Box.of((1, box.right), box.bottom // 2)
+    imaged_rows = np.flatnonzero(fused.read(z, level=level).any(axis=1))
+    row = Box.of((1, box.right), int(imaged_rows[len(imaged_rows) // 2]))
     planes = range(min(fused.depth, _SIDE_VIEW_SECTIONS))
     grey, labels = (
         np.concatenate([v.read(z, row, level) for z in planes]) for v in (fused, neurons)
@@ -83,6 +95,38 @@ def side_views(fused: Volume, neurons: Volume) -> Figure:
     figure = Figure((11, min(22 * aspect * len(planes) / box.right, 9) + 0.7), layout="constrained")
     _show(figure.add_subplot(211), "Fused, xz", grey, aspect)
     _show(figure.add_subplot(212), "Neurons, xz", tinted(grey, labels), aspect)
+    return figure
+
+
+def restored_views(volumes: Mapping[str, Volume], z: int) -> Figure:
+    """The same cut across the stack in each, on square pixels."""
+    fused, views = volumes["fused"], {}
+    level = fused.level_within(1600)
+    imaged = np.argwhere(fused.read(z, level=level))
+    y, x = (imaged[len(imaged) // 2] << level).tolist()
+    row = Box.of((1, _CROP_PX), y, max(x - _CROP_PX // 2, 0)).intersect(fused.box())
+    rows = min(round(fused.depth * fused.voxel_nm[0] / fused.voxel_nm[1]), _CROP_PX)
+    for name, volume in volumes.items():
+        planes = ((np.arange(rows) + 0.5) * volume.voxel_nm[1] / volume.voxel_nm[0]).astype(int)
+        views[f"{name.capitalize()}, xz"] = volume.read_planes(planes, row)[:, 0]
+    return panels(views, len(views))
+
+
+def synapse_views(fused: Volume, zones: Volume, synapses: pd.DataFrame) -> Figure:
+    ranks = np.unique(np.linspace(0, len(synapses) - 1, _SYNAPSES_SHOWN).astype(int))
+    side = round(_SYNAPSE_FIELD_NM / fused.voxel_nm[1])
+    figure = Figure((11, 2.1 * -(-len(ranks) // 6)), layout="constrained")
+    for number, row in enumerate(synapses.sort_values("score").iloc[ranks].itertuples(), 1):
+        box, z = Box.of((side, side), int(row.y) - side // 2, int(row.x) - side // 2), round(row.z)
+        axes = figure.add_subplot(-(-len(ranks) // 6), 6, number)
+        _show(axes, f"{row.synapse}: {row.pre} to {row.post}", fused.read(z, box))
+        axes.contour(zones.read(z, box), [128], colors="C1", linewidths=0.8)
+        start, end = (
+            (x - box.left, y - box.top)
+            for x, y in ((row.pre_x, row.pre_y), (row.post_x, row.post_y))
+        )
+        arrow = {"arrowstyle": "->", "color": "cyan", "linewidth": 1.5, "shrinkA": 0, "shrinkB": 0}
+        axes.annotate("", end, start, arrowprops=arrow)
     return figure
 
 
@@ -119,7 +163,7 @@ def alignment_plot(alignment: pd.DataFrame) -> Figure:
     }
     for axes, (column, label) in zip(figure.subplots(1, 3), columns.items(), strict=True):
         axes.plot(alignment.z, alignment[column], ".-")
-        for z in alignment.z[1:][~alignment.matched[1:]]:
+        for z in unmatched(alignment).z:
             axes.axvline(z, color="red")
         axes.set(xlabel="section", ylabel=label)
     return figure

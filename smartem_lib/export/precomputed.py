@@ -15,7 +15,7 @@ from smartem_lib.store.volume import Volume
 _CHUNK_PX = 1024
 
 
-def _info(volume: Volume) -> dict[str, Any]:
+def layer_info(volume: Volume, chunk_px: int) -> dict[str, Any]:
     section_nm, pixel_nm = volume.voxel_nm
     encoding: dict[str, Any] = {"encoding": "raw"}
     if volume.is_labels:
@@ -29,7 +29,7 @@ def _info(volume: Volume) -> dict[str, Any]:
             "resolution": [pixel_nm * 2**level, pixel_nm * 2**level, section_nm],
             "size": [*volume.box(level).shape[::-1], volume.depth],
             "voxel_offset": [0, 0, 0],
-            "chunk_sizes": [[*[min(_CHUNK_PX, volume.block_px)] * 2, 1]],
+            "chunk_sizes": [[chunk_px, chunk_px, 1]],
             **encoding,
         }
         for level in range(volume.levels)
@@ -38,7 +38,7 @@ def _info(volume: Volume) -> dict[str, Any]:
     return {"type": kind, "data_type": volume.dtype.name, "num_channels": 1, "scales": scales}
 
 
-def _open(folder: Path, info: dict[str, Any], level: int) -> Any:
+def open_layer(folder: Path, info: dict[str, Any], level: int) -> Any:
     # Compressed chunks get a .gz suffix that no viewer asks for.
     return CloudVolume(
         f"file://{folder}", level, info=info, compress=False, progress=False, provenance={}
@@ -49,7 +49,9 @@ def precomputed_stage(job: Job) -> None:
     """Blank chunks are written too, so that a missing file always means a lost one."""
     name = job.params["volume"]
     volume, folder = Volume(job.project.volume(name)), job.project.results / "precomputed" / name
-    info = _info(volume)
+    info = layer_info(volume, min(_CHUNK_PX, volume.block_px))
+    if name == "neurons":
+        info |= {"mesh": "mesh", "skeletons": "skeletons", "segment_properties": "properties"}
     for scale in folder.glob("level*"):
         shutil.rmtree(scale)
     blocks = [
@@ -59,7 +61,7 @@ def precomputed_stage(job: Job) -> None:
         for box in volume.blocks(k)
     ]
     job.workers.map(partial(_copy_block, volume, folder, info), blocks, f"precomputed {name}")
-    _open(folder, info, 0).commit_info()
+    open_layer(folder, info, 0).commit_info()
 
 
 def _copy_block(
@@ -67,4 +69,4 @@ def _copy_block(
 ) -> None:
     level, z, box = block
     plane = np.asfortranarray(volume.read(z, box, level).T[..., None])
-    _open(folder, info, level)[*box.slices[::-1], z : z + 1] = plane
+    open_layer(folder, info, level)[*box.slices[::-1], z : z + 1] = plane

@@ -5,15 +5,18 @@ from typing import Any
 
 import pandas as pd
 
+from smartem_lib.config.regions import OVERVIEW
 from smartem_lib.export import pictures
 from smartem_lib.export.page import Chapter, write_page
+from smartem_lib.export.wiring import SHOWN_CONNECTIONS, wiring
 from smartem_lib.files import read_record
 from smartem_lib.job import Job
 from smartem_lib.register.montage import Montage
+from smartem_lib.register.stack import read_alignment, unmatched
 from smartem_lib.store.tables import load_table
 from smartem_lib.store.volume import Volume
 from smartem_lib.wafer.draw import draw_wafer
-from smartem_lib.wafer.grid import plan_sections
+from smartem_lib.wafer.sections import plan_sections
 
 _FIGURES = {
     "Acquisition": (
@@ -30,10 +33,13 @@ _FIGURES = {
         "unmatched_sections",
         "align_residual_px",
         "neurons",
+        "synapses",
+        "connections",
     ),
     "Against the simulator's truth": (
         "stitch_error_px",
         "align_error_px",
+        "region_error_overview_px",
         "vi_split_bits",
         "vi_merge_bits",
         "adapted_rand_error",
@@ -69,19 +75,20 @@ def _warnings(job: Job, summary: dict[str, Any]) -> Iterator[str]:
             "unmatched_seams",
             "seam(s) could not be matched; stage positions and neighbours place those tiles",
         ),
-        ("unmatched_sections", "section(s) match no earlier one, and are placed by stage position"),
+        ("unmatched_sections", "section(s) match no other, and are placed by stage position"),
+        ("unmatched_regions", "region(s) match no overview, and are placed by stage position"),
     ):
-        if summary[key]:
+        if summary.get(key):
             yield f"{summary[key]} {problem}."
 
 
 def _stage_chapters(job: Job) -> Iterator[Chapter]:
     project, results = job.project, job.project.results
-    usable = [s for s in job.sections if s.name not in job.config.align.bad_sections]
+    usable = [s for s in job.sections if s.name in job.params["usable"]]
     section = usable[len(usable) // 2]
     placed = Montage.load(project, section).tiles
     tile = placed[len(placed) // 2]
-    tiles = load_table(results / "tables" / "tiles.parquet")
+    tiles = load_table(project.table("tiles"))
     if job.config.microscope.driver != "none":
         yield Chapter("Wafer", figures=[draw_wafer(plan_sections(project))])
     yield Chapter(
@@ -99,15 +106,50 @@ def _stage_chapters(job: Job) -> Iterator[Chapter]:
         {"Unmatched seams": seams[~seams.matched][["section", "tile_a", "tile_b"]]},
     )
     fused, neurons = Volume(project.volume("fused")), Volume(project.volume("neurons"))
-    alignment = pd.read_csv(results / "qc" / "alignment.csv", dtype={"section": str})
+    alignment = read_alignment(project)
     yield Chapter(
         "Alignment",
         "In a cut across the stack, membranes should run on from section to section.",
-        [pictures.side_views(fused, neurons), pictures.alignment_plot(alignment)],
-        {"Unmatched sections": alignment[1:][~alignment.matched[1:]][["section", "z"]]},
+        [pictures.side_views(fused, neurons, section.index), pictures.alignment_plot(alignment)],
+        {"Unmatched sections": unmatched(alignment)[["section", "z"]]},
     )
+    if section.region:
+        regions = pd.read_csv(results / "qc" / "regions.csv")
+        yield Chapter(
+            "Overview and regions",
+            "Membranes should run on across the regions' edges.",
+            [pictures.region_views(Volume(project.volume(OVERVIEW)), fused, section.index)],
+            {
+                "The worst fits": regions.sort_values(
+                    "residual_overview_px", ascending=False, na_position="first"
+                ).head(5)
+            },
+        )
     yield Chapter(
         "Neurons",
         figures=[pictures.section_views(fused, neurons, section.index)],
-        tables={"The largest": load_table(results / "tables" / "neurons.parquet").head(10)},
+        tables={"The largest": load_table(project.table("neurons")).head(10)},
     )
+    wanted = {"repaired": job.config.restore.inpaint, "isotropic": job.config.restore.isotropic}
+    if restored := {name: Volume(project.volume(name)) for name in wanted if wanted[name]}:
+        yield Chapter(
+            "Restoration",
+            "These volumes hold a network's guesses. No other stage uses them.",
+            [pictures.restored_views({"fused": fused} | restored, section.index)],
+        )
+    if job.config.synapses.enabled:
+        yield _connectome_chapter(job, fused)
+
+
+def _connectome_chapter(job: Job, fused: Volume) -> Chapter:
+    synapses, connections = (load_table(job.project.table(n)) for n in ("synapses", "connections"))
+    zones = Volume(job.project.volume("zones"))
+    figures = [pictures.synapse_views(fused, zones, synapses)] if len(synapses) else []
+    text = (
+        "Synapses picked evenly from the least to the most certain. An arrow runs from the "
+        "presynaptic side. Direction has been validated on the phantom only. "
+        f"{len(connections)} pair(s) of neurons share {job.config.synapses.min_per_connection} "
+        f"or more synapses; up to {SHOWN_CONNECTIONS} of the strongest are drawn."
+    )
+    figures += [wiring(connections)] if len(connections) else []
+    return Chapter("Connectome", text, figures, {"The strongest": connections.head(10)})

@@ -9,7 +9,7 @@ from smartem_lib import __version__
 from smartem_lib.evaluate.neurons import score_neurons
 from smartem_lib.files import file_digest, read_record, write_record
 from smartem_lib.job import Job
-from smartem_lib.segment.neurons import graph_path
+from smartem_lib.register.stack import read_alignment, unmatched
 from smartem_lib.store.raw import RawStore
 from smartem_lib.store.tables import load_table, publish_table, write_table
 
@@ -48,29 +48,35 @@ def _tile_table(job: Job) -> pd.DataFrame:
 def summary_stage(job: Job) -> None:
     project, work = job.project, job.project.results / "work"
     tiles = _tile_table(job)
-    publish_table(project.results / "tables" / "tiles", tiles)
-    alignment = pd.read_csv(project.results / "qc" / "alignment.csv")
+    publish_table(project.table("tiles"), tiles)
+    alignment = read_alignment(project)
     acquisition = RawStore(project.raw).read_acquisition()
     beam_seconds = tiles.beam_seconds.sum(skipna=False)
     summary = {
         "smartem_version": __version__,
         "source": acquisition.settings["microscope"]["driver"] if acquisition else None,
-        "sections": len(job.sections),
+        "sections": len({section.index for section in job.sections}),
         "tiles": len(tiles),
         "flagged_tiles": int((tiles["flags"] != "").sum()),
         "effective_dwell_ns": _known(round(beam_seconds * 1e9 / tiles.pixels.sum(), 6)),
         "beam_seconds": _known(beam_seconds),
         "wall_seconds": _known(tiles.wall_seconds.sum(skipna=False)),
         **read_record(work / "seams.json")["figures"],
-        "unmatched_sections": int((~alignment.matched[1:]).sum()),
+        "unmatched_sections": len(unmatched(alignment)),
         "align_residual_px": _known(alignment.residual_px.median()),
         "neurons": read_record(work / "agglomerate.json")["neurons"],
     }
+    if job.sections[0].region:
+        regions = pd.concat(
+            load_table(project.work(name, "region.parquet")) for name in job.params["usable"]
+        )
+        write_table(project.results / "qc" / "regions.csv", regions)
+        summary["unmatched_regions"] = int((~regions.matched).sum())
+    if job.config.synapses.enabled:
+        summary |= read_record(work / "connectome.json")["figures"]
     if job.params["has_truth"]:
         summary |= read_record(work / "truth.json")["errors"]
-        truth, assigned = (
-            load_table(graph_path(project, name)) for name in ("truth", "assignment")
-        )
+        truth, assigned = (load_table(project.graph(name)) for name in ("truth", "assignment"))
         if len(truth):
             summary |= score_neurons(truth, assigned.id.to_numpy(), assigned.neuron.to_numpy())
     summary["model_sha256"] = {

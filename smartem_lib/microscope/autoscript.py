@@ -13,6 +13,7 @@ from PIL import Image
 from smartem_lib.config.acquisition import Faults
 from smartem_lib.config.acquisition import Microscope as Settings
 from smartem_lib.errors import SmartEMError
+from smartem_lib.geometry import Box
 from smartem_lib.microscope.autoscript_link import Link
 from smartem_lib.microscope.autoscript_tuning import tune
 from smartem_lib.microscope.protocol import Ledger, MicroscopeFault
@@ -141,13 +142,36 @@ class AutoScript:
         settings = self._link.structures.GrabFrameSettings(
             resolution=_resolution(section), dwell_time=dwell_ns * 1e-9, bit_depth=16
         )
+        image = self._grab(settings, math.prod(section.tile_shape) * dwell_ns)
+        return _pixels(image, section.tile_shape)
+
+    def scan_boxes(self, boxes: Sequence[Box], dwell_ns: float, count: int) -> np.ndarray:
+        section, structures = self._current_section(), self._link.structures
+        frame, (rows, columns) = np.zeros(section.tile_shape, np.uint16), section.tile_shape
+        for box in boxes:
+            area = np.divide([box.left, box.top, *box.shape[::-1]], [columns, rows] * 2)
+            settings = structures.GrabFrameSettings(
+                resolution=_resolution(section),
+                dwell_time=dwell_ns * 1e-9,
+                bit_depth=16,
+                reduced_area=structures.Rectangle(*area.tolist()),
+                line_integration=count,
+            )
+            pixels = _pixels(
+                self._grab(settings, box.area * dwell_ns * count), frame.shape, box.shape
+            )
+            # It is not documented whether a reduced-area grab comes alone or within its frame.
+            frame[box.slices] = pixels[box.slices] if pixels.shape == frame.shape else pixels
+        return frame
+
+    def _grab(self, settings: Any, beam_ns: float) -> Any:
         with self._link.call("a scan") as client:
             self._select_view(client)
             client.beams.electron_beam.unblank()
-            self.ledger.beam_seconds += math.prod(section.tile_shape) * dwell_ns * 1e-9
+            self.ledger.beam_seconds += beam_ns * 1e-9
             image = client.imaging.grab_frame(settings)
             client.beams.electron_beam.blank()
-            return _pixels(image, section)
+            return image
 
     def rescan(self, mask: np.ndarray, dwell_ns: float) -> np.ndarray:
         section, beam_seconds = self._current_section(), np.count_nonzero(mask) * dwell_ns * 1e-9
@@ -165,7 +189,7 @@ class AutoScript:
                 time.sleep(_POLL_S)
             image = client.imaging.get_image()
             self._rest(client)
-            return _pixels(image, section)
+            return _pixels(image, section.tile_shape)
 
     def _create_pattern(self, client: Any, mask: np.ndarray, dwell_s: float) -> None:
         with tempfile.TemporaryDirectory() as folder:
@@ -270,11 +294,9 @@ def _require(what: str, value: float, limits: tuple[float, float], unit: str) ->
         )
 
 
-def _pixels(image: Any, section: Section) -> np.ndarray:
+def _pixels(image: Any, *shapes: tuple[int, ...]) -> np.ndarray:
     pixels = np.array(image.data)
-    if pixels.shape != section.tile_shape:
-        raise MicroscopeFault(
-            f"The microscope sent {pixels.shape} pixels, not {section.tile_shape}."
-        )
+    if pixels.shape not in shapes:
+        raise MicroscopeFault(f"The microscope sent {pixels.shape} pixels, not {shapes[-1]}.")
     # Some servers answer in 8 bits whatever is asked for.
     return pixels * np.uint16(257) if pixels.dtype == np.uint8 else pixels.astype(np.uint16)

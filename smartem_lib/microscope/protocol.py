@@ -2,11 +2,12 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
-from typing import Protocol
+from typing import Protocol, runtime_checkable
 
 import numpy as np
 
 from smartem_lib.errors import SmartEMError
+from smartem_lib.geometry import Box
 from smartem_lib.wafer.grid import Section
 from smartem_lib.wafer.sroi import StagePosition
 
@@ -41,7 +42,13 @@ class Scanner(Protocol):
         """A frame whose values mean something only inside `mask`, and may be slightly displaced."""
 
 
-class Microscope(Scanner, Protocol):
+@runtime_checkable
+class BoxScanner(Scanner, Protocol):
+    def scan_boxes(self, boxes: Sequence[Box], dwell_ns: float, count: int) -> np.ndarray:
+        """A frame that holds, inside each box, the mean of `count` scans of it."""
+
+
+class Microscope(BoxScanner, Protocol):
     ledger: Ledger
 
     def check(self, sections: Sequence[Section], dwells_ns: Sequence[float]) -> None:

@@ -8,7 +8,7 @@ import numpy as np
 
 from smartem_lib.config.acquisition import Overheads
 from smartem_lib.geometry import Box
-from smartem_lib.microscope.noise import NoiseKind, add_noise, record
+from smartem_lib.microscope.noise import Noise, add_noise, record
 from smartem_lib.microscope.protocol import Ledger
 from smartem_lib.microscope.truth import Truth
 from smartem_lib.resample import interpolate, pixel_map
@@ -27,7 +27,7 @@ class FieldScanner:
         self,
         clean: np.ndarray,
         rng: np.random.Generator,
-        noise: tuple[NoiseKind, float],
+        noise: Noise,
         overheads: Overheads,
         ledger: Ledger | None = None,
         seen_by_rescans: np.ndarray | None = None,
@@ -49,6 +49,14 @@ class FieldScanner:
             signal = np.where(settled[mask], signal, signal * _UNSETTLED_SIGNAL)
         frame = np.zeros(mask.shape, np.uint16)
         frame[mask] = record(add_noise(signal[None], dwell_ns, self._rng, *self._noise))[0]
+        return frame
+
+    def scan_boxes(self, boxes: Sequence[Box], dwell_ns: float, count: int) -> np.ndarray:
+        frame = np.zeros(self._clean.shape, np.uint16)
+        for box in boxes:
+            self._charge(box.area * dwell_ns * count, self._overheads.frame_s)
+            clean = self._clean[box.slices]
+            frame[box.slices] = record(add_noise(clean, dwell_ns * count, self._rng, *self._noise))
         return frame
 
     def _charge(self, beam_ns: float, overhead_s: float) -> None:
@@ -96,8 +104,8 @@ class Simulator:
         down, right = np.array(settings.rescan_offset_px) + frame.centre + margin
         self._field = FieldScanner(
             wide[frame.shift(margin, margin).slices],
-            self._truth.rng(2, section.index, *aimed_at, self._visit),
-            (settings.noise, settings.noise_level),
+            self._truth.tile_rng(2, section, *aimed_at, self._visit),
+            Noise(settings.noise, settings.noise_level, settings.noise_slope),
             self._overheads,
             self.ledger,
             cv2.getRectSubPix(wide, section.tile_shape[::-1], (right, down)),
@@ -120,6 +128,9 @@ class Simulator:
 
     def rescan(self, mask: np.ndarray, dwell_ns: float) -> np.ndarray:
         return self._field.rescan(mask, dwell_ns)
+
+    def scan_boxes(self, boxes: Sequence[Box], dwell_ns: float, count: int) -> np.ndarray:
+        return self._field.scan_boxes(boxes, dwell_ns, count)
 
     def recover(self) -> None:
         """The simulator has no faults to recover from."""

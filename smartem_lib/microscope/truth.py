@@ -35,9 +35,12 @@ class Truth:
         """Random numbers that depend on the key, not on what was imaged before."""
         return np.random.default_rng([self.settings.seed, *(round(k * 2) % 2**32 for k in key)])
 
+    def tile_rng(self, purpose: int, section: Section, *key: float) -> np.random.Generator:
+        return self.rng(purpose, section.index, *key, *(section.corner_nm or ()))
+
     def tile_origin(self, section: Section, aimed_at: np.ndarray) -> np.ndarray:
         """Where the frame starts, in the section frame, after a stage move to `aimed_at`."""
-        error_nm = self.rng(0, section.index, *aimed_at).normal(0, self.settings.stage_error_nm, 2)
+        error_nm = self.tile_rng(0, section, *aimed_at).normal(0, self.settings.stage_error_nm, 2)
         return np.asarray(
             aimed_at + error_nm / section.pixel_nm - Box.of(section.tile_shape).centre
         )
@@ -52,7 +55,7 @@ class Truth:
         amplitude_nm = rng.normal(0, settings.section_warp_nm * np.sqrt(2 / _WAVES), (_WAVES, 2))
 
         def mapping(points: np.ndarray) -> np.ndarray:
-            nm = (points - centre) * section.pixel_nm
+            nm = (points - centre) * section.pixel_nm + section.centre_nm
             moved_nm = nm @ turn.T + shift_nm + np.sin(nm @ waves + phase) @ amplitude_nm
             return np.asarray(moved_nm / self.specimen.pixel_nm - 0.5)
 

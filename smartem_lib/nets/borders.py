@@ -1,6 +1,8 @@
 """Border maps from images."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
+from itertools import islice
 from typing import Self
 
 import cv2
@@ -13,6 +15,9 @@ from smartem_lib.nets.model_file import starter_path
 from smartem_lib.resample import resize
 
 _POLARITY_FIELD_NM = 2304
+# Quarter turns, and -1 for a flip.
+_FURTHER_VIEWS = [(1, -1), (2, 1), (3, -1), (1, 1), (2, -1), (3, 1), (0, -1)]
+_SURVEYED_IMAGES = 5
 _CLEAR_EVIDENCE = 0.2
 _CONCLUSIVE_EVIDENCE = 0.7
 
@@ -33,10 +38,15 @@ def image_planes(
 
 
 def predict_borders(
-    model: Model, image: np.ndarray, dwell_ns: np.ndarray | None, pixel_nm: float
+    model: Model, image: np.ndarray, dwell_ns: np.ndarray | None, pixel_nm: float, views: int = 1
 ) -> np.ndarray:
     """Border probability and depth inside the cell, as (2, y, x) at the model's pixel size."""
-    return sigmoid(model(image_planes(model, image, dwell_ns, pixel_nm)))
+    planes = image_planes(model, image, dwell_ns, pixel_nm)
+    maps = sigmoid(model(planes))
+    for turns, step in _FURTHER_VIEWS[: views - 1]:
+        seen = model(np.rot90(planes, turns, (1, 2))[..., ::step])
+        maps += sigmoid(np.rot90(seen[..., ::step], -turns, (1, 2)))
+    return maps / np.float32(views) if views > 1 else maps
 
 
 def bright_membrane_evidence(model: Model, image: np.ndarray, pixel_nm: float) -> float:
@@ -68,6 +78,12 @@ class Polarity:
     @classmethod
     def given(cls, membranes: str) -> Self:
         return cls({"auto": 0.0, "bright": 1.0, "dark": -1.0}[membranes])
+
+    def survey(self, images: Iterable[np.ndarray], pixel_nm: float) -> Self:
+        """Look at the first few images. Only those are read."""
+        for image in islice(images, _SURVEYED_IMAGES):
+            self.observe(image, pixel_nm)
+        return self
 
     def observe(self, image: np.ndarray, pixel_nm: float) -> Self:
         if abs(self.evidence) < _CONCLUSIVE_EVIDENCE:

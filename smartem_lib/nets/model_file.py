@@ -19,12 +19,14 @@ class ModelCard(BaseModel):
     format_version: int = FORMAT_VERSION
     role: str
     """What it predicts, such as `borders` or `errors`."""
-    family: Literal["unet", "reference"] = "unet"
+    family: Literal["unet", "reference", "transformer"] = "unet"
     architecture: dict[str, Any]
     """Arguments of the network's class."""
     side_multiple: int
     pixel_nm: float
     """Images are resampled to this."""
+    sections: tuple[int, ...] = (0,)
+    """The sections that it sees, counted from the one that it predicts."""
     clahe: bool = False
     trained_on: str
     steps: int
@@ -66,7 +68,7 @@ def read_card(path: Path, role: str | None = None, trainable: bool = False) -> M
     check_version(path, card.format_version, FORMAT_VERSION)
     if role and card.role != role:
         raise SmartEMError(f"{path}: predicts {card.role}, but a model for {role} is needed here.")
-    if trainable and card.family != "unet":
+    if trainable and card.family == "reference":
         raise SmartEMError(
             f"{path}: a reference checkpoint cannot be fine-tuned here. Use it as the teacher, "
             "and start from the starter model."

@@ -10,12 +10,13 @@ from safetensors.numpy import load_file, save
 from torch import nn
 
 from smartem_lib.files import write_bytes
+from smartem_lib.nets.isovem import IsoVEM
 from smartem_lib.nets.model_file import GRAPH_KEY, ModelCard, read_card
 from smartem_lib.nets.unet import UNet
 
 
 def build_network(card: ModelCard) -> nn.Module:
-    return UNet(**card.architecture)
+    return (IsoVEM if card.family == "transformer" else UNet)(**card.architecture)
 
 
 def load_network(path: Path) -> nn.Module:
@@ -35,7 +36,8 @@ def as_arrays(network: nn.Module, card: ModelCard) -> dict[str, np.ndarray]:
     for name, tensor in network.state_dict().items():
         halve = card.family == "unet" and tensor.ndim == 4
         arrays[name] = np.array((tensor.half() if halve else tensor).numpy(), order="C")
-    arrays[GRAPH_KEY] = np.frombuffer(_graph_without_weights(network, card), np.uint8)
+    if card.family != "transformer":  # Its windows depend on the size, so it runs in torch.
+        arrays[GRAPH_KEY] = np.frombuffer(_graph_without_weights(network, card), np.uint8)
     return arrays
 
 

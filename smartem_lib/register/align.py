@@ -1,10 +1,12 @@
 """The stage that solves the alignment and fixes the volume frame."""
 
+import math
 from typing import Any
 
 import numpy as np
 import pandas as pd
 
+from smartem_lib.config.regions import OVERVIEW
 from smartem_lib.geometry import Box, Warp, apply_affine, fit_affine, fit_rigid
 from smartem_lib.job import Job
 from smartem_lib.progress import log
@@ -13,7 +15,7 @@ from smartem_lib.register.montage import Montage
 from smartem_lib.register.overview import read_fold_mask
 from smartem_lib.register.pair import Matches
 from smartem_lib.register.relax import Pose, Sheet, align_stack
-from smartem_lib.register.stack import save_alignment
+from smartem_lib.register.stack import save_alignment, unmatched
 from smartem_lib.store.arrays import load_arrays
 from smartem_lib.store.tables import write_table
 
@@ -29,7 +31,9 @@ def align_stage(job: Job) -> dict[str, Any]:
         partner_z, box = z_of.get(str(stored.pop("partner"))), Montage.load(project, section).box
         folds = read_fold_mask(project, section.name, box)
         sheets.append(Sheet(section.index, box, folds, partner_z, Matches(**stored)))
-    poses = align_stack(sheets, pixel_nm, settings)
+    root_z = z_of[job.params["root"] or job.sections[0].name]
+    outward = sorted(sheets, key=lambda sheet: (sheet.z < root_z, abs(sheet.z - root_z)))
+    poses = align_stack(outward, pixel_nm, settings, hold_first=bool(job.params["root"]))
 
     frame = Box.around(np.concatenate([pose.target for pose in poses.values()]).round(3))
     spacing = max(round(settings.mesh_nm / pixel_nm / _NODES_PER_MESH_CELL), 4)
@@ -38,10 +42,17 @@ def align_stage(job: Job) -> dict[str, Any]:
         pose.target = pose.target - frame.origin
         save_alignment(project, section.name, _inverse_warp(pose, Box.of(frame.shape), spacing))
     table = _alignment_table(sheets, poses, {z: name for name, z in z_of.items()})
+    table["root"] = table.z == root_z
     write_table(project.results / "qc" / "alignment.csv", table)
-    for name in table.section[1:][~table.matched[1:]]:
-        log.warning("%s: matches no earlier section, so it is placed by its stage position.", name)
-    return {"shape": [job.sections[-1].index + 1, *frame.shape], "pixel_nm": pixel_nm}
+    for name in unmatched(table).section:
+        log.warning("%s: matches no other section, so it is placed by its stage position.", name)
+    depth = max(job.sections[-1].index, job.params["last_z"]) + 1
+    aligned = {"shape": [depth, *frame.shape], "pixel_nm": pixel_nm}
+    if not job.sections[0].region:
+        return aligned
+    fine_nm = job.config.imaging.pixel_nm
+    fine_shape = [math.ceil(side * pixel_nm / fine_nm) for side in frame.shape]
+    return {"shape": [depth, *fine_shape], "pixel_nm": fine_nm, OVERVIEW: aligned}
 
 
 def _inverse_warp(pose: Pose, frame: Box, spacing: int) -> Warp:

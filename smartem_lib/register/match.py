@@ -1,4 +1,4 @@
-"""The stage that links each section to an earlier one."""
+"""The stage that links each section to one nearer the root."""
 
 from itertools import product
 
@@ -17,10 +17,10 @@ _MIN_SPACING_PX = 24
 
 
 def match_stage(job: Job) -> None:
-    """If the previous section cannot be matched, the ones before it are tried."""
+    """If its neighbour cannot be matched, the ones beyond that are tried."""
     for section in job.sections:
         partner, matches = "", pooled([])
-        for name in job.params["earlier"][section.name]:
+        for name in job.params["partners"][section.name]:
             matches = _match_sections(job, job.section(name), section)
             if len(matches.first):
                 partner = name

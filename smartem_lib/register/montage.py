@@ -1,5 +1,6 @@
 """A stitched section: where its tiles lie, and its picture at any binning."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -8,6 +9,7 @@ from typing import Self
 
 import numpy as np
 
+from smartem_lib.config.regions import OVERVIEW
 from smartem_lib.geometry import Box, Warp
 from smartem_lib.images import write_image
 from smartem_lib.job import Job
@@ -15,7 +17,7 @@ from smartem_lib.project import Project
 from smartem_lib.register.render import PlacedTile, plan_blocks, render_volumes
 from smartem_lib.resample import resize, scaled_shape
 from smartem_lib.store.arrays import load_arrays, save_arrays
-from smartem_lib.store.raw import SectionRecord
+from smartem_lib.store.raw import RawStore, SectionRecord
 from smartem_lib.store.tiles import tile_refs
 from smartem_lib.store.volume import Volume
 
@@ -49,30 +51,35 @@ class Montage:
         ]
         return cls(section, tiles, Box.around(stored["lattices"].round(3)))
 
-    def picture_to_section(self, binning: int) -> Warp:
+    def picture_to_section(self, binning: float) -> Warp:
         origin = self.box.origin + (binning - 1) / 2
         return Warp.from_affine(np.column_stack([np.eye(2) * binning, origin]), self.box)
 
-    def write_picture(self, job: Job, path: Path, binning: int) -> Volume:
-        shape = (1, *(-(-side // binning) for side in self.box.shape))
+    def write_picture(self, job: Job, path: Path, binning: float) -> Volume:
+        shape = (1, *(math.ceil(side / binning) for side in self.box.shape))
         voxel_nm = job.config.wafer.section_nm, self.section.pixel_nm * binning
         # A block of a binned picture still reads every tile under it, so it is kept small.
         block_px = (
             job.config.compute.block_px if binning == 1 else min(job.config.compute.block_px, 1024)
         )
         volume = Volume.create(path, shape, "uint8", voxel_nm, block_px)  # type: ignore[arg-type]
-        blocks = plan_blocks(0, volume.blocks(), self.picture_to_section(binning), self.tiles)
-        read = partial(_binned_tile, binning)
+        blocks = plan_blocks(0, volume.blocks(), [(self.picture_to_section(binning), self.tiles)])
+        read = partial(binned_tile, binning)
         render_volumes({"fused": volume}, blocks, read, job.workers, f"montage {self.section.name}")
         return volume
 
 
-def _binned_tile(binning: int, tile: PlacedTile) -> dict[str, np.ndarray]:
+def binned_tile(binning: float, tile: PlacedTile) -> dict[str, np.ndarray]:
     image = tile.ref.fused().image
     return {"fused": tile.displayed(resize(image, scaled_shape(image.shape, 1 / binning)))}
 
 
-def overview_binning(job: Job, section: SectionRecord) -> int:
+def overview_binning(job: Job, section: SectionRecord) -> float:
+    """A region gets the very pixel size of the overview that it is matched to."""
+    if section.region not in (None, OVERVIEW):
+        acquisition = RawStore(job.project.raw).read_acquisition()
+        if acquisition and acquisition.overview_nm:
+            return acquisition.overview_nm / section.pixel_nm
     return max(round(job.config.align.pixel_nm / section.pixel_nm), 1)
 
 

@@ -2,6 +2,7 @@
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
+from pathlib import Path
 from typing import Self
 
 import cv2
@@ -19,8 +20,11 @@ _MIN_PIECE_SHARE = 0.03
 
 
 def read_fold_mask(project: Project, section: str, box: Box) -> np.ndarray | None:
+    return read_mask(project.optional_path(project.config.align.fold_masks), section, box)
+
+
+def read_mask(folder: Path | None, section: str, box: Box) -> np.ndarray | None:
     """The user's mask for a montage of this shape, at a modest size."""
-    folder = project.optional_path(project.config.align.fold_masks)
     page = (
         next((page for page in list_pages(folder) if page.name == section), None)
         if folder
@@ -49,6 +53,7 @@ class Overview:
     volume: Volume
     usable: np.ndarray | None = None
     """A mask of any resolution over the picture."""
+    z: int = 0
 
     def pieces(self, folds: np.ndarray | None) -> Iterator[Self]:
         """The parts that folds cut a section into. Each may have moved on its own."""
@@ -75,7 +80,7 @@ class Overview:
         half = (scale - 1) / 2
         positions, source = pixel_map(lambda p: (mapping(p * scale + half) - half) / scale, box)
         stored = min(level, self.volume.levels - 1)
-        image = self.volume.read(0, Box(*(edge << level - stored for edge in source)), stored)
+        image = self.volume.read(self.z, Box(*(edge << level - stored for edge in source)), stored)
         for _ in range(level - stored):
             image = halve(image, is_labels=False)
         imaged = cv2.erode(image, np.ones((5, 5), np.uint8))

@@ -54,7 +54,7 @@ class PairMatcher:
         # A large section can be featureless as a thumbnail; then its middle is tried closer up.
         for level in range(top, -1, -1)[:4]:
             affine = self._search(level)
-            if affine is not None and (matches := self._refine(affine, level, top, workers, label)):
+            if affine is not None and (matches := self.refine(affine, level, top, workers, label)):
                 return matches
         return pooled([])
 
@@ -64,12 +64,12 @@ class PairMatcher:
             (_THUMBNAIL_PX,) * 2,
             *(centres[0] // 2**level - _THUMBNAIL_PX // 2).astype(int).tolist(),
         )
-        reference = _filtered(self.first, box, level, lambda points: points)
+        reference = filtered(self.first, box, level, lambda points: points)
 
         def trial(angle_deg: float) -> tuple[float, np.ndarray]:
             turn = rotation(math.radians(angle_deg))
             affine = np.column_stack([turn, centres[1] - turn @ centres[0]])
-            turned = _filtered(self.second, box, level, partial(apply_affine, affine))
+            turned = filtered(self.second, box, level, partial(apply_affine, affine))
             shifts, confidence = engine.match_blocks(reference[None], turned[None])
             affine[:, 2] += turn @ shifts[0] * 2**level
             return float(confidence[0]), affine
@@ -81,7 +81,7 @@ class PairMatcher:
             best = max(best, trial(angle_deg), key=lambda outcome: outcome[0])
         return best[1] if best[0] > self.min_confidence else None
 
-    def _refine(
+    def refine(
         self, affine: np.ndarray, start: int, top: int, workers: Workers, label: str
     ) -> Matches | None:
         warp = Warp.from_affine(affine, self.first.box)
@@ -101,14 +101,14 @@ class PairMatcher:
             matches = _consistent(tried.where(tried.confidence > self.min_confidence), 2**level)
             if len(matches.first) < max(_MIN_MATCHES, _MIN_MATCHED_SHARE * len(tried.first)):
                 return None
-            warp = _smooth_warp(matches, self.first.box, spacing * 2**level)
+            warp = smooth_warp(matches, self.first.box, spacing * 2**level)
         return matches
 
     def _match_blocks(self, warp: Warp, level: int, block_px: int, corners: np.ndarray) -> Matches:
         area = Box.around(np.concatenate([corners, corners + block_px])).grow(8)
         images = (
-            _filtered(self.first, area, level, lambda p: p),
-            _filtered(self.second, area, level, warp),
+            filtered(self.first, area, level, lambda p: p),
+            filtered(self.second, area, level, warp),
         )
         tissue = (images[0] != 0) & (images[1] != 0)
         blocks = [Box.of((block_px,) * 2, *corner) for corner in corners.tolist()]
@@ -125,7 +125,7 @@ class PairMatcher:
         return Matches(first, warp(second), confidence)
 
 
-def _filtered(overview: Overview, box: Box, level: int, mapping: PointMap) -> np.ndarray:
+def filtered(overview: Overview, box: Box, level: int, mapping: PointMap) -> np.ndarray:
     image, valid = overview.window(box, level, mapping)
     return engine.band_pass(image, _SIGMA_PX, valid)
 
@@ -145,7 +145,7 @@ def _consistent(matches: Matches, pixel: int) -> Matches:
     return matches
 
 
-def _smooth_warp(matches: Matches, box: Box, spacing: int) -> Warp:
+def smooth_warp(matches: Matches, box: Box, spacing: int) -> Warp:
     fit = fit_affine if len(matches.first) > 2 * _NEIGHBOURS else fit_rigid
     affine = fit(matches.first, matches.second)
     moves = matches.second - apply_affine(affine, matches.first)

@@ -38,8 +38,13 @@ class Pose:
     target: np.ndarray
 
 
-def align_stack(sheets: Sequence[Sheet], pixel_nm: float, settings: Align) -> dict[int, Pose]:
-    """Each chain of matched sections is aligned on its own, and stays where the stage put it."""
+def align_stack(
+    sheets: Sequence[Sheet], pixel_nm: float, settings: Align, hold_first: bool = False
+) -> dict[int, Pose]:
+    """Each chain of matched sections is aligned on its own, and stays where the stage put it.
+
+    A sheet comes after its partner. With `hold_first`, the first is neither bent nor moved.
+    """
     chains: dict[int, list[Sheet]] = {}
     root: dict[int, int] = {}
     for sheet in sheets:
@@ -47,15 +52,22 @@ def align_stack(sheets: Sequence[Sheet], pixel_nm: float, settings: Align) -> di
         chains.setdefault(root[sheet.z], []).append(sheet)
     poses: dict[int, Pose] = {}
     for chain in chains.values():
-        relaxed = _relax_in_windows(chain, pixel_nm, settings)
+        is_held = hold_first and chain[0] is sheets[0]
+        relaxed = _relax_in_windows(chain, pixel_nm, settings, is_held)
         _anchor(chain, relaxed, settings.keep_drift)
+        if is_held:
+            back = fit_rigid(relaxed[chain[0].z].target, relaxed[chain[0].z].source)
+            for pose in relaxed.values():
+                pose.target = apply_affine(back, pose.target)
         poses |= relaxed
     return poses
 
 
-def _relax_in_windows(chain: list[Sheet], pixel_nm: float, settings: Align) -> dict[int, Pose]:
+def _relax_in_windows(
+    chain: list[Sheet], pixel_nm: float, settings: Align, hold_first: bool
+) -> dict[int, Pose]:
     """A window's last quarter is solved again with the next, so its free end leaves no mark."""
-    settled: dict[int, Pose] = {}
+    settled = _relax(chain[:1], {}, pixel_nm, settings) if hold_first else {}
     by_z = {sheet.z: sheet for sheet in chain}
     while len(settled) < len(chain):
         window = chain[len(settled) :][: settings.window_sections]

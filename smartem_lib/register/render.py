@@ -34,36 +34,41 @@ LayerReader = Callable[[PlacedTile], Mapping[str, np.ndarray]]
 bytes are smooth maps, and wider integers are ids or counts that must never be mixed."""
 
 
+Mosaic = tuple[Warp, Sequence[PlacedTile]]
+"""The map from the frame that is rendered to a section's frame, and that section's tiles."""
+
+
 @dataclass(frozen=True)
 class Block:
     z: int
     box: Box
-    to_section: Warp
-    tiles: Sequence[PlacedTile]
+    mosaics: Sequence[Mosaic]
 
 
-def plan_blocks(
-    z: int, boxes: Sequence[Box], to_section: Warp, tiles: Sequence[PlacedTile]
-) -> list[Block]:
-    bounds = [tile.to_section.bounds() for tile in tiles]
-    blocks = []
-    for box in boxes:
-        # The whole warp of a large section would outweigh the task that carries it.
-        local = to_section.cropped(box.grow(3 * NODE_SPACING_PX))
-        reach = Box.around(local(box.lattice(17, 17))).grow(2 * NODE_SPACING_PX)
-        near = [
-            tile for tile, bound in zip(tiles, bounds, strict=True) if bound.intersect(reach).area
-        ]
-        blocks.append(Block(z, box, local, near))
-    return blocks
+def plan_blocks(z: int, boxes: Sequence[Box], mosaics: Sequence[Mosaic]) -> list[Block]:
+    """Boxes that no tile reaches are left out."""
+    reaching: dict[Box, list[Mosaic]] = {}
+    for to_section, tiles in mosaics:
+        bounds = [tile.to_section.bounds() for tile in tiles]
+        for box in boxes:
+            # The whole warp of a large section would outweigh the task that carries it.
+            local = to_section.cropped(box.grow(3 * NODE_SPACING_PX))
+            reach = Box.around(local(box.lattice(17, 17))).grow(2 * NODE_SPACING_PX)
+            if near := [
+                t for t, bound in zip(tiles, bounds, strict=True) if bound.intersect(reach).area
+            ]:
+                reaching.setdefault(box, []).append((local, near))
+    return [Block(z, box, parts) for box, parts in reaching.items()]
 
 
-def _footprints(block: Block) -> Iterator[tuple[PlacedTile, tuple[slice, slice], np.ndarray]]:
+def _footprints(
+    box: Box, to_section: Warp, tiles: Sequence[PlacedTile]
+) -> Iterator[tuple[PlacedTile, tuple[slice, slice], np.ndarray]]:
     """For each tile, the part of the block that it may cover, and those pixels' places in it."""
-    nodes, covered = nodes_over(block.box)
-    in_section = block.to_section(nodes)
+    nodes, covered = nodes_over(box)
+    in_section = to_section(nodes)
     margin = 2 * np.abs(in_section[1, 1] - in_section[0, 0]).max()
-    for tile in block.tiles:
+    for tile in tiles:
         bounds = tile.to_section.bounds()
         near = (np.abs(in_section - bounds.centre) < np.array(bounds.shape) / 2 + margin).all(
             axis=-1
@@ -71,10 +76,10 @@ def _footprints(block: Block) -> Iterator[tuple[PlacedTile, tuple[slice, slice],
         if near.any():
             cells = Box.around(np.argwhere(near)).grow(1).intersect(Box.of(near.shape))
             dense = Box(*(NODE_SPACING_PX * edge for edge in cells)).shift(*covered.origin)
-            window = dense.grow(-NODE_SPACING_PX // 2).intersect(block.box)
+            window = dense.grow(-NODE_SPACING_PX // 2).intersect(box)
             if window.area:
                 positions = densify(tile.to_section.inverse(in_section[cells.slices]))
-                yield tile, window.within(block.box), positions[window.within(dense)]
+                yield tile, window.within(box), positions[window.within(dense)]
 
 
 def _centrality(positions: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
@@ -95,7 +100,8 @@ def render_block(block: Block, read: LayerReader) -> dict[str, np.ndarray]:
     """Layers that no tile reaches are left out."""
     footprints = [
         (tile, window, positions, _centrality(positions, tile.ref.box.shape))
-        for tile, window, positions in _footprints(block)
+        for mosaic in block.mosaics
+        for tile, window, positions in _footprints(block.box, *mosaic)
     ]
     best, total = np.zeros((2, *block.box.shape), np.float32)
     for _, window, _, centrality in footprints:

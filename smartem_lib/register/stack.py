@@ -1,5 +1,11 @@
 """The aligned stack: its frame, its empty volumes, and the blocks that fill them."""
 
+from collections.abc import Iterator, Sequence
+from itertools import groupby
+
+import pandas as pd
+
+from smartem_lib.config.regions import OVERVIEW
 from smartem_lib.files import read_record
 from smartem_lib.geometry import Box, Warp
 from smartem_lib.job import Job
@@ -16,7 +22,14 @@ _VOLUMES = {
     "borders": ("uint8", "Border probability; 255 is certain."),
     "depth": ("uint8", "Predicted depth inside the cell. Its ridges are the medial axes."),
     "supervoxels": ("uint64", "2D segments. The upper 32 bits are z."),
+    "zones": ("uint8", "Probability of a synapse's active zone; 255 is certain."),
     "neurons": ("uint32", "3D neurons."),
+    OVERVIEW: ("uint8", "The overview, at cellular resolution."),
+    "defects": ("uint8", "Non-zero where the fused image is missing or not to be trusted."),
+    "repaired": ("uint8", "The fused image, but SYNTHETIC where `synthesized` is non-zero."),
+    "synthesized": ("uint8", "Non-zero where `repaired` holds a network's guess."),
+    "isotropic": ("uint8", "SYNTHETIC: a network's guess at thinner sections."),
+    "uncertainty": ("uint8", "Spread of `isotropic` over eight rotations, in grey levels."),
     "homogenized": ("uint8", "SYNTHETIC: a network's guess at a slow scan. Do not measure on it."),
 }
 
@@ -31,17 +44,21 @@ def load_alignment(project: Project, section: str) -> Warp:
     return Warp(stored["affine"], Box(*stored["box"].tolist()), stored["offsets"])
 
 
-def create_volume(job: Job, name: str) -> Volume:
-    frame = read_record(job.project.results / "work" / "align.json")
-    dtype, description = _VOLUMES[name]
+def create_volume(job: Job, name: str, thinning: float = 1) -> Volume:
+    """With `thinning`, that many planes stand for each section."""
+    aligned = read_record(job.project.results / "work" / "align.json")
+    (dtype, description), section_nm = _VOLUMES[name], job.config.wafer.section_nm
+    frame = aligned[OVERVIEW] if name == OVERVIEW else aligned
+    depth, rows, columns = frame["shape"]
     return Volume.create(
         job.project.volume(name),
-        tuple(frame["shape"]),
+        (round(depth * thinning), rows, columns),
         dtype,
-        (job.config.wafer.section_nm, frame["pixel_nm"]),
+        (section_nm / thinning, frame["pixel_nm"]),
         job.config.compute.block_px,
+        (section_nm, aligned["pixel_nm"]),
         description=description,
-        synthetic=description.startswith("SYNTHETIC"),
+        synthetic="SYNTHETIC" in description,
     )
 
 
@@ -50,6 +67,22 @@ def create_volumes_stage(job: Job) -> None:
         create_volume(job, name)
 
 
-def section_blocks(project: Project, montage: Montage, volume: Volume) -> list[Block]:
-    to_section = load_alignment(project, montage.section.name)
-    return plan_blocks(montage.section.index, volume.blocks(), to_section, montage.tiles)
+def montages_by_plane(job: Job) -> Iterator[list[Montage]]:
+    """One for each section, or for each of its regions."""
+    for _, sections in groupby(job.sections, lambda section: section.index):
+        yield [Montage.load(job.project, section) for section in sections]
+
+
+def plane_blocks(project: Project, montages: Sequence[Montage], volume: Volume) -> list[Block]:
+    mosaics = [(load_alignment(project, m.section.name), m.tiles) for m in montages]
+    return plan_blocks(montages[0].section.index, volume.blocks(), mosaics)
+
+
+def read_alignment(project: Project) -> pd.DataFrame:
+    return pd.read_csv(
+        project.results / "qc" / "alignment.csv", dtype={"section": str, "partner": str}
+    )
+
+
+def unmatched(alignment: pd.DataFrame) -> pd.DataFrame:
+    return alignment[~alignment.matched & ~alignment.root]

@@ -11,9 +11,8 @@ from smartem_lib.job import Job
 from smartem_lib.levels import measure_levels
 from smartem_lib.nets.inputs import network_input
 from smartem_lib.nets.model import Model, load_model
-from smartem_lib.register.montage import Montage
 from smartem_lib.register.render import PlacedTile, render_volumes
-from smartem_lib.register.stack import section_blocks
+from smartem_lib.register.stack import montages_by_plane, plane_blocks
 from smartem_lib.store.volume import Volume
 
 
@@ -28,10 +27,10 @@ def homogenize_stage(job: Job) -> None:
     model, _ = job.project.models()["homogenizer"]
     volume = Volume(job.project.volume("homogenized"))
     task = partial(_homogenize_tile, model, file_digest(model))
-    for section in job.sections:
-        montage, label = Montage.load(job.project, section), f"homogenize {section.name}"
-        job.workers.map(task, montage.tiles, label)
-        blocks = section_blocks(job.project, montage, volume)
+    for montages in montages_by_plane(job):
+        label = f"homogenize {montages[0].section.name}"
+        job.workers.map(task, [tile for montage in montages for tile in montage.tiles], label)
+        blocks = plane_blocks(job.project, montages, volume)
         render_volumes({"image": volume}, blocks, _read_layer, job.workers, label)
 
 

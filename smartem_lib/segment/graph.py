@@ -4,6 +4,8 @@ from typing import NamedTuple
 
 import bioimage_cpp as bic
 import numpy as np
+from scipy import sparse
+from scipy.sparse.csgraph import connected_components
 from scipy.special import xlogy
 
 
@@ -80,3 +82,9 @@ def cluster(nodes: int, pairs: np.ndarray, attraction: np.ndarray, sizes: np.nda
     policy = bic.graph.agglomeration.GaspClusterPolicy(linkage="mean")
     clusters = policy.optimize(graph, attraction.astype(float), edge_sizes=sizes.astype(float))
     return np.unique(clusters, return_inverse=True)[1]
+
+
+def connect(nodes: int, pairs: np.ndarray) -> np.ndarray:
+    """Each node's connected component, numbered from 0."""
+    graph = sparse.coo_array((np.ones(len(pairs)), tuple(pairs.T)), (nodes, nodes))
+    return np.asarray(connected_components(graph, directed=False)[1])

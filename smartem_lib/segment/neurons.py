@@ -9,9 +9,11 @@ import pandas as pd
 
 from smartem_lib.geometry import Box
 from smartem_lib.job import Job
-from smartem_lib.project import Project
 from smartem_lib.register.stack import create_volume
-from smartem_lib.segment.agglomerate import agglomerate, score_edges
+from smartem_lib.segment.agglomerate import Graph, agglomerate, score_by_affinities, score_by_axes
+from smartem_lib.segment.edits import read_edits
+from smartem_lib.segment.proofread import Proofreader, owners
+from smartem_lib.segment.region_graph import KEYS, measurements_path
 from smartem_lib.segment.volumes import SECTION_SHIFT
 from smartem_lib.store.arrays import load_arrays, save_arrays
 from smartem_lib.store.tables import load_table, publish_table, write_table
@@ -20,35 +22,48 @@ from smartem_lib.store.volume import Volume
 _WITHIN_SECTION = (1 << SECTION_SHIFT) - 1
 
 
-def graph_path(project: Project, name: str) -> Path:
-    return project.results / "graph" / f"{name}.parquet"
-
-
 def score_stage(job: Job) -> None:
     nodes, contacts, overlaps = (
         pd.concat(
-            [load_table(job.project.work(s, f"{name}.parquet")) for s in job.params["sections"]],
+            [load_table(measurements_path(job.project, z, name)) for z in job.params["planes"]],
             ignore_index=True,
         )
-        for name in ("nodes", "contacts", "overlaps")
+        for name in KEYS
     )
-    write_table(graph_path(job.project, "edges"), score_edges(nodes, contacts, overlaps))
+    if job.config.agglomerate.method == "affinities":
+        edges = score_by_affinities(contacts, overlaps)
+    else:
+        edges = score_by_axes(nodes, contacts, overlaps)
+    write_table(job.project.graph("edges"), edges)
     centres = {axis: nodes[axis] / nodes.pixels for axis in "yx"}
     nodes = nodes[["id", "pixels"]].assign(
         z=(nodes.id.to_numpy() >> SECTION_SHIFT).astype(int), **centres
     )
-    write_table(graph_path(job.project, "supervoxels"), nodes)
+    write_table(job.project.graph("supervoxels"), nodes)
 
 
 def agglomerate_stage(job: Job) -> dict[str, Any]:
-    project = job.project
-    nodes, edges = (load_table(graph_path(project, name)) for name in ("supervoxels", "edges"))
-    nodes["neuron"] = numbered_by_size(
-        agglomerate(nodes, edges, job.config.agglomerate), nodes.pixels.to_numpy()
-    )
-    write_table(graph_path(project, "assignment"), nodes[["id", "neuron"]])
-    neurons = _neuron_table(nodes, Volume(project.volume("supervoxels")).voxel_nm)
-    publish_table(project.results / "tables" / "neurons", neurons)
+    project, settings, known = job.project, job.config.agglomerate, job.config.proofreading
+    nodes, edges = (load_table(project.graph(name)) for name in ("supervoxels", "edges"))
+    graph, supervoxels = Graph.of(nodes, edges), Volume(project.volume("supervoxels"))
+    clusters = agglomerate(graph, settings.method, settings.threshold)
+    proofreader = Proofreader(graph, nodes.id.to_numpy(), clusters)
+    traced = load_table(project.graph("skeletons")).query("id > 0") if known.skeletons else None
+    if traced is not None and known.join_by_skeleton:
+        proofreader.join_by_skeleton(traced, known.min_nodes)
+    if known.edits:
+        proofreader.apply(read_edits(project.path(known.edits)), supervoxels)
+    nodes["neuron"] = numbered_by_size(proofreader.clusters, nodes.pixels.to_numpy())
+    write_table(project.graph("assignment"), nodes[["id", "neuron"]])
+    neurons = _neuron_table(nodes, supervoxels.voxel_nm).assign(name="")
+    matches_path = project.results / "qc" / "skeletons.csv"
+    matches_path.unlink(missing_ok=True)
+    if traced is not None:
+        matches = owners(traced.merge(nodes[["id", "neuron"]]), known.min_nodes)
+        write_table(matches_path, matches)
+        names = matches[matches.belongs].set_index("neuron")["name"]
+        neurons["name"] = names.reindex(neurons.neuron, fill_value="").to_numpy(str)
+    publish_table(project.table("neurons"), neurons)
     for z, in_section in nodes.groupby("z"):
         numbers = in_section.id.to_numpy() & _WITHIN_SECTION
         lookup = np.zeros(int(numbers.max()) + 1, np.uint32)
@@ -83,8 +98,8 @@ def _lookup_path(results: Path, z: object) -> Path:
 
 def paint_stage(job: Job) -> None:
     neurons, supervoxels = create_volume(job, "neurons"), Volume(job.project.volume("supervoxels"))
-    planes = [job.params["z"][name] for name in job.params["sections"]]
-    blocks = [(z, box) for z in planes for box in neurons.blocks()]
+    planes = job.params["planes"]
+    blocks = [(z, box) for z in planes for box in supervoxels.filled_blocks([z])]
     job.workers.map(
         partial(_paint_block, job.project.results, supervoxels, neurons), blocks, "neurons"
     )

@@ -2,59 +2,82 @@
 
 from collections.abc import Mapping, Sequence
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 from smartem_lib.geometry import Box
 from smartem_lib.job import Job
+from smartem_lib.project import Project
+from smartem_lib.segment.slabs import SlabNetwork
 from smartem_lib.segment.tally import add_up, tally
 from smartem_lib.store.tables import write_table
+from smartem_lib.store.tiles import to_bytes
 from smartem_lib.store.volume import Volume
 
-_KEYS = {"nodes": ["id"], "contacts": ["a", "b"], "overlaps": ["a", "b", "step"]}
+KEYS = {"nodes": ["id"], "contacts": ["a", "b"], "overlaps": ["a", "b", "step"]}
+# Links reach past the previous section, in case that one is damaged.
+_LINK_DEPTH = 2
+
+
+def measurements_path(project: Project, z: int, name: str) -> Path:
+    return project.work(".graph", f"{z}.{name}.parquet")
 
 
 def graph_stage(job: Job) -> None:
-    volumes = {
-        name: Volume(job.project.volume(name)) for name in ("supervoxels", "borders", "depth")
-    }
-    for section in job.sections:
-        earlier = [job.params["z"][name] for name in job.params["earlier"][section.name]]
-        task = partial(measure_block, volumes, section.index, earlier)
-        parts = job.workers.map(task, volumes["supervoxels"].blocks(), f"graph {section.name}")
-        for name, keys in _KEYS.items():
+    names, planes = ("supervoxels", "fused", "borders", "depth"), job.params["context"]
+    volumes, network = {name: Volume(job.project.volume(name)) for name in names}, None
+    if model := job.project.models().get("affinities"):
+        network = SlabNetwork(*model, [volumes["fused"], volumes["borders"]], planes)
+    for z in job.params["planes"]:
+        task = partial(measure_block, volumes, network, z, planes[: planes.index(z)][::-1])
+        parts = job.workers.map(task, volumes["supervoxels"].filled_blocks([z]), f"graph z={z}")
+        for name, keys in KEYS.items():
             write_table(
-                job.project.work(section.name, f"{name}.parquet"),
-                add_up((p[name] for p in parts), keys),
+                measurements_path(job.project, z, name), add_up((p[name] for p in parts), keys)
             )
 
 
 def measure_block(
-    volumes: Mapping[str, Volume], z: int, earlier: Sequence[int], box: Box
+    volumes: Mapping[str, Volume],
+    network: SlabNetwork | None,
+    z: int,
+    earlier: Sequence[int],
+    box: Box,
 ) -> dict[str, pd.DataFrame]:
-    """`earlier` lists the planes to link to, nearest first. All sums are exact integers."""
-    wide = box._replace(bottom=box.bottom + 1, right=box.right + 1)
-    padded = volumes["supervoxels"].read(z, wide)
+    """`earlier` lists the planes before `z`, nearest first. All sums are exact integers.
+
+    With a `network`, edges get its affinities. Without, they get borders and medial axes.
+    """
+    padded = volumes["supervoxels"].read(z, Box(*box[:2], box.bottom + 1, box.right + 1))
     labels = np.ascontiguousarray(padded[:-1, :-1])
-    depth = volumes["depth"].read(z, box)
-    y, x = np.indices(box.shape, np.int32) + box.origin.astype(np.int32)[:, None, None]
-    overlaps = [tally({"a": labels[:0], "b": labels[:0]}, axis=depth[:0]).assign(step=0)]
-    for step, other in enumerate(earlier, 1):
-        axis = np.minimum(depth, volumes["depth"].read(other, box))
+    depth, planes = volumes["depth"].read(z, box), earlier[:_LINK_DEPTH]
+    if network:
+        # Where a membrane's place is unsure its affinity is middling. Squaring discounts that.
+        maps = to_bytes(network(z, box, outputs=4) ** 2)
+        across, within = ("affinity", maps[:2]), ("affinity", maps[2:].min(axis=0))
+    else:
+        axes = [np.minimum(depth, volumes["depth"].read(other, box)) for other in planes]
+        across = ("axis", np.array(axes))
+        within = ("border", volumes["borders"].read(z, box))
+    overlaps = [tally({"a": labels[:0], "b": labels[:0]}, **{across[0]: depth[:0]}).assign(step=0)]
+    for step, (other, evidence) in enumerate(zip(planes, across[1], strict=False), 1):
         keys = {"a": volumes["supervoxels"].read(other, box), "b": labels}
-        overlaps.append(tally(keys, axis=axis).assign(step=step))
+        overlaps.append(tally(keys, **{across[0]: evidence}).assign(step=step))
+    y, x = np.indices(box.shape, np.int32) + box.origin.astype(np.int32)[:, None, None]
     return {
         "nodes": tally({"id": labels}, y=y, x=x, axis=depth),
-        "contacts": _contacts(padded, volumes["borders"].read(z, box)),
+        "contacts": _contacts(padded, *within),
         "overlaps": pd.concat(overlaps),
     }
 
 
-def _contacts(padded: np.ndarray, border: np.ndarray) -> pd.DataFrame:
+def _contacts(padded: np.ndarray, name: str, evidence: np.ndarray) -> pd.DataFrame:
     labels, tables = padded[:-1, :-1], []
     for neighbours in (padded[1:, :-1], padded[:-1, 1:]):
         where = np.nonzero(labels != neighbours)
         a, b = labels[where], neighbours[where]
-        tables.append(tally({"a": np.minimum(a, b), "b": np.maximum(a, b)}, border=border[where]))
+        keys = {"a": np.minimum(a, b), "b": np.maximum(a, b)}
+        tables.append(tally(keys, **{name: evidence[where]}))
     return pd.concat(tables)

@@ -5,9 +5,8 @@ from dataclasses import dataclass, replace
 import numpy as np
 
 from smartem_lib.job import Job
-from smartem_lib.register.montage import Montage
 from smartem_lib.register.render import PlacedTile, render_volumes
-from smartem_lib.register.stack import section_blocks
+from smartem_lib.register.stack import montages_by_plane, plane_blocks
 from smartem_lib.segment.join import join_tiles
 from smartem_lib.store.volume import Volume
 
@@ -22,18 +21,18 @@ class _NumberedTile(PlacedTile):
 
 def render_stage(job: Job) -> None:
     volumes = {name: Volume(job.project.volume(name)) for name in job.params["volumes"]}
-    for section in job.sections:
-        montage = Montage.load(job.project, section)
-        tables = join_tiles(montage.tiles, job.workers, f"join {section.name}")
-        tiles: list[PlacedTile] = [
-            _NumberedTile(
-                **vars(tile),
-                supervoxel_ids=(table + (section.index << SECTION_SHIFT)).astype(np.uint64),
-            )
-            for tile, table in zip(montage.tiles, tables, strict=True)
-        ]
-        blocks = section_blocks(job.project, replace(montage, tiles=tiles), volumes["fused"])
-        render_volumes(volumes, blocks, _read_layers, job.workers, f"render {section.name}")  # type: ignore[arg-type]
+    for montages in montages_by_plane(job):
+        last_id, label = montages[0].section.index << SECTION_SHIFT, montages[0].section.name
+        for number, montage in enumerate(montages):
+            tables = join_tiles(montage.tiles, job.workers, f"join {montage.section.name}")
+            tiles: list[PlacedTile] = [
+                _NumberedTile(**vars(tile), supervoxel_ids=(table + last_id).astype(np.uint64))
+                for tile, table in zip(montage.tiles, tables, strict=True)
+            ]
+            montages[number] = replace(montage, tiles=tiles)
+            last_id += int(max(table.max() for table in tables))
+        blocks = plane_blocks(job.project, montages, volumes["fused"])
+        render_volumes(volumes, blocks, _read_layers, job.workers, f"render {label}")  # type: ignore[arg-type]
 
 
 def _read_layers(tile: _NumberedTile) -> dict[str, np.ndarray]:

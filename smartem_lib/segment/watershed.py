@@ -12,6 +12,10 @@ _MIN_BASIN_PX = 10
 _SMOOTHING_PX = 2.0
 _TYPICAL_FRAGMENT_PX = 1000
 _CAUTION = 0.03
+_FINE_SMOOTHING_PX = 1.5
+_HOLLOW = np.ones((9, 9), np.uint8)
+_MAX_HOLLOW_HEIGHT = 0.97
+_SURE_JOIN_SHARE = 2 / 3
 
 
 def _regions_below(border: np.ndarray, threshold: float) -> tuple[int, np.ndarray]:
@@ -19,7 +23,10 @@ def _regions_below(border: np.ndarray, threshold: float) -> tuple[int, np.ndarra
 
 
 def fragments(
-    border: np.ndarray, seed_threshold: float, smoothing_px: float = _SMOOTHING_PX
+    border: np.ndarray,
+    seed_threshold: float,
+    smoothing_px: float = _SMOOTHING_PX,
+    from_every_hollow: bool = False,
 ) -> np.ndarray:
     """Flood the border map from each region below the threshold. Labels start at 1."""
     count, seeds = _regions_below(border, seed_threshold)
@@ -28,10 +35,13 @@ def fragments(
     unseeded = np.bincount(basin_of.reshape(-1), minlength=basins) >= _MIN_BASIN_PX
     unseeded[basin_of[seeds > 0]] = unseeded[0] = False
     seeds += ((np.cumsum(unseeded) + count - 1) * unseeded).astype(np.int32).take(basin_of)
-    if not seeds.any():
-        return np.ones(border.shape, np.uint32)
     # Where a border is wide its top is flat, and unsmoothed, noise would decide where floods meet.
     height = cv2.GaussianBlur(border, (0, 0), smoothing_px)
+    if from_every_hollow:
+        hollows = (height <= cv2.erode(height, _HOLLOW)) & (height < _MAX_HOLLOW_HEIGHT)
+        seeds = cv2.connectedComponents((hollows | (seeds > 0)).view(np.uint8), connectivity=4)[1]
+    if not seeds.any():
+        return np.ones(border.shape, np.uint32)
     return np.asarray(bic.segmentation.watershed(height, seeds.view(np.uint32)))
 
 
@@ -46,7 +56,17 @@ def segment(border: np.ndarray, settings: Watershed) -> np.ndarray:
 
     A mean over the whole contact survives a gap in a membrane, which a threshold alone does not.
     """
-    labels = fragments(border, settings.seed_threshold)
+    return _joined(fragments(border, settings.seed_threshold), border, settings)
+
+
+def supervoxels(border: np.ndarray, settings: Watershed) -> np.ndarray:
+    """Finer than `segment`. Doubtful joins are left to the agglomeration, which sees in 3D."""
+    labels = fragments(border, settings.seed_threshold, _FINE_SMOOTHING_PX, from_every_hollow=True)
+    cautious = {"merge_threshold": _SURE_JOIN_SHARE * settings.merge_threshold}
+    return _joined(labels, border, settings.model_copy(update=cautious))
+
+
+def _joined(labels: np.ndarray, border: np.ndarray, settings: Watershed) -> np.ndarray:
     contacts = find_contacts(labels, border)
     smaller_px = np.bincount(labels.reshape(-1))[contacts.pairs].min(axis=1)
     attraction = join_margin(contacts.mean_border, smaller_px, settings)

@@ -17,7 +17,13 @@ from smartem_lib.geometry import Box
 CALIBRATION = "_calibration"
 """Calibration fields are stored like a section of this name, which no real section can have."""
 
+_VERSION_WITH_REGIONS = 2
 Record = TypeVar("Record", bound=BaseModel)
+
+
+def mosaic_name(section: str, region: str) -> str:
+    """In a multi-resolution project, the overview and each region are stored like a section."""
+    return f"{section}+{region}"
 
 
 class TileRecord(BaseModel):
@@ -40,6 +46,9 @@ class SectionRecord(BaseModel):
     pixel_nm: float
     bright_membranes: bool
     tiles: list[TileRecord]
+    region: str | None = None
+    corner_nm: tuple[float, ...] | None = None
+    """Where a region's first pixel was planned, as (y, x) from the overview's."""
 
     @property
     def digest(self) -> str:
@@ -52,16 +61,25 @@ class SectionEntry(BaseModel):
     pixels: int
     geometry: str = ""
     """A digest of where and how the section is imaged."""
+    region: str | None = None
+    z: int | None = None
+    """Without regions, this is the place in the list."""
 
 
 class AcquisitionRecord(BaseModel):
     settings: dict[str, Any]
     sections: list[SectionEntry]
+    overview_nm: float | None = None
+    """The overview's pixel size, in a multi-resolution project."""
+
+    @property
+    def planes(self) -> list[int]:
+        return [n if entry.z is None else entry.z for n, entry in enumerate(self.sections)]
 
 
 def _load(path: Path, kind: type[Record]) -> Record:
     try:
-        return kind.model_validate(read_record(path))
+        return kind.model_validate(read_record(path, _VERSION_WITH_REGIONS))
     except ValidationError as error:
         raise SmartEMError(f"{path}: is damaged. Restore it from a copy.") from error
 
@@ -83,10 +101,13 @@ class RawStore:
         return _load(self.section_path(section), SectionRecord)
 
     def write_section(self, record: SectionRecord) -> None:
-        content = record.model_dump(mode="json", exclude={"tiles": {"__all__": {"carry"}}})
         path = self.section_path(record.name)
-        if not path.exists() or read_record(path) != content:
-            write_record(path, content)
+        tiles = [tile.model_copy(update={"carry": {}}) for tile in record.tiles]
+        if not path.exists() or self.read_section(record.name) != record.model_copy(
+            update={"tiles": tiles}
+        ):
+            content = record.model_dump(mode="json", exclude={"tiles": {"__all__": {"carry"}}})
+            write_record(path, content, _VERSION_WITH_REGIONS if record.region else 1)
 
     def is_finished(self, entry: SectionEntry) -> bool:
         """The record is written last, but a copy in progress may bring it before the tiles."""
@@ -99,7 +120,8 @@ class RawStore:
 
     def write_acquisition(self, record: AcquisitionRecord) -> None:
         if record != self.read_acquisition():
-            write_record(self.root / "acquisition.json", record.model_dump(mode="json"))
+            version = _VERSION_WITH_REGIONS if record.overview_nm else 1
+            write_record(self.root / "acquisition.json", record.model_dump(mode="json"), version)
 
     def replaced_tiles(self, section: str) -> list[Path]:
         return sorted((self.root / section / "replaced").glob("*.tif"))

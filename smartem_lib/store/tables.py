@@ -24,6 +24,7 @@ def write_table(path: Path, table: pd.DataFrame) -> None:
 
 
 def publish_table(stem: Path, table: pd.DataFrame) -> None:
+    """In both formats, whatever suffix `stem` has."""
     for suffix in (".parquet", ".csv"):
         write_table(stem.with_suffix(suffix), table)
 

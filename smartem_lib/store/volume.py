@@ -2,7 +2,7 @@
 
 import json
 import shutil
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import cache, cached_property, partial
 from pathlib import Path
@@ -20,12 +20,15 @@ _CHUNK_PX = 512
 _TOP_LEVEL_PX = 512
 
 
-def _dataset(level: int, pixel_nm: float, section_nm: float) -> dict[str, Any]:
-    # OME places a pixel at its centre, so a coarser one lies further from the origin.
-    size_nm, centre_nm = pixel_nm * 2**level, pixel_nm * (2**level - 1) / 2
+def _dataset(
+    level: int, voxel_nm: tuple[float, float], finest_nm: tuple[float, float]
+) -> dict[str, Any]:
+    # OME places a voxel at its centre, so a coarser one lies further from the origin.
+    size_nm = np.take(voxel_nm, [0, 1, 1]) * [1.0, 2**level, 2**level]
+    centre_nm = (size_nm - np.take(finest_nm, [0, 1, 1])) / 2
     transforms = [
-        {"type": "scale", "scale": [section_nm, size_nm, size_nm]},
-        {"type": "translation", "translation": [0.0, centre_nm, centre_nm]},
+        {"type": "scale", "scale": size_nm.tolist()},
+        {"type": "translation", "translation": centre_nm.tolist()},
     ]
     return {"path": str(level), "coordinateTransformations": transforms}
 
@@ -90,15 +93,21 @@ class Volume:
         dtype: str,
         voxel_nm: tuple[float, float],
         block_px: int,
+        frame_nm: tuple[float, float] | None = None,
         **about: Any,
     ) -> Self:
-        """`voxel_nm` is section thickness and pixel size. Types of 32 bits or more are labels."""
+        """`voxel_nm` is section thickness and pixel size. Types of 32 bits or more are labels.
+
+        `frame_nm` is the voxel of another volume whose corner this one shares.
+        """
         shutil.rmtree(path, ignore_errors=True)
         levels = 1 + max(int(np.ceil(np.log2(max(shape[1:]) / _TOP_LEVEL_PX))), 1)
         multiscale = {
             "name": path.name.removesuffix(".ome.zarr"),
             "axes": [{"name": axis, "type": "space", "unit": "nanometer"} for axis in "zyx"],
-            "datasets": [_dataset(level, voxel_nm[1], voxel_nm[0]) for level in range(levels)],
+            "datasets": [
+                _dataset(level, voxel_nm, frame_nm or voxel_nm) for level in range(levels)
+            ],
         }
         ome = {"version": "0.5", "multiscales": [multiscale]}
         smartem = {"format_version": FORMAT_VERSION, **about}
@@ -165,6 +174,17 @@ class Volume:
     def blocks(self, level: int = 0) -> list[Box]:
         return list(self.box(level).blocks(self.block_px))
 
+    def filled_blocks(self, planes: Iterable[int], level: int = 0) -> list[Box]:
+        """The blocks that hold anything but 0 in one of these planes. Others have no file."""
+        side, frame = self.block_px, self.box(level)
+        corners = {
+            (int(shard.parent.name) * side, int(shard.name) * side)
+            for z in planes
+            for shard in (self.path / str(level) / "c" / str(z)).glob("*/*")
+            if shard.name.isdigit()
+        }
+        return [Box.of((side, side), *corner).intersect(frame) for corner in sorted(corners)]
+
     def level_within(self, side_px: int) -> int:
         """The finest level that is at most `side_px` wide and high, or else the coarsest."""
         fitting = (k for k in range(self.levels) if max(self.box(k).shape) <= side_px)
@@ -181,6 +201,9 @@ class Volume:
             plane[inside.within(box)] = self._array(level)[z, *inside.slices].read().result()
         return plane
 
+    def read_planes(self, planes: Iterable[int], box: Box, level: int = 0) -> np.ndarray:
+        return np.array([self.read(z, box, level) for z in planes])
+
     def write(self, z: int, box: Box, plane: np.ndarray, level: int = 0) -> None:
         side = self.block_px
         whole = Box.of((side, side), box.top // side * side, box.left // side * side)
@@ -190,8 +213,17 @@ class Volume:
 
     def build_pyramid(self, planes: Sequence[int], workers: Workers) -> None:
         for level in range(1, self.levels):
-            blocks = [(z, box) for z in planes for box in self.blocks(level)]
+            blocks = [(z, box) for z in planes for box in self._blocks_to_build(z, level)]
             workers.map(partial(self._downsample, level), blocks, f"{self.path.name} level {level}")
+
+    def _blocks_to_build(self, z: int, level: int) -> list[Box]:
+        """Those over anything, and those that an earlier run may have left something in."""
+        side, frame = self.block_px, self.box(level)
+        over = {
+            Box.of((side, side), *(box.origin // (2 * side) * side).tolist()).intersect(frame)
+            for box in self.filled_blocks([z], level - 1)
+        }
+        return sorted(over.union(self.filled_blocks([z], level)))
 
     def _downsample(self, level: int, block: tuple[int, Box]) -> None:
         z, box = block

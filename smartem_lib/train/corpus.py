@@ -68,9 +68,7 @@ def from_images(
         if annotations
         else [(p, None) for p in list_pages(images)]
     )
-    polarity, places = Polarity(), []
-    for page, _ in pairs[:5]:
-        polarity.observe(page.read(), pixel_nm)
+    polarity, places = Polarity().survey((page.read() for page, _ in pairs), pixel_nm), []
     for page, annotation in pairs:
         shape = _working_shape(page.path, page.shape(), pixel_nm / model_nm)
         image = resize(to_8bit_scale(page.read()), shape)

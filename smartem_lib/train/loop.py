@@ -1,5 +1,6 @@
 """The one training loop: resumable, seeded by step, and on a GPU where there is one."""
 
+import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -27,38 +28,44 @@ class Schedule:
     batch: int = 6
     learning_rate: float = 3e-3
     seed: int = 0
+    seconds: float | None = None
+    """A time budget. The schedule then runs by whichever of the two is further along."""
 
-    def rate_at(self, step: int) -> float:
+    def done(self, step: int, seconds: float) -> float:
+        return max(step / self.steps, seconds / self.seconds if self.seconds else 0)
+
+    def rate_at(self, step: int, done: float) -> float:
         warming = (step + 1) / min(_WARM_UP_STEPS, self.steps)
-        cooling = (self.steps - step) / (_DECAY_SHARE * self.steps)
-        return self.learning_rate * min(1.0, warming, cooling)
+        return self.learning_rate * min(1.0, warming, (1 - done) / _DECAY_SHARE)
 
 
 class _Optimiser:
-    """Muon for convolution kernels, where it needs far fewer steps than Adam; AdamW elsewhere."""
+    """Muon for kernels and matrices, where it needs far fewer steps than Adam; AdamW elsewhere."""
 
     def __init__(self, objective: nn.Module) -> None:
-        self._kernels = [p for p in objective.parameters() if p.ndim == 4]
+        self._kernels = [p for p in objective.parameters() if p.ndim in (2, 4)]
         # Muon takes matrices only. These share their memory with the kernels.
         self._matrices = [_as_matrix(kernel.detach()) for kernel in self._kernels]
         self.parts = [
             torch.optim.Muon(
                 self._matrices, weight_decay=_WEIGHT_DECAY, adjust_lr_fn="match_rms_adamw"
             ),
-            torch.optim.AdamW([p for p in objective.parameters() if p.ndim != 4], weight_decay=0),
+            torch.optim.AdamW(
+                [p for p in objective.parameters() if p.ndim not in (2, 4)], weight_decay=0
+            ),
         ]
 
     def step(self, learning_rate: float) -> None:
         for matrix, kernel in zip(self._matrices, self._kernels, strict=True):
             if kernel.grad is not None:
-                matrix.grad = kernel.grad.permute(0, 2, 3, 1).reshape(matrix.shape)
+                matrix.grad = kernel.grad.movedim(1, -1).reshape(matrix.shape)
         for part in self.parts:
             part.param_groups[0]["lr"] = learning_rate
             part.step()
 
 
 def _as_matrix(channels_last_kernel: torch.Tensor) -> torch.Tensor:
-    return channels_last_kernel.permute(0, 2, 3, 1).view(len(channels_last_kernel), -1)
+    return channels_last_kernel.movedim(1, -1).view(len(channels_last_kernel), -1)
 
 
 def _has_fast_bfloat16(device: torch.device) -> bool:
@@ -78,32 +85,53 @@ def fit(
     objective.to(device, memory_format=torch.channels_last)  # type: ignore[call-overload]
     optimiser = _Optimiser(objective)
     history: list[dict[str, float]] = []
+    started = time.monotonic()
     if checkpoint.exists():
         saved = torch.load(checkpoint, map_location=device, weights_only=True)
         objective.load_state_dict(saved["weights"])
         for part, state in zip(optimiser.parts, saved["optimiser"], strict=True):
             part.load_state_dict(state)
-        history = saved["history"]
+        history, started = saved["history"], started - saved.get("seconds", 0)
 
-    steps = range(len(history), schedule.steps)
-    for step in progress(steps, f"train {checkpoint.name.partition('.')[0]}", len(steps)):
-        # Statistics of a small batch are noisy, so the last steps use those of inference.
-        objective.train(step < _BATCH_STATISTICS_SHARE * schedule.steps)
-        rng = np.random.default_rng([schedule.seed, step])
-        batch = [
-            torch.from_numpy(np.stack(arrays)).to(device, memory_format=torch.channels_last)
-            for arrays in zip(*(sample(rng) for _ in range(schedule.batch)), strict=True)
-        ]
-        with torch.autocast(device.type, torch.bfloat16, enabled=_has_fast_bfloat16(device)):
-            losses = objective(*batch)
-        objective.zero_grad()
-        torch.stack(list(losses.values())).sum().backward()
-        optimiser.step(schedule.rate_at(step))
-        history.append({name: loss.item() for name, loss in losses.items()})
-        if len(history) % _CHECKPOINT_STEPS == 0 or len(history) == schedule.steps:
-            states = [part.state_dict() for part in optimiser.parts]
-            saved = {"weights": objective.state_dict(), "optimiser": states, "history": history}
-            with replacing(checkpoint) as partial:
-                torch.save(saved, partial)
+    def done() -> float:
+        return schedule.done(len(history), time.monotonic() - started) if history else 0
+
+    def save() -> None:
+        states, seconds = (
+            [part.state_dict() for part in optimiser.parts],
+            time.monotonic() - started,
+        )
+        saved = {"weights": objective.state_dict(), "optimiser": states, "history": history}
+        with replacing(checkpoint) as partial:
+            torch.save(saved | {"seconds": seconds}, partial)
+
+    percents = range(min(int(100 * done()), 100) + 1, 101)
+    for percent in progress(
+        percents, f"train {checkpoint.name.lstrip('.').partition('.')[0]}", len(percents)
+    ):
+        while (share := done()) < percent / 100:
+            # Statistics of a small batch are noisy, so the last steps use those of inference.
+            objective.train(share < _BATCH_STATISTICS_SHARE)
+            rng = np.random.default_rng([schedule.seed, len(history)])
+            losses = _losses(objective, [sample(rng) for _ in range(schedule.batch)], device)
+            objective.zero_grad()
+            torch.stack(list(losses.values())).sum().backward()
+            optimiser.step(schedule.rate_at(len(history), share))
+            history.append({name: loss.item() for name, loss in losses.items()})
+            if len(history) % _CHECKPOINT_STEPS == 0:
+                save()
+    save()
     objective.to("cpu").eval()
     return history
+
+
+def _losses(
+    objective: nn.Module, examples: Sequence[Sequence[np.ndarray]], device: torch.device
+) -> dict[str, torch.Tensor]:
+    batch = [
+        torch.from_numpy(np.stack(arrays)).to(device, memory_format=torch.channels_last)
+        for arrays in zip(*examples, strict=True)
+    ]
+    with torch.autocast(device.type, torch.bfloat16, enabled=_has_fast_bfloat16(device)):
+        losses: dict[str, torch.Tensor] = objective(*batch)
+    return losses

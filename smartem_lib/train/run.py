@@ -1,9 +1,9 @@
 """From a recipe to a model file, its card and its loss curves."""
 
 from collections.abc import Callable
-from dataclasses import asdict, dataclass
+from dataclasses import asdict, dataclass, replace
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
 import numpy as np
 import torch
@@ -26,6 +26,8 @@ class Recipe:
     objective: Callable[[nn.Module], nn.Module]
     sample: Sampler
     batch: int = 6
+    sections: tuple[int, ...] = (0,)
+    family: Literal["unet", "transformer"] = "unet"
 
 
 @dataclass(frozen=True)
@@ -39,23 +41,27 @@ class Run:
     start_from: Path | None = None
     clahe: bool = False
     seed: int = 0
+    seconds: float | None = None
 
 
 def train(recipe: Recipe, run: Run) -> None:
     torch.manual_seed(run.seed)
     architecture, trained_on = recipe.architecture, run.trained_on
-    side_multiple = architecture["stride"] * 2 ** (len(architecture["widths"]) - 1)
-    schedule = Schedule(run.steps, recipe.batch, seed=run.seed)
+    schedule = Schedule(run.steps, recipe.batch, seed=run.seed, seconds=run.seconds)
     if run.start_from:
         base = read_card(run.start_from, recipe.role, trainable=True)
-        architecture, side_multiple = base.architecture, base.side_multiple
-        trained_on = f"{base.trained_on}; then {trained_on}"
-        schedule = Schedule(run.steps, recipe.batch, _FINE_TUNING_RATE, run.seed)
+        architecture, trained_on = base.architecture, f"{base.trained_on}; then {trained_on}"
+        schedule = replace(schedule, learning_rate=_FINE_TUNING_RATE)
+    side_multiple = 1
+    if recipe.family == "unet":
+        side_multiple = architecture["stride"] * 2 ** (len(architecture["widths"]) - 1)
     card = ModelCard(
         role=recipe.role,
+        family=recipe.family,
         architecture=architecture,
         side_multiple=side_multiple,
         pixel_nm=run.pixel_nm,
+        sections=recipe.sections,
         clahe=run.clahe,
         trained_on=trained_on,
         steps=run.steps,
@@ -65,7 +71,7 @@ def train(recipe: Recipe, run: Run) -> None:
     key = value_digest([card.model_dump(), asdict(schedule), run.data_digest, start])
     checkpoint = run.out.with_suffix(f".{key[:12]}.checkpoint")
     history = fit(recipe.objective(network), recipe.sample, schedule, checkpoint)
-    save_network(run.out, network, card)
+    save_network(run.out, network, card.model_copy(update={"steps": len(history)}))
     with replacing(run.out.with_suffix(".png")) as partial:
         _plot_losses(history).savefig(partial)
     checkpoint.unlink()

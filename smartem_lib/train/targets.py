@@ -2,10 +2,12 @@
 
 import cv2
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from smartem_lib.evaluate.vi import near_edges
 
 _DEPTH_SCALE_PX = 16
+_SHAPE_STEP_PX = 4
 
 
 def border_targets(labels: np.ndarray) -> np.ndarray:
@@ -17,3 +19,37 @@ def border_targets(labels: np.ndarray) -> np.ndarray:
     distance = cv2.distanceTransform(inside.astype(np.uint8), cv2.DIST_L2, cv2.DIST_MASK_PRECISE)
     planes = np.stack([~inside, np.tanh(distance / _DEPTH_SCALE_PX)])
     return np.rint(255 * planes).astype(np.uint8)
+
+
+def affinity_targets(labels: np.ndarray) -> np.ndarray:
+    """Whether the last of three sections shares its neuron with each of the two before it,
+    and whether the pixels above and below, and left and right, share theirs.
+    """
+    around = np.pad(labels[2], 1, "edge")
+    pairs = [
+        (labels[2], labels[1]),
+        (labels[2], labels[0]),
+        (around[:-2, 1:-1], around[2:, 1:-1]),
+        (around[1:-1, :-2], around[1:-1, 2:]),
+    ]
+    return np.array([(a == b) & (a != 0) for a, b in pairs], np.float32)
+
+
+def shape_descriptors(labels: np.ndarray) -> np.ndarray:
+    """Local shape descriptors (Sheridan et al., Nat. Methods 20:295, 2023), scaled to 0 to 1.
+
+    For every other pixel of the middle of five sections: the size, centre and covariance of
+    its own neuron within a Gaussian window, as (10, y / 2, x / 2).
+    """
+    reach, step = 3 * _SHAPE_STEP_PX, _SHAPE_STEP_PX
+    padded = np.pad(labels, [(0, 0), (reach, reach), (reach, reach)], "edge")
+    windows = sliding_window_view(padded, labels.shape[1:], (1, 2))[:, ::step, ::step, ::2, ::2]
+    same = (windows == labels[2, ::2, ::2]).reshape(5 * 7 * 7, -1).astype(np.float32)
+    z, y, x = (axis.ravel() / 2 for axis in np.mgrid[-2:3, -3:4, -3:4])
+    weight = np.exp(-(z * z + y * y + x * x) / 2)
+    moments = np.array([z**0, z, y, x, z * z, y * y, x * x, z * y, z * x, y * x]) * weight
+    sums = (moments / weight.sum()).astype(np.float32) @ same
+    size, centre, second = sums[:1], sums[1:4] / sums[0], sums[4:] / sums[0]
+    covariance = second - centre[[0, 1, 2, 0, 0, 1]] * centre[[0, 1, 2, 1, 2, 2]]
+    descriptors = np.concatenate([size, centre / 2 + 0.5, covariance[:3], covariance[3:] + 0.5])
+    return np.asarray(descriptors.clip(0, 1).reshape(10, *labels[2, ::2, ::2].shape))

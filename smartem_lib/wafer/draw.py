@@ -23,21 +23,27 @@ def draw_wafer(sections: Sequence[Section]) -> Figure:
     centres_mm = outlines_mm.mean(1)
     wafer.add_collection(PolyCollection(list(outlines_mm), color="C1", zorder=3))
     wafer.plot(*centres_mm.T, ".-", linewidth=0.8)
-    for section in sections[:: len(sections) // _MAX_NAMES + 1]:
-        place = tuple(centres_mm[section.index])
+    named = [pair for pair in zip(sections, centres_mm, strict=True) if not pair[0].corner_nm]
+    for section, centre_mm in named[:: len(named) // _MAX_NAMES + 1]:
+        place = tuple(centre_mm)
         wafer.annotate(
             section.name, place, (3, 3), textcoords="offset points", fontsize=7, parse_math=False
         )
     wafer.set(
-        title=f"Route over {len(sections)} sections", xlabel="stage x (mm)", ylabel="stage y (mm)"
+        title=f"Route over {len(named)} sections", xlabel="stage x (mm)", ylabel="stage y (mm)"
     )
 
-    first = sections[0]
-    tiles_um = (np.array([_outline(first, t.box) for t in first.tiles]) - centres_mm[0] / 1e3) * 1e6
-    grid.add_collection(PolyCollection(list(tiles_um), alpha=0.25, facecolor="C1", edgecolor="k"))
-    grid.plot(*tiles_um.mean(1).T, "-", linewidth=0.8)
+    first = [section for section in sections if section.index == 0]
+    for section in first[::-1]:
+        outlines = np.array([_outline(section, tile.box) for tile in section.tiles])
+        tiles_um, colour = (outlines - named[0][1] / 1e3) * 1e6, "C3" if section.corner_nm else "C1"
+        grid.add_collection(
+            PolyCollection(list(tiles_um), alpha=0.25, facecolor=colour, edgecolor="k")
+        )
+        grid.plot(*tiles_um.mean(1).T, "-", linewidth=0.8)
     grid.plot(*tiles_um[0].mean(0), "o", color="C2", label="first tile")
-    grid.set(title=f"{first.name}: {first.tile_count} tiles", xlabel="x (µm)", ylabel="y (µm)")
+    grid.set_title(f"{first[-1].name}: {sum(s.tile_count for s in first)} tiles", parse_math=False)
+    grid.set(xlabel="x (µm)", ylabel="y (µm)")
     grid.legend()
     for axes in (wafer, grid):
         axes.set_aspect("equal", "datalim")

@@ -6,17 +6,10 @@ from functools import cached_property
 
 import numpy as np
 
-from smartem_lib.config import Config
-from smartem_lib.config.acquisition import MAX_GRID_SIDE
+from smartem_lib.config.acquisition import MAX_GRID_SIDE, Imaging, Wafer
 from smartem_lib.errors import SmartEMError
 from smartem_lib.geometry import Box, apply_affine
-from smartem_lib.images import list_pages
-from smartem_lib.project import Project
-from smartem_lib.wafer.read import read_srois
-from smartem_lib.wafer.sroi import Sroi, StagePosition, default_name
-
-_PHANTOM_SECTIONS = 12
-_RIBBON_PITCH_M = 3e-3
+from smartem_lib.wafer.sroi import Sroi, StagePosition
 
 
 @dataclass(frozen=True)
@@ -34,15 +27,41 @@ class Tile:
 
 @dataclass(frozen=True, eq=False)
 class Section:
+    """One grid of tiles: a whole section, or its overview, or one of its regions."""
+
     index: int
     sroi: Sroi
-    pixel_nm: float
-    tile_shape: tuple[int, int]
+    imaging: Imaging
     step_px: tuple[int, int]
     wanted: np.ndarray
     """(rows, columns), true for the tiles to image."""
     to_stage: np.ndarray
     """The 2 x 3 matrix from section (y, x) to stage (x, y)."""
+    region: str | None = None
+    centre_nm: tuple[float, ...] = (0, 0)
+    """A region's middle, as (y, x) from the overview's."""
+    corner_nm: tuple[float, ...] | None = None
+    """A region's first pixel, from the overview's."""
+
+    @property
+    def pixel_nm(self) -> float:
+        return self.imaging.pixel_nm
+
+    @property
+    def tile_shape(self) -> tuple[int, int]:
+        return self.imaging.tile_shape
+
+    @property
+    def size_nm(self) -> np.ndarray:
+        return np.array(self.box.shape) * self.pixel_nm
+
+    def holds(self, centre_nm: np.ndarray, size_nm: np.ndarray) -> bool:
+        """Whether tiles cover all of a rectangle, which is placed from the grid's middle."""
+        corners = (centre_nm + (self.size_nm + np.outer([-1, 1], size_nm)) / 2) / self.pixel_nm
+        if (corners[0] < -1e-6).any() or (corners[1] > np.add(self.box.shape, 1e-6)).any():
+            return False
+        ends = np.minimum(corners.clip(0) // self.step_px, np.array(self.wanted.shape) - 1)
+        return bool(self.wanted[Box.around(ends).slices].all())
 
     @property
     def name(self) -> str:
@@ -82,25 +101,25 @@ def _grid_box(grid: tuple[int, ...], step_px: tuple[int, int], tile_shape: tuple
     return Box.of(((np.array(grid) - 1) * step_px + tile_shape).tolist())
 
 
-def lay_out(index: int, sroi: Sroi, config: Config) -> Section:
-    tile_shape, pixel_m = config.imaging.tile_shape, config.imaging.pixel_nm * 1e-9
-    step_y, step_x = (round(side * (1 - config.wafer.overlap)) for side in tile_shape)
+def lay_out(index: int, sroi: Sroi, wafer: Wafer, imaging: Imaging) -> Section:
+    tile_shape, pixel_m = imaging.tile_shape, imaging.pixel_nm * 1e-9
+    step_y, step_x = (round(side * (1 - wafer.overlap)) for side in tile_shape)
     step = step_y, step_x
     cos, sin = math.cos(sroi.scan_rotation_rad), math.sin(sroi.scan_rotation_rad)
     # The image's y runs down and the stage's y runs up, so this is a rotation and a flip.
-    linear = np.array(config.wafer.stage_calibration) @ [[sin, cos], [-cos, sin]] * pixel_m
+    linear = np.array(wafer.stage_calibration) @ [[sin, cos], [-cos, sin]] * pixel_m
     anchor_m = np.array(sroi.position[:2])
     extent_px = np.array(sroi.extent_m) / pixel_m if sroi.extent_m else None
     if sroi.outline_m:
         corners = np.linalg.solve(linear, np.array(sroi.outline_m).T).T
         extent_px = np.ptp(corners, axis=0)
         anchor_m = linear @ (corners.min(0) + extent_px / 2)
-    grid = sroi.grid or config.wafer.grid_shape
+    grid = sroi.grid or wafer.grid_shape
     if extent_px is not None:
         rows, columns = np.maximum(np.ceil((extent_px - tile_shape) / step - 1e-6), 0) + 1
         if max(rows, columns) > MAX_GRID_SIDE:
             raise SmartEMError(
-                f"{config.wafer.sroi}: S-ROI '{sroi.name}' needs {rows:.0f} x {columns:.0f} tiles, "
+                f"{wafer.sroi}: S-ROI '{sroi.name}' needs {rows:.0f} x {columns:.0f} tiles, "
                 f"over the limit of {MAX_GRID_SIDE} a side. Check the unit of its size."
             )
         grid = int(rows), int(columns)
@@ -112,10 +131,10 @@ def lay_out(index: int, sroi: Sroi, config: Config) -> Section:
         wanted = _tiles_touching(outline, grid, step, tile_shape)
         if not wanted.any():
             raise SmartEMError(
-                f"{config.wafer.sroi}: the outline of S-ROI '{sroi.name}' crosses itself or has "
+                f"{wafer.sroi}: the outline of S-ROI '{sroi.name}' crosses itself or has "
                 "no area. List its corners in order."
             )
-    return Section(index, sroi, config.imaging.pixel_nm, tile_shape, step, wanted, to_stage)
+    return Section(index, sroi, imaging, step, wanted, to_stage)
 
 
 def _tiles_touching(
@@ -129,29 +148,3 @@ def _tiles_touching(
     return np.asarray(
         shapely.intersects(polygon, tiles) if polygon.is_valid else np.zeros(grid, bool)
     )
-
-
-def _simulated_ribbon(project: Project) -> list[Sroi]:
-    """Without an S-ROI list, sections lie in rows as on tape."""
-    specimen = project.optional_path(project.config.simulator.specimen)
-    available = len(list_pages(specimen)) if specimen else _PHANTOM_SECTIONS
-    srois = []
-    for index in range(project.config.wafer.sections or available):
-        row, column = divmod(index, 10)
-        column = 9 - column if row % 2 else column
-        position = StagePosition(column * _RIBBON_PITCH_M, -row * _RIBBON_PITCH_M)
-        srois.append(Sroi(default_name(index), position))
-    return srois
-
-
-def plan_sections(project: Project) -> list[Section]:
-    wafer = project.config.wafer
-    srois = read_srois(project.path(wafer.sroi)) if wafer.sroi else _simulated_ribbon(project)
-    if (wafer.sections or 0) > len(srois):
-        raise SmartEMError(
-            f"{wafer.sroi}: lists {len(srois)} S-ROIs, but wafer.sections is {wafer.sections}. "
-            "Lower it, or leave it empty."
-        )
-    return [
-        lay_out(index, sroi, project.config) for index, sroi in enumerate(srois[: wafer.sections])
-    ]

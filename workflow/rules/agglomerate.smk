@@ -1,11 +1,10 @@
-# Links reach past the previous section, in case that one is damaged.
-LINK_DEPTH = 2
+proofreading = settings.proofreading
 
 
 rule region_graph:
     """Measure supervoxels, and how they meet within and across sections."""
     input:
-        lambda w: records("render", plan.with_earlier(w.batch, LINK_DEPTH)),
+        get_context_records,
     output:
         record=record("graph"),
     log:
@@ -16,9 +15,9 @@ rule region_graph:
         runtime=get_runtime,
     params:
         call="segment.region_graph:graph_stage",
-        sections=get_usable,
-        earlier=lambda w: plan.earlier(w.batch, LINK_DEPTH),
-        z=lambda w: {s: plan.z[s] for s in plan.with_earlier(w.batch, LINK_DEPTH)},
+        planes=get_planes,
+        context=get_context,
+        model=plan.model("affinities"),
     script:
         STAGE
 
@@ -39,15 +38,40 @@ rule score_graph:
         runtime=get_runtime,
     params:
         call="segment.neurons:score_stage",
-        sections=get_usable,
+        planes=get_planes,
     script:
         STAGE
 
 
+rule place_skeletons:
+    """Find the supervoxel at each node of the traced skeletons."""
+    input:
+        records("render", plan.usable()),
+    output:
+        "results/graph/skeletons.parquet",
+        record="results/work/place_skeletons.json",
+    log:
+        "results/logs/place_skeletons.log",
+    threads: get_threads
+    resources:
+        mem_mb=get_memory,
+        runtime=get_runtime,
+    params:
+        call="segment.skeletons:skeletons_stage",
+        files=or_exit(plan.contents, proofreading.skeletons),
+        settings=plan.settings("proofreading.skeleton_unit_nm", "proofreading.skeleton_origin_nm"),
+    script:
+        STAGE
+
+
+SKELETONS = rules.place_skeletons.output if proofreading.skeletons else []
+
+
 rule agglomerate:
-    """Join supervoxels into neurons."""
+    """Join supervoxels into neurons, and apply the proofreading."""
     input:
         rules.score_graph.output.record,
+        SKELETONS,
     output:
         "results/graph/assignment.parquet",
         multiext("results/tables/neurons", ".csv", ".parquet"),
@@ -60,7 +84,13 @@ rule agglomerate:
         runtime=get_runtime,
     params:
         call="segment.neurons:agglomerate_stage",
-        settings=plan.settings("agglomerate"),
+        edits=or_exit(plan.contents, proofreading.edits),
+        settings=plan.settings(
+            "agglomerate.method",
+            "agglomerate.threshold",
+            "proofreading.min_nodes",
+            "proofreading.join_by_skeleton",
+        ),
     script:
         STAGE
 
@@ -80,7 +110,6 @@ rule export_neurons:
         runtime=get_runtime,
     params:
         call="segment.neurons:paint_stage",
-        sections=get_usable,
-        z=plan.z,
+        planes=get_planes,
     script:
         STAGE

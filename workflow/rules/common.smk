@@ -8,13 +8,13 @@ from snakemake.cli import get_argument_parser
 from smartem_lib import SmartEMError
 from smartem_lib.locks import wait_for
 from smartem_lib.progress import log_to
-from smartem_lib.project import Project
+from smartem_lib.project import DECIDING_MODELS, Project
 from smartem_lib.wafer.plan import describe, estimate
 from smartem_lib.work_plan import WorkPlan
 
 STAGE = "../scripts/stage.py"
 FINISHED = "SMARTEM_FINISHED_SECTIONS"
-OFFLINE_TARGETS = {"analysis"}
+OFFLINE_TARGETS = {"analysis", "sweep", "cave", "catmaid"}
 LEARNING_TARGETS = ("calibrat", "train", "models/")
 
 
@@ -28,7 +28,7 @@ def get_plan():
     # Snakemake tells a workflow its targets only after reading it.
     targets = get_argument_parser().parse_known_args()[0].targets
     plan = WorkPlan(project, OFFLINE_TARGETS.isdisjoint(targets))
-    os.environ[FINISHED] = f"{sum(1 << z for z in plan.z.values()):x}"
+    os.environ[FINISHED] = f"{sum(1 << z for z in plan.finished):x}"
     if targets and all(target.startswith(LEARNING_TARGETS) for target in targets):
         return plan
     plan.require_sections()
@@ -59,7 +59,7 @@ if workflow.is_main_process and not workflow.output_settings.dryrun:
 onstart:
     if plan.may_image and not OFFLINE_TARGETS.isdisjoint(workflow.dag_settings.targets):
         raise WorkflowError(
-            "Give `analysis` on the command line, or set microscope.driver: none."
+            "Give the target on the command line, or set microscope.driver: none."
         )
 
 
@@ -90,6 +90,30 @@ def get_sections(wildcards):
 
 def get_usable(wildcards):
     return plan.usable(wildcards.get("batch"))
+
+
+def get_fine(wildcards):
+    return plan.fine(wildcards.get("batch"))
+
+
+def get_reference(wildcards):
+    return plan.reference(wildcards.get("batch"))
+
+
+def with_partners(partners):
+    return [name for own, others in partners.items() for name in (own, *others)]
+
+
+def get_planes(wildcards):
+    return plan.planes(wildcards.get("batch"))
+
+
+def get_context(wildcards):
+    return plan.context(wildcards.batch)
+
+
+def get_context_records(wildcards):
+    return records("render", plan.sections_at(plan.context(wildcards.batch)))
 
 
 def get_threads(wildcards):

@@ -82,7 +82,7 @@ rule try_schedules:
         runtime=240,
     params:
         call="export.calibration:calibrate_stage",
-        models=[plan.model(name) for name in plan.project.models()],
+        models=[plan.model(name) for name in ("borders", *sorted(DECIDING_MODELS))],
         settings=plan.settings(
             "calibration", "imaging", "watershed", "microscope.overheads", "wafer.section_nm"
         ),

@@ -1,4 +1,4 @@
-# A section that cannot be matched is bridged by trying this many earlier ones.
+# A section that cannot be matched is bridged by trying this many nearer the root.
 MATCH_DEPTH = 3
 FOLD_MASKS = or_exit(plan.contents, settings.align.fold_masks)
 
@@ -84,9 +84,9 @@ rule overview:
 
 
 rule match_sections:
-    """Match each section to an earlier one."""
+    """Match each section to one nearer the root."""
     input:
-        lambda w: records("overview", plan.with_earlier(w.batch, MATCH_DEPTH)),
+        lambda w: records("overview", with_partners(plan.partners(w.batch, MATCH_DEPTH))),
     output:
         record=record("match"),
     log:
@@ -97,8 +97,8 @@ rule match_sections:
         runtime=get_runtime,
     params:
         call="register.match:match_stage",
-        sections=get_usable,
-        earlier=lambda w: plan.earlier(w.batch, MATCH_DEPTH),
+        sections=get_reference,
+        partners=lambda w: plan.partners(w.batch, MATCH_DEPTH),
         folds=FOLD_MASKS,
         settings=plan.settings("align.mesh_nm", "align.min_confidence"),
     script:
@@ -108,7 +108,7 @@ rule match_sections:
 rule align:
     """Relax the stack, and fix the volume frame."""
     input:
-        records("match", plan.usable()),
+        records("match", plan.reference()),
     output:
         "results/qc/alignment.csv",
         record="results/work/align.json",
@@ -120,7 +120,9 @@ rule align:
         runtime=get_runtime,
     params:
         call="register.align:align_stage",
-        sections=get_usable,
+        sections=get_reference,
+        root=plan.root,
+        last_z=max(plan.planes(), default=0),
         settings=plan.settings("align"),
     script:
         STAGE

@@ -27,6 +27,7 @@ rule render:
     input:
         rules.create_volumes.output,
         rules.watershed.output,
+        PLACED,
     output:
         record=record("render"),
     log:
@@ -68,6 +69,7 @@ rule homogenize:
     """IMAGEHOMOGENIZER on each fused tile, rendered like the scans."""
     input:
         rules.create_homogenized.output,
+        PLACED,
     output:
         record=record("homogenize"),
     log:

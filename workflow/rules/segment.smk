@@ -12,9 +12,9 @@ rule borders:
         runtime=get_runtime,
     params:
         call="segment.tiles:borders_stage",
-        sections=get_sections,
+        sections=get_fine,
         model=plan.model("borders"),
-        settings=plan.settings("membranes"),
+        settings=plan.settings("membranes", "borders.views"),
     script:
         STAGE
 
@@ -33,7 +33,7 @@ rule watershed:
         runtime=get_runtime,
     params:
         call="segment.tiles:watershed_stage",
-        sections=get_sections,
+        sections=get_fine,
         settings=plan.settings("watershed"),
     script:
         STAGE

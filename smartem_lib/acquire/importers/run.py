@@ -10,13 +10,13 @@ import numpy as np
 
 from smartem_lib.acquire.importers.detect import choose_reading, detect
 from smartem_lib.acquire.importers.multidwell import import_fields, is_multidwell
-from smartem_lib.acquire.importers.source import Hints, Sections, SourceTile
+from smartem_lib.acquire.importers.source import Hints, Part, Sections, SourceTile
 from smartem_lib.acquire.offset import measure_offset
-from smartem_lib.acquire.preflight import check_disk_space
 from smartem_lib.config import Config, build_config
 from smartem_lib.config.acquisition import Imaging
+from smartem_lib.config.regions import OVERVIEW
 from smartem_lib.errors import SmartEMError
-from smartem_lib.files import value_digest
+from smartem_lib.files import check_disk_space, value_digest
 from smartem_lib.geometry import Box
 from smartem_lib.nets.borders import Polarity
 from smartem_lib.progress import log, progress
@@ -52,6 +52,9 @@ def import_source(path: Path, folder: Path, hints: Hints, layout: str | None = N
         return _import_calibration(path, folder, hints)
     layout, source = detect(path, hints, layout)
     sections = _checked(choose_reading(path, source))
+    if parts := source.parts:
+        order = sorted(sections, key=lambda name: (parts[name].z, parts[name].region == OVERVIEW))
+        sections = {name: sections[name] for name in order}
     pixel_nm = hints.pixel_nm or source.pixel_nm or _pixel_nm_from_headers(path, sections)
     section_nm = hints.section_nm or source.section_nm
     config = build_config(_settings(pixel_nm, section_nm), str(path))
@@ -62,7 +65,7 @@ def import_source(path: Path, folder: Path, hints: Hints, layout: str | None = N
         )
 
     raw = RawStore(folder / "raw")
-    description = _describe(layout, sections, pixel_nm)
+    description = _describe(layout, sections, pixel_nm, parts)
     if raw.read_acquisition() not in (None, description):
         raise SmartEMError(f"{raw.root}: holds other scans. Import into a new folder.")
     check_disk_space(raw.root, 2 * sum(entry.pixels for entry in description.sections))
@@ -71,13 +74,17 @@ def import_source(path: Path, folder: Path, hints: Hints, layout: str | None = N
         hints.scan_dwell_ns or source.dwells_ns[0],
         hints.rescan_dwell_ns or source.dwells_ns[1],
     )
-    copier = _Copier(raw, pixel_nm, dwells_ns)
-    for index, (name, tiles) in enumerate(progress(sections.items(), "import", len(sections))):
-        copier.copy_section(index, name, tiles)
+    copier, polarity = _Copier(raw, dwells_ns), Polarity()
+    places = {name: parts.get(name) or Part(z, "", pixel_nm) for z, name in enumerate(sections)}
+    # Only fine pixels tell whether membranes are bright.
+    fine_first = sorted(sections, key=lambda name: places[name].region == OVERVIEW)
+    for name in progress(fine_first, "import", len(sections)):
+        polarity = polarity if places[name].region == OVERVIEW else Polarity()
+        copier.copy_section(name, places[name], sections[name], polarity)
     log.info(
         "Imported %d tiles of %d sections (%s layout, %g nm).",
         sum(map(len, sections.values())),
-        len(sections),
+        len({part.z for part in places.values()}),
         layout,
         pixel_nm,
     )
@@ -153,14 +160,21 @@ def _pieces(tile: SourceTile) -> Iterator[tuple[str, Box]]:
             yield tile.name + suffix, Box.of(shape, top, left)
 
 
-def _describe(layout: str, sections: Sections, pixel_nm: float) -> AcquisitionRecord:
+def _describe(
+    layout: str, sections: Sections, pixel_nm: float, parts: dict[str, Part]
+) -> AcquisitionRecord:
     entries = []
     for name, tiles in sections.items():
         areas = [box.area for tile in tiles for _, box in _pieces(tile)]
         files = [(tile.page.name, tile.page.path.stat().st_size, tile.box) for tile in tiles]
+        place = {"z": parts[name].z, "region": parts[name].region} if parts else {}
         entries.append(
             SectionEntry(
-                name=name, tiles=len(areas), pixels=sum(areas), geometry=value_digest(files)[:16]
+                name=name,
+                tiles=len(areas),
+                pixels=sum(areas),
+                geometry=value_digest(files)[:16],
+                **place,
             )
         )
     settings = {
@@ -168,17 +182,19 @@ def _describe(layout: str, sections: Sections, pixel_nm: float) -> AcquisitionRe
         "import": {"layout": layout},
         "imaging": {"pixel_nm": pixel_nm},
     }
-    return AcquisitionRecord(settings=settings, sections=entries)
+    overview_nm = max((part.pixel_nm for part in parts.values()), default=None)
+    return AcquisitionRecord(settings=settings, sections=entries, overview_nm=overview_nm)
 
 
 @dataclass(frozen=True)
 class _Copier:
     raw: RawStore
-    pixel_nm: float
     dwells_ns: tuple[float | None, float | None]
 
-    def copy_section(self, index: int, name: str, tiles: list[SourceTile]) -> None:
-        polarity, records = Polarity(), []
+    def copy_section(
+        self, name: str, part: Part, tiles: list[SourceTile], polarity: Polarity
+    ) -> None:
+        records = []
         origin = np.min([tile.box.origin for tile in tiles], axis=0)
         for tile in progress(tiles, f"import {name}", len(tiles)):
             images = [page.read() for page in (tile.page, *(tile.rescan or ()))]
@@ -186,7 +202,8 @@ class _Copier:
                 scans, beam_seconds = self._scans(
                     tile, [np.ascontiguousarray(image[box.slices]) for image in images]
                 )
-                polarity.observe(scans.scan, self.pixel_nm)
+                if part.region != OVERVIEW:
+                    polarity.observe(scans.scan, part.pixel_nm)
                 share = float(scans.rescans[0].mask.mean()) if scans.rescans else 0.0
                 placed = box.shift(*tile.box.origin - origin)
                 record = TileRecord(
@@ -199,8 +216,9 @@ class _Copier:
         self.raw.write_section(
             SectionRecord(
                 name=name,
-                index=index,
-                pixel_nm=self.pixel_nm,
+                index=part.z,
+                region=part.region or None,
+                pixel_nm=part.pixel_nm,
                 bright_membranes=polarity.bright,
                 tiles=records,
             )

@@ -45,12 +45,23 @@ Sections = dict[str, list[SourceTile]]
 
 
 @dataclass(frozen=True)
+class Part:
+    """Which part of a multi-resolution section a set of tiles is."""
+
+    z: int
+    region: str
+    pixel_nm: float
+
+
+@dataclass(frozen=True)
 class Source:
     readings: dict[str, Sections]
     """The ways in which the files can be understood, by name. The overlaps decide between them."""
     pixel_nm: float | None = None
     section_nm: float | None = None
     dwells_ns: tuple[float | None, float | None] = field(default=(None, None))
+    parts: dict[str, Part] = field(default_factory=dict)
+    """By name, if the source mixes resolutions."""
 
 
 Indexed = Mapping[str, Mapping[tuple[int, int], Page]]

@@ -141,6 +141,8 @@ class Imaging(Node):
         require(instrument().patterning == PatterningState.IDLE, "a grab during patterning")
         require(settings.bit_depth == 16, "8 bits would lose the noise")
         instrument().check_frame(settings.resolution, settings.dwell_time)
+        if settings.reduced_area:
+            return AdornedImage(instrument().scan_area(settings))
         instrument().scan(settings.dwell_time)
         return AdornedImage(instrument().buffer)
 

@@ -7,10 +7,11 @@ from pathlib import Path
 
 import numpy as np
 
+from smartem_lib.geometry import Box
 from smartem_lib.microscope.simulator import Simulator
 from smartem_lib.microscope.truth import Truth
 from smartem_lib.project import Project
-from smartem_lib.wafer.grid import plan_sections
+from smartem_lib.wafer.sections import plan_sections
 from smartem_lib.wafer.sroi import StagePosition
 
 from .enumerations import PatterningState
@@ -57,7 +58,8 @@ class Instrument:
     def move(self, target):
         self.position = position = StagePosition(target.x, target.y)
         self.section = min(
-            self._sections, key=lambda s: math.dist(s.sroi.position[:2], position[:2])
+            self._sections,
+            key=lambda s: min(math.dist(t.position[:2], position[:2]) for t in s.tiles),
         )
         self._simulator.begin_section(self.section, position)
         self.note("move")
@@ -77,6 +79,15 @@ class Instrument:
         tile = min(self.section.tiles, key=lambda t: math.dist(t.position[:2], self.position[:2]))
         self.note("scan", tile=f"{self.section.name}/{tile.name}")
         self.buffer = self.spoil(self._simulator.scan(round(dwell_s * 1e9, 6)))
+
+    def scan_area(self, settings):
+        (rows, columns), area = self.section.tile_shape, settings.reduced_area
+        edges = np.array([area.top, area.left, area.top + area.height, area.left + area.width])
+        require(edges.min() >= 0 and edges.max() <= 1 + 1e-9, "the area is in frame fractions")
+        box = Box(*np.rint(edges * [rows, columns, rows, columns]).astype(int).tolist())
+        self.note("area", box=box, scans=settings.line_integration)
+        dwell_ns = round(settings.dwell_time * 1e9, 6)
+        return self._simulator.scan_boxes([box], dwell_ns, settings.line_integration)[box.slices]
 
     def draw(self, mask, dwell_s):
         # What the buffer holds outside the pattern is not known, so it is made useless.

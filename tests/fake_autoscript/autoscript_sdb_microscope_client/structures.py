@@ -35,11 +35,21 @@ class StagePosition:
     coordinate_system: str | None = None
 
 
+@dataclass(frozen=True)
+class Rectangle:
+    left: float
+    top: float
+    width: float
+    height: float
+
+
 @dataclass(frozen=True, kw_only=True)
 class GrabFrameSettings:
     resolution: str
     dwell_time: float
     bit_depth: int
+    reduced_area: Rectangle | None = None
+    line_integration: int = 1
 
 
 @dataclass(frozen=True)

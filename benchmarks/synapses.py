@@ -1,0 +1,158 @@
+"""Synapse detection on fly-vnc, and directed connections on a phantom that no model has seen.
+
+Each quadrant of the fly stack is predicted by a network that was fine-tuned on the other three.
+The networks are thrown away, because that data's licence keeps them from being shipped.
+"""
+
+import tempfile
+from functools import partial
+from pathlib import Path
+
+import cc3d
+import numpy as np
+import pandas as pd
+
+from benchmarks.common import make_project, options, read_stack, report, run_workflow
+from smartem_lib.acquire.policies import build_policy
+from smartem_lib.acquire.tile import Carry, rescan_tile
+from smartem_lib.config import build_config
+from smartem_lib.evaluate.matching import match_centroids, match_sets
+from smartem_lib.evaluate.scenes import SimulatedScene
+from smartem_lib.geometry import Box
+from smartem_lib.images import list_pages
+from smartem_lib.levels import standardised
+from smartem_lib.microscope.truth import Truth
+from smartem_lib.nets.borders import Polarity
+from smartem_lib.nets.model_file import read_card, starter_path
+from smartem_lib.parallel import Workers
+from smartem_lib.project import Project
+from smartem_lib.segment.slabs import SlabNetwork
+from smartem_lib.segment.synapses import SynapseFinder
+from smartem_lib.store.scans import TileScans
+from smartem_lib.store.tables import load_table
+from smartem_lib.store.tiles import to_bytes
+from smartem_lib.store.volume import Volume
+
+FLY_VOXEL_NM = (47.5, 4.6)
+MATCH_NM = 200
+PHANTOM = {
+    "wafer": {"sections": 48, "grid": "2x2", "overlap": 0.15},
+    "imaging": {"tile_width_px": 512, "tile_height_px": 442, "pixel_nm": 6},
+    "simulator": {"seed": 77},
+    "homogenize": {"enabled": False},
+}
+
+
+def fused_scans(folder, project):
+    """Each section as the default smart acquisition would record it."""
+    policy, imaging = build_policy(project), project.config.imaging
+    for page in list_pages(folder):
+        scanner = SimulatedScene(page, None).load().scanner("smart")
+        scans = TileScans(scanner.scan(imaging.scan_dwell_ns), imaging.scan_dwell_ns)
+        rescan_tile(scanner, policy, scans, imaging, Carry(Polarity.given("dark")))
+        yield np.maximum(standardised(scans.fuse().image), 1)
+
+
+def as_volume(path, stack):
+    volume = Volume.create(path, stack.shape, "uint8", FLY_VOXEL_NM, 512)
+    for z, plane in enumerate(stack):
+        for box in volume.blocks():
+            volume.write(z, box, plane[box.slices])
+    return volume
+
+
+def train_without(folder, scratch, steps, quadrant):
+    from smartem_lib.train.run import Run, train
+    from smartem_lib.train.stack_recipes import synapse_recipe
+    from smartem_lib.train.stacks import Stack
+
+    whole = Stack.of(read_stack(folder / "images"), read_stack(folder / "synapses") > 0)
+    side, start = quadrant.bottom - quadrant.top, starter_path("synapses")
+    other_half = Box.of((side, 2 * side), side - quadrant.top)
+    beside = Box.of(quadrant.shape, quadrant.top, side - quadrant.left)
+    pixel_nm = read_card(start).pixel_nm
+    stacks = [
+        Stack([whole.layers[0][:, *box.slices]], whole.labels[:, *box.slices]).scaled(
+            FLY_VOXEL_NM[1] / pixel_nm
+        )
+        for box in (other_half, beside)
+    ]
+    out = scratch / f"without_{quadrant.top}_{quadrant.left}.safetensors"
+    if not out.exists():
+        train(synapse_recipe("synapses", stacks), Run(out, steps, pixel_nm, "fly", "", start))
+    return out
+
+
+def fly(folder, scratch, chosen):
+    project = Project(scratch, build_config({"imaging": {"pixel_nm": FLY_VOXEL_NM[1]}}, "settings"))
+    scans = np.array(list(fused_scans(folder / "images", project)))
+    fused, planes = as_volume(scratch / "fused", scans), range(len(scans))
+    masks = cc3d.connected_components(read_stack(folder / "synapses") > 0, connectivity=26)
+    true = cc3d.statistics(masks)["centroids"][1:]
+    voxel_nm = np.take(FLY_VOXEL_NM, [0, 1, 1])
+
+    def score(models):
+        zones = np.zeros_like(scans)
+        for quadrant, model in zip(fused.blocks(), models, strict=True):
+            network = SlabNetwork(model, "synapses", [fused], planes)
+            zones[:, *quadrant.slices] = [to_bytes(network(z, quadrant, 1)[0]) for z in planes]
+        finder = SynapseFinder(as_volume(scratch / "zones", zones), project.config.synapses)
+        found = finder.find(planes, Workers(project.config.compute, 1))[0][["z", "y", "x"]]
+        return match_centroids(found.to_numpy() * voxel_nm, true * voxel_nm, MATCH_NM)
+
+    with Workers(project.config.compute, chosen.cores) as workers:
+        task = partial(train_without, folder, scratch, chosen.steps)
+        models = workers.map(task, fused.blocks(), "quadrants")
+    return {"starter_f1": score([starter_path("synapses")] * 4)["f1"], **score(models)}
+
+
+def true_connections(project, min_synapses):
+    """Among the active zones in the imaged tissue, however small the part of them that it holds."""
+    from benchmarks.common import make_job
+    from smartem_lib.evaluate.truth import true_sections
+    from smartem_lib.resample import nearest, pixel_map
+
+    fused, phantom = Volume(project.volume("fused")), Truth.of(project).specimen
+    names = [f"s{z:04d}" for z in range(fused.depth)]
+    partners = np.zeros((2, fused.depth, *fused.box().shape), np.uint64)
+    for z, section in enumerate(true_sections(make_job(project, names))):
+        positions, source = pixel_map(section, fused.box())
+        sides = phantom.tissue(z, source)[2:]
+        partners[:, z] = [nearest(side, positions) * (fused.read(z) > 0) for side in sides]
+    zones = cc3d.connected_components(partners[0], connectivity=26)
+    inside = zones > 0
+    voxels = pd.DataFrame({"zone": zones[inside], "pre": partners[0][inside]})
+    synapses = voxels.assign(post=partners[1][inside]).drop_duplicates()
+    counts = synapses.groupby(["pre", "post"]).size()
+    return set(counts.index[counts >= min_synapses])
+
+
+def phantom(scratch, chosen):
+    project = make_project(scratch / "phantom", PHANTOM)
+    run_workflow(project, "--cores", chosen.cores, "results/tables/connections.csv")
+    run_workflow(project, "--cores", chosen.cores, "results/work/truth.json")
+    truth = load_table(project.graph("truth")).merge(load_table(project.graph("assignment")))
+    overlaps = truth.groupby(["neuron", "label"], as_index=False).pixels.sum().sort_values("pixels")
+    # A true neuron is represented by its largest piece alone, so a split costs a connection.
+    best = overlaps.drop_duplicates("neuron", keep="last").drop_duplicates("label", keep="last")
+    label_of = dict(zip(best.neuron, best.label, strict=True))
+    found = {
+        (label_of.get(pre, -pre), label_of.get(post, -post))
+        for pre, post in load_table(project.table("connections"))[["pre", "post"]].to_numpy(int)
+    }
+    scores = match_sets(
+        found, true_connections(project, project.config.synapses.min_per_connection)
+    )
+    return {f"connection_{name}": value for name, value in scores.items()}
+
+
+if __name__ == "__main__":
+    chosen = options(__doc__, steps=4000, cores=2, parts=["fly", "phantom"], keep_in="")
+    figures = {}
+    with tempfile.TemporaryDirectory() as temporary:
+        scratch = Path(chosen.keep_in or temporary)
+        if "fly" in chosen.parts:
+            figures |= fly(chosen.data / "fly-vnc", scratch, chosen)
+        if "phantom" in chosen.parts:
+            figures |= phantom(scratch, chosen)
+    report(figures)

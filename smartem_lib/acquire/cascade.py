@@ -1,0 +1,84 @@
+"""Sequential region cascades: rectangles that may hold a structure are scanned ever more often."""
+
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+
+import cv2
+import numpy as np
+
+from smartem_lib.acquire.policy import Request, Scanned
+from smartem_lib.acquire.ranking import padded
+from smartem_lib.acquire.rectangles import as_mask, cover
+from smartem_lib.config.acquisition import Imaging
+from smartem_lib.geometry import Box
+from smartem_lib.nets.borders import image_planes
+from smartem_lib.nets.model import Model, sigmoid
+from smartem_lib.resample import resize
+
+Classifier = Callable[[Scanned], np.ndarray]
+"""The probability of the structure, at any resolution over the tile."""
+
+_TARGET_PROBABILITY = 0.5
+
+
+@dataclass(frozen=True)
+class NetworkClassifier:
+    model: Model
+
+    def __call__(self, scanned: Scanned) -> np.ndarray:
+        planes = image_planes(self.model, scanned.image, scanned.dwell_ns, scanned.pixel_nm)
+        return sigmoid(self.model(planes)[0])
+
+
+@dataclass(frozen=True)
+class CascadePolicy:
+    """What comes next follows from the dwell that each pixel has had, so no queue is kept."""
+
+    classifiers: Mapping[int, Classifier]
+    settings: Imaging
+
+    def next_rescan(self, scanned: Scanned) -> Request | None:
+        counts, side = self.settings.cascade.counts, self._cell_px
+        reached = np.rint(scanned.dwell_ns[::side, ::side] / self.settings.scan_dwell_ns)
+        if scanned.rescans == 0:
+            scanned.memory["stage"] = 0
+            if carried := [Box(*box) for box in scanned.slice_before.get("targets", [])]:
+                return self._request(carried, counts[0], counts[-1], scanned)
+        stage = scanned.memory["stage"]
+        if stage + 1 < len(counts):
+            count, higher = counts[stage : stage + 2]
+            # A small step up costs little, so a small chance justifies it.
+            chance = self.settings.cascade.threshold * (higher - count) / counts[-1]
+            if boxes := self._likely(scanned, count, chance, reached == count):
+                scanned.memory["stage"] += 1
+                return self._request(boxes, count, higher, scanned)
+        is_full, targets = reached == counts[-1], []
+        if self.settings.cascade.carry_targets and is_full.any():
+            targets = self._likely(scanned, counts[-1], _TARGET_PROBABILITY, is_full)
+        scanned.memory["targets"] = [list(box) for box in targets]
+        return None
+
+    @property
+    def _cell_px(self) -> int:
+        return max(round(self.settings.cascade.cell_nm / self.settings.pixel_nm), 1)
+
+    def _likely(self, scanned: Scanned, count: int, chance: float, among: np.ndarray) -> list[Box]:
+        """In cells."""
+        probability = padded(self.classifiers[count](scanned), self.settings.padding_nm, scanned)
+        if not np.isfinite(probability).all():
+            raise ValueError("the classifier gave values that are not numbers")
+        likely = resize(probability, scanned.image.shape) > chance
+        below, beside = np.array(among.shape) * self._cell_px - likely.shape
+        whole = cv2.copyMakeBorder(likely.view(np.uint8), 0, below, 0, beside, cv2.BORDER_REPLICATE)
+        return cover(resize(whole * np.uint8(255), among.shape) > 127, among)
+
+    def _request(self, cells: list[Box], count: int, higher: int, scanned: Scanned) -> Request:
+        frame = Box.of(scanned.image.shape)
+        boxes = tuple(
+            Box(*(edge * self._cell_px for edge in box)).intersect(frame) for box in cells
+        )
+        # Substitution throws the earlier scans away, as the paper does.
+        scans = higher - count * (self.settings.fusion == "weighted")
+        return Request(
+            as_mask(boxes, frame.shape), scans * self.settings.scan_dwell_ns, boxes, scans
+        )

@@ -1,0 +1,111 @@
+"""Commands that prepare a region cascade."""
+
+from pathlib import Path
+
+from smartem_lib import SmartEMError
+from smartem_lib.cli.arguments import PIXEL_NM, Commands, Options, command, number
+
+_HELD_OUT_EVERY = 4
+_DWELL_NS = number(25, 1e5)
+
+
+def add_commands(commands: Commands) -> None:
+    parser = command(commands, "fit-noise", fit_noise, in_project=False)
+    parser.add_argument("frames", metavar="FRAMES", type=Path, help="single scans of one field")
+    parser.add_argument("--dwell-ns", type=_DWELL_NS, required=True, metavar="N")
+
+    parser = command(commands, "train-cascade", train_cascade, in_project=False)
+    parser.add_argument("images", metavar="IMAGES", type=Path, help="slices at full count")
+    parser.add_argument("--labels", type=Path, required=True, help="masks of the structure")
+    parser.add_argument("--pixel-nm", type=PIXEL_NM, required=True, metavar="N")
+    parser.add_argument("--out", type=Path, required=True, metavar="FOLDER")
+    parser.add_argument(
+        "--counts",
+        type=number(1, 256, int),
+        nargs="+",
+        default=[1, 2, 4, 6, 12, 44],
+        metavar="N",
+        help="scan counts to choose from; the last is the full count (1 2 4 6 12 44)",
+    )
+    for option, kind, default, meaning in (
+        ("dwell-ns", _DWELL_NS, 25.0, "of a single scan"),
+        ("noise-level", number(0, 1e5), 400.0, "from fit-noise"),
+        ("noise-slope", number(0, 1), 0.5, "from fit-noise"),
+        ("recall", number(0, 1), 0.95, "share of the structure to image at full count"),
+        ("steps", number(1, 1e8, int), 3000, "of training"),
+    ):
+        parser.add_argument(
+            f"--{option}", type=kind, default=default, metavar="N", help=f"{meaning} ({default:g})"
+        )
+
+
+def fit_noise(options: Options) -> None:
+    """Fit the simulator's noise to repeated frames: a deviation that is linear in intensity."""
+    from smartem_lib.images import list_pages
+    from smartem_lib.microscope.noise import fitted_noise
+
+    pages = list_pages(options.frames)
+    if len(pages) < 3 or len({page.shape() for page in pages}) > 1:
+        raise SmartEMError(f"{options.frames}: needs three or more frames of one field and size.")
+    noise = fitted_noise([page.read() for page in pages], options.dwell_ns)
+    print(f"simulator:\n  noise_level: {noise.level:.1f}\n  noise_slope: {noise.slope:.3f}")
+
+
+def train_cascade(options: Options) -> None:
+    """Train a classifier for each scan count, and search for the quickest sequence of counts."""
+    import yaml
+
+    from smartem_lib.acquire.cascade import NetworkClassifier
+    from smartem_lib.config import build_config
+    from smartem_lib.config.acquisition import classifier_name
+    from smartem_lib.evaluate.cascade import quickest, search
+    from smartem_lib.files import write_bytes
+    from smartem_lib.microscope.noise import Noise
+    from smartem_lib.nets.model import load_model
+    from smartem_lib.progress import log
+    from smartem_lib.store.tables import write_table
+    from smartem_lib.train.cascade import train_classifiers
+    from smartem_lib.train.corpus import from_images
+
+    cascade = {"classifiers": str(options.out.absolute()), "counts": options.counts}
+    values = {"policy": "cascade", "scan_dwell_ns": options.dwell_ns, "pixel_nm": options.pixel_nm}
+    no_cap = {"max_dose_ns": 1e9}
+    imaging = build_config(
+        {"imaging": values | {"cascade": cascade}, "faults": no_cap}, "options"
+    ).imaging
+    places = from_images(options.images, options.labels, *[options.pixel_nm] * 2).places
+    slices = [(p.slowest, p.annotation > 0) for p in places if p.annotation is not None]
+    held_out = slices[1::_HELD_OUT_EVERY]
+    del slices[1::_HELD_OUT_EVERY]
+    if not all(any(mask.any() for _, mask in part) for part in (slices, held_out)):
+        raise SmartEMError(
+            f"{options.labels}: needs the structure in more slices. The 2nd, 6th, 10th and so on "
+            "are held out for the search, and the others train."
+        )
+    noise = Noise("white", options.noise_level, options.noise_slope)
+    single_scan = noise._replace(level=noise.level / options.dwell_ns**0.5)
+    train_classifiers(
+        slices, options.pixel_nm, options.counts, single_scan, options.steps, options.out
+    )
+    classifiers = {
+        count: NetworkClassifier(load_model(options.out / classifier_name(count), "structure"))
+        for count in options.counts
+    }
+    tried = search(held_out, classifiers, imaging, noise)
+    best = quickest(tried, options.recall)
+    write_table(options.out / "search.csv", tried)
+    cascade |= {
+        "counts": list(best.counts),
+        "threshold": float(best.threshold),
+        "expected_time": round(float(best.relative_time), 3),
+        "expected_rectangles": round(best.rectangles),
+    }
+    settings = yaml.safe_dump({"imaging": values | {"cascade": cascade}}, default_flow_style=None)
+    write_bytes(options.out / "cascade.yaml", settings.encode())
+    if best.true_positive_rate < options.recall:
+        log.warning("No cascade reaches --recall. Label more slices, or train for longer.")
+    print(
+        f"Counts {list(best.counts)} image {best.true_positive_rate:.1%} of the held-out structure "
+        f"in {best.relative_time:.1%} of the beam time.\n"
+        f"Copy {options.out / 'cascade.yaml'} into config.yaml."
+    )

@@ -1,0 +1,100 @@
+"""Simulated region cascades over labelled slices, and the search for the best one."""
+
+import hashlib
+from collections.abc import Iterator, Mapping, Sequence
+from dataclasses import dataclass, field
+from itertools import combinations
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from smartem_lib.acquire.cascade import CascadePolicy, Classifier
+from smartem_lib.acquire.policy import Scanned
+from smartem_lib.acquire.tile import Carry, first_scan, rescan_tile
+from smartem_lib.config.acquisition import Imaging, Overheads
+from smartem_lib.microscope.noise import Noise
+from smartem_lib.microscope.simulator import FieldScanner
+from smartem_lib.nets.borders import Polarity
+from smartem_lib.progress import progress
+from smartem_lib.store.scans import TileScans
+
+THRESHOLDS = (0.02, 0.05, 0.1, 0.2, 0.4, 0.7)
+_MOST_STAGES = 3
+
+Slices = Sequence[tuple[np.ndarray, np.ndarray]]
+"""Each is a clean image with dark membranes on the 8-bit scale, and the structure's mask."""
+
+
+def with_cascade(imaging: Imaging, **changes: Any) -> Imaging:
+    return imaging.model_copy(update={"cascade": imaging.cascade.model_copy(update=changes)})
+
+
+def simulate(
+    slices: Slices, classifiers: Mapping[int, Classifier], imaging: Imaging, noise: Noise
+) -> dict[str, float]:
+    """The share of the structure's pixels at full count, and the time against a full scan."""
+    policy, before = CascadePolicy(classifiers, imaging), dict[str, Any]()
+    full_ns = imaging.cascade.counts[-1] * imaging.scan_dwell_ns
+    found, beam_ns, rectangles = 0, 0.0, 0.0
+    for number, (clean, mask) in enumerate(slices):
+        # With this overhead, the wall time beyond the beam's counts the grabs.
+        scanner = FieldScanner(
+            clean.astype(np.float32), np.random.default_rng(number), noise, Overheads(frame_s=1)
+        )
+        sized = imaging.model_copy(
+            update={"tile_height_px": len(clean), "tile_width_px": clean.shape[1]}
+        )
+        scans = TileScans(
+            first_scan(scanner, sized), imaging.first_dwell_ns, imaging.fusion == "substitute"
+        )
+        carry = Carry(Polarity.given("dark"))
+        rescan_tile(scanner, policy, scans, imaging, carry, slice_before=before)
+        before, ledger = carry.memory, scanner.ledger
+        found += int(np.sum(scans.fuse().dwell_ns[mask] > 0.999 * full_ns))
+        beam_ns += ledger.beam_seconds * 1e9 / clean.size
+        rectangles += round(ledger.wall_seconds - ledger.beam_seconds) - 1
+    return {
+        "true_positive_rate": found / max(sum(np.count_nonzero(mask) for _, mask in slices), 1),
+        "relative_time": beam_ns / full_ns / len(slices),
+        "rectangles": rectangles / len(slices),
+    }
+
+
+@dataclass(frozen=True)
+class _Remembering:
+    """Cascades that start alike see the same images, so most answers are known already."""
+
+    classify: Classifier
+    answers: dict[bytes, np.ndarray] = field(default_factory=dict)
+
+    def __call__(self, scanned: Scanned) -> np.ndarray:
+        key = hashlib.sha1(scanned.image.tobytes()).digest()
+        if key not in self.answers:
+            self.answers[key] = self.classify(scanned).astype(np.float16)
+        return self.answers[key].astype(np.float32)
+
+
+def _sequences(counts: Sequence[int]) -> Iterator[tuple[int, ...]]:
+    for stages in range(1, _MOST_STAGES + 1):
+        yield from ((*lower, counts[-1]) for lower in combinations(counts[:-1], stages))
+
+
+def search(
+    slices: Slices, classifiers: Mapping[int, Classifier], imaging: Imaging, noise: Noise
+) -> pd.DataFrame:
+    """Every sequence of the classifiers' counts at every threshold, on slices taken one by one."""
+    rows, sequences = [], list(_sequences(sorted(classifiers)))
+    for threshold in progress(THRESHOLDS, "cascades", len(THRESHOLDS)):
+        remembering = {count: _Remembering(classify) for count, classify in classifiers.items()}
+        for counts in sequences:
+            tried = {"counts": counts, "threshold": threshold}
+            settings = with_cascade(imaging, **tried, carry_targets=False)
+            rows.append(tried | simulate(slices, remembering, settings, noise))
+    return pd.DataFrame(rows)
+
+
+def quickest(tried: pd.DataFrame, min_rate: float) -> pd.Series:
+    """Of those that reach `min_rate`. If none does, the one that comes nearest."""
+    enough = tried[tried.true_positive_rate >= min(min_rate, tried.true_positive_rate.max())]
+    return enough.loc[enough.relative_time.idxmin()]

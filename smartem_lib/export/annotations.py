@@ -1,0 +1,68 @@
+"""What Neuroglancer shows beside the volumes: the neurons' properties, and the synapses."""
+
+import json
+import shutil
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from smartem_lib.files import write_bytes
+from smartem_lib.job import Job
+from smartem_lib.store.tables import load_table
+from smartem_lib.store.volume import Volume
+
+# The viewer loads the whole list at once.
+_MAX_LISTED = 200_000
+
+
+def annotations_stage(job: Job) -> None:
+    project, folder = job.project, job.project.results / "precomputed"
+    neurons = load_table(project.table("neurons"))
+    numbers = ["volume_um3"]
+    shutil.rmtree(folder / "synapses", ignore_errors=True)
+    if job.config.synapses.enabled:
+        synapses = load_table(project.table("synapses"))
+        write_synapses(folder / "synapses", synapses, Volume(project.volume("fused")))
+        for column, side in (("outputs", "pre"), ("inputs", "post")):
+            neurons[column] = neurons.neuron.map(synapses[side].value_counts()).fillna(0)
+            numbers.append(column)
+    listed = neurons[(neurons.neuron <= _MAX_LISTED) | (neurons["name"] != "")]
+    properties: list[dict[str, Any]] = [
+        {"id": "name", "type": "label", "values": listed["name"].tolist()},
+        *(
+            {"id": name, "type": "number", "data_type": "float32", "values": listed[name].tolist()}
+            for name in numbers
+        ),
+    ]
+    info = {
+        "@type": "neuroglancer_segment_properties",
+        "inline": {"ids": listed.neuron.astype(str).tolist(), "properties": properties},
+    }
+    write_bytes(folder / "neurons" / "properties" / "info", json.dumps(info).encode())
+
+
+def write_synapses(folder: Path, synapses: pd.DataFrame, frame: Volume) -> None:
+    """A line from each presynaptic site to its postsynaptic one, in voxels from the corner."""
+    from neuroglancer import AnnotationPropertySpec, CoordinateSpace
+    from neuroglancer.write_annotations import AnnotationWriter
+
+    section_nm, pixel_nm = frame.voxel_nm
+    writer = AnnotationWriter(
+        CoordinateSpace(names=["x", "y", "z"], units="nm", scales=[pixel_nm, pixel_nm, section_nm]),
+        "line",
+        relationships=["pre", "post"],
+        properties=[AnnotationPropertySpec(id="score", type="float32")],
+    )
+    for row in synapses.to_dict("records"):
+        ends = ([row[f"{side}_{axis}"] + 0.5 for axis in "xyz"] for side in ("pre", "post"))
+        partners = {side: [row[side]] if row[side] else [] for side in ("pre", "post")}
+        writer.add_line(*ends, id=row["synapse"], score=row["score"], **partners)
+    # The writer's own bounds are those of the lines, and infinite if there is none.
+    writer.lower_bound = np.zeros(3)
+    writer.upper_bound = np.array([*frame.box().shape[::-1], frame.depth], float)
+    writer.write(folder)
+    # The format spells the type in capitals, and cloud-volume insists on that.
+    info = json.loads((folder / "info").read_text()) | {"annotation_type": "LINE"}
+    write_bytes(folder / "info", json.dumps(info).encode())

@@ -1,0 +1,53 @@
+"""The report's pictures of the connectome."""
+
+import networkx as nx
+import numpy as np
+import pandas as pd
+from matplotlib.axes import Axes
+from matplotlib.figure import Figure
+from matplotlib.ticker import MaxNLocator
+
+from smartem_lib.export.pictures import label_colours
+
+SHOWN_CONNECTIONS = 40
+_LABEL_LETTERS = 18
+
+
+def wiring(connections: pd.DataFrame) -> Figure:
+    """The strongest connections, as a matrix and as a graph."""
+    shown, labels = connections.head(SHOWN_CONNECTIONS), {}
+    for side in ("pre", "post"):
+        for neuron, name in zip(shown[side], shown[f"{side}_name"], strict=True):
+            labels[neuron] = name[:_LABEL_LETTERS] or str(neuron)
+    figure = Figure((11, 5.5), layout="constrained")
+    left, right = figure.subplots(1, 2)
+    matrix = shown.pivot(index="pre", columns="post", values="synapses")
+    cells = left.imshow(matrix, "Blues", vmin=0, aspect="auto")
+    text = {"fontsize": 7, "parse_math": False}
+    left.set_xticks(range(matrix.shape[1]), [labels[n] for n in matrix], rotation=90, **text)
+    left.set_yticks(range(len(matrix)), [labels[n] for n in matrix.index], **text)
+    left.set(xlabel="postsynaptic neuron", ylabel="presynaptic neuron")
+    figure.colorbar(cells, ax=left, label="synapses", ticks=MaxNLocator(integer=True))
+    _draw_graph(right, shown, labels)
+    return figure
+
+
+def _draw_graph(axes: Axes, connections: pd.DataFrame, labels: dict[int, str]) -> None:
+    graph = nx.from_pandas_edgelist(connections, "pre", "post", "synapses", nx.DiGraph)
+    places = nx.spring_layout(graph.to_undirected(), k=1.6 / np.sqrt(len(graph)), seed=0)
+    widths = (
+        2.5 * np.array([n for *_, n in graph.edges(data="synapses")]) / connections.synapses.max()
+    )
+    colours = label_colours(np.array(graph.nodes))
+    nx.draw_networkx(
+        graph,
+        places,
+        ax=axes,
+        with_labels=False,
+        node_color=colours,
+        width=widths,
+        edge_color="0.4",
+    )
+    for neuron, (x, y) in places.items():
+        axes.text(x, y, labels[neuron], fontsize=7, ha="center", va="center", parse_math=False)
+    axes.axis("off")

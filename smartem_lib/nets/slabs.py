@@ -1,0 +1,60 @@
+"""Networks that see a slab of aligned sections at once, and so have a 3D field of view."""
+
+import math
+from collections.abc import Callable
+
+import cv2
+import numpy as np
+
+from smartem_lib.geometry import Box
+from smartem_lib.levels import STANDARD
+from smartem_lib.nets.model import Model, sigmoid
+
+_HALO_PX = 48
+
+
+def slab_input(images: np.ndarray, borders: np.ndarray | None = None) -> np.ndarray:
+    """From (z, y, x) on the volumes' 8-bit scale. What was not imaged is 0, before and after."""
+    imaged = images > 0
+    planes = [(images - np.float32(STANDARD.mean)) / np.float32(STANDARD.contrast) * imaged]
+    if borders is not None:
+        planes.append((borders * np.float32(2 / 255) - 1) * imaged)
+    return np.concatenate(planes, dtype=np.float32)
+
+
+def predict_block(
+    model: Model,
+    read: Callable[[Box], np.ndarray],
+    box: Box,
+    frame: Box,
+    pixel_nm: float,
+    outputs: int,
+) -> np.ndarray:
+    """The first `outputs` probabilities over `box`. `read` gives the network's input planes.
+
+    The network's own pixels are fixed in `frame`, so blocks agree where they meet.
+    """
+    scale, step = model.card.pixel_nm / pixel_nm, model.card.side_multiple
+    cells = _covering(box, 1 / scale).grow(_HALO_PX).intersect(_covering(frame, 1 / scale))
+    seen = Box(*(step * edge for edge in _covering(cells, 1 / step)))
+    source = _covering(seen, scale).grow(math.ceil(2 * scale))
+    planes = _regridded(read(source), source, seen, scale)
+    return _regridded(sigmoid(model(planes)[:outputs]), seen, box, 1 / scale)
+
+
+def _covering(box: Box, factor: float) -> Box:
+    start, end = np.multiply(box[:2], factor), np.multiply(box[2:], factor)
+    return Box(*np.floor(start).astype(int).tolist(), *np.ceil(end).astype(int).tolist())
+
+
+def _regridded(planes: np.ndarray, source: Box, target: Box, scale: float) -> np.ndarray:
+    """Onto pixels that are `scale` times as wide. Both grids start at the frame's corner."""
+    top, left = (target.origin + 0.5) * scale - 0.5 - source.origin
+    matrix = np.array([[scale, 0, left], [0, scale, top]])
+    flags = cv2.INTER_LINEAR | cv2.WARP_INVERSE_MAP
+    result = np.empty((len(planes), *target.shape), np.float32)
+    for plane, into in zip(planes, result, strict=True):
+        if scale > 1:
+            plane = cv2.GaussianBlur(plane, (0, 0), math.sqrt((scale**2 - 1) / 12))
+        cv2.warpAffine(plane, matrix, target.shape[::-1], into, flags, cv2.BORDER_REPLICATE)
+    return result

@@ -1,0 +1,159 @@
+"""Multi-resolution stacks: the aligned overviews, and each fine region's place among them."""
+
+import math
+from functools import partial
+
+import cv2
+import numpy as np
+import pandas as pd
+
+from smartem_lib.config.regions import OVERVIEW
+from smartem_lib.errors import SmartEMError
+from smartem_lib.geometry import Box, Warp, apply_affine, fit_rigid, rotation
+from smartem_lib.job import Job
+from smartem_lib.progress import log
+from smartem_lib.register.montage import Montage, binned_tile, overview_binning
+from smartem_lib.register.overview import Overview
+from smartem_lib.register.pair import Matches, PairMatcher, filtered, smooth_warp
+from smartem_lib.register.render import render_volumes
+from smartem_lib.register.stack import (
+    load_alignment,
+    montages_by_plane,
+    plane_blocks,
+    save_alignment,
+)
+from smartem_lib.store.raw import SectionRecord
+from smartem_lib.store.tables import write_table
+from smartem_lib.store.volume import Volume
+
+_TEMPLATE_PX = 128
+_MIN_TEMPLATE_PX = 40
+_MAX_SEARCH_PX = 3000
+_ANGLE_STEP_DEG = 3
+_SURE_CORRELATION = 0.5
+_MIN_CORRELATION = 0.22
+_MIN_SPACING_PX = 16
+
+
+def render_overview_stage(job: Job) -> None:
+    volume = Volume(job.project.volume(OVERVIEW))
+    for montages in montages_by_plane(job):
+        blocks, label = plane_blocks(job.project, montages, volume), montages[0].section.name
+        render_volumes({"fused": volume}, blocks, partial(binned_tile, 1), job.workers, label)
+
+
+def regions_stage(job: Job) -> None:
+    for region in job.sections:
+        overviews = [job.section(name) for name in job.params["partners"][region.name]]
+        placer = _Placer(job, region)
+        for overview in overviews:
+            if matches := placer.match(overview):
+                partner = overview.name
+                break
+            log.warning("%s: no match with %s.", region.name, overview.name)
+        else:
+            partner, matches = "", placer.as_planned(overviews[0])
+            log.warning("%s: is placed by its stage position.", region.name)
+        to_section, residual_px = placer.warp(matches)
+        save_alignment(job.project, region.name, to_section)
+        row = {
+            "section": region.name,
+            "z": region.index,
+            "matched": bool(partner),
+            "overview": partner,
+            "matches": len(matches.first) * bool(partner),
+            "residual_overview_px": residual_px if partner else np.nan,
+        }
+        write_table(job.project.work(region.name, "region.parquet"), pd.DataFrame([row]))
+
+
+class _Placer:
+    """Matches lead from the region's picture to the overview volume. Both have one pixel size."""
+
+    def __init__(self, job: Job, region: SectionRecord) -> None:
+        self._job, self._region = job, region
+        self._volume = Volume(job.project.volume(OVERVIEW))
+        self._picture = Overview(Volume(job.project.work(region.name, "overview.ome.zarr")))
+        self._to_section = Montage.load(job.project, region).picture_to_section(
+            overview_binning(job, region)
+        )
+        self._overview_nm = self._volume.voxel_nm[1]
+        self._spacing_px = max(round(job.config.align.mesh_nm / self._overview_nm), _MIN_SPACING_PX)
+
+    def match(self, overview: SectionRecord) -> Matches | None:
+        """Near the planned place if there is one, and then anywhere."""
+        plane, searches = Overview(self._volume, z=overview.index), [(self._volume.box(), 0.0)]
+        if self._region.corner_nm:
+            planned = self.as_planned(overview)
+            near = Box.around(planned.second).grow(max(self._picture.box.shape) // 2)
+            turn = fit_rigid(planned.first, planned.second)
+            searches.insert(0, (near, math.atan2(turn[1, 0], turn[0, 0])))
+        matcher = PairMatcher(
+            self._picture, plane, self._spacing_px, self._job.config.align.min_confidence
+        )
+        for area, angle_rad in searches:
+            affine, level = _locate(self._picture, plane, area, angle_rad)
+            if affine is not None and (
+                matches := matcher.refine(
+                    affine, level, level, self._job.workers, self._region.name
+                )
+            ):
+                return matches
+        return None
+
+    def as_planned(self, overview: SectionRecord) -> Matches:
+        region = self._region
+        if not region.corner_nm:
+            raise SmartEMError(
+                f"{region.name}: was not found in any overview near it. Check the pixel sizes and "
+                "`membranes`, or add it to align.bad_sections."
+            )
+        points = self._picture.box.lattice(3, 3).reshape(-1, 2)
+        nm = (self._to_section(points) + 0.5) * region.pixel_nm + region.corner_nm
+        in_volume = load_alignment(self._job.project, overview.name).inverse(
+            nm / overview.pixel_nm - 0.5
+        )
+        return Matches(points, in_volume, np.ones(len(points)))
+
+    def warp(self, matches: Matches) -> tuple[Warp, float]:
+        """From the fine volume to the region's frame, and the matches' median misfit."""
+        fine_nm, own_nm = self._job.config.imaging.pixel_nm, self._region.pixel_nm
+        scale = self._overview_nm / fine_nm
+        # In the volume's pixels on both sides, so that a rigid fit holds at any pixel size.
+        pairs = Matches(
+            (matches.second + 0.5) * scale - 0.5,
+            self._to_section(matches.first) * own_nm / fine_nm,
+            matches.confidence,
+        )
+        spacing = round(self._spacing_px * scale)
+        warp = smooth_warp(pairs, Box.around(pairs.first).grow(spacing), spacing)
+        misfit_px = np.median(np.linalg.norm(warp(pairs.first) - pairs.second, axis=1)) / scale
+        shrink = fine_nm / own_nm
+        return Warp(warp.affine * shrink, warp.box, warp.offsets * shrink), float(misfit_px)
+
+
+def _locate(
+    picture: Overview, plane: Overview, area: Box, angle_rad: float
+) -> tuple[np.ndarray | None, int]:
+    """The rigid map that best finds the picture within `area`, and the level that found it."""
+    side = min(picture.box.shape)
+    fitting = math.ceil(math.log2(max(side / _TEMPLATE_PX, max(area.shape) / _MAX_SEARCH_PX)))
+    level = max(min(fitting, int(math.log2(side / _MIN_TEMPLATE_PX))), 0)
+    scale, window = 2**level, Box.of((side >> level,) * 2)
+    searched = Box(*(edge >> level for edge in area.grow(side // 2)))
+    reference = filtered(plane, searched, level, lambda points: points)
+    spread, best = reference[reference != 0].std() if reference.any() else 1, (0.0, np.eye(2, 3))
+    for step_deg in sorted(range(-180, 180, _ANGLE_STEP_DEG), key=abs):
+        turn = rotation(angle_rad + math.radians(step_deg))
+        middle = (window.centre + 0.5) * scale - 0.5
+        back = np.column_stack([turn.T, picture.box.centre - turn.T @ middle])
+        template = filtered(picture, window, level, partial(apply_affine, back))
+        scores: np.ndarray = cv2.matchTemplate(reference, template, cv2.TM_CCORR)
+        scores /= np.linalg.norm(template) * spread * np.count_nonzero(template) ** 0.5 + 1e-9
+        _, score, _, (x, y) = cv2.minMaxLoc(scores)
+        if score > best[0]:
+            found = middle + (searched.origin + np.array([y, x])) * scale
+            best = score, np.column_stack([turn, found - turn @ picture.box.centre])
+        if best[0] > _SURE_CORRELATION:
+            break
+    return best[1] if best[0] > _MIN_CORRELATION else None, level

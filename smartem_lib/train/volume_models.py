@@ -1,0 +1,142 @@
+"""Training the models that work on the aligned volume, from labelled sections and the phantom."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from pathlib import Path
+
+import cv2
+import numpy as np
+
+from smartem_lib.errors import SmartEMError
+from smartem_lib.files import file_digest, value_digest
+from smartem_lib.microscope.phantom import Phantom, Tissue
+from smartem_lib.nets.model import load_model
+from smartem_lib.nets.model_file import read_card, starter_path
+from smartem_lib.train.corpus import from_images
+from smartem_lib.train.restoration import inpainter_recipe, upsampler_recipe
+from smartem_lib.train.run import Run, train
+from smartem_lib.train.stack_recipes import affinity_recipe, scanned_stacks, synapse_recipe
+from smartem_lib.train.stacks import Stack, phantom_tissue
+
+PIXEL_NM = {"affinities": 12.0, "synapses": 10.0, "partners": 10.0}
+SELF_SUPERVISED = ("isotropic", "inpainting")
+_RESTORER_SCALES = (1, 0.7, 0.5)
+_FACTORS = (2, 12)
+_SITE_REACH_PX = 12
+
+
+@dataclass(frozen=True)
+class Sections:
+    images: Path
+    labels: Path | None
+    pixel_nm: float
+    scattered: bool = False
+
+
+@dataclass(frozen=True)
+class VolumeOrder:
+    kind: str
+    out: Path
+    steps: int
+    start_from: Path | None = None
+    teacher: Path = field(default=starter_path("borders"))
+    """The border model whose maps the affinity network will be given."""
+    phantoms: int = 0
+    seed: int = 0
+
+
+def train_volume_model(order: VolumeOrder, sections: Sections | None) -> None:
+    if sections and order.kind in SELF_SUPERVISED:
+        return _train_restorer(order, sections)
+    model_nm = read_card(order.start_from).pixel_nm if order.start_from else PIXEL_NM[order.kind]
+    teacher = load_model(order.teacher, "borders")
+    loaded_nm = teacher.card.pixel_nm if order.kind == "affinities" else model_nm
+    stacks, sources, digest = [], [], ""
+    if sections:
+        corpus = from_images(sections.images, sections.labels, sections.pixel_nm, loaded_nm)
+        labelled = [(p.slowest, p.annotation) for p in corpus.places if p.annotation is not None]
+        stacks, digest = _as_stacks(order.kind, sections, labelled), corpus.digest
+        sources.append(f"{len(labelled)} labelled sections")
+    for number in range(order.phantoms):
+        tissue = phantom_tissue(number)
+        stack = Stack.of([t.image for t in tissue], [_marks(order.kind, t) for t in tissue])
+        stacks.append(stack.scaled(Phantom.pixel_nm / loaded_nm))
+    sources += [f"{order.phantoms} phantom stacks"] * bool(order.phantoms)
+    if order.kind == "affinities":
+        scanned = scanned_stacks(stacks, teacher, order.seed)
+        recipe = affinity_recipe([stack.scaled(loaded_nm / model_nm) for stack in scanned])
+    else:
+        recipe = synapse_recipe(order.kind, stacks)
+    description = f"{' and '.join(sources)}, with simulated dwell times"
+    digest = value_digest([digest, len(stacks), file_digest(order.teacher)])
+    train(
+        recipe,
+        Run(
+            order.out, order.steps, model_nm, description, digest, order.start_from, seed=order.seed
+        ),
+    )
+
+
+def _train_restorer(order: VolumeOrder, sections: Sections) -> None:
+    corpus = from_images(sections.images, None, sections.pixel_nm, sections.pixel_nm)
+    stack = _consecutive(sections, [(p.slowest, np.zeros_like(p.slowest)) for p in corpus.places])
+    # At several scales, so that the model suits other pixel sizes.
+    scaled = (stack.scaled(factor).layers[0] for factor in _RESTORER_SCALES)
+    samples = [
+        (images - images.mean(dtype=np.float32)) / images.std(dtype=np.float32) for images in scaled
+    ]
+    recipe = (
+        upsampler_recipe(samples, _FACTORS)
+        if order.kind == "isotropic"
+        else inpainter_recipe(samples)
+    )
+    about = f"{len(corpus.places)} sections, self-supervised"
+    train(
+        recipe,
+        Run(
+            order.out,
+            order.steps,
+            sections.pixel_nm,
+            about,
+            corpus.digest,
+            order.start_from,
+            seed=order.seed,
+        ),
+    )
+
+
+def _as_stacks(
+    kind: str, sections: Sections, labelled: Sequence[tuple[np.ndarray, np.ndarray]]
+) -> list[Stack]:
+    marks = {int(mark) for _, labels in labelled for mark in np.unique(labels)} - {0}
+    if not marks:
+        raise SmartEMError(f"{sections.labels}: is 0 everywhere. Give images with labels in them.")
+    if kind == "partners" and marks != {1, 2}:
+        raise SmartEMError(
+            f"{sections.labels}: must be 1 on presynaptic sites, 2 on postsynaptic ones, else 0."
+        )
+    if sections.scattered:
+        return [Stack.of([image], [labels]) for image, labels in labelled]
+    return [_consecutive(sections, labelled)]
+
+
+def _consecutive(sections: Sections, labelled: Sequence[tuple[np.ndarray, np.ndarray]]) -> Stack:
+    if len(labelled) < 3 or len({image.shape for image, _ in labelled}) > 1:
+        raise SmartEMError(
+            f"{sections.images}: needs three or more consecutive, aligned sections of one size. "
+            "Synapses and partners can learn from other images too, with --scattered."
+        )
+    return Stack.of(*zip(*labelled, strict=True))
+
+
+def _marks(kind: str, tissue: Tissue) -> np.ndarray:
+    zones = tissue.presynaptic > 0
+    if kind != "partners":
+        return tissue.labels if kind == "affinities" else zones
+    disc = cv2.getStructuringElement(cv2.MORPH_ELLIPSE, (2 * _SITE_REACH_PX + 1,) * 2)
+    sites = np.zeros(zones.shape, np.uint8)
+    for mark, partners in enumerate((tissue.presynaptic, tissue.postsynaptic), 1):
+        for neuron in np.unique(partners[zones]):
+            near = cv2.dilate((partners == neuron).view(np.uint8), disc) > 0
+            sites[near & (tissue.labels == neuron)] = mark
+    return sites

@@ -19,8 +19,8 @@ from benchmarks.common import options, read_stack, report
 from smartem_lib.acquire.cascade import NetworkClassifier
 from smartem_lib.cli.main import main
 from smartem_lib.config import build_config
-from smartem_lib.config.acquisition import classifier_name
 from smartem_lib.config.analysis import Compute
+from smartem_lib.config.imaging import classifier_name
 from smartem_lib.evaluate.cascade import THRESHOLDS, simulate, with_cascade
 from smartem_lib.microscope.noise import BENCHMARK_NOISE, Noise
 from smartem_lib.nets.model import load_model

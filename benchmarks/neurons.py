@@ -46,7 +46,7 @@ def measure(folder, test, schedule, cores):
     sweep = pd.read_csv(project.results / "qc" / "sweep.csv")
     figures["sweep"] = sweep[["threshold", *FIGURES[1:]]].round(3).to_numpy().tolist()
     run_workflow(
-        project, "--cores", cores, "results/summary.json", "--config", "agglomerate={method: axes}"
+        project, "results/summary.json", "--cores", cores, "--config", "agglomerate={method: axes}"
     )
     return figures | {"axes": scores(project)}
 

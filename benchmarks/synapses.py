@@ -12,12 +12,13 @@ import cc3d
 import numpy as np
 import pandas as pd
 
-from benchmarks.common import make_project, options, read_stack, report, run_workflow
+from benchmarks.common import make_job, make_project, options, read_stack, report, run_workflow
 from smartem_lib.acquire.policies import build_policy
 from smartem_lib.acquire.tile import Carry, rescan_tile
 from smartem_lib.config import build_config
 from smartem_lib.evaluate.matching import match_centroids, match_sets
 from smartem_lib.evaluate.scenes import SimulatedScene
+from smartem_lib.evaluate.truth import true_sections
 from smartem_lib.geometry import Box
 from smartem_lib.images import list_pages
 from smartem_lib.levels import standardised
@@ -26,19 +27,23 @@ from smartem_lib.nets.borders import Polarity
 from smartem_lib.nets.model_file import read_card, starter_path
 from smartem_lib.parallel import Workers
 from smartem_lib.project import Project
+from smartem_lib.resample import nearest, pixel_map
 from smartem_lib.segment.slabs import SlabNetwork
 from smartem_lib.segment.synapses import SynapseFinder
 from smartem_lib.store.scans import TileScans
 from smartem_lib.store.tables import load_table
 from smartem_lib.store.tiles import to_bytes
 from smartem_lib.store.volume import Volume
+from smartem_lib.train.run import Run, train
+from smartem_lib.train.stack_recipes import synapse_recipe
+from smartem_lib.train.stacks import Stack
 
 FLY_VOXEL_NM = (47.5, 4.6)
 MATCH_NM = 200
 PHANTOM = {
-    "wafer": {"sections": 48, "grid": "2x2", "overlap": 0.15},
+    "wafer": {"sections": 48, "grid": "3x3", "overlap": 0.15},
     "imaging": {"tile_width_px": 512, "tile_height_px": 442, "pixel_nm": 6},
-    "simulator": {"seed": 77},
+    "simulator": {"seed": 78},
     "homogenize": {"enabled": False},
 }
 
@@ -62,9 +67,6 @@ def as_volume(path, stack):
 
 
 def train_without(folder, scratch, steps, quadrant):
-    from smartem_lib.train.run import Run, train
-    from smartem_lib.train.stack_recipes import synapse_recipe
-    from smartem_lib.train.stacks import Stack
 
     whole = Stack.of(read_stack(folder / "images"), read_stack(folder / "synapses") > 0)
     side, start = quadrant.bottom - quadrant.top, starter_path("synapses")
@@ -108,9 +110,6 @@ def fly(folder, scratch, chosen):
 
 def true_connections(project, min_synapses):
     """Among the active zones in the imaged tissue, however small the part of them that it holds."""
-    from benchmarks.common import make_job
-    from smartem_lib.evaluate.truth import true_sections
-    from smartem_lib.resample import nearest, pixel_map
 
     fused, phantom = Volume(project.volume("fused")), Truth.of(project).specimen
     names = [f"s{z:04d}" for z in range(fused.depth)]
@@ -119,18 +118,17 @@ def true_connections(project, min_synapses):
         positions, source = pixel_map(section, fused.box())
         sides = phantom.tissue(z, source)[2:]
         partners[:, z] = [nearest(side, positions) * (fused.read(z) > 0) for side in sides]
-    zones = cc3d.connected_components(partners[0], connectivity=26)
-    inside = zones > 0
-    voxels = pd.DataFrame({"zone": zones[inside], "pre": partners[0][inside]})
-    synapses = voxels.assign(post=partners[1][inside]).drop_duplicates()
-    counts = synapses.groupby(["pre", "post"]).size()
+    inside = partners[0] > 0
+    voxels = {"pre": partners[0][inside], "post": partners[1][inside], "z": np.nonzero(inside)[0]}
+    planes = pd.DataFrame(voxels).drop_duplicates().groupby(["pre", "post"]).z
+    # The field's ragged edge can cut a zone into pieces. A pair's next zone is 8 sections on.
+    counts = planes.agg(lambda z: 1 + (np.diff(z) > 5).sum())
     return set(counts.index[counts >= min_synapses])
 
 
 def phantom(scratch, chosen):
     project = make_project(scratch / "phantom", PHANTOM)
-    run_workflow(project, "--cores", chosen.cores, "results/tables/connections.csv")
-    run_workflow(project, "--cores", chosen.cores, "results/work/truth.json")
+    run_workflow(project, "results/summary.json", "--cores", chosen.cores)
     truth = load_table(project.graph("truth")).merge(load_table(project.graph("assignment")))
     overlaps = truth.groupby(["neuron", "label"], as_index=False).pixels.sum().sort_values("pixels")
     # A true neuron is represented by its largest piece alone, so a split costs a connection.

@@ -8,7 +8,7 @@ from typing import Any
 from smartem_lib import snakefile
 from smartem_lib.acquire.preflight import check_inputs
 from smartem_lib.config import Config
-from smartem_lib.config.acquisition import Imaging
+from smartem_lib.config.imaging import Imaging
 from smartem_lib.config.write import as_yaml
 from smartem_lib.errors import SmartEMError
 from smartem_lib.files import write_bytes

@@ -6,7 +6,7 @@ from pathlib import Path
 from typing import Any, Self
 
 from smartem_lib.config import Config, read_config
-from smartem_lib.config.acquisition import classifier_name
+from smartem_lib.config.imaging import classifier_name
 from smartem_lib.nets.model_file import read_card, starter_path
 
 DECIDING_MODELS = {"decision", "review", "errors", "gain", "include", "exclude"}

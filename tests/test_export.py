@@ -137,7 +137,7 @@ def test_the_server_answers_preflight_and_byte_ranges(finished, base_url):
 def test_the_report_stands_alone(finished):
     report = (finished.results / "report.html").read_text()
     assert "These scans are simulated." in report
-    assert re.findall(r'(?:src|href)="(.{10})', report) == ["data:image"] * 7
+    assert re.findall(r'(?:src|href)="(.{10})', report) == ["data:image"] * 8
 
 
 def test_text_stays_text_in_a_page(tmp_path):

@@ -4,7 +4,7 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from benchmarks.common import make_project, register
+from benchmarks.common import make_job, make_project, register
 from benchmarks.multiresolution import main_pieces, trace
 from smartem_lib import SmartEMError
 from smartem_lib.export.viewer import viewer_state
@@ -12,6 +12,7 @@ from smartem_lib.geometry import Box
 from smartem_lib.images import write_image
 from smartem_lib.microscope.phantom import Phantom
 from smartem_lib.project import Project
+from smartem_lib.register import montage, regions, stack, stitch
 from smartem_lib.resample import resize
 from smartem_lib.store.tables import load_table
 from smartem_lib.store.volume import Volume
@@ -24,7 +25,7 @@ LIGHT = {
     "export": {"precomputed": [], "shapes": 5},
 }
 FRAMES = {
-    "wafer": {"sections": 5, "grid": "1x1", "overlap": 0.2},
+    "wafer": {"sections": 7, "grid": "1x1", "overlap": 0.2},
     "imaging": {"tile_width_px": 320, "tile_height_px": 320, "pixel_nm": 6},
 }
 
@@ -40,7 +41,7 @@ def multi(tmp_path_factory):
     """Region a ends, and b begins at almost its place. Region c moves, and is scanned uniformly."""
     regions = with_regions(
         {"name": "a", "centre_um": [-1.3, 0], "last": 1},
-        {"name": "b", "centre_um": [-1.2, 0.2], "first": 4},
+        {"name": "b", "centre_um": [-1.2, 0.2], "first": 6},
         {
             "name": "c",
             "centre_um": [1.3, -0.4],
@@ -59,20 +60,15 @@ def multi(tmp_path_factory):
 
 def test_regions_find_their_place_even_without_their_own_overview(multi):
     summary = json.loads((multi.results / "summary.json").read_text())
-    assert (summary["sections"], summary["tiles"], summary["unmatched_regions"]) == (5, 10, 0)
+    assert (summary["sections"], summary["tiles"], summary["unmatched_regions"]) == (7, 12, 0)
     assert summary["region_error_overview_px"] < 0.3
     assert summary["worst_region_error_overview_px"] < 1
     regions = pd.read_csv(multi.results / "qc" / "regions.csv").set_index("section")
     assert regions.overview["s0001+c"] == "s0000+overview"
     assert np.unique(Volume(multi.volume("dwell")).read(1)).tolist() == [0, 75, 300, 875]
     alignment = pd.read_csv(multi.results / "qc" / "alignment.csv")
-    assert alignment.partner.fillna("").tolist() == [
-        "s0002+overview",
-        "s0003+overview",
-        "",
-        "s0003+overview",
-    ]
-    assert alignment.loc[2, ["rotation_deg", "deformation_px"]].abs().max() < 1e-3
+    assert [name[4:5] for name in alignment.partner.fillna("")] == ["2", "3", "4", "", "4", "5"]
+    assert alignment.loc[3, ["rotation_deg", "deformation_px"]].abs().max() < 1e-3
 
 
 def test_all_stacks_open_in_one_view_and_one_frame(multi):
@@ -91,13 +87,14 @@ def test_all_stacks_open_in_one_view_and_one_frame(multi):
 
 
 def test_skeletons_from_the_overview_make_one_neuron_of_its_pieces(multi):
-    before = main_pieces(multi, first_lower=4, min_voxels=2500)
+    before = main_pieces(multi, first_lower=6, min_voxels=2500)
     trace(multi, before.index)
     settings = "proofreading={skeletons: traced, min_nodes: 1}"
     run_workflow(multi.root, "--until", "agglomerate", "--config", settings)
-    after = main_pieces(multi, first_lower=4, min_voxels=2500)
+    after = main_pieces(multi, first_lower=6, min_voxels=2500)
     names = load_table(multi.table("neurons")).set_index("neuron")["name"]
     assert len(after) >= 5
+    assert (before[False] != before[True]).all()
     assert (after[False] == after[True]).all()
     assert names[after[True]].tolist() == list(map(str, after.index))
 
@@ -136,7 +133,7 @@ def test_the_planner_gives_the_papers_time_gain(small_project, smartem):
             "beyond the overview of s0003",
         ),
         ([{"name": "A", "centre_um": [1.5, 0]}], "two entries named"),
-        ([{"name": "b", "centre_um": [1.5, 0], "first": 5}], "starts at section 5"),
+        ([{"name": "b", "centre_um": [1.5, 0], "first": 7}], "starts at section 7"),
         ([{"name": "../b", "centre_um": [1.5, 0]}], "letters, digits"),
     ],
 )
@@ -147,8 +144,6 @@ def test_bad_regions_are_refused_before_any_scan(tmp_path, regions, message):
 
 def test_a_maps_project_of_mixed_resolutions_is_registered_alike(smartem, tmp_path):
     """Its regions have no known place, differ in pixel size, and one overview is missing."""
-    from benchmarks.common import make_job
-    from smartem_lib.register import montage, regions, stack, stitch
 
     places = {
         "over view": (Box(0, 0, 750, 900), 30),

@@ -9,6 +9,7 @@ from smartem_lib.config.analysis import Compute, Synapses
 from smartem_lib.evaluate.matching import match_centroids
 from smartem_lib.evaluate.neurons import expected_run_length_nm
 from smartem_lib.geometry import Box
+from smartem_lib.microscope.truth import Truth
 from smartem_lib.nets.model_file import starter_path
 from smartem_lib.parallel import Workers
 from smartem_lib.segment.agglomerate import Graph, agglomerate
@@ -139,8 +140,6 @@ def test_partners_are_voted_by_neuron_and_weak_connections_and_autapses_drop_out
 
 
 def test_the_phantoms_synapses_point_from_axon_to_dendrite(finished):
-    from smartem_lib.microscope.truth import Truth
-
     truth = load_table(finished.graph("truth")).merge(load_table(finished.graph("assignment")))
     label_of = truth.sort_values("pixels").groupby("neuron").label.last()
     synapses = load_table(finished.table("synapses"))

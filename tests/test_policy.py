@@ -9,7 +9,8 @@ from smartem_lib.acquire.policy import Scanned
 from smartem_lib.acquire.ranking import RankingPolicy
 from smartem_lib.acquire.structures import StructureScorer
 from smartem_lib.acquire.tile import Carry, rescan_tile
-from smartem_lib.config.acquisition import Imaging, Overheads
+from smartem_lib.config.acquisition import Overheads
+from smartem_lib.config.imaging import Imaging
 from smartem_lib.microscope.noise import to_grey_levels
 from smartem_lib.microscope.simulator import FieldScanner
 from smartem_lib.nets.borders import Polarity

@@ -4,6 +4,7 @@ import threading
 from http.server import BaseHTTPRequestHandler, HTTPServer
 from urllib.parse import parse_qs
 
+import cv2
 import imagecodecs
 import networkx as nx
 import numpy as np
@@ -38,8 +39,6 @@ DETAIL = [
 
 
 def inner_voxel(project, neuron, z):
-    import cv2
-
     inside = (Volume(project.volume("neurons")).read(z) == neuron).view(np.uint8)
     depth = cv2.distanceTransform(np.pad(inside, 1), cv2.DIST_L2, 3)[1:-1, 1:-1]
     y, x = np.unravel_index(depth.argmax(), depth.shape)
@@ -218,7 +217,7 @@ def test_a_split_cuts_the_weakest_links_and_edits_apply_in_order():
 
 def test_an_edit_table_reads_the_same_from_a_spreadsheet(tmp_path):
     (tmp_path / "a.csv").write_text(HEADER + "merge,1,2,3,4,5,6\n")
-    saved = "My edits\r\nNote;Z 1;Y 1;X 1 (px);X2;Y2;Z2;Action\r\n;;;\r\nspine;3,25;2;0,8;4;5;6; Merge\r\n"
+    saved = "Edits\r\nNote;Z 1;Y 1;X 1 (px);X2;Y2;Z2;Action\r\n;;\r\nx;3,25;2;0,8;4;5;6; Merge\r\n"
     (tmp_path / "b.csv").write_text(saved, "utf-16", newline="")
     for name in "ab":
         (edit,) = read_edits(tmp_path / f"{name}.csv")

@@ -10,7 +10,8 @@ from scipy.io import savemat
 
 from smartem_lib import SmartEMError
 from smartem_lib.config import build_config
-from smartem_lib.config.acquisition import Imaging, Wafer
+from smartem_lib.config.acquisition import Wafer
+from smartem_lib.config.imaging import Imaging
 from smartem_lib.wafer.grid import lay_out
 from smartem_lib.wafer.read import read_srois
 from smartem_lib.wafer.sroi import Sroi, StagePosition

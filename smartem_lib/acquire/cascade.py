@@ -9,7 +9,7 @@ import numpy as np
 from smartem_lib.acquire.policy import Request, Scanned
 from smartem_lib.acquire.ranking import padded
 from smartem_lib.acquire.rectangles import as_mask, cover
-from smartem_lib.config.acquisition import Imaging
+from smartem_lib.config.imaging import Imaging
 from smartem_lib.geometry import Box
 from smartem_lib.nets.borders import image_planes
 from smartem_lib.nets.model import Model, sigmoid

@@ -8,7 +8,7 @@ import cv2
 import numpy as np
 
 from smartem_lib.acquire.policy import Request, Scanned
-from smartem_lib.config.acquisition import Imaging
+from smartem_lib.config.imaging import Imaging
 from smartem_lib.resample import resize
 
 Scorer = Callable[[Scanned], np.ndarray]

@@ -12,7 +12,7 @@ from smartem_lib.acquire.policy import Policy
 from smartem_lib.acquire.preflight import check_inputs, describe_acquisition
 from smartem_lib.acquire.tile import Carry, rescanned_share
 from smartem_lib.acquire.visit import Visit, retrying
-from smartem_lib.config.acquisition import Imaging
+from smartem_lib.config.imaging import Imaging
 from smartem_lib.config.regions import OVERVIEW
 from smartem_lib.errors import SmartEMError
 from smartem_lib.files import check_disk_space

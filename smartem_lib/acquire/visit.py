@@ -11,7 +11,8 @@ from smartem_lib.acquire.policy import Policy
 from smartem_lib.acquire.quality import find_defect
 from smartem_lib.acquire.tile import Carry, DecisionError, first_scan, rescan_tile
 from smartem_lib.config import Config
-from smartem_lib.config.acquisition import MIN_DWELL_NS, Faults
+from smartem_lib.config.acquisition import Faults
+from smartem_lib.config.group import MIN_DWELL_NS
 from smartem_lib.errors import SmartEMError
 from smartem_lib.geometry import Box
 from smartem_lib.microscope.protocol import Microscope, MicroscopeFault

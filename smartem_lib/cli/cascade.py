@@ -57,7 +57,7 @@ def train_cascade(options: Options) -> None:
 
     from smartem_lib.acquire.cascade import NetworkClassifier
     from smartem_lib.config import build_config
-    from smartem_lib.config.acquisition import classifier_name
+    from smartem_lib.config.imaging import classifier_name
     from smartem_lib.evaluate.cascade import quickest, search
     from smartem_lib.files import write_bytes
     from smartem_lib.microscope.noise import Noise

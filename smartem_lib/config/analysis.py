@@ -4,8 +4,7 @@ from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, model_validator
 
-from smartem_lib.config.acquisition import Share
-from smartem_lib.config.group import Group
+from smartem_lib.config.group import Group, Share
 
 
 class Borders(Group):

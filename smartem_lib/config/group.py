@@ -1,8 +1,14 @@
 """What all groups of settings have in common."""
 
-from typing import Any
+from typing import Annotated, Any
 
-from pydantic import BaseModel, ConfigDict, ValidationInfo, field_validator
+from pydantic import BaseModel, ConfigDict, Field, ValidationInfo, field_validator
+
+MIN_DWELL_NS = 25
+
+Dwell = Annotated[float, Field(ge=MIN_DWELL_NS, le=100_000)]
+Seconds = Annotated[float, Field(ge=0, le=86_400)]
+Share = Annotated[float, Field(ge=0, le=1)]
 
 
 class Group(BaseModel):

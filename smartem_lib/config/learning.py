@@ -4,8 +4,7 @@ from typing import Annotated, Literal
 
 from pydantic import Field, field_validator
 
-from smartem_lib.config.acquisition import Dwell
-from smartem_lib.config.group import Group
+from smartem_lib.config.group import Dwell, Group
 
 Positive = Annotated[float, Field(gt=0)]
 

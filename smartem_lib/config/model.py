@@ -6,6 +6,7 @@ from pydantic import model_validator
 
 from smartem_lib.config import acquisition, analysis, learning, regions
 from smartem_lib.config.group import Group
+from smartem_lib.config.imaging import Imaging
 
 
 class Config(Group):
@@ -17,7 +18,7 @@ class Config(Group):
     """How membranes look in the scans. `auto` decides from the images."""
 
     wafer: acquisition.Wafer = acquisition.Wafer()
-    imaging: acquisition.Imaging = acquisition.Imaging()
+    imaging: Imaging = Imaging()
     multiresolution: regions.Multiresolution = regions.Multiresolution()
     microscope: acquisition.Microscope = acquisition.Microscope()
     faults: acquisition.Faults = acquisition.Faults()

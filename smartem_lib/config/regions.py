@@ -5,8 +5,7 @@ from typing import Annotated, Self
 
 from pydantic import Field, field_validator, model_validator
 
-from smartem_lib.config.acquisition import Dwell
-from smartem_lib.config.group import Group
+from smartem_lib.config.group import Dwell, Group
 
 OVERVIEW = "overview"
 """Where a region's name would stand, this marks the overview."""

@@ -11,7 +11,8 @@ import numpy as np
 import pandas as pd
 
 from smartem_lib.config import Config
-from smartem_lib.config.acquisition import MIN_DWELL_NS, Imaging
+from smartem_lib.config.group import MIN_DWELL_NS
+from smartem_lib.config.imaging import Imaging
 from smartem_lib.evaluate.speedup import UniformCurve
 from smartem_lib.evaluate.trials import Trial, with_settings
 from smartem_lib.wafer.plan import tile_wall_seconds

@@ -12,7 +12,8 @@ import pandas as pd
 from smartem_lib.acquire.cascade import CascadePolicy, Classifier
 from smartem_lib.acquire.policy import Scanned
 from smartem_lib.acquire.tile import Carry, first_scan, rescan_tile
-from smartem_lib.config.acquisition import Imaging, Overheads
+from smartem_lib.config.acquisition import Overheads
+from smartem_lib.config.imaging import Imaging
 from smartem_lib.microscope.noise import Noise
 from smartem_lib.microscope.simulator import FieldScanner
 from smartem_lib.nets.borders import Polarity
@@ -95,6 +96,10 @@ def search(
 
 
 def quickest(tried: pd.DataFrame, min_rate: float) -> pd.Series:
-    """Of those that reach `min_rate`. If none does, the one that comes nearest."""
-    enough = tried[tried.true_positive_rate >= min(min_rate, tried.true_positive_rate.max())]
+    """Of those that reach `min_rate` with room to spare, or else the one that comes nearest.
+
+    The best of many tries on a few slices flatters itself, so it may use only half of the misses.
+    """
+    wanted = min((1 + min_rate) / 2, tried.true_positive_rate.max())
+    enough = tried[tried.true_positive_rate >= wanted]
     return enough.loc[enough.relative_time.idxmin()]

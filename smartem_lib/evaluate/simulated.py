@@ -7,7 +7,7 @@ from typing import Any
 import pandas as pd
 
 from smartem_lib.config import Config
-from smartem_lib.config.acquisition import Imaging
+from smartem_lib.config.imaging import Imaging
 from smartem_lib.evaluate.speedup import compare
 from smartem_lib.evaluate.trials import Trial, uniform_trial, with_settings
 from smartem_lib.wafer.plan import tile_wall_seconds

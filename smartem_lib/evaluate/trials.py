@@ -13,7 +13,7 @@ from smartem_lib.acquire.policies import build_policy
 from smartem_lib.acquire.policy import Policy, Scanned
 from smartem_lib.acquire.ranking import RankingPolicy
 from smartem_lib.acquire.tile import Carry, rescan_tile
-from smartem_lib.config.acquisition import Imaging
+from smartem_lib.config.imaging import Imaging
 from smartem_lib.evaluate.error_maps import error_density
 from smartem_lib.evaluate.vi import count_overlaps, scored_profiles, variation_of_information
 from smartem_lib.microscope.protocol import Ledger, Scanner

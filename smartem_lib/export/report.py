@@ -13,6 +13,7 @@ from smartem_lib.files import read_record
 from smartem_lib.job import Job
 from smartem_lib.register.montage import Montage
 from smartem_lib.register.stack import read_alignment, unmatched
+from smartem_lib.segment.connectome import connections_of
 from smartem_lib.store.tables import load_table
 from smartem_lib.store.volume import Volume
 from smartem_lib.wafer.draw import draw_wafer
@@ -149,7 +150,13 @@ def _connectome_chapter(job: Job, fused: Volume) -> Chapter:
         "Synapses picked evenly from the least to the most certain. An arrow runs from the "
         "presynaptic side. Direction has been validated on the phantom only. "
         f"{len(connections)} pair(s) of neurons share {job.config.synapses.min_per_connection} "
-        f"or more synapses; up to {SHOWN_CONNECTIONS} of the strongest are drawn."
+        "or more synapses, and make up the connectome. "
     )
-    figures += [wiring(connections)] if len(connections) else []
+    drawn = connections if len(connections) else connections_of(synapses, 1)
+    if len(drawn):
+        figures.append(
+            wiring(drawn, load_table(job.project.table("neurons")).set_index("neuron")["name"])
+        )
+        which = "them" if len(connections) else "the pairs that fall short"
+        text += f"Up to {SHOWN_CONNECTIONS} of {which} are drawn, strongest first."
     return Chapter("Connectome", text, figures, {"The strongest": connections.head(10)})

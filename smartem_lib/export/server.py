@@ -15,6 +15,13 @@ from smartem_lib.errors import SmartEMError
 # The viewer that the neuroglancer package ships starts only under a path of this form.
 VIEWER_PATH = "/v/smartem/"
 _EVENTS_PATH = "/events/smartem"
+# If starting up and restoring an annotation layer together take over 0.4 s, the viewer drops a
+# layer. So it gets the link's state once it has started.
+_LATE_STATE = b"""<script>
+const wanted = JSON.parse(decodeURIComponent(location.hash.slice(2)));
+history.replaceState(null, "", "#");
+addEventListener("load", () => setTimeout(() => viewer.state.restoreState(wanted), 600));
+</script>"""
 
 
 def _viewer_folder() -> str:
@@ -33,6 +40,16 @@ def make_server(results: Path, host: str, port: int) -> ThreadingHTTPServer:
             in_viewer = path.startswith(VIEWER_PATH)
             self.directory = viewer if in_viewer else str(results)
             return super().translate_path(path.removeprefix(VIEWER_PATH))
+
+        def do_GET(self) -> None:
+            if self.path != VIEWER_PATH:
+                return super().do_GET()
+            self.send_response(HTTPStatus.OK)
+            self.send_header("Content-Type", "text/html; charset=utf-8")
+            self.end_headers()
+            page = Path(viewer, "index.html").read_bytes()
+            self.wfile.write(page.replace(b"<head>", b"<head>" + _LATE_STATE, 1))
+            return None
 
     try:
         return ThreadingHTTPServer((host, port), Handler)

@@ -3,6 +3,7 @@
 import json
 import math
 import shutil
+from bisect import bisect_right
 from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
@@ -20,6 +21,7 @@ from scipy.sparse.csgraph import breadth_first_order
 from smartem_lib.geometry import Box
 from smartem_lib.job import Job
 from smartem_lib.segment.graph import connect
+from smartem_lib.segment.slabs import NO_SECTION, unbroken_runs
 from smartem_lib.store.tables import load_table
 from smartem_lib.store.volume import Volume
 
@@ -88,10 +90,13 @@ class _Maker:
 
     def _standing_in(self, first_z: int) -> list[int]:
         """A missing section repeats the one before it, so that shapes run on through it."""
-        wanted = np.arange(first_z, min(first_z + _BLOCK_SECTIONS, self.volume.depth) + 1)
-        before = np.take(self.planes, np.searchsorted(self.planes, wanted, "right") - 1)
-        inside = (wanted >= self.planes[0]) & (wanted <= self.planes[-1])
-        return list(np.where(inside, before, -1).tolist())
+        shown = {
+            z: run[bisect_right(run, z) - 1]
+            for run in unbroken_runs(self.planes)
+            for z in range(run[0], run[-1] + 1)
+        }
+        last_z = min(first_z + _BLOCK_SECTIONS, self.volume.depth)
+        return [shown.get(z, NO_SECTION) for z in range(first_z, last_z + 1)]
 
     def __call__(self, block: tuple[int, Box]) -> tuple[dict[int, str], dict[int, Skeleton]]:
         z, box = block

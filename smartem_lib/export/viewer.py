@@ -13,8 +13,8 @@ from smartem_lib.project import Project
 from smartem_lib.store.tables import load_table
 from smartem_lib.store.volume import Volume
 
-_RESCAN_SHADER = """#uicontrol invlerp dwell(range=[%d, %d])
-void main() { emitRGBA(vec4(1.0, 0.45, 0.0, sqrt(dwell()))); }"""
+_ORANGE_SHADER = """#uicontrol invlerp level(range=[%d, %d])
+void main() { emitRGBA(vec4(1.0, 0.45, 0.0, sqrt(level()))); }"""
 # What was not imaged is 0, and lets the overview show through.
 _IMAGE_SHADER = """#uicontrol invlerp grey
 void main() { emitRGBA(vec4(vec3(grey()), sign(toNormalized(getDataValue())))); }"""
@@ -28,49 +28,60 @@ _NEURONS_SELECTED = 8
 
 
 def viewer_state(project: Project, base_url: str) -> dict[str, Any]:
-    def zarr_layer(name: str, title: str, **settings: Any) -> list[dict[str, Any]]:
-        source = f"zarr3://{base_url}/volumes/{name}.ome.zarr"
-        layer = {"name": title, "type": "image", "source": source, "visible": False, **settings}
-        return [layer] if (project.volume(name) / "zarr.json").exists() else []
-
-    if not zarr_layer("fused", ""):
+    if not _is_made(project, "fused"):
         raise SmartEMError(
             f"{project.results}: has no volumes yet. Run `smartem run {project.root}` first."
         )
-    imaging, fused = project.config.imaging, Volume(project.volume("fused"))
-    dwell_range = imaging.scan_dwell_ns + 1, imaging.most_dose_ns + 2
-    smooth = zarr_layer("homogenized", "homogenized (synthetic)", opacity=1)
-    made_up = [
-        *zarr_layer("repaired", "repaired (partly synthetic)", opacity=1),
-        *zarr_layer("synthesized", "synthesized voxels", shader=_MASK_SHADER),
-    ]
-    thin = zarr_layer("isotropic", "isotropic (synthetic)", opacity=1)
-    if project.config.restore.ensemble:
-        thin += zarr_layer(
-            "uncertainty", "uncertainty", shaderControls={"normalized": {"range": [0, 12]}}
-        )
-    layers = [
-        *zarr_layer(OVERVIEW, OVERVIEW, visible=True, opacity=1),
-        *zarr_layer("fused", "fused", visible=True, opacity=1, shader=_IMAGE_SHADER),
-        *zarr_layer("fast", "fast", opacity=1, shader=_IMAGE_SHADER),
-        *(smooth if project.config.homogenize.enabled else []),
-        *(made_up if project.config.restore.inpaint else []),
-        *(thin if project.config.restore.isotropic else []),
-        *zarr_layer("dwell", "rescans", shader=_RESCAN_SHADER % dwell_range),
-        *zarr_layer("zones", "active zones", shader=_MASK_SHADER),
-        *_neuron_layers(project, base_url, fused),
-    ]
+    fused = Volume(project.volume("fused"))
     section_nm, pixel_nm = fused.voxel_nm
     y, x = fused.box().centre.tolist()
+    outward = sorted(range(fused.depth), key=lambda z: abs(z - fused.depth // 2))
+    z = next((z for z in outward if fused.filled_blocks([z])), 0)
+    layers = [*_image_layers(project, base_url), *_neuron_layers(project, base_url, fused)]
     return {
         "dimensions": _dimensions([pixel_nm, pixel_nm, section_nm]),
-        "position": [x, y, fused.depth // 2 + 0.25],
+        "position": [x, y, z + 0.25],
         "crossSectionScale": max(fused.box().shape) / 600,
+        "crossSectionBackgroundColor": "#000000",
         "projectionScale": 1.4 * max(fused.box().shape),
+        "projectionOrientation": [-0.42, 0.12, 0.05, 0.9],
         "showSlices": False,
         "layers": layers,
         "layout": "4panel",
     }
+
+
+def _is_made(project: Project, volume: str) -> bool:
+    return (project.volume(volume) / "zarr.json").exists()
+
+
+def _image_layers(project: Project, base_url: str) -> list[dict[str, Any]]:
+    config, restore = project.config, project.config.restore
+    dwell_range = config.imaging.first_dwell_ns + 1, config.imaging.most_dose_ns + 2
+    layers = (
+        (OVERVIEW, OVERVIEW, _IMAGE_SHADER, True),
+        ("fused", "fused", _IMAGE_SHADER, True),
+        ("fast", "fast", _IMAGE_SHADER, True),
+        ("homogenized", "homogenized (synthetic)", _IMAGE_SHADER, config.homogenize.enabled),
+        ("repaired", "repaired (partly synthetic)", _IMAGE_SHADER, restore.inpaint),
+        ("isotropic", "isotropic (synthetic)", _IMAGE_SHADER, restore.isotropic),
+        ("synthesized", "synthesized voxels", _MASK_SHADER, restore.inpaint),
+        ("uncertainty", "uncertainty", _ORANGE_SHADER % (0, 12), restore.ensemble),
+        ("dwell", "rescans", _ORANGE_SHADER % dwell_range, True),
+        ("zones", "active zones", _MASK_SHADER, config.synapses.enabled),
+    )
+    return [
+        {
+            "name": title,
+            "type": "image",
+            "source": f"zarr3://{base_url}/volumes/{volume}.ome.zarr",
+            "visible": volume in (OVERVIEW, "fused"),
+            "opacity": 1 if shader == _IMAGE_SHADER else 0.5,
+            "shader": shader,
+        }
+        for volume, title, shader, is_wanted in layers
+        if is_wanted and _is_made(project, volume)
+    ]
 
 
 def _neuron_layers(project: Project, base_url: str, frame: Volume) -> list[dict[str, Any]]:
@@ -86,7 +97,7 @@ def _neuron_layers(project: Project, base_url: str, frame: Volume) -> list[dict[
         source = {"url": f"precomputed://{base_url}/precomputed/{path}", "transform": transform}
         return [source] if (project.results / "precomputed" / path / "info").exists() else []
 
-    if not (project.volume("neurons") / "zarr.json").exists():
+    if not (_is_made(project, "neurons") and project.table("neurons").exists()):
         return []
     meshes = precomputed("neurons/mesh", [1, 1, 1])
     properties = [source["url"] for source in precomputed("neurons/properties", [1, 1, 1])]

@@ -13,12 +13,10 @@ SHOWN_CONNECTIONS = 40
 _LABEL_LETTERS = 18
 
 
-def wiring(connections: pd.DataFrame) -> Figure:
+def wiring(connections: pd.DataFrame, names: pd.Series) -> Figure:
     """The strongest connections, as a matrix and as a graph."""
-    shown, labels = connections.head(SHOWN_CONNECTIONS), {}
-    for side in ("pre", "post"):
-        for neuron, name in zip(shown[side], shown[f"{side}_name"], strict=True):
-            labels[neuron] = name[:_LABEL_LETTERS] or str(neuron)
+    shown = connections.head(SHOWN_CONNECTIONS)
+    labels = {n: names[n][:_LABEL_LETTERS] or str(n) for n in {*shown.pre, *shown.post}}
     figure = Figure((11, 5.5), layout="constrained")
     left, right = figure.subplots(1, 2)
     matrix = shown.pivot(index="pre", columns="post", values="synapses")

@@ -10,7 +10,7 @@ import pandas as pd
 from smartem_lib.geometry import Box
 from smartem_lib.job import Job
 from smartem_lib.project import Project
-from smartem_lib.segment.slabs import SlabNetwork
+from smartem_lib.segment.slabs import SlabNetwork, run_around
 from smartem_lib.segment.tally import add_up, tally
 from smartem_lib.store.tables import write_table
 from smartem_lib.store.tiles import to_bytes
@@ -31,7 +31,8 @@ def graph_stage(job: Job) -> None:
     if model := job.project.models().get("affinities"):
         network = SlabNetwork(*model, [volumes["fused"], volumes["borders"]], planes)
     for z in job.params["planes"]:
-        task = partial(measure_block, volumes, network, z, planes[: planes.index(z)][::-1])
+        earlier = [other for other in run_around(z, planes)[::-1] if other < z]
+        task = partial(measure_block, volumes, network, z, earlier)
         parts = job.workers.map(task, volumes["supervoxels"].filled_blocks([z]), f"graph z={z}")
         for name, keys in KEYS.items():
             write_table(

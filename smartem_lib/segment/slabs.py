@@ -11,7 +11,18 @@ from smartem_lib.nets.model import load_model
 from smartem_lib.nets.slabs import predict_block, slab_input
 from smartem_lib.store.volume import Volume
 
-_NO_SECTION = -1
+NO_SECTION = -1
+_MAX_MISSING = 3
+
+
+def unbroken_runs(planes: Sequence[int]) -> list[list[int]]:
+    """Tissue is followed across a few missing sections, but not across more."""
+    breaks = np.flatnonzero(np.diff(planes) > _MAX_MISSING + 1) + 1
+    return [run.tolist() for run in np.split(np.array(planes), breaks)]
+
+
+def run_around(z: int, planes: Sequence[int]) -> list[int]:
+    return next(run for run in unbroken_runs(planes) if z in run)
 
 
 @dataclass(frozen=True)
@@ -25,10 +36,9 @@ class SlabNetwork:
 
     def __call__(self, z: int, box: Box, outputs: int) -> np.ndarray:
         model, images = load_model(self.path, self.role), self.volumes[0]
-        ranks = [self.planes.index(z) + offset for offset in model.card.sections]
-        seen = [
-            self.planes[rank] if 0 <= rank < len(self.planes) else _NO_SECTION for rank in ranks
-        ]
+        run = run_around(z, self.planes)
+        ranks = [run.index(z) + offset for offset in model.card.sections]
+        seen = [run[rank] if 0 <= rank < len(run) else NO_SECTION for rank in ranks]
 
         def read(area: Box) -> np.ndarray:
             return slab_input(*(volume.read_planes(seen, area) for volume in self.volumes))

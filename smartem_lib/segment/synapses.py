@@ -14,7 +14,7 @@ from smartem_lib.geometry import Box
 from smartem_lib.job import Job
 from smartem_lib.parallel import Workers
 from smartem_lib.segment.components import Pieces, join_blocks, label_block
-from smartem_lib.segment.slabs import SlabNetwork
+from smartem_lib.segment.slabs import NO_SECTION, SlabNetwork, unbroken_runs
 from smartem_lib.segment.tally import add_up, tally
 from smartem_lib.store.tables import write_table
 from smartem_lib.store.tiles import to_bytes
@@ -64,6 +64,8 @@ class SynapseFinder:
 
     def find(self, planes: Sequence[int], workers: Workers) -> tuple[pd.DataFrame, pd.DataFrame]:
         """The synapses, and how surely each supervoxel beside one sends and receives there."""
+        # A blank plane after each run keeps the runs apart.
+        planes = [z for run in unbroken_runs(planes) for z in (*run, NO_SECTION)]
         blocks = [
             (rank, planes[rank : rank + _BLOCK_SECTIONS + 1], box)
             for rank in range(0, len(planes), _BLOCK_SECTIONS)
@@ -103,7 +105,7 @@ class SynapseFinder:
         self, block: tuple[int, Sequence[int], Box]
     ) -> tuple[Pieces, pd.DataFrame, pd.DataFrame]:
         rank, planes, box = block
-        padded = [*planes, -1][: _BLOCK_SECTIONS + 1]
+        padded = [*planes, NO_SECTION][: _BLOCK_SECTIONS + 1]
         scores = self.zones.read_planes(padded, Box(*box[:2], box.bottom + 1, box.right + 1))
         labels, pieces = label_block(scores > 255 * self.settings.threshold, (rank, *box.origin))
         z, y, x = where = np.nonzero(labels)

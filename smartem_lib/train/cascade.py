@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from smartem_lib.config.acquisition import classifier_name
+from smartem_lib.config.imaging import classifier_name
 from smartem_lib.evaluate.cascade import Slices
 from smartem_lib.files import value_digest
 from smartem_lib.geometry import Box

@@ -6,7 +6,8 @@ from functools import cached_property
 
 import numpy as np
 
-from smartem_lib.config.acquisition import MAX_GRID_SIDE, Imaging, Wafer
+from smartem_lib.config.acquisition import MAX_GRID_SIDE, Wafer
+from smartem_lib.config.imaging import Imaging
 from smartem_lib.errors import SmartEMError
 from smartem_lib.geometry import Box, apply_affine
 from smartem_lib.wafer.sroi import Sroi, StagePosition

@@ -5,7 +5,8 @@ from collections.abc import Sequence
 from typing import Any
 
 from smartem_lib.config import Config
-from smartem_lib.config.acquisition import Imaging, Overheads
+from smartem_lib.config.acquisition import Overheads
+from smartem_lib.config.imaging import Imaging
 from smartem_lib.config.regions import OVERVIEW
 from smartem_lib.progress import data_size, duration
 from smartem_lib.wafer.grid import Section

@@ -6,7 +6,7 @@ from itertools import combinations
 import numpy as np
 
 from smartem_lib.config import Config
-from smartem_lib.config.acquisition import Imaging
+from smartem_lib.config.imaging import Imaging
 from smartem_lib.config.regions import OVERVIEW, Region
 from smartem_lib.errors import SmartEMError
 from smartem_lib.images import list_pages

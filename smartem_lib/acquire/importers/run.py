@@ -13,7 +13,7 @@ from smartem_lib.acquire.importers.multidwell import import_fields, is_multidwel
 from smartem_lib.acquire.importers.source import Hints, Part, Sections, SourceTile
 from smartem_lib.acquire.offset import measure_offset
 from smartem_lib.config import Config, build_config
-from smartem_lib.config.acquisition import Imaging
+from smartem_lib.config.imaging import Imaging
 from smartem_lib.config.regions import OVERVIEW
 from smartem_lib.errors import SmartEMError
 from smartem_lib.files import check_disk_space, value_digest

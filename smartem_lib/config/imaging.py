@@ -1,0 +1,181 @@
+"""Settings for how a tile is scanned."""
+
+from itertools import pairwise
+from typing import Annotated, Literal, Self
+
+from pydantic import Field, field_validator, model_validator
+
+from smartem_lib.config.group import MIN_DWELL_NS, Dwell, Group, Share
+
+
+def classifier_name(count: int) -> str:
+    return f"count_{count}.safetensors"
+
+
+class Cascade(Group):
+    """For `policy: cascade`. `smartem train-cascade` makes the classifiers and these settings."""
+
+    classifiers: str | None = None
+    """The folder that holds count_N.safetensors for each count N."""
+    counts: tuple[Annotated[int, Field(ge=1, le=256)], ...] = (1, 4, 12, 44)
+    """How many scans, of scan_dwell_ns each, lie behind the image at each stage."""
+    threshold: float = Field(0.1, gt=0, lt=1)
+    """A place moves up if its probability exceeds this times the step over the full count."""
+    carry_targets: bool = True
+    """Scan at full count, at once, wherever the slice before showed the structure."""
+    cell_nm: float = Field(40, gt=0, le=10_000)
+    """Rectangles lie on a grid of this spacing. A wider one gives fewer and larger rectangles."""
+    expected_time: float = Field(0.25, gt=0)
+    """For the plan only: beam time as a share of a full scan's. It depends on the tissue."""
+    expected_rectangles: int = Field(100, ge=0)
+    """For the plan only: rectangles on each tile."""
+
+    @field_validator("counts")
+    @classmethod
+    def _check_counts(cls, counts: tuple[int, ...]) -> tuple[int, ...]:
+        if len(counts) < 2 or any(a >= b for a, b in pairwise(counts)):
+            raise ValueError("must be two or more counts that rise, such as [1, 4, 12, 44]")
+        return counts
+
+    @property
+    def classified_counts(self) -> tuple[int, ...]:
+        """The full count's classifier only finds the targets for the next slice."""
+        return self.counts if self.carry_targets else self.counts[:-1]
+
+
+_MASKED_RESCAN_KEYS = (
+    "rescan_dwell_ns",
+    "rescan_rate",
+    "rounds",
+    "round_growth",
+    "decide_ahead",
+    "share_budget",
+    "max_offset_px",
+    "edge_artefact_below_ns",
+    *(f"{name}_model" for name in ("decision", "review", "error", "gain", "include", "exclude")),
+)
+
+
+class Imaging(Group):
+    """How a tile is scanned. These cannot change once raw/ holds scans."""
+
+    tile_width_px: int = Field(2048, ge=128, le=8192)
+    """Frame width."""
+    tile_height_px: int = Field(1768, ge=128, le=8192)
+    """Frame height."""
+    pixel_nm: float = Field(4, ge=1, le=100)
+    """Pixel size."""
+    scan_dwell_ns: Dwell = 75
+    """Dwell of the first scan, which covers the whole tile."""
+    rescan_dwell_ns: Dwell = 800
+    """Rescan dwell. Effective dwell is at most scan_dwell_ns + rescan_rate x rescan_dwell_ns."""
+    rescan_rate: Share = 0.1
+    """The largest share of the pixels that is rescanned. 0 gives a uniform scan."""
+    policy: Literal["gain", "errnet", "cascade"] = "gain"
+    """`gain` rescans where most VI is saved per nanosecond. `errnet` is the paper's policy.
+    `cascade` repeats scans of the rectangles that may hold a structure."""
+    rounds: int = Field(1, ge=1, le=12)
+    """Rescans per tile. Each is decided afresh, and gets an equal part of the rescan time."""
+    round_growth: float = Field(2, ge=1, le=4)
+    """The first round has rescan_rate, at rescan_dwell_ns / rounds. Each later one is this many
+    times slower, on this many times fewer pixels."""
+    decide_ahead: bool = False
+    """Decide each round while the one before is scanned. The beam waits less, but knows less."""
+    share_budget: bool = False
+    """Hold rescan_rate over each section instead of each tile, so easy tiles give to hard ones."""
+    fusion: Literal["weighted", "substitute"] = "weighted"
+    """Average scans by inverse variance, or let the rescan replace the scan as in the paper."""
+    max_offset_px: int = Field(6, ge=0, le=32)
+    """The largest offset between scan and rescan that is searched for."""
+    padding_nm: float = Field(28, ge=0, le=1000)
+    """Context rescanned around each predicted error or structure."""
+    edge_artefact_below_ns: float = Field(500, ge=0)
+    """Rescans faster than this lose their outermost pixel, where the beam has not settled."""
+    decision_model: str | None = None
+    """Model file for the borders on which rescans are decided. Empty: the fast starter model."""
+    review_model: str | None = None
+    """The same, for the `gain` policy's rounds after the first. Empty: the strong starter model."""
+    error_model: str | None = None
+    """Model file for ERRNET. Empty: the starter model."""
+    gain_model: str | None = None
+    """Model file for the expected VI of the `gain` policy. Empty: the starter model."""
+    include_model: str | None = None
+    """EMINCLUDE: a model of a structure, such as synapses, that is rescanned before any error."""
+    exclude_model: str | None = None
+    """EMEXCLUDE: a model of what is never rescanned, such as cell interiors or resin."""
+    cascade: Cascade = Cascade()
+
+    @property
+    def tile_shape(self) -> tuple[int, int]:
+        return self.tile_height_px, self.tile_width_px
+
+    @property
+    def round_dwells_ns(self) -> list[float]:
+        """Empty for a uniform scan, and for a cascade."""
+        if self.policy == "cascade":
+            return []
+        first_ns = self.rescan_dwell_ns / self.rounds
+        return [
+            first_ns * self.round_growth**turn for turn in range(self.rounds) if self.rescan_rate
+        ]
+
+    @property
+    def first_dwell_ns(self) -> float:
+        """What every pixel gets."""
+        return self.scan_dwell_ns * (self.cascade.counts[0] if self.policy == "cascade" else 1)
+
+    @property
+    def full_dwell_ns(self) -> float:
+        """A uniform scan of this dwell leaves nothing to be rescanned."""
+        if self.policy == "cascade":
+            return self.scan_dwell_ns * self.cascade.counts[-1]
+        return self.rescan_dwell_ns
+
+    @property
+    def most_dose_ns(self) -> float:
+        """What a pixel gets if every round chooses it."""
+        if self.policy != "cascade":
+            return self.scan_dwell_ns + sum(self.round_dwells_ns)
+        if self.fusion == "weighted":
+            return self.full_dwell_ns
+        return self.scan_dwell_ns * sum(self.cascade.counts)
+
+    @model_validator(mode="after")
+    def _check_cascade(self) -> Self:
+        if self.policy != "cascade":
+            if self.cascade != Cascade():
+                raise ValueError("the keys under cascade go with policy: cascade")
+            return self
+        if not self.cascade.classifiers:
+            raise ValueError(
+                "policy: cascade needs cascade.classifiers; `smartem train-cascade` makes them"
+            )
+        for key in _MASKED_RESCAN_KEYS:
+            if getattr(self, key) != Imaging.model_fields[key].default:
+                raise ValueError(f"{key} has no effect on a cascade; remove it")
+        return self
+
+    @model_validator(mode="after")
+    def _check_rounds(self) -> Self:
+        if self.rescan_dwell_ns / self.rounds < MIN_DWELL_NS:
+            raise ValueError(
+                f"rescan_dwell_ns over {self.rounds} rounds leaves under {MIN_DWELL_NS} ns for "
+                "the first; lengthen it or use fewer rounds"
+            )
+        if (
+            self.fusion == "substitute"
+            and self.round_dwells_ns
+            and (self.rounds > 1 or self.rescan_dwell_ns <= self.scan_dwell_ns)
+        ):
+            raise ValueError("fusion: substitute needs one round, slower than the first scan")
+        if self.gain_model if self.policy == "errnet" else self.error_model:
+            raise ValueError(
+                "error_model goes with policy: errnet, and gain_model with policy: gain"
+            )
+        return self
+
+    @property
+    def effective_dwell_ns(self) -> float:
+        if self.policy == "cascade":
+            return self.cascade.expected_time * self.full_dwell_ns
+        return self.scan_dwell_ns + self.rescan_rate * self.rescan_dwell_ns

@@ -68,6 +68,11 @@ def seam_ratio(scratch, whole, factor):
     return float(max(ratios, key=lambda ratio: abs(ratio - 1)))
 
 
+def default_seconds(scratch, whole):
+    """The command without options, for an output of 256 voxels a side."""
+    return restored(scratch, pooled(np.pad(whole, (0, 256 - len(whole)), "symmetric"), 4), 4)[1]
+
+
 def inpainting(scratch, whole, arguments):
     stack = pooled(whole[: len(whole) // 4 * 4], 4)
     lost, damaged = np.arange(5, len(stack) - 4, 10), stack.copy()
@@ -85,7 +90,7 @@ if __name__ == "__main__":
         network="unet",
         minutes=2.0,
         cores=2,
-        parts=["upsampling", "seams", "inpainting"],
+        parts=["upsampling", "seams", "inpainting", "time"],
     )
     whole, figures = read_stack(chosen.data / "fly-medulla-isotropic"), {}
     arguments = ["--network", chosen.network, "--minutes", chosen.minutes, "--cores", chosen.cores]
@@ -93,9 +98,11 @@ if __name__ == "__main__":
         for factor in chosen.factors if "upsampling" in chosen.parts else ():
             outcome = figures[f"{factor}x"] = upsampling(Path(folder), whole, factor, arguments)
             figures[f"gain_{factor}x_db"] = outcome.pop("gain_db")
-            if "seams" in chosen.parts:
+            if "seams" in chosen.parts and factor == chosen.factors[0]:
                 outcome["worst_seam_ratio"] = seam_ratio(Path(folder), whole, factor)
         if "inpainting" in chosen.parts:
             figures["inpainting"] = inpainting(Path(folder), whole, arguments)
             figures["inpainting_gain_db"] = figures["inpainting"].pop("gain_db")
+        if "time" in chosen.parts:
+            figures["seconds_for_256_cubed"] = default_seconds(Path(folder), whole)
     report(figures)

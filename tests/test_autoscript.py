@@ -230,3 +230,18 @@ def test_the_whole_workflow_on_the_fake_and_on_a_partly_copied_raw_folder(tmp_pa
     (tmp_path / "late.tif").rename(late)
     assert "match_sections" in run_workflow(project.root, "analysis", "-n")
     assert len(instrument_events(project)) == scans
+
+
+def test_the_field_width_follows_overview_and_region(rig):
+    region = {"name": "a", "centre_um": [0.4, 0.3], "size_um": [1, 1]}
+    project, device = rig(
+        wafer={"sections": 1, "grid": "1x1"},
+        multiresolution={"overview_pixel_nm": 12, "regions": [region]},
+    )
+    assert acquire(project) == 2
+    records = [
+        RawStore(project.raw).read_section(p.parent.name) for p in project.raw.glob("*/*.tif")
+    ]
+    rescanned = {record.region: record.tiles[0].rescanned_share > 0 for record in records}
+    assert rescanned == {"a": True, "overview": False}
+    assert is_at_rest(device)

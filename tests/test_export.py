@@ -7,8 +7,10 @@ from urllib.parse import unquote
 import numpy as np
 import pandas as pd
 import pytest
+import zarr
 from cloudvolume import CloudVolume, from_cloudpath
 from cloudvolume.exceptions import EmptyVolumeException
+from ome_zarr_models.v05 import Image
 
 from benchmarks.common import make_job
 from smartem_lib.export.page import Chapter, write_page
@@ -42,6 +44,14 @@ def test_cloud_volume_reads_back_every_level(finished, name):
         assert np.array_equal(
             copy[:, :, :][..., 0].T, [volume.read(z, level=level) for z in range(4)]
         )
+
+
+def test_every_volume_is_valid_ome_zarr(finished, repaired):
+    paths = {p.name: p for run in (finished, repaired) for p in run.results.glob("volumes/*.zarr")}
+    assert len(paths) == 13
+    for path in paths.values():
+        (multiscale,) = Image.from_zarr(zarr.open_group(path, mode="r")).ome_attributes.multiscales
+        assert len(multiscale.datasets) == Volume(path).levels
 
 
 def test_meshes_and_skeletons_lie_on_their_neurons(finished):

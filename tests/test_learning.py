@@ -12,8 +12,10 @@ from smartem_lib import SmartEMError
 from smartem_lib.config import Config, build_config
 from smartem_lib.evaluate.calibrate import Calibration, budget_ns, candidate_trials
 from smartem_lib.evaluate.speedup import UniformCurve, compare
+from smartem_lib.geometry import Box
 from smartem_lib.images import Page, write_image
 from smartem_lib.microscope.noise import add_noise, record
+from smartem_lib.microscope.phantom import Phantom
 from smartem_lib.nets.model import Model
 from smartem_lib.nets.model_file import read_card, starter_path
 from smartem_lib.nets.reference import ReferenceUNet
@@ -228,3 +230,21 @@ def test_fine_tuning_without_labels_from_the_command_line(tmp_path, tissue, smar
         "1 model-labelled images" in read_card(tmp_path / "new.safetensors", "borders").trained_on
     )
     assert not list(tmp_path.glob("*.checkpoint"))
+
+
+@pytest.mark.parametrize("kind", ["affinities", "synapses", "partners", "isotropic", "inpainting"])
+def test_models_of_the_aligned_volume_fine_tune(tmp_path, smartem, kind):
+    for z in range(4):
+        tissue = Phantom(7, 30).tissue(z, Box(0, 0, 200, 200))
+        write_image(tmp_path / "images" / f"{z}.png", tissue.image.clip(0, 255).astype(np.uint8))
+        write_image(tmp_path / "labels" / f"{z}.png", (tissue.labels % 3).astype(np.uint8))
+    out, is_supervised = tmp_path / "mine.safetensors", kind not in ("isotropic", "inpainting")
+    command = ["train", kind, tmp_path / "images", "--pixel-nm", 6, "--steps", 2, "--out", out]
+    labels = ["--labels", tmp_path / "labels"]
+    assert "--labels" in smartem(*command, *labels * (not is_supervised), fails=True)
+    smartem(*command, *labels * is_supervised)
+    card, starter = read_card(out, kind), read_card(starter_path(kind))
+    assert card.trained_on.startswith(f"{starter.trained_on}; then 4 ")
+    planes = np.random.default_rng(0).normal(size=(card.architecture["inputs"], 32, 32))
+    ours, theirs = (Model(path, kind)(planes) for path in (out, starter_path(kind)))
+    assert 0 < np.abs(ours - theirs).mean() < 1

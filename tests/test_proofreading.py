@@ -251,6 +251,7 @@ def test_swc_and_catmaid_json_give_the_same_skeleton(tmp_path):
         ("1 0 nan 2 3 0 -1", "line 1: is not SWC"),
         ("1 0 1 2 3 0 8", "parent 8 of node 1 is missing"),
         ("1 0 1 2 3 0 -1\n1 0 1 2 3 0 -1", "node 1 twice"),
+        ("[[[null, null, 1, 1, 2, 3, 0, 5]], [], {}]", "a node has no id"),
         ("# nothing", "has no nodes"),
         ('{"error": "Invalid token"}', "is not CATMAID's compact-detail"),
     ],

@@ -33,7 +33,7 @@ def read_skeletons(source: Path) -> pd.DataFrame:
     tables: list[pd.DataFrame] = []
     for path in files or [source]:
         text = read_text(path, MAX_SKELETON_BYTES)
-        is_json = text.lstrip().startswith(("[", "{"))
+        is_json = path.suffix.lower() == ".json" or text.lstrip().startswith(("[", "{"))
         found = list(_from_json(path, text) if is_json else [(path.stem, _from_swc(path, text))])
         if not found:
             raise SmartEMError(f"{path}: lists no skeletons. Export it again.")
@@ -46,6 +46,8 @@ def read_skeletons(source: Path) -> pd.DataFrame:
 
 def _node(node: Any, parent: Any, *position: Any) -> _Node:
     ids = [_NO_PARENT if value is None else _whole(value) for value in (node, parent)]
+    if ids[0] < 0:
+        raise ValueError("a node has no id")
     x, y, z = map(float, position)
     if not math.isfinite(x + y + z):
         raise ValueError("a position is not finite")

@@ -73,10 +73,10 @@ def test_meshes_and_skeletons_lie_on_their_neurons(finished):
 
 def test_cloud_volume_reads_the_synapses_and_the_properties_list_the_neurons(finished):
     synapses = load_table(finished.table("synapses"))
-    lines = from_cloudpath(f"file://{finished.results}/precomputed/synapses").get_all()
-    assert lines.ids.ravel().tolist() == synapses.synapse.tolist() != []
+    points = from_cloudpath(f"file://{finished.results}/precomputed/synapses").get_all()
+    assert (points.ids.ravel()[::2] // 2).tolist() == synapses.synapse.tolist() != []
     ends = synapses[[f"{side}_{axis}" for side in ("pre", "post") for axis in "xyz"]] + 0.5
-    assert lines.geometry.reshape(-1, 6) == pytest.approx(ends.to_numpy())
+    assert points.geometry.reshape(-1, 6) == pytest.approx(ends.to_numpy())
     info = finished.results / "precomputed" / "neurons" / "properties" / "info"
     listed = json.loads(info.read_text())["inline"]
     values = {column["id"]: column["values"] for column in listed["properties"]}

@@ -93,7 +93,10 @@ def test_skeletons_from_the_overview_make_one_neuron_of_its_pieces(multi):
     run_workflow(multi.root, "--until", "agglomerate", "--config", settings)
     after = main_pieces(multi, first_lower=6, min_voxels=2500)
     names = load_table(multi.table("neurons")).set_index("neuron")["name"]
-    assert len(after) >= 5
+    # Near a region's rim, a neuron's skeleton may run just outside it.
+    nodes = pd.read_csv(multi.results / "qc" / "skeletons.csv").groupby("name").nodes.sum()
+    after = after[nodes[after.index].to_numpy() == 2]
+    assert len(after) >= 10
     assert (before[False] != before[True]).all()
     assert (after[False] == after[True]).all()
     assert names[after[True]].tolist() == list(map(str, after.index))

@@ -127,7 +127,7 @@ def test_a_strip_wider_than_opencv_allows_renders_the_same_in_any_blocks():
     to_section = Warp.from_affine(np.column_stack([rotation(1e-4), [0, 0]]), frame)
 
     def render(side):
-        blocks = plan_blocks(0, list(frame.blocks(side)), to_section, tiles)
+        blocks = plan_blocks(0, list(frame.blocks(side)), [(to_section, tiles)])
         parts = [render_block(block, read) for block in blocks]
         return [np.hstack([part[name] for part in parts]) for name in ("image", "labels")]
 

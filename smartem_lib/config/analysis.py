@@ -131,7 +131,7 @@ class Restore(Group):
     isotropic: bool = False
     """Make volumes/isotropic.ome.zarr, from the repaired volume if there is one."""
     ensemble: bool = False
-    """Average eight rotations, and make volumes/uncertainty.ome.zarr. Twice the work."""
+    """Average eight rotations, and make volumes/uncertainty.ome.zarr. Four times the work."""
     network: Literal["unet", "small-transformer", "paper-transformer"] = "unet"
     """`unet` has starter weights. The transformers learn from nothing."""
     minutes: float = Field(5, ge=0, le=100_000)

@@ -44,25 +44,31 @@ def annotations_stage(job: Job) -> None:
 
 
 def write_synapses(folder: Path, synapses: pd.DataFrame, frame: Volume) -> None:
-    """A line from each presynaptic site to its postsynaptic one, in voxels from the corner."""
+    """Points 2n and 2n + 1 are the two sites of synapse n. cloud-volume cannot read lines."""
     from neuroglancer import AnnotationPropertySpec, CoordinateSpace
     from neuroglancer.write_annotations import AnnotationWriter
 
     section_nm, pixel_nm = frame.voxel_nm
     writer = AnnotationWriter(
         CoordinateSpace(names=["x", "y", "z"], units="nm", scales=[pixel_nm, pixel_nm, section_nm]),
-        "line",
+        "point",
         relationships=["pre", "post"],
-        properties=[AnnotationPropertySpec(id="score", type="float32")],
+        properties=[
+            AnnotationPropertySpec(id=name, type="float32") for name in ("score", "is_post")
+        ],
     )
     for row in synapses.to_dict("records"):
-        ends = ([row[f"{side}_{axis}"] + 0.5 for axis in "xyz"] for side in ("pre", "post"))
         partners = {side: [row[side]] if row[side] else [] for side in ("pre", "post")}
-        writer.add_line(*ends, id=row["synapse"], score=row["score"], **partners)
-    # The writer's own bounds are those of the lines, and infinite if there is none.
+        for is_post, side in enumerate(partners):
+            site, number = (
+                [row[f"{side}_{axis}"] + 0.5 for axis in "xyz"],
+                2 * row["synapse"] + is_post,
+            )
+            writer.add_point(site, number, score=row["score"], is_post=is_post, **partners)
+    # The writer's own bounds are those of the points, and infinite if there is none.
     writer.lower_bound = np.zeros(3)
     writer.upper_bound = np.array([*frame.box().shape[::-1], frame.depth], float)
     writer.write(folder)
     # The format spells the type in capitals, and cloud-volume insists on that.
-    info = json.loads((folder / "info").read_text()) | {"annotation_type": "LINE"}
+    info = json.loads((folder / "info").read_text()) | {"annotation_type": "POINT"}
     write_bytes(folder / "info", json.dumps(info).encode())

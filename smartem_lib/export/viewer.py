@@ -20,9 +20,8 @@ _IMAGE_SHADER = """#uicontrol invlerp grey
 void main() { emitRGBA(vec4(vec3(grey()), sign(toNormalized(getDataValue())))); }"""
 _MASK_SHADER = "void main() { emitRGBA(vec4(0.0, 0.9, 1.0, toNormalized(getDataValue()))); }"
 _SYNAPSE_SHADER = """void main() {
-  setLineColor(vec3(1.0, 1.0, 0.0));
-  setEndpointMarkerColor(vec3(1.0, 0.2, 0.2), vec3(0.2, 0.5, 1.0));
-  setEndpointMarkerSize(8.0);
+  setColor(mix(vec3(1.0, 0.2, 0.2), vec3(0.2, 0.5, 1.0), prop_is_post()));
+  setPointMarkerSize(8.0);
 }"""
 _NEURONS_SELECTED = 8
 

@@ -25,7 +25,7 @@ _VOLUMES = {
     "zones": ("uint8", "Probability of a synapse's active zone; 255 is certain."),
     "neurons": ("uint32", "3D neurons."),
     OVERVIEW: ("uint8", "The overview, at cellular resolution."),
-    "defects": ("uint8", "Non-zero where the fused image is missing or not to be trusted."),
+    "defects": ("uint16", "Non-zero where the fused image is missing or not to be trusted."),
     "repaired": ("uint8", "The fused image, but SYNTHETIC where `synthesized` is non-zero."),
     "synthesized": ("uint8", "Non-zero where `repaired` holds a network's guess."),
     "isotropic": ("uint8", "SYNTHETIC: a network's guess at thinner sections."),

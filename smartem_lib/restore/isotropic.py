@@ -22,8 +22,8 @@ MAX_FACTOR = 20
 PATCH = 256
 """Voxels from one patch to the next, along each axis."""
 _MARGIN = 16
-# Turns about z, and whether z is reversed. These show the network xz and yz planes, each both ways up.
-_VIEWS = [(0, False), (1, False), (2, True), (3, True)]
+# Turns about z, and whether z is reversed. Two make the network see both xz and yz planes.
+_VIEWS = [(0, False), (1, False)]
 _ALL_VIEWS = list(product(range(4), (False, True)))
 
 

@@ -3,8 +3,7 @@
 import tempfile
 from pathlib import Path
 
-from benchmarks.common import make_project, options, report
-from benchmarks.scale import timed_run
+from benchmarks.common import make_project, options, report, run_workflow
 
 if __name__ == "__main__":
     targets = options(__doc__).data / "smartem-examples" / "default_imaging_params.json"
@@ -15,7 +14,7 @@ if __name__ == "__main__":
         larger = make_project(
             Path(scratch) / "larger", {"wafer": {"sections": 940, "grid": "30x30"}}
         )
-        seconds, larger_seconds = (timed_run(project, "--dry-run") for project in (real, larger))
+        seconds, larger_seconds = (run_workflow(project, "--dry-run") for project in (real, larger))
     report(
         {
             "seconds": seconds,

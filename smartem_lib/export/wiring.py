@@ -1,5 +1,7 @@
 """The report's pictures of the connectome."""
 
+import math
+
 import networkx as nx
 import numpy as np
 import pandas as pd
@@ -32,7 +34,14 @@ def wiring(connections: pd.DataFrame, names: pd.Series) -> Figure:
 
 def _draw_graph(axes: Axes, connections: pd.DataFrame, labels: dict[int, str]) -> None:
     graph = nx.from_pandas_edgelist(connections, "pre", "post", "synapses", nx.DiGraph)
-    places = nx.spring_layout(graph.to_undirected(), k=1.6 / np.sqrt(len(graph)), seed=0)
+    # Each connected part gets a cell of a grid. Laid out together, small ones collapse.
+    parts = sorted(nx.weakly_connected_components(graph), key=len, reverse=True)
+    columns, places = math.ceil(math.sqrt(len(parts))), {}
+    for number, part in enumerate(parts):
+        cell = np.array([number % columns, -(number // columns)])
+        places |= nx.kamada_kawai_layout(
+            graph.subgraph(part).to_undirected(), center=cell, scale=0.3
+        )
     widths = (
         2.5 * np.array([n for *_, n in graph.edges(data="synapses")]) / connections.synapses.max()
     )
@@ -43,9 +52,10 @@ def _draw_graph(axes: Axes, connections: pd.DataFrame, labels: dict[int, str]) -
         ax=axes,
         with_labels=False,
         node_color=colours,
+        node_size=150,
         width=widths,
         edge_color="0.4",
     )
     for neuron, (x, y) in places.items():
-        axes.text(x, y, labels[neuron], fontsize=7, ha="center", va="center", parse_math=False)
+        axes.text(x, y, labels[neuron], fontsize=6, ha="center", va="center", parse_math=False)
     axes.axis("off")

@@ -36,7 +36,7 @@ def _draw_graph(axes: Axes, connections: pd.DataFrame, labels: dict[int, str]) -
     graph = nx.from_pandas_edgelist(connections, "pre", "post", "synapses", nx.DiGraph)
     # Each connected part gets a cell of a grid. Laid out together, small ones collapse.
     parts = sorted(nx.weakly_connected_components(graph), key=len, reverse=True)
-    columns, places = math.ceil(math.sqrt(len(parts))), {}
+    columns, places = math.ceil(math.sqrt(len(parts))), dict[int, np.ndarray]()
     for number, part in enumerate(parts):
         cell = np.array([number % columns, -(number // columns)])
         places |= nx.kamada_kawai_layout(

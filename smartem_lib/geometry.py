@@ -63,6 +63,10 @@ class Box(NamedTuple):
     def grow(self, margin: int) -> "Box":
         return Box(self.top - margin, self.left - margin, self.bottom + margin, self.right + margin)
 
+    def with_next(self) -> "Box":
+        """One more row and column, which the blocks below and to the right begin with."""
+        return self._replace(bottom=self.bottom + 1, right=self.right + 1)
+
     def shift(self, down: int, right: int) -> "Box":
         return Box.of(self.shape, self.top + int(down), self.left + int(right))
 

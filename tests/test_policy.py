@@ -49,7 +49,7 @@ def test_a_shared_budget_moves_from_easy_tiles_to_hard_ones():
 def test_included_structures_come_first_and_excluded_ones_never(monkeypatch):
     include, exclude = np.full((2, 60, 60), -5, np.float32)
     include[5:15, 5:15], exclude[:, 10:] = 5, 5
-    monkeypatch.setattr("smartem_lib.acquire.structures._logits", lambda model, _: model())
+    monkeypatch.setattr("smartem_lib.acquire.structures.structure_logits", lambda model, _: model())
     errors = np.linspace(1, 99, 3600, dtype=np.float32).reshape(60, 60)
     scorer = StructureScorer(lambda _: errors, lambda: include, lambda: exclude, padding_nm=0)
     mask = RankingPolicy(scorer, Imaging(rescan_rate=0.05)).next_rescan(scanned((360, 360))).mask

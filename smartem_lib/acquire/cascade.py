@@ -9,9 +9,9 @@ import numpy as np
 from smartem_lib.acquire.policy import Request, Scanned
 from smartem_lib.acquire.ranking import padded
 from smartem_lib.acquire.rectangles import as_mask, cover
+from smartem_lib.acquire.structures import structure_logits
 from smartem_lib.config.imaging import Imaging
 from smartem_lib.geometry import Box
-from smartem_lib.nets.borders import image_planes
 from smartem_lib.nets.model import Model, sigmoid
 from smartem_lib.resample import resize
 
@@ -26,13 +26,12 @@ class NetworkClassifier:
     model: Model
 
     def __call__(self, scanned: Scanned) -> np.ndarray:
-        planes = image_planes(self.model, scanned.image, scanned.dwell_ns, scanned.pixel_nm)
-        return sigmoid(self.model(planes)[0])
+        return sigmoid(structure_logits(self.model, scanned))
 
 
 @dataclass(frozen=True)
 class CascadePolicy:
-    """What comes next follows from the dwell that each pixel has had, so no queue is kept."""
+    """A stage's candidates are the cells that have reached its count, so no queue is kept."""
 
     classifiers: Mapping[int, Classifier]
     settings: Imaging

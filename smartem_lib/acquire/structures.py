@@ -26,16 +26,18 @@ class StructureScorer:
     def __call__(self, scanned: Scanned) -> np.ndarray:
         worth = self.errors(scanned)
         if self.include:
-            logit = padded(_logits(self.include, scanned), self.padding_nm, scanned)
+            logit = padded(structure_logits(self.include, scanned), self.padding_nm, scanned)
             logit = resize(logit, worth.shape)
             worth = np.where(logit > 0, (worth.max() + 1) * (1 + logit), worth)
         if self.exclude:
-            excluded = resize((_logits(self.exclude, scanned) > 0).astype(np.float32), worth.shape)
+            excluded = resize(
+                (structure_logits(self.exclude, scanned) > 0).astype(np.float32), worth.shape
+            )
             worth = np.where(excluded > 0, _FORBIDDEN, worth)
         return worth.astype(np.float32)
 
 
-def _logits(model: Model, scanned: Scanned) -> np.ndarray:
+def structure_logits(model: Model, scanned: Scanned) -> np.ndarray:
     return np.asarray(
         model(image_planes(model, scanned.image, scanned.dwell_ns, scanned.pixel_nm))[0]
     )

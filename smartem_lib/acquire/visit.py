@@ -61,7 +61,9 @@ class Visit:
 
     def attempt(self, action: Callable[[], T], dose_ns: float = 0, box: Box | None = None) -> T:
         def dosed() -> T:
-            if dose_ns and dose_ns > self._dose_left_ns(box) + 1e-2:
+            if not dose_ns:
+                return action()
+            if dose_ns > self._dose_left_ns(box) + 1e-2:
                 raise _DoseCapError(
                     f"{self._label}: failed scans have used up faults.max_dose_ns. "
                     "Check the microscope, then run again."

@@ -153,7 +153,7 @@ def _restore(options: Options, project: "Project", source: "Source", scratch: Pa
 
     from smartem_lib.parallel import Workers, available_cores
     from smartem_lib.restore.inpaint import Inpainter
-    from smartem_lib.restore.isotropic import Reconstructor, output_depth
+    from smartem_lib.restore.isotropic import Reconstructor, output_depth, section_of
     from smartem_lib.restore.tiff_stack import empty_volume, save_stack
     from smartem_lib.train.restorers import prepare
 
@@ -175,7 +175,7 @@ def _restore(options: Options, project: "Project", source: "Source", scratch: Pa
             Inpainter(models["inpainting"], source, result, made_up).run(workers)
             source = replace(source, volume=result, defects=None)
             stacks[_beside(options.out, "synthesized")] = lambda z: made_up.read(
-                min(int((z + 0.5) / factor), sections - 1)
+                section_of(z, factor, sections)
             )
         if settings.isotropic:
             result = empty_volume(scratch / "isotropic", (depth, *frame), result.dtype)

@@ -101,7 +101,7 @@ class _Maker:
     def __call__(self, block: tuple[int, Box]) -> tuple[dict[int, str], dict[int, Skeleton]]:
         z, box = block
         # Neighbouring blocks share a face, where their meshes and skeletons meet.
-        shared = Box(*box[:2], box.bottom + 1, box.right + 1)
+        shared = box.with_next()
         labels = self.volume.read_planes(self._standing_in(z), shared, self.level).T
         labels = fastremap.mask_except(labels, self.chosen.tolist())
         section_nm, pixel_nm = self.volume.voxel_nm

@@ -31,6 +31,10 @@ def output_depth(sections: int, factor: float) -> int:
     return round(sections * factor)
 
 
+def section_of(plane: int, factor: float, sections: int) -> int:
+    return min(int((plane + 0.5) / factor), sections - 1)
+
+
 def check_size(name: object, shape: tuple[int, ...], factor: float) -> None:
     if not 1 <= factor <= MAX_FACTOR:
         raise SmartEMError(
@@ -141,7 +145,7 @@ class Reconstructor:
             self._write(z, box, total / weights)
 
     def _write(self, z: int, box: Box, moments: np.ndarray) -> None:
-        section = min(int((z + 0.5) / self.factor), self.source.volume.depth - 1)
+        section = section_of(z, self.factor, self.source.volume.depth)
         imaged = self.source.read([section], box)[1][0]
         self.output.write(z, box, self.source.as_counts(moments[0]) * imaged)
         if self.uncertainty:

@@ -51,7 +51,7 @@ def measure_block(
 
     With a `network`, edges get its affinities. Without, they get borders and medial axes.
     """
-    padded = volumes["supervoxels"].read(z, Box(*box[:2], box.bottom + 1, box.right + 1))
+    padded = volumes["supervoxels"].read(z, box.with_next())
     labels = np.ascontiguousarray(padded[:-1, :-1])
     depth, planes = volumes["depth"].read(z, box), earlier[:_LINK_DEPTH]
     if network:

@@ -106,7 +106,7 @@ class SynapseFinder:
     ) -> tuple[Pieces, pd.DataFrame, pd.DataFrame]:
         rank, planes, box = block
         padded = [*planes, NO_SECTION][: _BLOCK_SECTIONS + 1]
-        scores = self.zones.read_planes(padded, Box(*box[:2], box.bottom + 1, box.right + 1))
+        scores = self.zones.read_planes(padded, box.with_next())
         labels, pieces = label_block(scores > 255 * self.settings.threshold, (rank, *box.origin))
         z, y, x = where = np.nonzero(labels)
         sums = tally(

@@ -22,9 +22,9 @@ from smartem_lib.config import build_config
 from smartem_lib.config.analysis import Compute
 from smartem_lib.config.imaging import classifier_name
 from smartem_lib.evaluate.cascade import THRESHOLDS, simulate, with_cascade
-from smartem_lib.microscope.noise import BENCHMARK_NOISE, Noise
 from smartem_lib.nets.model import load_model
-from smartem_lib.parallel import Workers
+from smartem_lib.pipeline.workers import Workers
+from smartem_lib.simulate.noise import BENCHMARK_NOISE, Noise
 
 PAPERS_COUNTS = [(12, 44), (6, 12, 44), (1, 6, 12, 44), (1, 4, 6, 44)]
 STRUCTURES = {"synapse": "synapses", "mitochondria": "mitochondria"}

@@ -12,12 +12,12 @@ import numpy as np
 
 from smartem_lib.config import build_config
 from smartem_lib.config.read import merged
-from smartem_lib.files import write_record
-from smartem_lib.images import list_pages
-from smartem_lib.job import Job
-from smartem_lib.new_project import create_project
-from smartem_lib.parallel import Workers, prepare_process
-from smartem_lib.progress import log_to
+from smartem_lib.core.files import write_record
+from smartem_lib.core.progress import log_to
+from smartem_lib.pipeline.job import Job
+from smartem_lib.pipeline.new_project import create_project
+from smartem_lib.pipeline.workers import Workers, prepare_process
+from smartem_lib.readers.images import list_pages
 
 ROOT = Path(__file__).parents[1]
 
@@ -75,7 +75,7 @@ def make_job(project, names, **params):
 
 def register(project, names):
     """Stitch and align, and return the job and the volume frame."""
-    from smartem_lib.geometry import Box
+    from smartem_lib.core.geometry import Box
     from smartem_lib.register import align, match, montage, stitch
 
     job = make_job(project, names)

@@ -14,14 +14,14 @@ from smartem_lib.acquire.policies import build_policy
 from smartem_lib.acquire.policy import Scanned
 from smartem_lib.acquire.tile import Carry, rescan_tile
 from smartem_lib.config import Config
+from smartem_lib.core.resample import resize, scaled_shape
 from smartem_lib.evaluate.simulated import best_schedule
 from smartem_lib.evaluate.trials import with_settings
-from smartem_lib.images import list_pages
-from smartem_lib.microscope.simulator import FieldScanner
 from smartem_lib.nets.borders import Polarity
 from smartem_lib.nets.reference import ReferenceUNet
-from smartem_lib.project import Project
-from smartem_lib.resample import resize, scaled_shape
+from smartem_lib.pipeline.project import Project
+from smartem_lib.readers.images import list_pages
+from smartem_lib.simulate.simulator import FieldScanner
 from smartem_lib.store.scans import TileScans
 
 SOURCE_NM = 6

@@ -19,10 +19,10 @@ import numpy as np
 
 from benchmarks.common import ROOT, make_project, options, report
 from smartem_lib import SmartEMError
-from smartem_lib.acquire.run import acquire
-from smartem_lib.acquire.status import verify
-from smartem_lib.files import file_digest
-from smartem_lib.progress import log_to
+from smartem_lib.core.files import file_digest
+from smartem_lib.core.progress import log_to
+from smartem_lib.pipeline.acquisition import acquire
+from smartem_lib.pipeline.status import verify
 
 FAKE_AUTOSCRIPT = ROOT / "tests" / "fake_autoscript"
 KINDS = ("kill", "kill while writing", "terminate", "disconnect", "write failure")

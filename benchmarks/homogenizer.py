@@ -10,13 +10,13 @@ from benchmarks.common import options, report
 from smartem_lib.acquire.policies import build_policy
 from smartem_lib.acquire.tile import Carry, rescan_tile
 from smartem_lib.config import build_config
-from smartem_lib.images import list_pages, write_image
-from smartem_lib.microscope.noise import to_grey_levels
-from smartem_lib.microscope.simulator import FieldScanner
 from smartem_lib.nets.borders import Polarity
 from smartem_lib.nets.model import load_model
-from smartem_lib.project import Project
+from smartem_lib.pipeline.project import Project
+from smartem_lib.readers.images import list_pages, write_image
 from smartem_lib.restore.homogenize import homogenize
+from smartem_lib.simulate.noise import to_grey_levels
+from smartem_lib.simulate.simulator import FieldScanner
 from smartem_lib.store.scans import TileScans
 
 SIGMAS_PX = (0.8, 1.0, 1.1, 1.2, 1.3, 1.5)

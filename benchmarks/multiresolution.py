@@ -14,8 +14,8 @@ import numpy as np
 import pandas as pd
 
 from benchmarks.common import make_job, make_project, options, report, run_workflow
+from smartem_lib.core.resample import nearest, pixel_map
 from smartem_lib.evaluate.truth import true_sections
-from smartem_lib.resample import nearest, pixel_map
 from smartem_lib.store.tables import load_table
 from smartem_lib.store.volume import Volume
 

@@ -7,7 +7,7 @@ from pathlib import Path
 import pandas as pd
 
 from benchmarks.common import make_project, options, report, run_workflow
-from smartem_lib.new_project import specimen_values
+from smartem_lib.pipeline.new_project import specimen_values
 
 SCHEDULES = {
     "default": {},

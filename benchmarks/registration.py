@@ -9,18 +9,18 @@ import numpy as np
 import pandas as pd
 
 from benchmarks.common import make_job, make_project, options, register, report
-from smartem_lib.acquire.run import acquire
 from smartem_lib.cli.main import main as smartem
+from smartem_lib.core.resample import interpolate, nearest
 from smartem_lib.evaluate.truth import disagreement_px, specimen_positions_px, true_sections
 from smartem_lib.export.summary import seams_stage
-from smartem_lib.images import Page, write_image
-from smartem_lib.new_project import specimen_values
-from smartem_lib.project import Project
+from smartem_lib.pipeline.acquisition import acquire
+from smartem_lib.pipeline.new_project import specimen_values
+from smartem_lib.pipeline.project import Project
+from smartem_lib.readers.images import Page, write_image
 from smartem_lib.register import engine
 from smartem_lib.register.montage import Montage
 from smartem_lib.register.stack import load_alignment
 from smartem_lib.register.stitch import stitch_stage
-from smartem_lib.resample import interpolate, nearest
 
 FOLD_PIXEL_NM = 50
 

@@ -17,10 +17,10 @@ from smartem_lib.config import build_config
 from smartem_lib.evaluate.scenes import SimulatedScene
 from smartem_lib.evaluate.simulated import best_schedule, summarise, uniform_trials
 from smartem_lib.evaluate.trials import Trial, run_trials, with_settings
-from smartem_lib.images import list_paired_pages, write_image
 from smartem_lib.nets.model_file import starter_path
-from smartem_lib.parallel import Workers
-from smartem_lib.project import Project
+from smartem_lib.pipeline.project import Project
+from smartem_lib.pipeline.workers import Workers
+from smartem_lib.readers.images import list_paired_pages, write_image
 
 EFFECTIVE_NS = 155
 FLY_PIXEL_NM = 4.6

@@ -13,7 +13,7 @@ from collections import Counter
 from pathlib import Path
 
 from benchmarks.common import make_project, options, report, run_workflow
-from smartem_lib.project import Project
+from smartem_lib.pipeline.project import Project
 
 
 def size_bytes(folder):

@@ -16,20 +16,20 @@ from benchmarks.common import make_job, make_project, options, read_stack, repor
 from smartem_lib.acquire.policies import build_policy
 from smartem_lib.acquire.tile import Carry, rescan_tile
 from smartem_lib.config import build_config
+from smartem_lib.connectome.synapses import SynapseFinder
+from smartem_lib.core.geometry import Box
+from smartem_lib.core.levels import standardised
+from smartem_lib.core.resample import nearest, pixel_map
 from smartem_lib.evaluate.matching import match_centroids, match_sets
 from smartem_lib.evaluate.scenes import SimulatedScene
 from smartem_lib.evaluate.truth import true_sections
-from smartem_lib.geometry import Box
-from smartem_lib.images import list_pages
-from smartem_lib.levels import standardised
-from smartem_lib.microscope.truth import Truth
 from smartem_lib.nets.borders import Polarity
 from smartem_lib.nets.model_file import read_card, starter_path
-from smartem_lib.parallel import Workers
-from smartem_lib.project import Project
-from smartem_lib.resample import nearest, pixel_map
+from smartem_lib.pipeline.project import Project
+from smartem_lib.pipeline.workers import Workers
+from smartem_lib.readers.images import list_pages
 from smartem_lib.segment.slabs import SlabNetwork
-from smartem_lib.segment.synapses import SynapseFinder
+from smartem_lib.simulate.truth import Truth
 from smartem_lib.store.scans import TileScans
 from smartem_lib.store.tables import load_table
 from smartem_lib.store.tiles import to_bytes

@@ -6,7 +6,7 @@ public. The modules of this package are internal and may change in any release.
 
 from pathlib import Path
 
-from smartem_lib.errors import SmartEMError
+from smartem_lib.core.errors import SmartEMError
 
 __all__ = ["SmartEMError", "__version__", "snakefile"]
 __version__ = "0.2.0"

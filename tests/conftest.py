@@ -13,13 +13,13 @@ from benchmarks.common import ROOT, make_project
 from benchmarks.faults import FAKE_AUTOSCRIPT
 from smartem_lib.cli.main import main
 from smartem_lib.config.read import merged
-from smartem_lib.files import file_digest
-from smartem_lib.geometry import Box
-from smartem_lib.images import write_image
-from smartem_lib.microscope.phantom import Phantom
-from smartem_lib.parallel import prepare_process
-from smartem_lib.progress import log_to
-from smartem_lib.project import Project
+from smartem_lib.core.files import file_digest
+from smartem_lib.core.geometry import Box
+from smartem_lib.core.progress import log_to
+from smartem_lib.pipeline.project import Project
+from smartem_lib.pipeline.workers import prepare_process
+from smartem_lib.readers.images import write_image
+from smartem_lib.simulate.phantom import Phantom
 
 settings.register_profile("quick", max_examples=40, derandomize=True, deadline=None, database=None)
 settings.load_profile("quick")

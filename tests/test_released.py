@@ -5,12 +5,12 @@ from pathlib import Path
 
 import numpy as np
 
-from smartem_lib.acquire.run import acquire
 from smartem_lib.export.viewer import viewer_state
-from smartem_lib.project import Project
+from smartem_lib.pipeline.acquisition import acquire
+from smartem_lib.pipeline.plan import WorkPlan
+from smartem_lib.pipeline.project import Project
 from smartem_lib.store.tables import load_table
 from smartem_lib.store.volume import Volume
-from smartem_lib.work_plan import WorkPlan
 from tests.conftest import digests
 
 VERSION_1 = Path(__file__).parent / "released" / "v1"

@@ -11,9 +11,9 @@ from smartem_lib.acquire.ranking import padded
 from smartem_lib.acquire.rectangles import as_mask, cover
 from smartem_lib.acquire.structures import structure_logits
 from smartem_lib.config.imaging import Imaging
-from smartem_lib.geometry import Box
+from smartem_lib.core.geometry import Box
+from smartem_lib.core.resample import resize
 from smartem_lib.nets.model import Model, sigmoid
-from smartem_lib.resample import resize
 
 Classifier = Callable[[Scanned], np.ndarray]
 """The probability of the structure, at any resolution over the tile."""

@@ -10,15 +10,15 @@ import numpy as np
 from skimage.registration import phase_cross_correlation
 
 from smartem_lib.acquire.offset import measure_offset
-from smartem_lib.acquire.preflight import check_inputs
 from smartem_lib.acquire.quality import find_defect
 from smartem_lib.config import Config
-from smartem_lib.errors import SmartEMError
-from smartem_lib.geometry import Box
-from smartem_lib.levels import STANDARD, measure_levels
-from smartem_lib.microscope.connect import microscope_lock, open_microscope
+from smartem_lib.core.errors import SmartEMError
+from smartem_lib.core.geometry import Box
+from smartem_lib.core.levels import STANDARD, measure_levels
 from smartem_lib.microscope.protocol import Microscope
-from smartem_lib.project import Project
+from smartem_lib.pipeline.instrument import microscope_lock, open_microscope
+from smartem_lib.pipeline.preflight import check_inputs
+from smartem_lib.pipeline.project import Project
 from smartem_lib.wafer.grid import Section, lay_out
 
 T = TypeVar("T")

@@ -6,9 +6,9 @@ import numpy as np
 
 from smartem_lib.acquire.policy import Scanned
 from smartem_lib.acquire.ranking import padded
+from smartem_lib.core.resample import resize
 from smartem_lib.nets.borders import predict_borders
 from smartem_lib.nets.model import Model, sigmoid
-from smartem_lib.resample import resize
 
 
 @dataclass(frozen=True)

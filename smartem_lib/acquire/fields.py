@@ -7,21 +7,21 @@ from typing import Any
 import numpy as np
 
 from smartem_lib.acquire.offset import measure_offset
-from smartem_lib.acquire.preflight import check_inputs
 from smartem_lib.acquire.quality import find_defect
 from smartem_lib.acquire.visit import Visit
 from smartem_lib.config.regions import OVERVIEW
-from smartem_lib.errors import SmartEMError
-from smartem_lib.files import check_disk_space
-from smartem_lib.geometry import Box
-from smartem_lib.images import write_image
-from smartem_lib.job import Job
-from smartem_lib.levels import to_8bit_scale
-from smartem_lib.microscope.connect import microscope_lock, open_microscope
+from smartem_lib.core.errors import SmartEMError
+from smartem_lib.core.files import check_disk_space
+from smartem_lib.core.geometry import Box
+from smartem_lib.core.levels import to_8bit_scale
+from smartem_lib.core.progress import log, progress
 from smartem_lib.microscope.protocol import Microscope
 from smartem_lib.nets.borders import Polarity
-from smartem_lib.progress import log, progress
-from smartem_lib.project import Project
+from smartem_lib.pipeline.instrument import microscope_lock, open_microscope
+from smartem_lib.pipeline.job import Job
+from smartem_lib.pipeline.preflight import check_inputs
+from smartem_lib.pipeline.project import Project
+from smartem_lib.readers.images import write_image
 from smartem_lib.store.fields import field_refs
 from smartem_lib.store.raw import CALIBRATION, RawStore, SectionRecord, TileRecord
 from smartem_lib.store.scans import Rescan, TileScans

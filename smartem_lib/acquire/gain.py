@@ -8,9 +8,9 @@ import numpy as np
 
 from smartem_lib.acquire.policy import Scanned
 from smartem_lib.config.analysis import Watershed
+from smartem_lib.core.resample import resize, scaled_shape
 from smartem_lib.nets.borders import image_planes
 from smartem_lib.nets.model import Model, sigmoid
-from smartem_lib.resample import resize, scaled_shape
 from smartem_lib.segment.graph import cluster, find_contact_pixels, vi_at_stake
 from smartem_lib.segment.watershed import fragments, join_margin
 

@@ -2,7 +2,7 @@
 
 import numpy as np
 
-from smartem_lib.geometry import Box
+from smartem_lib.core.geometry import Box
 
 _MAX_SAMPLES = 20_000
 _MIN_SAMPLES = 400

@@ -7,7 +7,7 @@ from smartem_lib.acquire.policy import Policy
 from smartem_lib.acquire.ranking import RankingPolicy, Scorer
 from smartem_lib.acquire.structures import StructureScorer
 from smartem_lib.nets.model import load_model
-from smartem_lib.project import DECIDING_MODELS, Project
+from smartem_lib.pipeline.project import DECIDING_MODELS, Project
 
 
 def build_policy(project: Project) -> Policy:

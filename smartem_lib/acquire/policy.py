@@ -5,7 +5,7 @@ from typing import Any, NamedTuple, Protocol
 
 import numpy as np
 
-from smartem_lib.geometry import Box
+from smartem_lib.core.geometry import Box
 
 
 @dataclass(frozen=True)

@@ -9,7 +9,7 @@ import numpy as np
 
 from smartem_lib.acquire.policy import Request, Scanned
 from smartem_lib.config.imaging import Imaging
-from smartem_lib.resample import resize
+from smartem_lib.core.resample import resize
 
 Scorer = Callable[[Scanned], np.ndarray]
 """A map of any resolution over the tile: what a rescan is worth there. 0 is never rescanned."""

@@ -3,7 +3,7 @@
 import cv2
 import numpy as np
 
-from smartem_lib.geometry import Box
+from smartem_lib.core.geometry import Box
 
 # A cut must spare this many cells to be worth one more grab.
 _MIN_SAVING_CELLS = 12

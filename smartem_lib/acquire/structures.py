@@ -6,9 +6,9 @@ import numpy as np
 
 from smartem_lib.acquire.policy import Scanned
 from smartem_lib.acquire.ranking import Scorer, padded
+from smartem_lib.core.resample import resize
 from smartem_lib.nets.borders import image_planes
 from smartem_lib.nets.model import Model
-from smartem_lib.resample import resize
 
 # So far below any worth that resampling cannot lift an excluded cell above 0.
 _FORBIDDEN = -1e30

@@ -10,10 +10,10 @@ import numpy as np
 from smartem_lib.acquire.offset import measure_offset
 from smartem_lib.acquire.policy import Policy, Request, Scanned
 from smartem_lib.config.imaging import Imaging
-from smartem_lib.geometry import Box
+from smartem_lib.core.geometry import Box
+from smartem_lib.core.resample import shifted
 from smartem_lib.microscope.protocol import BoxScanner, Scanner
 from smartem_lib.nets.borders import Polarity
-from smartem_lib.resample import shifted
 from smartem_lib.store.scans import Fusion, Rescan, TileScans
 
 

@@ -13,10 +13,10 @@ from smartem_lib.acquire.tile import Carry, DecisionError, first_scan, rescan_ti
 from smartem_lib.config import Config
 from smartem_lib.config.acquisition import Faults
 from smartem_lib.config.group import MIN_DWELL_NS
-from smartem_lib.errors import SmartEMError
-from smartem_lib.geometry import Box
+from smartem_lib.core.errors import SmartEMError
+from smartem_lib.core.geometry import Box
+from smartem_lib.core.progress import log
 from smartem_lib.microscope.protocol import Microscope, MicroscopeFault
-from smartem_lib.progress import log
 from smartem_lib.store.scans import Rescan, TileScans
 
 T = TypeVar("T")

@@ -41,8 +41,8 @@ def add_commands(commands: Commands) -> None:
 
 def fit_noise(options: Options) -> None:
     """Fit the simulator's noise to repeated frames: a deviation that is linear in intensity."""
-    from smartem_lib.images import list_pages
-    from smartem_lib.microscope.noise import fitted_noise
+    from smartem_lib.readers.images import list_pages
+    from smartem_lib.simulate.noise import fitted_noise
 
     pages = list_pages(options.frames)
     if len(pages) < 3 or len({page.shape() for page in pages}) > 1:
@@ -58,11 +58,11 @@ def train_cascade(options: Options) -> None:
     from smartem_lib.acquire.cascade import NetworkClassifier
     from smartem_lib.config import build_config
     from smartem_lib.config.imaging import classifier_name
+    from smartem_lib.core.files import write_bytes
+    from smartem_lib.core.progress import log
     from smartem_lib.evaluate.cascade import quickest, search
-    from smartem_lib.files import write_bytes
-    from smartem_lib.microscope.noise import Noise
     from smartem_lib.nets.model import load_model
-    from smartem_lib.progress import log
+    from smartem_lib.simulate.noise import Noise
     from smartem_lib.store.tables import write_table
     from smartem_lib.train.cascade import train_classifiers
     from smartem_lib.train.corpus import from_images

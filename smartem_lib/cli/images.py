@@ -9,8 +9,8 @@ from smartem_lib import SmartEMError
 from smartem_lib.cli.arguments import PIXEL_NM, Commands, Options, command, given, number
 
 if TYPE_CHECKING:
-    from smartem_lib.images import Page
-    from smartem_lib.project import Project
+    from smartem_lib.pipeline.project import Project
+    from smartem_lib.readers.images import Page
 
 
 def add_commands(commands: Commands) -> None:
@@ -71,8 +71,8 @@ def _loose_project(options: Options, **imaging: Any) -> "Project":
     """The options as a project's settings, checked in the same way."""
     from smartem_lib.config import Config, build_config
     from smartem_lib.nets.model_file import read_card
-    from smartem_lib.parallel import prepare_process
-    from smartem_lib.project import Project
+    from smartem_lib.pipeline.project import Project
+    from smartem_lib.pipeline.workers import prepare_process
 
     prepare_process()
     chosen = {
@@ -90,8 +90,8 @@ def _loose_project(options: Options, **imaging: Any) -> "Project":
 
 def _open_images(options: Options, suffix: str | None = None) -> tuple[list["Page"], bool]:
     """The images, and whether their membranes are bright."""
-    from smartem_lib.images import list_pages
     from smartem_lib.nets.borders import Polarity
+    from smartem_lib.readers.images import list_pages
 
     pages = list_pages(options.images)
     if len({page.name for page in pages}) < len(pages):
@@ -111,9 +111,9 @@ def _open_images(options: Options, suffix: str | None = None) -> tuple[list["Pag
 
 def segment(options: Options) -> None:
     """Segment images in 2D, whether they are uniform scans or fused ones."""
-    from smartem_lib.images import list_pages, write_image
+    from smartem_lib.core.progress import progress
     from smartem_lib.nets.model import load_model
-    from smartem_lib.progress import progress
+    from smartem_lib.readers.images import list_pages, write_image
     from smartem_lib.segment.segmenter import Segmenter
 
     segmenter = Segmenter(
@@ -144,8 +144,8 @@ def mask(options: Options) -> None:
 
     from smartem_lib.acquire.policies import build_policy
     from smartem_lib.acquire.policy import Scanned
-    from smartem_lib.images import write_image
-    from smartem_lib.progress import progress
+    from smartem_lib.core.progress import progress
+    from smartem_lib.readers.images import write_image
 
     project = _loose_project(options, rescan_rate=options.rate)
     policy, (pages, bright) = build_policy(project), _open_images(options, ".png")
@@ -168,8 +168,8 @@ def evaluate(options: Options) -> None:
         uniform_trials,
     )
     from smartem_lib.evaluate.trials import Trial, run_trials
-    from smartem_lib.images import list_paired_pages
-    from smartem_lib.parallel import Workers, available_cores
+    from smartem_lib.pipeline.workers import Workers, available_cores
+    from smartem_lib.readers.images import list_paired_pages
 
     project = _loose_project(options, review_model=options.model and str(options.model))
     pages, bright = _open_images(options)

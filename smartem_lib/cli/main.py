@@ -8,7 +8,7 @@ from collections.abc import Sequence
 
 from smartem_lib import SmartEMError, __version__
 from smartem_lib.cli import cascade, images, microscope, models, project, proofreading, restore
-from smartem_lib.progress import log_to
+from smartem_lib.core.progress import log_to
 
 _OPENCV_REMEDY = (
     "OpenCV needs a graphics library that this machine lacks, because FEABAS installed its desktop "

@@ -45,10 +45,10 @@ def add_commands(commands: Commands) -> None:
 
 
 def _image(options: Options, names: list[str]) -> None:
-    from smartem_lib.acquire.run import acquire
-    from smartem_lib.acquire.status import tiles_named
-    from smartem_lib.parallel import prepare_process
-    from smartem_lib.project import Project
+    from smartem_lib.pipeline.acquisition import acquire
+    from smartem_lib.pipeline.project import Project
+    from smartem_lib.pipeline.status import tiles_named
+    from smartem_lib.pipeline.workers import prepare_process
 
     prepare_process()
     project = Project.open(options.folder)
@@ -66,8 +66,8 @@ def acquire(options: Options) -> None:
 
 def retake(options: Options) -> None:
     """Image chosen tiles again. The old scans are kept in raw/SECTION/replaced."""
-    from smartem_lib.acquire.status import status
-    from smartem_lib.project import Project
+    from smartem_lib.pipeline.project import Project
+    from smartem_lib.pipeline.status import status
 
     names = options.tiles + (
         list(status(Project.open(options.folder))["flagged"]) if options.flagged else []
@@ -82,8 +82,8 @@ def retake(options: Options) -> None:
 
 def status(options: Options) -> None:
     """Show progress, time left and flagged tiles."""
-    from smartem_lib.acquire.status import describe_status, status
-    from smartem_lib.project import Project
+    from smartem_lib.pipeline.project import Project
+    from smartem_lib.pipeline.status import describe_status, status
 
     state = status(Project.open(options.folder))
     print(json.dumps(state, indent=1) if options.json else describe_status(state))
@@ -91,8 +91,8 @@ def status(options: Options) -> None:
 
 def verify(options: Options) -> int:
     """Check every raw tile against its checksum."""
-    from smartem_lib.acquire.status import verify
-    from smartem_lib.project import Project
+    from smartem_lib.pipeline.project import Project
+    from smartem_lib.pipeline.status import verify
 
     outcomes = list(verify(Project.open(options.folder)))
     problems = [problem for problem in outcomes if problem]
@@ -111,8 +111,8 @@ def doctor(options: Options) -> int:
     import yaml
 
     from smartem_lib.acquire.doctor import examine_project
-    from smartem_lib.files import write_record
-    from smartem_lib.project import Project
+    from smartem_lib.core.files import write_record
+    from smartem_lib.pipeline.project import Project
 
     found = examine_project(Project.open(options.folder), options.at_mm)
     write_record(options.folder / "doctor.json", asdict(found))
@@ -133,9 +133,9 @@ def import_tiles(options: Options) -> None:
     """Make a project from tiles acquired earlier or elsewhere."""
     from dataclasses import fields
 
-    from smartem_lib.acquire.importers.run import import_source
-    from smartem_lib.acquire.importers.source import Hints
-    from smartem_lib.new_project import create_project
+    from smartem_lib.pipeline.importing import import_source
+    from smartem_lib.pipeline.new_project import create_project
+    from smartem_lib.readers.layouts.source import Hints
 
     hints = Hints(**{field.name: getattr(options, field.name) for field in fields(Hints)})
     project = create_project(

@@ -52,7 +52,7 @@ def init(options: Options) -> None:
     """Make a project: the phantom demo, a simulation over real sections, or a wafer."""
     from smartem_lib.config import build_config
     from smartem_lib.config.read import merged
-    from smartem_lib.new_project import DEMO, create_project, specimen_values
+    from smartem_lib.pipeline.new_project import DEMO, create_project, specimen_values
 
     if options.labels and not options.specimen:
         raise SmartEMError("--labels belong to a specimen. Give --specimen too.")
@@ -80,9 +80,9 @@ def init(options: Options) -> None:
 
 def plan(options: Options) -> None:
     """Show tiles, time and storage against a uniform scan, without touching the microscope."""
-    from smartem_lib.acquire.preflight import check_inputs
-    from smartem_lib.project import Project
-    from smartem_lib.wafer.plan import describe, estimate
+    from smartem_lib.pipeline.preflight import check_inputs
+    from smartem_lib.pipeline.project import Project
+    from smartem_lib.wafer.estimate import describe, estimate
 
     project = Project.open(options.folder)
     if not (sections := check_inputs(project)):
@@ -126,7 +126,7 @@ def view(options: Options) -> None:
     """Serve the results, and print a link that opens them in Neuroglancer."""
     from smartem_lib.export.server import make_server
     from smartem_lib.export.viewer import viewer_url
-    from smartem_lib.project import Project
+    from smartem_lib.pipeline.project import Project
 
     project = Project.open(options.folder)
     with make_server(project.results, options.host, options.port) as server:

@@ -20,8 +20,8 @@ def add_commands(commands: Commands) -> None:
 
 def fetch_skeletons(options: Options) -> None:
     """Download skeletons and their names from CATMAID. The API token comes from CATMAID_TOKEN."""
-    from smartem_lib.files import write_bytes
-    from smartem_lib.segment.catmaid_client import TOKEN_VARIABLE, Catmaid
+    from smartem_lib.core.files import write_bytes
+    from smartem_lib.readers.catmaid import TOKEN_VARIABLE, Catmaid
 
     if options.out.suffix.lower() != ".json":
         raise SmartEMError(f"{options.out}: give a name that ends in .json.")

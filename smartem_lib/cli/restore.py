@@ -8,11 +8,11 @@ from typing import TYPE_CHECKING
 
 from smartem_lib import SmartEMError
 from smartem_lib.cli.arguments import Commands, Options, command, given, number
-from smartem_lib.progress import log
+from smartem_lib.core.progress import log
 
 if TYPE_CHECKING:
-    from smartem_lib.images import Page
-    from smartem_lib.project import Project
+    from smartem_lib.pipeline.project import Project
+    from smartem_lib.readers.images import Page
     from smartem_lib.restore.source import Source
 
 _DEFAULT_MINUTES = 2.0
@@ -61,7 +61,7 @@ def add_commands(commands: Commands) -> None:
 
 def isotropic(options: Options) -> None:
     """Give a stack sections as thin as its pixels, and fill its lost sections and defects."""
-    from smartem_lib.parallel import prepare_process
+    from smartem_lib.pipeline.workers import prepare_process
     from smartem_lib.restore.source import Source
     from smartem_lib.restore.tiff_stack import load_stack
 
@@ -78,8 +78,8 @@ def isotropic(options: Options) -> None:
 
 
 def _checked_input(options: Options) -> tuple[list["Page"], list["Page"]]:
-    from smartem_lib.files import check_disk_space
-    from smartem_lib.images import list_pages, list_paired_pages
+    from smartem_lib.core.files import check_disk_space
+    from smartem_lib.readers.images import list_pages, list_paired_pages
     from smartem_lib.restore.isotropic import check_size, output_depth, scratch_bytes
     from smartem_lib.restore.tiff_stack import stack_shape
 
@@ -121,7 +121,7 @@ def _as_project(options: Options, inpaint: bool) -> "Project":
     """The options as a project's settings, checked in the same way."""
     from smartem_lib.config import build_config
     from smartem_lib.nets.model_file import read_card
-    from smartem_lib.project import Project
+    from smartem_lib.pipeline.project import Project
 
     minutes, upsample = options.minutes, options.factor > 1
     if minutes is None:
@@ -151,7 +151,7 @@ def _as_project(options: Options, inpaint: bool) -> "Project":
 def _restore(options: Options, project: "Project", source: "Source", scratch: Path) -> None:
     from dataclasses import replace
 
-    from smartem_lib.parallel import Workers, available_cores
+    from smartem_lib.pipeline.workers import Workers, available_cores
     from smartem_lib.restore.inpaint import Inpainter
     from smartem_lib.restore.isotropic import Reconstructor, output_depth, section_of
     from smartem_lib.restore.tiff_stack import empty_volume, save_stack
@@ -194,7 +194,7 @@ def compare(options: Options) -> None:
     import numpy as np
 
     from smartem_lib.evaluate.fidelity import MIN_SIDE_PX, compare_volumes
-    from smartem_lib.images import list_paired_pages
+    from smartem_lib.readers.images import list_paired_pages
     from smartem_lib.restore.tiff_stack import stack_shape
 
     ours, theirs = zip(*list_paired_pages(options.volume, options.truth), strict=True)

@@ -10,8 +10,8 @@ from pydantic import ValidationError
 from pydantic_core import ErrorDetails
 
 from smartem_lib.config.model import Config
-from smartem_lib.errors import SmartEMError
-from smartem_lib.text import read_text
+from smartem_lib.core.errors import SmartEMError
+from smartem_lib.core.text import read_text
 
 _MAX_CONFIG_BYTES = 1_000_000
 _MAX_DEPTH = 6

@@ -15,7 +15,7 @@ from smartem_lib.config.group import MIN_DWELL_NS
 from smartem_lib.config.imaging import Imaging
 from smartem_lib.evaluate.speedup import UniformCurve
 from smartem_lib.evaluate.trials import Trial, with_settings
-from smartem_lib.wafer.plan import tile_wall_seconds
+from smartem_lib.wafer.estimate import tile_wall_seconds
 
 CLOCKS = ("beam", "wall")
 SCHEDULE_KEYS = ["scan_dwell_ns", "rescan_dwell_ns", "rescan_rate", "rounds", "round_growth"]

@@ -14,10 +14,10 @@ from smartem_lib.acquire.policy import Scanned
 from smartem_lib.acquire.tile import Carry, first_scan, rescan_tile
 from smartem_lib.config.acquisition import Overheads
 from smartem_lib.config.imaging import Imaging
-from smartem_lib.microscope.noise import Noise
-from smartem_lib.microscope.simulator import FieldScanner
+from smartem_lib.core.progress import progress
 from smartem_lib.nets.borders import Polarity
-from smartem_lib.progress import progress
+from smartem_lib.simulate.noise import Noise
+from smartem_lib.simulate.simulator import FieldScanner
 from smartem_lib.store.scans import TileScans
 
 THRESHOLDS = (0.02, 0.05, 0.1, 0.2, 0.4, 0.7)

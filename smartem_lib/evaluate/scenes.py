@@ -7,11 +7,11 @@ from dataclasses import dataclass
 import numpy as np
 
 from smartem_lib.config.acquisition import Overheads
-from smartem_lib.images import Page
-from smartem_lib.levels import to_8bit_scale
-from smartem_lib.microscope.noise import Noise, NoiseKind
+from smartem_lib.core.levels import to_8bit_scale
 from smartem_lib.microscope.protocol import Ledger
-from smartem_lib.microscope.simulator import FieldScanner
+from smartem_lib.readers.images import Page
+from smartem_lib.simulate.noise import Noise, NoiseKind
+from smartem_lib.simulate.simulator import FieldScanner
 from smartem_lib.store.fields import FieldRef
 
 REFERENCE_DWELL_NS = 1200

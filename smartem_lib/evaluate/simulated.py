@@ -10,7 +10,7 @@ from smartem_lib.config import Config
 from smartem_lib.config.imaging import Imaging
 from smartem_lib.evaluate.speedup import compare
 from smartem_lib.evaluate.trials import Trial, uniform_trial, with_settings
-from smartem_lib.wafer.plan import tile_wall_seconds
+from smartem_lib.wafer.estimate import tile_wall_seconds
 
 UNIFORM_DWELLS_NS = (25, 50, 75, 155, 300, 500, 700, 1000)
 BEST_ROUNDS = 4

@@ -6,11 +6,11 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from smartem_lib.errors import SmartEMError
+from smartem_lib.core.errors import SmartEMError
+from smartem_lib.core.progress import log, progress
 from smartem_lib.evaluate.neurons import expected_run_length_nm, score_neurons
-from smartem_lib.images import Page, list_pages
-from smartem_lib.job import Job
-from smartem_lib.progress import log, progress
+from smartem_lib.pipeline.job import Job
+from smartem_lib.readers.images import Page, list_pages
 from smartem_lib.segment.agglomerate import Graph, agglomerate
 from smartem_lib.segment.tally import add_up, tally
 from smartem_lib.store.tables import load_table, publish_table

@@ -19,8 +19,8 @@ from smartem_lib.evaluate.vi import count_overlaps, scored_profiles, variation_o
 from smartem_lib.microscope.protocol import Ledger, Scanner
 from smartem_lib.nets.borders import Polarity
 from smartem_lib.nets.model import load_model
-from smartem_lib.parallel import Workers
-from smartem_lib.project import Project
+from smartem_lib.pipeline.project import Project
+from smartem_lib.pipeline.workers import Workers
 from smartem_lib.segment.segmenter import Segmenter
 from smartem_lib.store.scans import TileScans
 

@@ -9,17 +9,17 @@ import numpy as np
 import pandas as pd
 
 from smartem_lib.config.regions import OVERVIEW
-from smartem_lib.geometry import Box, Warp, apply_affine, fit_rigid
-from smartem_lib.job import Job
-from smartem_lib.microscope.truth import Truth
+from smartem_lib.core.geometry import Box, Warp, apply_affine, fit_rigid
+from smartem_lib.core.resample import nearest, pixel_map
+from smartem_lib.pipeline.job import Job
 from smartem_lib.register.montage import Montage
 from smartem_lib.register.stack import load_alignment
-from smartem_lib.resample import nearest, pixel_map
 from smartem_lib.segment.tally import add_up, tally
+from smartem_lib.simulate.truth import Truth
 from smartem_lib.store.tables import write_table
 from smartem_lib.store.volume import Volume
 from smartem_lib.wafer.grid import Section
-from smartem_lib.wafer.sections import plan_sections
+from smartem_lib.wafer.mosaics import plan_sections
 
 _SAMPLES = (24, 24)
 

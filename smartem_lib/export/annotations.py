@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from smartem_lib.files import write_bytes
-from smartem_lib.job import Job
+from smartem_lib.core.files import write_bytes
+from smartem_lib.pipeline.job import Job
 from smartem_lib.store.tables import load_table
 from smartem_lib.store.volume import Volume
 

@@ -8,7 +8,9 @@ import pandas as pd
 import yaml
 from matplotlib.figure import Figure
 
-from smartem_lib.errors import SmartEMError
+from smartem_lib.core.errors import SmartEMError
+from smartem_lib.core.files import write_bytes, write_record
+from smartem_lib.core.progress import log
 from smartem_lib.evaluate.calibrate import (
     CLOCKS,
     Calibration,
@@ -19,9 +21,7 @@ from smartem_lib.evaluate.calibrate import (
 from smartem_lib.evaluate.scenes import RecordedScene
 from smartem_lib.evaluate.trials import run_trials, uniform_trial, with_settings
 from smartem_lib.export.page import Chapter, write_page
-from smartem_lib.files import write_bytes, write_record
-from smartem_lib.job import Job
-from smartem_lib.progress import log
+from smartem_lib.pipeline.job import Job
 from smartem_lib.store.fields import field_refs
 from smartem_lib.store.raw import CALIBRATION
 from smartem_lib.store.tables import publish_table

@@ -7,9 +7,9 @@ from pathlib import Path
 
 from PIL import Image
 
-from smartem_lib.files import write_bytes
-from smartem_lib.geometry import Box
-from smartem_lib.job import Job
+from smartem_lib.core.files import write_bytes
+from smartem_lib.core.geometry import Box
+from smartem_lib.pipeline.job import Job
 from smartem_lib.store.volume import Volume
 
 _TILE_PX = 512

@@ -13,11 +13,11 @@ import numpy as np
 import pandas as pd
 import yaml
 
+from smartem_lib.core.files import write_bytes
+from smartem_lib.core.geometry import Box
+from smartem_lib.core.progress import log, progress
 from smartem_lib.export.precomputed import layer_info, open_layer
-from smartem_lib.files import write_bytes
-from smartem_lib.geometry import Box
-from smartem_lib.job import Job
-from smartem_lib.progress import log, progress
+from smartem_lib.pipeline.job import Job
 from smartem_lib.segment.graph import connect
 from smartem_lib.store.tables import load_table, write_table
 from smartem_lib.store.volume import Volume

@@ -11,7 +11,7 @@ import pandas as pd
 from matplotlib.figure import Figure
 
 from smartem_lib import __version__
-from smartem_lib.files import write_bytes
+from smartem_lib.core.files import write_bytes
 
 _MAX_ROWS = 30
 

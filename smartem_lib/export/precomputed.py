@@ -8,8 +8,8 @@ from typing import Any
 import numpy as np
 from cloudvolume import CloudVolume
 
-from smartem_lib.geometry import Box
-from smartem_lib.job import Job
+from smartem_lib.core.geometry import Box
+from smartem_lib.pipeline.job import Job
 from smartem_lib.store.volume import Volume
 
 _CHUNK_PX = 1024

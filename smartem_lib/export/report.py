@@ -6,18 +6,18 @@ from typing import Any
 import pandas as pd
 
 from smartem_lib.config.regions import OVERVIEW
+from smartem_lib.connectome.connections import connections_of
+from smartem_lib.core.files import read_record
 from smartem_lib.export import pictures
 from smartem_lib.export.page import Chapter, write_page
 from smartem_lib.export.wiring import SHOWN_CONNECTIONS, wiring
-from smartem_lib.files import read_record
-from smartem_lib.job import Job
+from smartem_lib.pipeline.job import Job
 from smartem_lib.register.montage import Montage
 from smartem_lib.register.stack import read_alignment, unmatched
-from smartem_lib.segment.connectome import connections_of
 from smartem_lib.store.tables import load_table
 from smartem_lib.store.volume import Volume
 from smartem_lib.wafer.draw import draw_wafer
-from smartem_lib.wafer.sections import plan_sections
+from smartem_lib.wafer.mosaics import plan_sections
 
 _FIGURES = {
     "Acquisition": (

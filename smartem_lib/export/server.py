@@ -10,7 +10,7 @@ from http.server import SimpleHTTPRequestHandler, ThreadingHTTPServer
 from pathlib import Path
 from typing import Any
 
-from smartem_lib.errors import SmartEMError
+from smartem_lib.core.errors import SmartEMError
 
 # The viewer that the neuroglancer package ships starts only under a path of this form.
 VIEWER_PATH = "/v/smartem/"

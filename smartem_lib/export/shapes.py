@@ -18,8 +18,8 @@ from osteoid import Skeleton
 from scipy import sparse
 from scipy.sparse.csgraph import breadth_first_order
 
-from smartem_lib.geometry import Box
-from smartem_lib.job import Job
+from smartem_lib.core.geometry import Box
+from smartem_lib.pipeline.job import Job
 from smartem_lib.segment.graph import connect
 from smartem_lib.segment.slabs import NO_SECTION, unbroken_runs
 from smartem_lib.store.tables import load_table

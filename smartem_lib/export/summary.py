@@ -6,9 +6,9 @@ from typing import Any
 import pandas as pd
 
 from smartem_lib import __version__
+from smartem_lib.core.files import file_digest, read_record, write_record
 from smartem_lib.evaluate.neurons import score_neurons
-from smartem_lib.files import file_digest, read_record, write_record
-from smartem_lib.job import Job
+from smartem_lib.pipeline.job import Job
 from smartem_lib.register.stack import read_alignment, unmatched
 from smartem_lib.store.raw import RawStore
 from smartem_lib.store.tables import load_table, publish_table, write_table

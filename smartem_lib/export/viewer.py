@@ -7,9 +7,9 @@ from urllib.parse import quote
 import numpy as np
 
 from smartem_lib.config.regions import OVERVIEW
-from smartem_lib.errors import SmartEMError
+from smartem_lib.core.errors import SmartEMError
 from smartem_lib.export.server import VIEWER_PATH
-from smartem_lib.project import Project
+from smartem_lib.pipeline.project import Project
 from smartem_lib.store.tables import load_table
 from smartem_lib.store.volume import Volume
 

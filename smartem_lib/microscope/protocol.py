@@ -6,10 +6,10 @@ from typing import Protocol, runtime_checkable
 
 import numpy as np
 
-from smartem_lib.errors import SmartEMError
-from smartem_lib.geometry import Box
+from smartem_lib.core.errors import SmartEMError
+from smartem_lib.core.geometry import Box
+from smartem_lib.readers.srois.sroi import StagePosition
 from smartem_lib.wafer.grid import Section
-from smartem_lib.wafer.sroi import StagePosition
 
 
 class MicroscopeFault(SmartEMError):

@@ -8,11 +8,11 @@ from typing import Self
 import cv2
 import numpy as np
 
-from smartem_lib.levels import measure_levels
+from smartem_lib.core.levels import measure_levels
+from smartem_lib.core.resample import resize
 from smartem_lib.nets.inputs import equalised, network_input, stretched
 from smartem_lib.nets.model import Model, load_model, sigmoid
 from smartem_lib.nets.model_file import starter_path
-from smartem_lib.resample import resize
 
 _POLARITY_FIELD_NM = 2304
 # Quarter turns, and -1 for a flip.

@@ -3,7 +3,7 @@
 import cv2
 import numpy as np
 
-from smartem_lib.levels import Levels
+from smartem_lib.core.levels import Levels
 
 _NOISE_BAND_ROWS = 16
 _MAX_NOISE_BANDS = 16

@@ -9,7 +9,7 @@ import torch
 from safetensors.torch import load_file
 from torch.nn import functional
 
-from smartem_lib.errors import SmartEMError
+from smartem_lib.core.errors import SmartEMError
 
 MIN_SIDE_PX = 32
 _SHIFT, _SCALE = (-0.030, -0.088, -0.188), (0.458, 0.448, 0.450)

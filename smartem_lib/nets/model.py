@@ -9,9 +9,9 @@ import onnx
 import onnxruntime
 from safetensors.numpy import load_file
 
-from smartem_lib.geometry import Box
+from smartem_lib.core.geometry import Box
+from smartem_lib.core.resample import scaled_shape
 from smartem_lib.nets.model_file import GRAPH_KEY, is_checkpoint, read_card
-from smartem_lib.resample import scaled_shape
 
 _BLOCK_PX = 2048
 _HALO_PX = 128

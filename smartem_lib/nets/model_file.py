@@ -6,8 +6,8 @@ from typing import Any, Literal
 from pydantic import BaseModel, ValidationError
 from safetensors import SafetensorError, safe_open
 
-from smartem_lib.errors import SmartEMError
-from smartem_lib.files import check_version
+from smartem_lib.core.errors import SmartEMError
+from smartem_lib.core.files import check_version
 
 FORMAT_VERSION = 1
 GRAPH_KEY = "onnx_graph"

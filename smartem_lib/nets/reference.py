@@ -6,7 +6,7 @@ from pathlib import Path
 import torch
 from torch import nn
 
-from smartem_lib.errors import SmartEMError
+from smartem_lib.core.errors import SmartEMError
 
 
 def _named(**modules: nn.Module) -> nn.Sequential:

@@ -6,8 +6,8 @@ from collections.abc import Callable
 import cv2
 import numpy as np
 
-from smartem_lib.geometry import Box
-from smartem_lib.levels import STANDARD
+from smartem_lib.core.geometry import Box
+from smartem_lib.core.levels import STANDARD
 from smartem_lib.nets.model import Model, sigmoid
 
 _HALO_PX = 48

@@ -9,7 +9,7 @@ import torch
 from safetensors.numpy import load_file, save
 from torch import nn
 
-from smartem_lib.files import write_bytes
+from smartem_lib.core.files import write_bytes
 from smartem_lib.nets.isovem import IsoVEM
 from smartem_lib.nets.model_file import GRAPH_KEY, ModelCard, read_card
 from smartem_lib.nets.unet import UNet

@@ -7,15 +7,15 @@ import numpy as np
 import pandas as pd
 
 from smartem_lib.config.regions import OVERVIEW
-from smartem_lib.geometry import Box, Warp, apply_affine, fit_affine, fit_rigid
-from smartem_lib.job import Job
-from smartem_lib.progress import log
+from smartem_lib.core.geometry import Box, Warp, apply_affine, fit_affine, fit_rigid
+from smartem_lib.core.progress import log
+from smartem_lib.pipeline.job import Job
 from smartem_lib.register import engine
 from smartem_lib.register.montage import Montage
-from smartem_lib.register.overview import read_fold_mask
 from smartem_lib.register.pair import Matches
 from smartem_lib.register.relax import Pose, Sheet, align_stack
 from smartem_lib.register.stack import save_alignment, unmatched
+from smartem_lib.register.thumbnail import read_fold_mask
 from smartem_lib.store.arrays import load_arrays
 from smartem_lib.store.tables import write_table
 

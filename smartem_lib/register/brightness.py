@@ -6,7 +6,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse.linalg import spsolve
 
-from smartem_lib.levels import STANDARD, Levels
+from smartem_lib.core.levels import STANDARD, Levels
 
 # Without a pull toward no correction, shading within tiles adds up to a ramp across the section.
 _PULL = 0.02

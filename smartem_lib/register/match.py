@@ -4,11 +4,11 @@ from itertools import product
 
 import numpy as np
 
-from smartem_lib.job import Job
-from smartem_lib.progress import log
+from smartem_lib.core.progress import log
+from smartem_lib.pipeline.job import Job
 from smartem_lib.register.montage import Montage, overview_binning
-from smartem_lib.register.overview import Overview, read_fold_mask
 from smartem_lib.register.pair import Matches, PairMatcher, pooled
+from smartem_lib.register.thumbnail import Overview, read_fold_mask
 from smartem_lib.store.arrays import save_arrays
 from smartem_lib.store.raw import SectionRecord
 from smartem_lib.store.volume import Volume

@@ -10,12 +10,12 @@ from typing import Self
 import numpy as np
 
 from smartem_lib.config.regions import OVERVIEW
-from smartem_lib.geometry import Box, Warp
-from smartem_lib.images import write_image
-from smartem_lib.job import Job
-from smartem_lib.project import Project
+from smartem_lib.core.geometry import Box, Warp
+from smartem_lib.core.resample import resize, scaled_shape
+from smartem_lib.pipeline.job import Job
+from smartem_lib.pipeline.project import Project
+from smartem_lib.readers.images import write_image
 from smartem_lib.register.render import PlacedTile, plan_blocks, render_volumes
-from smartem_lib.resample import resize, scaled_shape
 from smartem_lib.store.arrays import load_arrays, save_arrays
 from smartem_lib.store.raw import RawStore, SectionRecord
 from smartem_lib.store.tiles import tile_refs

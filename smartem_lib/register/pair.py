@@ -8,11 +8,11 @@ from typing import NamedTuple
 import numpy as np
 from scipy.spatial import KDTree
 
-from smartem_lib.geometry import Box, Warp, apply_affine, fit_affine, fit_rigid, rotation
-from smartem_lib.parallel import Workers
+from smartem_lib.core.geometry import Box, Warp, apply_affine, fit_affine, fit_rigid, rotation
+from smartem_lib.core.resample import PointMap
+from smartem_lib.pipeline.workers import Workers
 from smartem_lib.register import engine
-from smartem_lib.register.overview import Overview
-from smartem_lib.resample import PointMap
+from smartem_lib.register.thumbnail import Overview
 
 _SIGMA_PX = 1.5
 _THUMBNAIL_PX = 256

@@ -8,12 +8,11 @@ import numpy as np
 import pandas as pd
 
 from smartem_lib.config.regions import OVERVIEW
-from smartem_lib.errors import SmartEMError
-from smartem_lib.geometry import Box, Warp, apply_affine, fit_rigid, rotation
-from smartem_lib.job import Job
-from smartem_lib.progress import log
+from smartem_lib.core.errors import SmartEMError
+from smartem_lib.core.geometry import Box, Warp, apply_affine, fit_rigid, rotation
+from smartem_lib.core.progress import log
+from smartem_lib.pipeline.job import Job
 from smartem_lib.register.montage import Montage, binned_tile, overview_binning
-from smartem_lib.register.overview import Overview
 from smartem_lib.register.pair import Matches, PairMatcher, filtered, smooth_warp
 from smartem_lib.register.render import render_volumes
 from smartem_lib.register.stack import (
@@ -22,6 +21,7 @@ from smartem_lib.register.stack import (
     plane_blocks,
     save_alignment,
 )
+from smartem_lib.register.thumbnail import Overview
 from smartem_lib.store.raw import SectionRecord
 from smartem_lib.store.tables import write_table
 from smartem_lib.store.volume import Volume

@@ -7,10 +7,10 @@ import cv2
 import numpy as np
 
 from smartem_lib.config.analysis import Align
-from smartem_lib.geometry import Box, apply_affine, fit_rigid, rotation
+from smartem_lib.core.geometry import Box, apply_affine, fit_rigid, rotation
+from smartem_lib.core.resample import nearest
 from smartem_lib.register import engine
 from smartem_lib.register.pair import Matches
-from smartem_lib.resample import nearest
 
 _FOLD_STIFFNESS = 1e-3
 _OUTLIER_NM = 60

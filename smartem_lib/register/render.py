@@ -7,9 +7,9 @@ from functools import partial
 import cv2
 import numpy as np
 
-from smartem_lib.geometry import Box, Warp
-from smartem_lib.parallel import Workers
-from smartem_lib.resample import NODE_SPACING_PX, densify, interpolate, nodes_over
+from smartem_lib.core.geometry import Box, Warp
+from smartem_lib.core.resample import NODE_SPACING_PX, densify, interpolate, nodes_over
+from smartem_lib.pipeline.workers import Workers
 from smartem_lib.store.tiles import TileRef
 from smartem_lib.store.volume import Volume
 

@@ -6,8 +6,8 @@ from dataclasses import dataclass
 import numpy as np
 
 from smartem_lib.config.analysis import Stitch
-from smartem_lib.geometry import Box
-from smartem_lib.levels import Levels, binned, measure_levels
+from smartem_lib.core.geometry import Box
+from smartem_lib.core.levels import Levels, binned, measure_levels
 from smartem_lib.register import engine
 
 _SIGMA_PX = 2.5

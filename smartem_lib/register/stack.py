@@ -6,10 +6,10 @@ from itertools import groupby
 import pandas as pd
 
 from smartem_lib.config.regions import OVERVIEW
-from smartem_lib.files import read_record
-from smartem_lib.geometry import Box, Warp
-from smartem_lib.job import Job
-from smartem_lib.project import Project
+from smartem_lib.core.files import read_record
+from smartem_lib.core.geometry import Box, Warp
+from smartem_lib.pipeline.job import Job
+from smartem_lib.pipeline.project import Project
 from smartem_lib.register.montage import Montage
 from smartem_lib.register.render import Block, plan_blocks
 from smartem_lib.store.arrays import load_arrays, save_arrays

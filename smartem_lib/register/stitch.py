@@ -8,9 +8,9 @@ import numpy as np
 import pandas as pd
 
 from smartem_lib.config.analysis import Stitch
-from smartem_lib.geometry import Box, Warp, neighbouring_pairs
-from smartem_lib.job import Job
-from smartem_lib.levels import Levels, measure_levels
+from smartem_lib.core.geometry import Box, Warp, neighbouring_pairs
+from smartem_lib.core.levels import Levels, measure_levels
+from smartem_lib.pipeline.job import Job
 from smartem_lib.register import engine
 from smartem_lib.register.brightness import equalise
 from smartem_lib.register.montage import save_montage

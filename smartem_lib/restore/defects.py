@@ -5,10 +5,10 @@ from functools import partial
 
 import numpy as np
 
-from smartem_lib.geometry import Box
-from smartem_lib.job import Job
+from smartem_lib.core.geometry import Box
+from smartem_lib.core.resample import nearest
+from smartem_lib.pipeline.job import Job
 from smartem_lib.register.montage import Montage
-from smartem_lib.register.overview import read_mask
 from smartem_lib.register.render import PlacedTile, render_volumes
 from smartem_lib.register.stack import (
     create_volume,
@@ -17,7 +17,7 @@ from smartem_lib.register.stack import (
     read_alignment,
     unmatched,
 )
-from smartem_lib.resample import nearest
+from smartem_lib.register.thumbnail import read_mask
 from smartem_lib.store.volume import Volume
 
 _SPOILING_FLAGS = {"blank", "blurred", "saturated"}

@@ -6,11 +6,11 @@ from typing import Any
 
 import numpy as np
 
-from smartem_lib.files import file_digest
-from smartem_lib.job import Job
-from smartem_lib.levels import measure_levels
+from smartem_lib.core.files import file_digest
+from smartem_lib.core.levels import measure_levels
 from smartem_lib.nets.inputs import network_input
 from smartem_lib.nets.model import Model, load_model
+from smartem_lib.pipeline.job import Job
 from smartem_lib.register.render import PlacedTile, render_volumes
 from smartem_lib.register.stack import montages_by_plane, plane_blocks
 from smartem_lib.store.volume import Volume

@@ -5,9 +5,9 @@ from typing import Self
 
 import numpy as np
 
-from smartem_lib.errors import SmartEMError
-from smartem_lib.geometry import Box
-from smartem_lib.levels import Levels
+from smartem_lib.core.errors import SmartEMError
+from smartem_lib.core.geometry import Box
+from smartem_lib.core.levels import Levels
 from smartem_lib.store.volume import Volume
 
 _SAMPLED_BLOCKS = 16

@@ -3,9 +3,9 @@
 from pathlib import Path
 from typing import Any
 
-from smartem_lib.files import check_disk_space
-from smartem_lib.job import Job
-from smartem_lib.project import Project
+from smartem_lib.core.files import check_disk_space
+from smartem_lib.pipeline.job import Job
+from smartem_lib.pipeline.project import Project
 from smartem_lib.register.stack import create_volume
 from smartem_lib.restore.inpaint import Inpainter
 from smartem_lib.restore.isotropic import Reconstructor, check_size, output_depth, scratch_bytes

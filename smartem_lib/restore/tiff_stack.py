@@ -6,10 +6,10 @@ from pathlib import Path
 import numpy as np
 import tifffile
 
-from smartem_lib.errors import SmartEMError
-from smartem_lib.files import replacing
-from smartem_lib.images import Page
-from smartem_lib.progress import log, progress
+from smartem_lib.core.errors import SmartEMError
+from smartem_lib.core.files import replacing
+from smartem_lib.core.progress import log, progress
+from smartem_lib.readers.images import Page
 from smartem_lib.store.volume import Volume
 
 _BLOCK_PX = 512

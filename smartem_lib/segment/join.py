@@ -6,10 +6,10 @@ from itertools import pairwise
 
 import numpy as np
 
-from smartem_lib.geometry import Box, neighbouring_pairs
-from smartem_lib.parallel import Workers
+from smartem_lib.core.geometry import Box, neighbouring_pairs
+from smartem_lib.core.resample import nearest
+from smartem_lib.pipeline.workers import Workers
 from smartem_lib.register.render import PlacedTile
-from smartem_lib.resample import nearest
 from smartem_lib.segment.graph import cluster, find_contact_pixels
 from smartem_lib.segment.tally import tally
 

@@ -7,12 +7,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from smartem_lib.geometry import Box
-from smartem_lib.job import Job
+from smartem_lib.connectome.proofread import Proofreader, owners
+from smartem_lib.core.geometry import Box
+from smartem_lib.pipeline.job import Job
+from smartem_lib.readers.edits import read_edits
 from smartem_lib.register.stack import create_volume
 from smartem_lib.segment.agglomerate import Graph, agglomerate, score_by_affinities, score_by_axes
-from smartem_lib.segment.edits import read_edits
-from smartem_lib.segment.proofread import Proofreader, owners
 from smartem_lib.segment.region_graph import KEYS, measurements_path
 from smartem_lib.segment.volumes import SECTION_SHIFT
 from smartem_lib.store.arrays import load_arrays, save_arrays

@@ -7,9 +7,9 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from smartem_lib.geometry import Box
-from smartem_lib.job import Job
-from smartem_lib.project import Project
+from smartem_lib.core.geometry import Box
+from smartem_lib.pipeline.job import Job
+from smartem_lib.pipeline.project import Project
 from smartem_lib.segment.slabs import SlabNetwork, run_around
 from smartem_lib.segment.tally import add_up, tally
 from smartem_lib.store.tables import write_table

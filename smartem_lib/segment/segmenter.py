@@ -5,9 +5,9 @@ from dataclasses import dataclass, field
 import numpy as np
 
 from smartem_lib.config.analysis import Watershed
+from smartem_lib.core.resample import resize_labels
 from smartem_lib.nets.borders import predict_borders
 from smartem_lib.nets.model import Model
-from smartem_lib.resample import resize_labels
 from smartem_lib.segment.watershed import segment
 
 

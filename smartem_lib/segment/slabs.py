@@ -6,7 +6,7 @@ from pathlib import Path
 
 import numpy as np
 
-from smartem_lib.geometry import Box
+from smartem_lib.core.geometry import Box
 from smartem_lib.nets.model import load_model
 from smartem_lib.nets.slabs import predict_block, slab_input
 from smartem_lib.store.volume import Volume

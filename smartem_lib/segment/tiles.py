@@ -5,10 +5,10 @@ from pathlib import Path
 from typing import Any
 
 from smartem_lib.config.analysis import Watershed
-from smartem_lib.files import file_digest
-from smartem_lib.job import Job
+from smartem_lib.core.files import file_digest
 from smartem_lib.nets.borders import predict_borders
 from smartem_lib.nets.model import load_model
+from smartem_lib.pipeline.job import Job
 from smartem_lib.segment.watershed import supervoxels
 from smartem_lib.store.tiles import TileRef, from_bytes, tile_refs, to_bytes
 

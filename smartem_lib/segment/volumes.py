@@ -4,7 +4,7 @@ from dataclasses import dataclass, replace
 
 import numpy as np
 
-from smartem_lib.job import Job
+from smartem_lib.pipeline.job import Job
 from smartem_lib.register.render import PlacedTile, render_volumes
 from smartem_lib.register.stack import montages_by_plane, plane_blocks
 from smartem_lib.segment.join import join_tiles

@@ -8,8 +8,8 @@ from typing import Any
 import imagecodecs
 import numpy as np
 
-from smartem_lib.errors import SmartEMError
-from smartem_lib.files import check_version, write_bytes
+from smartem_lib.core.errors import SmartEMError
+from smartem_lib.core.files import check_version, write_bytes
 
 FORMAT_VERSION = 1
 

@@ -5,7 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
-from smartem_lib.geometry import Box
+from smartem_lib.core.geometry import Box
 from smartem_lib.store.raw import CALIBRATION, RawStore, SectionRecord
 from smartem_lib.store.scans import TileScans
 from smartem_lib.store.tile_file import read_tile

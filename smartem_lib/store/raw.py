@@ -10,9 +10,9 @@ from typing import Any, TypeVar
 
 from pydantic import BaseModel, ValidationError
 
-from smartem_lib.errors import SmartEMError
-from smartem_lib.files import read_record, value_digest, write_record
-from smartem_lib.geometry import Box
+from smartem_lib.core.errors import SmartEMError
+from smartem_lib.core.files import read_record, value_digest, write_record
+from smartem_lib.core.geometry import Box
 
 CALIBRATION = "_calibration"
 """Calibration fields are stored like a section of this name, which no real section can have."""

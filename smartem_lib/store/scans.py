@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 import cv2
 import numpy as np
 
-from smartem_lib.resample import shifted
+from smartem_lib.core.resample import shifted
 
 
 @dataclass(frozen=True)

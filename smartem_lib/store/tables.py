@@ -4,7 +4,7 @@ from pathlib import Path
 
 import pandas as pd
 
-from smartem_lib.files import check_version, replacing
+from smartem_lib.core.files import check_version, replacing
 
 FORMAT_VERSION = 1
 _FORMULA_START = r"^(?=[=+\-@\t\r])"

@@ -10,8 +10,8 @@ from typing import Any
 import numpy as np
 import tifffile
 
-from smartem_lib.errors import SmartEMError
-from smartem_lib.files import check_version, replacing
+from smartem_lib.core.errors import SmartEMError
+from smartem_lib.core.files import check_version, replacing
 from smartem_lib.store.raw import TileRecord
 from smartem_lib.store.scans import Rescan, TileScans
 

@@ -8,10 +8,10 @@ from typing import Any
 import numpy as np
 
 from smartem_lib import __version__
-from smartem_lib.errors import SmartEMError
-from smartem_lib.files import value_digest
-from smartem_lib.geometry import Box
-from smartem_lib.project import Project
+from smartem_lib.core.errors import SmartEMError
+from smartem_lib.core.files import value_digest
+from smartem_lib.core.geometry import Box
+from smartem_lib.pipeline.project import Project
 from smartem_lib.store.arrays import load_arrays, save_arrays
 from smartem_lib.store.raw import RawStore, SectionRecord
 from smartem_lib.store.scans import Fusion, TileScans

@@ -11,9 +11,9 @@ from typing import Any, Self
 import numpy as np
 import tensorstore
 
-from smartem_lib.files import check_version, write_bytes
-from smartem_lib.geometry import Box
-from smartem_lib.parallel import Workers
+from smartem_lib.core.files import check_version, write_bytes
+from smartem_lib.core.geometry import Box
+from smartem_lib.pipeline.workers import Workers
 
 FORMAT_VERSION = 1
 _CHUNK_PX = 512

@@ -6,7 +6,7 @@ from typing import Self
 import cv2
 import numpy as np
 
-from smartem_lib.geometry import rotation
+from smartem_lib.core.geometry import rotation
 
 
 @dataclass(frozen=True)

@@ -4,8 +4,8 @@ from pathlib import Path
 
 import torch
 
-from smartem_lib.job import Job
 from smartem_lib.nets.model_file import starter_path
+from smartem_lib.pipeline.job import Job
 from smartem_lib.store.fields import field_refs
 from smartem_lib.store.raw import CALIBRATION
 from smartem_lib.train.corpus import from_fields

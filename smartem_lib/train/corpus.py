@@ -6,14 +6,14 @@ from pathlib import Path
 
 import numpy as np
 
-from smartem_lib.errors import SmartEMError
-from smartem_lib.files import file_digest, value_digest
-from smartem_lib.geometry import Box
-from smartem_lib.images import Page, list_pages, list_paired_pages
-from smartem_lib.levels import to_8bit_scale
-from smartem_lib.microscope.phantom import Phantom
+from smartem_lib.core.errors import SmartEMError
+from smartem_lib.core.files import file_digest, value_digest
+from smartem_lib.core.geometry import Box
+from smartem_lib.core.levels import to_8bit_scale
+from smartem_lib.core.resample import resize, resize_labels, scaled_shape
 from smartem_lib.nets.borders import Polarity
-from smartem_lib.resample import resize, resize_labels, scaled_shape
+from smartem_lib.readers.images import Page, list_pages, list_paired_pages
+from smartem_lib.simulate.phantom import Phantom
 from smartem_lib.store.fields import FieldRef
 from smartem_lib.train.fields import Field, RecordedField, SimulatedField
 

@@ -9,11 +9,11 @@ import numpy as np
 from smartem_lib.acquire.gain import FEATURE_COUNT, GainScorer
 from smartem_lib.acquire.policy import Scanned
 from smartem_lib.acquire.ranking import best_cells
+from smartem_lib.core.progress import progress
+from smartem_lib.core.resample import resize, resize_labels
 from smartem_lib.evaluate.error_maps import error_density
 from smartem_lib.nets.borders import predict_borders
 from smartem_lib.nets.model import Model
-from smartem_lib.progress import progress
-from smartem_lib.resample import resize, resize_labels
 from smartem_lib.segment.segmenter import Segmenter
 from smartem_lib.train.fields import Field, View, random_square
 from smartem_lib.train.image_recipes import crop_side

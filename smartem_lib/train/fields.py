@@ -7,7 +7,7 @@ from typing import Protocol, get_args
 import cv2
 import numpy as np
 
-from smartem_lib.microscope.noise import NoiseKind, add_noise
+from smartem_lib.simulate.noise import NoiseKind, add_noise
 from smartem_lib.train.augment import Crop, restain
 
 _SIMULATED_DWELLS_NS = tuple(np.geomspace(30, 3000, 25).tolist())

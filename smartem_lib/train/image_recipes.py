@@ -5,7 +5,7 @@ from typing import Literal
 
 import numpy as np
 
-from smartem_lib.levels import measure_levels
+from smartem_lib.core.levels import measure_levels
 from smartem_lib.nets.inputs import equalised, network_input
 from smartem_lib.train.fields import Field, View
 from smartem_lib.train.mixing import mixed_scan

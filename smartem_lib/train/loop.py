@@ -9,8 +9,8 @@ import numpy as np
 import torch
 from torch import nn
 
-from smartem_lib.files import replacing
-from smartem_lib.progress import progress
+from smartem_lib.core.files import replacing
+from smartem_lib.core.progress import progress
 
 Sampler = Callable[[np.random.Generator], Sequence[np.ndarray]]
 """Draws one example, as (channel, y, x) arrays."""

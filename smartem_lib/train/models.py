@@ -5,13 +5,13 @@ from pathlib import Path
 
 import numpy as np
 
-from smartem_lib.acquire.importers.multidwell import read_hdf5_set
 from smartem_lib.config.analysis import Watershed
-from smartem_lib.files import file_digest, value_digest
+from smartem_lib.core.files import file_digest, value_digest
+from smartem_lib.core.resample import resize, resize_labels, scaled_shape
 from smartem_lib.nets.borders import predict_borders
 from smartem_lib.nets.model import load_model
 from smartem_lib.nets.model_file import read_card, starter_path
-from smartem_lib.resample import resize, resize_labels, scaled_shape
+from smartem_lib.readers.multidwell import read_hdf5_set
 from smartem_lib.segment.segmenter import Segmenter
 from smartem_lib.store.tiles import to_bytes
 from smartem_lib.train.corpus import Corpus, Place

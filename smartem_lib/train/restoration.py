@@ -8,8 +8,8 @@ from typing import Any
 
 import numpy as np
 
-from smartem_lib.errors import SmartEMError
-from smartem_lib.geometry import Box
+from smartem_lib.core.errors import SmartEMError
+from smartem_lib.core.geometry import Box
 from smartem_lib.nets.model_file import read_card
 from smartem_lib.restore.axial import Axial
 from smartem_lib.restore.restorers import INPAINTING_REACH, inpainting_input

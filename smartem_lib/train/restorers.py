@@ -2,10 +2,10 @@
 
 from pathlib import Path
 
-from smartem_lib.files import write_bytes
-from smartem_lib.job import Job
-from smartem_lib.progress import log
-from smartem_lib.project import Project
+from smartem_lib.core.files import write_bytes
+from smartem_lib.core.progress import log
+from smartem_lib.pipeline.job import Job
+from smartem_lib.pipeline.project import Project
 from smartem_lib.restore.source import Source
 from smartem_lib.restore.stages import checked_factor, fused_source, tuned_path
 

@@ -10,7 +10,7 @@ import torch
 from matplotlib.figure import Figure
 from torch import nn
 
-from smartem_lib.files import file_digest, replacing, value_digest
+from smartem_lib.core.files import file_digest, replacing, value_digest
 from smartem_lib.nets.model_file import ModelCard, read_card
 from smartem_lib.nets.torch_io import build_network, load_network, save_network
 from smartem_lib.train.loop import Sampler, Schedule, fit

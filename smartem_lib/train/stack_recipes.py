@@ -6,13 +6,13 @@ import cv2
 import numpy as np
 from skimage.segmentation import expand_labels
 
-from smartem_lib.levels import STANDARD
-from smartem_lib.microscope.noise import add_noise
+from smartem_lib.core.levels import STANDARD
+from smartem_lib.core.progress import progress
+from smartem_lib.core.resample import resize
 from smartem_lib.nets.borders import predict_borders
 from smartem_lib.nets.model import Model
 from smartem_lib.nets.slabs import slab_input
-from smartem_lib.progress import progress
-from smartem_lib.resample import resize
+from smartem_lib.simulate.noise import add_noise
 from smartem_lib.store.tiles import to_bytes
 from smartem_lib.train.objectives import AffinitiesWithShapes, SparseClassification
 from smartem_lib.train.run import Recipe

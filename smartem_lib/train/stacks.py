@@ -9,10 +9,10 @@ import cv2
 import fastremap
 import numpy as np
 
-from smartem_lib.geometry import Box
-from smartem_lib.levels import standardised
-from smartem_lib.microscope.phantom import Phantom, Tissue
-from smartem_lib.resample import resize, resize_labels, scaled_shape
+from smartem_lib.core.geometry import Box
+from smartem_lib.core.levels import standardised
+from smartem_lib.core.resample import resize, resize_labels, scaled_shape
+from smartem_lib.simulate.phantom import Phantom, Tissue
 from smartem_lib.train.augment import Crop
 
 _PHANTOM_SEED = 2000

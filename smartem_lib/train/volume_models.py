@@ -7,11 +7,11 @@ from pathlib import Path
 import cv2
 import numpy as np
 
-from smartem_lib.errors import SmartEMError
-from smartem_lib.files import file_digest, value_digest
-from smartem_lib.microscope.phantom import Phantom, Tissue
+from smartem_lib.core.errors import SmartEMError
+from smartem_lib.core.files import file_digest, value_digest
 from smartem_lib.nets.model import load_model
 from smartem_lib.nets.model_file import read_card, starter_path
+from smartem_lib.simulate.phantom import Phantom, Tissue
 from smartem_lib.train.corpus import from_images
 from smartem_lib.train.restoration import inpainter_recipe, upsampler_recipe
 from smartem_lib.train.run import Run, train

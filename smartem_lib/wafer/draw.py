@@ -6,7 +6,7 @@ import numpy as np
 from matplotlib.collections import PolyCollection
 from matplotlib.figure import Figure
 
-from smartem_lib.geometry import Box, apply_affine
+from smartem_lib.core.geometry import Box, apply_affine
 from smartem_lib.wafer.grid import Section
 
 _MAX_NAMES = 25

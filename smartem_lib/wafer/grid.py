@@ -8,9 +8,9 @@ import numpy as np
 
 from smartem_lib.config.acquisition import MAX_GRID_SIDE, Wafer
 from smartem_lib.config.imaging import Imaging
-from smartem_lib.errors import SmartEMError
-from smartem_lib.geometry import Box, apply_affine
-from smartem_lib.wafer.sroi import Sroi, StagePosition
+from smartem_lib.core.errors import SmartEMError
+from smartem_lib.core.geometry import Box, apply_affine
+from smartem_lib.readers.srois.sroi import Sroi, StagePosition
 
 
 @dataclass(frozen=True)

@@ -57,7 +57,7 @@ rule place_skeletons:
         mem_mb=get_memory,
         runtime=get_runtime,
     params:
-        call="segment.skeletons:skeletons_stage",
+        call="connectome.tracings:skeletons_stage",
         files=or_exit(plan.contents, proofreading.skeletons),
         settings=plan.settings("proofreading.skeleton_unit_nm", "proofreading.skeleton_origin_nm"),
     script:

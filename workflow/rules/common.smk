@@ -6,11 +6,11 @@ from pathlib import Path
 from snakemake.cli import get_argument_parser
 
 from smartem_lib import SmartEMError
-from smartem_lib.locks import wait_for
-from smartem_lib.progress import log_to
-from smartem_lib.project import DECIDING_MODELS, Project
-from smartem_lib.wafer.plan import describe, estimate
-from smartem_lib.work_plan import WorkPlan
+from smartem_lib.core.locks import wait_for
+from smartem_lib.core.progress import log_to
+from smartem_lib.pipeline.project import DECIDING_MODELS, Project
+from smartem_lib.wafer.estimate import describe, estimate
+from smartem_lib.pipeline.plan import WorkPlan
 
 STAGE = "../scripts/stage.py"
 FINISHED = "SMARTEM_FINISHED_SECTIONS"

@@ -33,7 +33,7 @@ rule active_zones:
         mem_mb=get_memory,
         runtime=get_runtime,
     params:
-        call="segment.synapses:zones_stage",
+        call="connectome.synapses:zones_stage",
         planes=get_planes,
         context=get_context,
         model=plan.model("synapses"),
@@ -56,7 +56,7 @@ rule find_synapses:
         mem_mb=get_memory,
         runtime=get_runtime,
     params:
-        call="segment.synapses:synapses_stage",
+        call="connectome.synapses:synapses_stage",
         context=get_planes,
         model=plan.model("partners"),
         settings=plan.settings("synapses.threshold", "synapses.min_volume_nm3"),
@@ -81,7 +81,7 @@ rule connectome:
         mem_mb=get_graph_memory,
         runtime=get_runtime,
     params:
-        call="segment.connectome:connectome_stage",
+        call="connectome.connections:connectome_stage",
         settings=plan.settings("synapses.min_per_connection"),
     script:
         STAGE

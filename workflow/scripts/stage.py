@@ -2,6 +2,6 @@
 
 # Dask workers import this file again, and then there is nothing to run.
 if __name__ == "__main__":
-    from smartem_lib.job import run_rule
+    from smartem_lib.pipeline.job import run_rule
 
     run_rule(snakemake)  # noqa: F821

@@ -7,12 +7,12 @@ from pathlib import Path
 
 import numpy as np
 
-from smartem_lib.geometry import Box
-from smartem_lib.microscope.simulator import Simulator
-from smartem_lib.microscope.truth import Truth
-from smartem_lib.project import Project
-from smartem_lib.wafer.sections import plan_sections
-from smartem_lib.wafer.sroi import StagePosition
+from smartem_lib.core.geometry import Box
+from smartem_lib.pipeline.project import Project
+from smartem_lib.readers.srois.sroi import StagePosition
+from smartem_lib.simulate.simulator import Simulator
+from smartem_lib.simulate.truth import Truth
+from smartem_lib.wafer.mosaics import plan_sections
 
 from .enumerations import PatterningState
 from .structures import Point, require

@@ -1,1 +1,0 @@
-"""Tiles that were acquired earlier or elsewhere, copied into a project's raw/."""

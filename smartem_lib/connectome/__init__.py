@@ -1,0 +1,1 @@
+"""Synapses, their partners, and proofreading."""

@@ -1,0 +1,68 @@
+"""From synapses between supervoxels to connections between neurons."""
+
+from typing import Any
+
+import networkx as nx
+import pandas as pd
+
+from smartem_lib.core.files import replacing
+from smartem_lib.pipeline.job import Job
+from smartem_lib.store.tables import load_table, publish_table
+
+# Ten pixels of full certainty. With less, the network has seen no such side.
+_MIN_EVIDENCE = 10 * 255
+
+
+def assign_partners(
+    synapses: pd.DataFrame, sites: pd.DataFrame, assignment: pd.DataFrame
+) -> pd.DataFrame:
+    """Add the neuron that most surely sends and the one that receives, each with its site.
+
+    Neuron 0 stands for a side that was not found.
+    """
+    by_neuron = sites.merge(assignment).drop(columns="id").groupby(["synapse", "neuron"]).sum()
+    table = synapses.set_index("synapse")
+    for side in ("pre", "post"):
+        best = by_neuron[by_neuron[side] >= _MIN_EVIDENCE].sort_values(side, kind="stable")
+        best = best.reset_index().drop_duplicates("synapse", keep="last").set_index("synapse")
+        table[side] = best.neuron.reindex(table.index, fill_value=0).astype(int)
+        for axis in "zyx":
+            site = (best[f"{side}_{axis}"] / best[side]).reindex(table.index)
+            table[f"{side}_{axis}"] = site.fillna(table[axis])
+    return table.reset_index()
+
+
+def connections_of(synapses: pd.DataFrame, min_synapses: int) -> pd.DataFrame:
+    """Without autapses, strongest first."""
+    wired = synapses[(synapses.pre > 0) & (synapses.post > 0) & (synapses.pre != synapses.post)]
+    table = wired.groupby(["pre", "post"], as_index=False).agg(
+        synapses=("synapse", "size"), voxels=("voxels", "sum")
+    )
+    table = table[table.synapses >= min_synapses]
+    return table.sort_values("synapses", ascending=False, kind="stable")
+
+
+def connectome_stage(job: Job) -> dict[str, Any]:
+    project = job.project
+    found = assign_partners(
+        *(load_table(project.graph(name)) for name in ("synapses", "sites", "assignment"))
+    )
+    is_autapse = (found.pre == found.post) & (found.pre > 0)
+    synapses, neurons = found[~is_autapse], load_table(project.table("neurons")).set_index("neuron")
+    connections = connections_of(synapses, job.config.synapses.min_per_connection)
+    graph = nx.from_pandas_edgelist(connections, "pre", "post", True, nx.DiGraph)
+    shown = neurons[neurons.index.isin(graph.nodes) | (neurons["name"] != "")]
+    graph.add_nodes_from(shown[["name", "volume_um3", "z", "y", "x"]].to_dict("index").items())
+    with replacing(project.results / "tables" / "connectome.graphml") as partial:
+        nx.write_graphml_xml(graph, partial, named_key_ids=True)
+    for side in ("pre", "post"):
+        connections[f"{side}_name"] = connections[side].map(neurons["name"]).astype(str)
+    publish_table(project.table("synapses"), synapses)
+    publish_table(project.table("connections"), connections)
+    figures = {
+        "synapses": len(synapses),
+        "autapses": int(is_autapse.sum()),
+        "synapses_without_partner": int(((synapses.pre == 0) | (synapses.post == 0)).sum()),
+        "connections": len(connections),
+    }
+    return {"figures": figures}

@@ -1,0 +1,90 @@
+"""Applying what people know to the agglomerated graph."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+
+import numpy as np
+import pandas as pd
+from scipy import sparse
+from scipy.sparse.csgraph import breadth_first_order, maximum_flow
+
+from smartem_lib.core.geometry import Box
+from smartem_lib.readers.edits import Edit
+from smartem_lib.segment.agglomerate import Graph
+from smartem_lib.segment.graph import connect
+from smartem_lib.store.volume import Volume
+
+_MIN_NODE_SHARE = 0.75
+_CAPACITY_PER_WEIGHT = 10
+# More than any edge of the graph, so that a later split cuts a person's link last.
+_HUMAN_CAPACITY = 1_000_000
+
+
+def owners(traced: pd.DataFrame, min_nodes: int) -> pd.DataFrame:
+    """For each `neuron` and `skeleton` in `traced`: its `nodes`, and if it `belongs`."""
+    votes = traced.groupby(["neuron", "skeleton"], as_index=False).agg(
+        name=("name", "first"), nodes=("name", "size")
+    )
+    share = votes.nodes / votes.groupby("neuron").nodes.transform("sum")
+    return votes.assign(belongs=(votes.nodes >= min_nodes) & (share >= _MIN_NODE_SHARE))
+
+
+@dataclass
+class Proofreader:
+    graph: Graph
+    ids: np.ndarray
+    clusters: np.ndarray
+    _links: list[tuple[int, int]] = field(default_factory=list)
+
+    def join_by_skeleton(self, traced: pd.DataFrame, min_nodes: int) -> None:
+        """`traced` has a row for each skeleton node that lies in a supervoxel."""
+        index = np.searchsorted(self.ids, traced.id.to_numpy())
+        traced = traced.assign(index=index, neuron=self.clusters[index])
+        pieces = owners(traced, min_nodes).query("belongs")[["neuron", "skeleton"]]
+        pieces = pieces.merge(traced).drop_duplicates(["neuron", "skeleton"])
+        first = pieces.groupby("skeleton")["index"].transform("first")
+        self._merge(list(zip(first, pieces["index"], strict=True)))
+
+    def apply(self, edits: Sequence[Edit], supervoxels: Volume) -> None:
+        """In order. An edit that asks for what is so already changes nothing."""
+        for edit in edits:
+            first, second = (self._node_at(edit, voxel, supervoxels) for voxel in edit.voxels)
+            if edit.action == "merge":
+                self._merge([(first, second)])
+            elif first == second:
+                raise edit.error(
+                    "both points lie in one supervoxel, which cannot be split. Choose points in "
+                    "other sections, or lower watershed.merge_threshold."
+                )
+            elif self.clusters[first] == self.clusters[second]:
+                self._split(first, second)
+
+    def _node_at(self, edit: Edit, voxel: tuple[int, ...], supervoxels: Volume) -> int:
+        z, y, x = voxel
+        if not (found := supervoxels.read(z, Box.of((1, 1), y, x))[0, 0]):
+            raise edit.error(
+                f"x={x}, y={y}, z={z} lies outside the segmented tissue. Give voxels, as "
+                "`smartem view` shows them."
+            )
+        return int(np.searchsorted(self.ids, found))
+
+    def _merge(self, links: list[tuple[int, int]]) -> None:
+        self._links += links
+        ends = self.clusters[np.array(links, int).reshape(-1, 2)]
+        self.clusters = connect(int(self.clusters.max()) + 1, ends)[self.clusters]
+
+    def _split(self, source: int, sink: int) -> None:
+        """Along the weakest cut between the two."""
+        inside = self.clusters == self.clusters[source]
+        members = np.flatnonzero(inside)
+        pairs = np.r_[self.graph.pairs, np.array(self._links, int).reshape(-1, 2)]
+        strength = self.graph.score * self.graph.weight * _CAPACITY_PER_WEIGHT
+        capacity = np.r_[np.ceil(strength), [_HUMAN_CAPACITY] * len(self._links)].astype(np.int32)
+        kept = inside[pairs].all(axis=1)
+        ends = np.searchsorted(members, pairs[kept]).T
+        network = sparse.csr_array((capacity[kept], tuple(ends)), (len(members),) * 2)
+        network = network + network.T
+        start, end = np.searchsorted(members, [sink, source])
+        residual = network - maximum_flow(network, start, end).flow
+        reached = breadth_first_order(residual > 0, start, return_predecessors=False)
+        self.clusters[members[reached]] = self.clusters.max() + 1

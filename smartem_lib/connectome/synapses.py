@@ -1,0 +1,142 @@
+"""Active zones, and the supervoxels that send and receive at each."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import cv2
+import numpy as np
+import pandas as pd
+
+from smartem_lib.config.analysis import Synapses
+from smartem_lib.connectome.components import Pieces, join_blocks, label_block
+from smartem_lib.core.geometry import Box
+from smartem_lib.pipeline.job import Job
+from smartem_lib.pipeline.workers import Workers
+from smartem_lib.segment.slabs import NO_SECTION, SlabNetwork, unbroken_runs
+from smartem_lib.segment.tally import add_up, tally
+from smartem_lib.store.tables import write_table
+from smartem_lib.store.tiles import to_bytes
+from smartem_lib.store.volume import Volume
+
+_BLOCK_SECTIONS = 8
+_SITE_REACH_NM = 80
+_NEGLIGIBLE = 0.05
+_SITE_SUMS = [f"{side}{axis}" for side in ("pre", "post") for axis in ("", "_z", "_y", "_x")]
+
+
+def _network(job: Job, name: str) -> SlabNetwork:
+    fused = Volume(job.project.volume("fused"))
+    return SlabNetwork(*job.project.models()[name], [fused], job.params["context"])
+
+
+def zones_stage(job: Job) -> None:
+    network, zones = _network(job, "synapses"), Volume(job.project.volume("zones"))
+    planes = job.params["planes"]
+    blocks = [(z, box) for z in planes for box in network.volumes[0].filled_blocks([z])]
+    job.workers.map(partial(_predict_zones, network, zones), blocks, "active zones")
+    zones.build_pyramid(planes, job.workers)
+
+
+def _predict_zones(network: SlabNetwork, zones: Volume, block: tuple[int, Box]) -> None:
+    probability = network(*block, outputs=1)[0]
+    # Zeros take no space, and nearly all of the volume is no synapse.
+    kept = (probability > _NEGLIGIBLE) & (network.volumes[0].read(*block) > 0)
+    zones.write(*block, to_bytes(probability) * kept)
+
+
+def synapses_stage(job: Job) -> dict[str, Any]:
+    zones, supervoxels = (Volume(job.project.volume(name)) for name in ("zones", "supervoxels"))
+    finder = SynapseFinder(zones, job.config.synapses, (_network(job, "partners"), supervoxels))
+    synapses, sites = finder.find(job.params["context"], job.workers)
+    write_table(job.project.graph("synapses"), synapses)
+    write_table(job.project.graph("sites"), sites)
+    return {"synapses": len(synapses)}
+
+
+@dataclass(frozen=True)
+class SynapseFinder:
+    zones: Volume
+    settings: Synapses
+    partners: tuple[SlabNetwork, Volume] | None = None
+    """The network that tells the two sides, and the supervoxels."""
+
+    def find(self, planes: Sequence[int], workers: Workers) -> tuple[pd.DataFrame, pd.DataFrame]:
+        """The synapses, and how surely each supervoxel beside one sends and receives there."""
+        # A blank plane after each run keeps the runs apart.
+        planes = [z for run in unbroken_runs(planes) for z in (*run, NO_SECTION)]
+        blocks = [
+            (rank, planes[rank : rank + _BLOCK_SECTIONS + 1], box)
+            for rank in range(0, len(planes), _BLOCK_SECTIONS)
+            for box in self._blocks_near_zones(planes[rank : rank + _BLOCK_SECTIONS + 1])
+        ]
+        found = workers.map(self._measure, blocks, "synapses")
+        pieces, partial_sums, partial_sites = zip(*found, strict=True)
+        joined = join_blocks(pieces)
+
+        def pooled(parts: Sequence[pd.DataFrame], *keys: str) -> pd.DataFrame:
+            pairs = zip(parts, joined, strict=True)
+            return add_up((p.assign(synapse=table[p.synapse]) for p, table in pairs), list(keys))
+
+        sums, sites = pooled(partial_sums, "synapse"), pooled(partial_sites, "synapse", "id")
+        section_nm, pixel_nm = self.zones.voxel_nm
+        sums = sums[sums.pixels * section_nm * pixel_nm**2 >= self.settings.min_volume_nm3]
+        synapses = sums[["z", "y", "x"]].div(sums.pixels, axis=0)
+        synapses = synapses.assign(voxels=sums.pixels, score=sums.score / sums.pixels / 255)
+        synapses = synapses.sort_values(["z", "y", "x"])
+        numbers = pd.Series(np.arange(len(sums)) + 1, sums.synapse[synapses.index])
+        synapses.insert(0, "synapse", numbers.to_numpy())
+        sites = sites[sites.synapse.isin(numbers.index)].drop(columns="pixels")
+        return synapses, sites.assign(synapse=sites.synapse.map(numbers))
+
+    def _blocks_near_zones(self, planes: Sequence[int]) -> list[Box]:
+        """A block that is empty itself still links two that touch at its corner."""
+        side = self.zones.block_px
+        corners = {
+            (max(box.top - up, 0), max(box.left - back, 0))
+            for box in self.zones.filled_blocks(planes)
+            for up in (0, side)
+            for back in (0, side)
+        }
+        return [Box.of((side, side), *corner) for corner in sorted(corners | {(0, 0)})]
+
+    def _measure(
+        self, block: tuple[int, Sequence[int], Box]
+    ) -> tuple[Pieces, pd.DataFrame, pd.DataFrame]:
+        rank, planes, box = block
+        padded = [*planes, NO_SECTION][: _BLOCK_SECTIONS + 1]
+        scores = self.zones.read_planes(padded, box.with_next())
+        labels, pieces = label_block(scores > 255 * self.settings.threshold, (rank, *box.origin))
+        z, y, x = where = np.nonzero(labels)
+        sums = tally(
+            {"synapse": labels[where]},
+            z=np.take(planes, z),
+            y=y + box.top,
+            x=x + box.left,
+            score=scores[where],
+        )
+        none = np.empty(0, np.uint64)
+        sites = [tally({"synapse": none, "id": none}, **dict.fromkeys(_SITE_SUMS, none))]
+        if self.partners:
+            sites += [self._sites(*self.partners, planes[k], box, labels[k]) for k in np.unique(z)]
+        return pieces, sums, pd.concat(sites)
+
+    def _sites(
+        self, network: SlabNetwork, supervoxels: Volume, z: int, box: Box, labels: np.ndarray
+    ) -> pd.DataFrame:
+        reach = round(_SITE_REACH_NM / self.zones.voxel_nm[1])
+        zone = Box.around(np.argwhere(labels))
+        around = zone.shift(*box.origin).grow(reach)
+        pieces = np.pad(labels[zone.slices], reach)
+        distance, nearest = cv2.distanceTransformWithLabels(
+            (pieces == 0).view(np.uint8), cv2.DIST_L2, 3, labelType=cv2.DIST_LABEL_PIXEL
+        )
+        y, x = near = np.nonzero(distance <= reach)
+        keys = {
+            "synapse": pieces[pieces > 0][nearest[near] - 1].astype(np.uint64),
+            "id": supervoxels.read(z, around)[near],
+        }
+        sides = to_bytes(network(z, around, outputs=2)[:, y, x]).astype(np.int64)
+        moments = [side * at for side in sides for at in (1, z, y + around.top, x + around.left)]
+        return tally(keys, **dict(zip(_SITE_SUMS, moments, strict=True)))

@@ -1,0 +1,55 @@
+"""The stage that finds the supervoxel at each node of the traced skeletons."""
+
+from functools import partial
+from typing import Any
+
+import numpy as np
+import pandas as pd
+
+from smartem_lib.core.errors import SmartEMError
+from smartem_lib.core.geometry import Box
+from smartem_lib.pipeline.job import Job
+from smartem_lib.pipeline.workers import Workers
+from smartem_lib.readers.skeletons import read_skeletons
+from smartem_lib.store.tables import write_table
+from smartem_lib.store.volume import Volume
+
+# CATMAID puts a node on its section's upper face, where rounding must not tip it over.
+_FACE_TOLERANCE = 0.01
+
+
+def skeletons_stage(job: Job) -> dict[str, Any]:
+    settings, supervoxels = job.config.proofreading, Volume(job.project.volume("supervoxels"))
+    source = job.project.path(settings.skeletons or "")
+    nodes, (section_nm, pixel_nm) = read_skeletons(source), supervoxels.voxel_nm
+    axes = ["x", "y", "z"]
+    nodes[axes] = nodes[axes] * settings.skeleton_unit_nm - settings.skeleton_origin_nm
+    voxels = nodes[axes[::-1]].to_numpy() / [section_nm, pixel_nm, pixel_nm]
+    nodes["id"] = ids_at(supervoxels, np.floor(voxels + _FACE_TOLERANCE), job.workers)
+    if not nodes.id.any():
+        raise SmartEMError(
+            f"{source}: no node lies in the segmented tissue. Check proofreading.skeleton_unit_nm "
+            "and skeleton_origin_nm."
+        )
+    write_table(job.project.graph("skeletons"), nodes)
+    return {"nodes": len(nodes), "nodes_in_tissue": int((nodes.id > 0).sum())}
+
+
+def ids_at(volume: Volume, voxels: np.ndarray, workers: Workers) -> np.ndarray:
+    """The label at each (z, y, x), or 0 outside the volume."""
+    inside = ((voxels >= 0) & (voxels < [volume.depth, *volume.box().shape])).all(axis=1)
+    points = pd.DataFrame(voxels[inside].astype(int), np.flatnonzero(inside), ["z", "y", "x"])
+    side = volume.block_px
+    groups = [group for _, group in points.groupby(["z", points.y // side, points.x // side])]
+    ids = np.zeros(len(voxels), volume.dtype)
+    for group, found in zip(
+        groups, workers.stream(partial(_read, volume), groups, "nodes"), strict=True
+    ):
+        ids[group.index] = found
+    return ids
+
+
+def _read(volume: Volume, points: pd.DataFrame) -> np.ndarray:
+    places = points[["y", "x"]].to_numpy()
+    box = Box.around(places)
+    return np.asarray(volume.read(int(points.z.iloc[0]), box)[*(places - box.origin).T])

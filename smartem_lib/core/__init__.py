@@ -1,0 +1,1 @@
+"""Frames, units, levels, resampling, text, files and errors."""

@@ -1,0 +1,1 @@
+"""How other programs lay out their tiles."""

@@ -1,0 +1,57 @@
+"""Which layout a source has, and which reading of it is right."""
+
+from collections.abc import Callable
+from pathlib import Path
+
+from smartem_lib.config.analysis import Stitch
+from smartem_lib.core.errors import SmartEMError
+from smartem_lib.core.geometry import neighbouring_pairs
+from smartem_lib.readers.layouts import coordinates, maps, plain, reference, sbemimage
+from smartem_lib.readers.layouts.source import Hints, Sections, Source
+
+LAYOUTS: dict[str, Callable[[Path, Hints], Source | None]] = {
+    "reference": reference.read_reference,
+    "sbemimage": sbemimage.read_sbemimage,
+    "feabas": coordinates.read_feabas,
+    "maps": maps.read_maps,
+    "grid": plain.read_named_grid,
+    "stack": plain.read_stack,
+}
+_SEAMS_TRIED = 12
+
+
+def detect(path: Path, hints: Hints, layout: str | None) -> tuple[str, Source]:
+    if not path.exists():
+        raise SmartEMError(f"{path}: does not exist. Check the path.")
+    for name in [layout] if layout else LAYOUTS:
+        if source := LAYOUTS[name](path, hints):
+            return name, source
+    raise SmartEMError(
+        f"{path}: does not have the layout `{layout}`. Leave out --layout to detect it."
+    )
+
+
+def choose_reading(path: Path, source: Source) -> Sections:
+    first = next(iter(source.readings.values()))
+    if not any(first.values()):
+        raise SmartEMError(f"{path}: lists no tiles. Check that the acquisition got under way.")
+    if len(source.readings) == 1 or all(len(tiles) == 1 for tiles in first.values()):
+        return first
+    scores = {name: _matching_seams(sections) for name, sections in source.readings.items()}
+    best, runner_up = sorted(scores, key=scores.__getitem__, reverse=True)[:2]
+    if scores[best] <= 2 * scores[runner_up]:
+        raise SmartEMError(
+            f"{path}: the overlaps do not show which is right: {' or '.join(scores)}. "
+            "Say which, check --overlap, or give positions in FEABAS coordinate files."
+        )
+    return source.readings[best]
+
+
+def _matching_seams(sections: Sections) -> int:
+    from smartem_lib.register.seams import match_seam
+
+    tiles = max(sections.values(), key=len)
+    pairs = neighbouring_pairs([tile.box for tile in tiles])
+    tried = [(tiles[a], tiles[b]) for a, b in pairs[:: len(pairs) // _SEAMS_TRIED + 1]]
+    seams = (match_seam([a.page.read(), b.page.read()], [a.box, b.box], Stitch()) for a, b in tried)
+    return sum(len(seam.first) > 0 for seam in seams)

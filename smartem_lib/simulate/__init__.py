@@ -1,0 +1,1 @@
+"""The phantom, noise, the simulated microscope and its truth."""

@@ -1,0 +1,125 @@
+"""Time and storage of an acquisition, against a uniform scan."""
+
+import math
+from collections.abc import Sequence
+from typing import Any
+
+from smartem_lib.config import Config
+from smartem_lib.config.acquisition import Overheads
+from smartem_lib.config.imaging import Imaging
+from smartem_lib.config.regions import OVERVIEW
+from smartem_lib.core.progress import data_size, duration
+from smartem_lib.wafer.grid import Section
+
+CONVENTIONAL_DWELL_NS = 1000.0
+_RESULT_BYTES_PER_PX = 6.0
+
+
+def raw_bytes_per_px(imaging: Imaging) -> float:
+    """16 bits for each scanned pixel, and a little for each mask."""
+    if imaging.policy == "cascade":
+        return 2 + 2 * (len(imaging.cascade.counts) - 1) * min(imaging.cascade.expected_time * 2, 1)
+    turns = range(len(imaging.round_dwells_ns))
+    return 2 + sum(2 * imaging.rescan_rate / imaging.round_growth**turn + 0.03 for turn in turns)
+
+
+def tile_wall_seconds(
+    tile_px: int, effective_ns: float, rescans: float, overheads: Overheads
+) -> float:
+    fixed_s = overheads.frame_s + overheads.move_s + rescans * overheads.rescan_s
+    return tile_px * effective_ns * 1e-9 + fixed_s
+
+
+def _cost(
+    sections: Sequence[Section], overheads: Overheads, uniform_ns: float | None
+) -> dict[str, Any]:
+    """As planned, or with every fine tile scanned once at `uniform_ns`."""
+    beam_s, raw_bytes = 0.0, 0.0
+    wall_s = len(sections) * (overheads.section_s - overheads.move_s)
+    for section in sections:
+        imaging = section.imaging
+        if uniform_ns and section.region != OVERVIEW:
+            imaging = Imaging(scan_dwell_ns=uniform_ns, rescan_rate=0)
+        dwell_ns, rescans = imaging.effective_dwell_ns, len(imaging.round_dwells_ns)
+        grabs = imaging.cascade.expected_rectangles if imaging.policy == "cascade" else 0
+        tile_s = tile_wall_seconds(math.prod(section.tile_shape), dwell_ns, rescans, overheads)
+        wall_s += section.tile_count * (tile_s + grabs * overheads.frame_s)
+        beam_s += section.pixels * dwell_ns * 1e-9
+        raw_bytes += section.pixels * raw_bytes_per_px(imaging)
+    return {
+        "effective_dwell_ns": round(beam_s * 1e9 / sum(s.pixels for s in sections), 6),
+        "beam_seconds": beam_s,
+        "wall_seconds": wall_s,
+        "raw_bytes": round(raw_bytes),
+    }
+
+
+def estimate(
+    sections: Sequence[Section], config: Config, uniform_ns: float | None = None
+) -> dict[str, Any]:
+    """Upper bounds, since a policy may leave budget unspent; for a cascade, what is expected.
+
+    Decision time is not included.
+    """
+    imaging, overheads = config.imaging, config.microscope.overheads
+    is_cascade = imaging.policy == "cascade"
+    uniform_ns = uniform_ns or (imaging.full_dwell_ns if is_cascade else CONVENTIONAL_DWELL_NS)
+    smart, uniform = _cost(sections, overheads, None), _cost(sections, overheads, uniform_ns)
+    pixels = sum(s.pixels for s in sections)
+    fine_px = sum(s.pixels for s in sections if s.region != OVERVIEW)
+    plan = {
+        "sections": sections[-1].index + 1,
+        "tiles": sum(s.tile_count for s in sections),
+        "policy": imaging.policy,
+        **smart,
+        "results_bytes": round(pixels * _RESULT_BYTES_PER_PX),
+        "uniform": uniform,
+        "beam_speedup": uniform["beam_seconds"] / smart["beam_seconds"],
+        "wall_speedup": uniform["wall_seconds"] / smart["wall_seconds"],
+        "equal_wall_dwell_ns": uniform_ns
+        + (smart["wall_seconds"] - uniform["wall_seconds"]) / fine_px * 1e9,
+    }
+    if overviews := [s for s in sections if s.region == OVERVIEW]:
+        # As in the paper: the overviews' area in fine pixels, with no overlap between those tiles.
+        area_nm2 = sum(s.size_nm.prod() * s.wanted.mean() for s in overviews)
+        all_fine_s = float(area_nm2) / imaging.pixel_nm**2 * uniform_ns * 1e-9
+        plan["multiresolution"] = {
+            "all_fine_beam_seconds": all_fine_s,
+            "time_gain": all_fine_s / uniform["beam_seconds"],
+            "combined_gain": all_fine_s / smart["beam_seconds"],
+        }
+    return plan
+
+
+def describe(plan: dict[str, Any]) -> str:
+    uniform = plan["uniform"]
+    rows = [("", "planned", "uniform scan", "speed-up")]
+    for label, key, show, speedup in (
+        ("effective dwell", "effective_dwell_ns", lambda ns: f"{ns:.0f} ns", ""),
+        ("beam time", "beam_seconds", duration, f"{plan['beam_speedup']:.2f}x"),
+        ("wall time", "wall_seconds", duration, f"{plan['wall_speedup']:.2f}x"),
+        ("raw storage", "raw_bytes", data_size, ""),
+    ):
+        rows.append((label, show(plan[key]), show(uniform[key]), speedup))
+    lines = [
+        f"{plan['sections']:,} sections, {plan['tiles']:,} tiles",
+        *("{:<16}{:>12}{:>15}{:>11}".format(*row).rstrip() for row in rows),
+        f"Results take about {data_size(plan['results_bytes'])} more.",
+        "A cascade's cost depends on the tissue. These figures rest on imaging.cascade.expected_*."
+        if plan["policy"] == "cascade"
+        else "These are costs only. The target `calibrate` tells which uniform scan is as good.",
+    ]
+    if gain := plan.get("multiresolution"):
+        lines.append(
+            f"The overview in fine pixels would take {duration(gain['all_fine_beam_seconds'])}"
+            f" of beam time. Regions save {gain['time_gain']:.2f}x, and with their rescans "
+            f"{gain['combined_gain']:.2f}x."
+        )
+    elif plan["equal_wall_dwell_ns"] > plan["effective_dwell_ns"] + 1:
+        lines.append(
+            f"With the rescan overheads, a uniform {plan['equal_wall_dwell_ns']:,.0f} ns scan "
+            "takes the same wall time."
+        )
+    if plan["wall_speedup"] < 1:
+        lines.append("The uniform scan finishes sooner: these rescans save dose, not time.")
+    return "\n".join(lines)

@@ -1,0 +1,126 @@
+"""The plan: every section's tile grids, in the order of imaging."""
+
+from dataclasses import replace
+from itertools import combinations
+
+import numpy as np
+
+from smartem_lib.config import Config
+from smartem_lib.config.imaging import Imaging
+from smartem_lib.config.regions import OVERVIEW, Region
+from smartem_lib.core.errors import SmartEMError
+from smartem_lib.pipeline.project import Project
+from smartem_lib.readers.images import list_pages
+from smartem_lib.readers.srois.read import read_srois
+from smartem_lib.readers.srois.sroi import Sroi, StagePosition, default_name
+from smartem_lib.store.raw import mosaic_name
+from smartem_lib.wafer.grid import Section, lay_out
+
+_PHANTOM_SECTIONS = 12
+_RIBBON_PITCH_M = 3e-3
+
+
+def _simulated_ribbon(project: Project) -> list[Sroi]:
+    """Without an S-ROI list, sections lie in rows as on tape."""
+    specimen = project.optional_path(project.config.simulator.specimen)
+    available = len(list_pages(specimen)) if specimen else _PHANTOM_SECTIONS
+    srois = []
+    for index in range(project.config.wafer.sections or available):
+        row, column = divmod(index, 10)
+        column = 9 - column if row % 2 else column
+        position = StagePosition(column * _RIBBON_PITCH_M, -row * _RIBBON_PITCH_M)
+        srois.append(Sroi(default_name(index), position))
+    return srois
+
+
+def plan_sections(project: Project) -> list[Section]:
+    wafer = project.config.wafer
+    srois = read_srois(project.path(wafer.sroi)) if wafer.sroi else _simulated_ribbon(project)
+    if wafer.block_face:
+        if len(srois) > 1:
+            raise SmartEMError(f"{wafer.sroi}: lists {len(srois)} S-ROIs. A block face has one.")
+        srois = [replace(srois[0], name=default_name(z)) for z in range(wafer.sections or 0)]
+    if (wafer.sections or 0) > len(srois):
+        raise SmartEMError(
+            f"{wafer.sroi}: lists {len(srois)} S-ROIs, but wafer.sections is {wafer.sections}. "
+            "Lower it, or leave it empty."
+        )
+    srois, config = srois[: wafer.sections], project.config
+    if not config.multiresolution.regions:
+        return [lay_out(z, sroi, wafer, config.imaging) for z, sroi in enumerate(srois)]
+    for region in config.multiresolution.regions:
+        if region.first >= len(srois):
+            raise _error(
+                f"'{region.name}' starts at section {region.first}, but the plan's last is "
+                f"{len(srois) - 1}. Sections count from 0."
+            )
+    return [part for z, sroi in enumerate(srois) for part in _parts(z, sroi, config)]
+
+
+def _error(problem: str) -> SmartEMError:
+    return SmartEMError(f"config.yaml: multiresolution.regions: {problem}")
+
+
+def _uniform(imaging: Imaging, dwell_ns: float, **changes: float) -> Imaging:
+    frame = imaging.model_dump(include={"tile_width_px", "tile_height_px", "pixel_nm"})
+    return Imaging(**frame | changes, scan_dwell_ns=dwell_ns, rescan_rate=0)
+
+
+def _parts(z: int, sroi: Sroi, config: Config) -> list[Section]:
+    """The overview comes last, because only fine pixels tell whether membranes are bright."""
+    settings = config.multiresolution
+    width, height = settings.overview_tile_px or config.imaging.tile_shape[::-1]
+    imaging = _uniform(
+        config.imaging,
+        settings.overview_dwell_ns,
+        pixel_nm=settings.overview_pixel_nm,
+        tile_width_px=width,
+        tile_height_px=height,
+    )
+    named = replace(sroi, name=mosaic_name(sroi.name, OVERVIEW))
+    overview = replace(lay_out(z, named, config.wafer, imaging), region=OVERVIEW)
+    regions = [
+        _lay_out_region(region, overview, sroi.name, config)
+        for region in settings.regions
+        if region.covers(z)
+    ]
+    for a, b in combinations(regions, 2):
+        if a.name.casefold() == b.name.casefold():
+            raise _error(f"two entries named '{a.region}' cover {sroi.name}. Rename one.")
+        if (np.abs(np.subtract(a.centre_nm, b.centre_nm)) < (a.size_nm + b.size_nm) / 2).all():
+            raise _error(
+                f"the tiles of '{a.region}' and '{b.region}' overlap on {sroi.name}, which would "
+                "dose that tissue twice. Move them apart, or make them one region."
+            )
+    return [*regions, overview]
+
+
+def _lay_out_region(region: Region, overview: Section, section: str, config: Config) -> Section:
+    moved_um = np.multiply(region.drift_um, overview.index - region.first)
+    centre_nm = np.add(region.centre_um, moved_um)[::-1] * 1000
+    size_nm = np.array(region.size_um[::-1]) * 1000
+    if not overview.holds(centre_nm, size_nm):
+        height_um, width_um = overview.size_nm / 1000
+        raise _error(
+            f"'{region.name}' reaches beyond the overview of {section}, whose tiles span "
+            f"{width_um:.1f} x {height_um:.1f} um. Move it, or widen the S-ROI or wafer.grid."
+        )
+    sroi = replace(
+        overview.sroi,
+        name=mosaic_name(section, region.name),
+        position=overview.stage_position(overview.box.centre + centre_nm / overview.pixel_nm),
+        is_first_tile=False,
+        extent_m=tuple(size_nm * 1e-9),
+        outline_m=None,
+    )
+    imaging = config.imaging
+    if region.uniform_dwell_ns:
+        imaging = _uniform(imaging, region.uniform_dwell_ns)
+    laid_out = lay_out(overview.index, sroi, config.wafer, imaging)
+    corner_nm = centre_nm + (overview.size_nm - laid_out.size_nm) / 2
+    return replace(
+        laid_out,
+        region=region.name,
+        centre_nm=tuple(centre_nm.tolist()),
+        corner_nm=tuple(corner_nm.tolist()),
+    )

@@ -1,0 +1,67 @@
+import pytest
+
+from benchmarks.common import ROOT
+from smartem_lib import SmartEMError
+from smartem_lib.config import Config, build_config, read_config
+from smartem_lib.config.write import as_yaml, key_reference
+from smartem_lib.pipeline.new_project import DEMO
+
+
+def read(tmp_path, text, encoding="utf-8"):
+    (tmp_path / "config.yaml").write_bytes(text.encode(encoding))
+    return read_config(tmp_path / "config.yaml")
+
+
+@pytest.mark.parametrize(
+    ("text", "message"),
+    [
+        (
+            "imaging:\n  rescan_rat: 0.1\n",
+            r"line 2: unknown key imaging.rescan_rat. Did you mean imaging.rescan_rate",
+        ),
+        ("overlap: 0.1\n", r"line 1: unknown key overlap. Did you mean wafer.overlap"),
+        ("wafer:\n  overlap: 10\n", r"line 2: wafer.overlap: must be less than or equal to 0.5"),
+        (
+            "imaging:\n  scan_dwell_ns: 75e-9\n",
+            r"line 2: imaging.scan_dwell_ns: must be greater than or equal to 25",
+        ),
+        ("imaging:\n  scan_dwell_ns: .nan\n", r"line 2: imaging.scan_dwell_ns"),
+        ("imaging:\n  rescan_rate: yes\n", r"must not be true or false"),
+        ("imaging:\n  rescan_rate: 0,1\n", r"line 2: imaging.rescan_rate: must be a valid number"),
+        ("imaging:\n  rescan_dwell_ns: 9000\n", r"over faults.max_dose_ns"),
+        ("imaging:\n  rounds: 12\n  rescan_dwell_ns: 100\n", r"leaves under 25 ns"),
+        ("imaging:\n  error_model: a.safetensors\n", r"error_model goes with policy: errnet"),
+        ("wafer:\n  grid: 30\n", r"ROWSxCOLUMNS"),
+        ("wafer:\n  grid: 3x3\n  grid: 4x4\n", r"line 3: wafer.grid is already set on line 2"),
+        ("wafer:\n\tgrid: 3x3\n", r"line 2: is not valid YAML"),
+        ("wafer: &a\n  grid: *a\n", r"nests or repeats too much"),
+        ("wafer: 3\n", r"must hold indented"),
+        ("format_version: 2\n", r"format_version"),
+    ],
+)
+def test_bad_settings_name_the_place_and_the_cause(tmp_path, text, message):
+    with pytest.raises(SmartEMError, match=message):
+        read(tmp_path, text)
+
+
+@pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "cp1252"])
+def test_a_config_reads_the_same_however_it_was_saved(tmp_path, encoding):
+    text = "# 4 µm\r\nimaging:\r\n  scan_dwell_ns: 075\r\n  rescan_dwell_ns: 8e2\r\n"
+    text += "wafer:\r\n  grid: 3 X 3\r\nalign:\r\n"
+    assert read(tmp_path, text, encoding) == Config()
+
+
+def test_section_names_keep_their_zeros(tmp_path):
+    assert read(tmp_path, "align:\n  bad_sections: [007, 12]\n").align.bad_sections == ("007", "12")
+
+
+def test_a_written_config_reads_back(tmp_path):
+    config = build_config(
+        {"simulator": {"specimen": 'C:\\new "é": #1'}, "wafer": {"overlap": 1e-5}}, "test"
+    )
+    assert read(tmp_path, as_yaml(config)) == config
+
+
+def test_the_checkout_holds_the_demo_and_describes_every_key():
+    assert read_config(ROOT / "config" / "config.yaml") == build_config(DEMO, "demo")
+    assert key_reference() in (ROOT / "config" / "README.md").read_text(), "run `make docs`"

@@ -1,0 +1,160 @@
+import json
+import re
+import threading
+import urllib.request
+from urllib.parse import unquote
+
+import numpy as np
+import pandas as pd
+import pytest
+import zarr
+from cloudvolume import CloudVolume, from_cloudpath
+from cloudvolume.exceptions import EmptyVolumeException
+from ome_zarr_models.v05 import Image
+
+from benchmarks.common import make_job
+from smartem_lib.core.geometry import Box
+from smartem_lib.export.page import Chapter, write_page
+from smartem_lib.export.precomputed import precomputed_stage
+from smartem_lib.export.server import make_server
+from smartem_lib.export.viewer import viewer_url
+from smartem_lib.store.tables import load_table
+from smartem_lib.store.volume import Volume
+
+
+@pytest.fixture
+def base_url(finished):
+    with make_server(finished.results, "127.0.0.1", 0) as server:
+        threading.Thread(target=server.serve_forever, daemon=True).start()
+        yield f"http://127.0.0.1:{server.server_port}"
+        server.shutdown()
+
+
+def fetch(url, method="GET", **headers):
+    opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+    return opener.open(urllib.request.Request(url, headers=headers, method=method))
+
+
+@pytest.mark.parametrize("name", ["fused", "neurons"])
+def test_cloud_volume_reads_back_every_level(finished, name):
+    volume = Volume(finished.volume(name))
+    for level in range(volume.levels):
+        copy = CloudVolume(f"file://{finished.results}/precomputed/{name}", level, progress=False)
+        assert copy.resolution.tolist() == [6 * 2**level, 6 * 2**level, 30]
+        assert np.array_equal(
+            copy[:, :, :][..., 0].T, [volume.read(z, level=level) for z in range(4)]
+        )
+
+
+def test_every_volume_is_valid_ome_zarr(finished, repaired):
+    paths = {p.name: p for run in (finished, repaired) for p in run.results.glob("volumes/*.zarr")}
+    assert len(paths) == 13
+    for path in paths.values():
+        (multiscale,) = Image.from_zarr(zarr.open_group(path, mode="r")).ome_attributes.multiscales
+        assert len(multiscale.datasets) == Volume(path).levels
+
+
+def test_meshes_and_skeletons_lie_on_their_neurons(finished):
+    layer = CloudVolume(f"file://{finished.results}/precomputed/neurons", progress=False)
+    labels, voxel_nm = np.asarray(layer[:, :, :])[..., 0], np.array([6, 6, 30])
+    for neuron in (1, 2, 9):
+        voxels, mesh = np.argwhere(labels == neuron), layer.mesh.get(neuron)
+        assert mesh.vertices.min(0) == pytest.approx(voxels.min(0) * voxel_nm, abs=24)
+        assert mesh.vertices.max(0) == pytest.approx((voxels.max(0) + 1) * voxel_nm, abs=24)
+        a, b, c = mesh.vertices[mesh.faces].astype(float).swapaxes(0, 1)
+        enclosed_nm3 = abs(np.sum(np.cross(a, b) * c)) / 6
+        assert enclosed_nm3 == pytest.approx(len(voxels) * voxel_nm.prod(), rel=0.12)
+        nodes = layer.skeleton.get(neuron).vertices
+        assert np.mean(labels[*(nodes // voxel_nm).astype(int).T] == neuron) > 0.8
+        swc = np.loadtxt(finished.results / "skeletons" / f"{neuron}.swc")
+        assert sorted(swc[:, 2:5].tolist()) == sorted(nodes.tolist())
+        assert (swc[:, 6] < swc[:, 0]).all()
+
+
+def test_cloud_volume_reads_the_synapses_and_the_properties_list_the_neurons(finished):
+    synapses = load_table(finished.table("synapses"))
+    points = from_cloudpath(f"file://{finished.results}/precomputed/synapses").get_all()
+    assert (points.ids.ravel()[::2] // 2).tolist() == synapses.synapse.tolist() != []
+    ends = synapses[[f"{side}_{axis}" for side in ("pre", "post") for axis in "xyz"]] + 0.5
+    assert points.geometry.reshape(-1, 6) == pytest.approx(ends.to_numpy())
+    info = finished.results / "precomputed" / "neurons" / "properties" / "info"
+    listed = json.loads(info.read_text())["inline"]
+    values = {column["id"]: column["values"] for column in listed["properties"]}
+    assert listed["ids"] == load_table(finished.table("neurons")).neuron.astype(str).tolist()
+    assert sum(values["outputs"]) == (synapses.pre > 0).sum()
+
+
+def test_a_sparse_volume_exports_and_a_lost_chunk_is_not_background(small_project):
+    project = small_project()
+    volume = Volume.create(project.volume("fused"), (2, 600, 600), "uint8", (30, 4), 256)
+    volume.write(1, Box(256, 256, 512, 512), np.full((256, 256), 9, np.uint8))
+    precomputed_stage(make_job(project, [], volume="fused"))
+    layer = CloudVolume(f"file://{project.results}/precomputed/fused", progress=False)
+    assert layer[:, :, :].sum() == 9 * 256**2
+    (project.results / "precomputed" / "fused" / "level0" / "0-256_0-256_0-1").unlink()
+    with pytest.raises(EmptyVolumeException):
+        layer[:, :, :]
+
+
+def test_the_server_has_what_the_viewer_asks_for(finished, base_url):
+    page, _, state = viewer_url(finished, base_url).partition("#!")
+    assert b"neuroglancer" in fetch(page).read()
+    assert "/v/" in page
+    assert fetch(f"{base_url}/events/smartem").headers["Content-Type"] == "text/event-stream"
+    layers = json.loads(unquote(state))["layers"]
+    assert [layer["name"] for layer in layers] == [
+        "fused",
+        "fast",
+        "homogenized (synthetic)",
+        "rescans",
+        "active zones",
+        "neurons",
+        "skeletons",
+        "synapses",
+    ]
+    for layer in layers:
+        for source in layer["source"] if isinstance(layer["source"], list) else [layer["source"]]:
+            kind, url = (source if isinstance(source, str) else source["url"]).split("://", 1)
+            assert json.load(fetch(url + {"zarr3": "/zarr.json", "precomputed": "/info"}[kind]))
+    # Meshes must lie under the very names that the viewer asks for, without a .gz suffix.
+    shapes = f"{base_url}/precomputed/neurons"
+    for fragment in json.load(fetch(f"{shapes}/mesh/1%3A0"))["fragments"]:
+        assert len(fetch(f"{shapes}/mesh/{fragment}").read()) > 100
+    assert len(fetch(f"{shapes}/skeletons/1").read()) > 8
+    assert fetch(f"{base_url}/precomputed/synapses/spatial0/0_0_0").read()
+    assert len(fetch(f"{base_url}/precomputed/fused/level0/0-256_0-256_1-2").read()) == 256 * 256
+
+
+def test_the_server_answers_preflight_and_byte_ranges(finished, base_url):
+    shard = "volumes/fused.ome.zarr/0/c/1/0/0"
+    content, url = (finished.results / shard).read_bytes(), f"{base_url}/{shard}"
+    assert "Range" in fetch(url, "OPTIONS").headers["Access-Control-Allow-Headers"]
+    for wanted, expected in (
+        ("3-9", content[3:10]),
+        ("-20", content[-20:]),
+        ("100-", content[100:]),
+    ):
+        answer = fetch(url, Range=f"bytes={wanted}")
+        assert (answer.status, answer.read(), answer.headers["Access-Control-Allow-Origin"]) == (
+            206,
+            expected,
+            "*",
+        )
+    with pytest.raises(urllib.error.HTTPError, match="404"):
+        fetch(f"{base_url}/../config.yaml")
+
+
+def test_the_report_stands_alone(finished):
+    report = (finished.results / "report.html").read_text()
+    assert "These scans are simulated." in report
+    assert re.findall(r'(?:src|href)="(.{10})', report) == ["data:image"] * 8
+
+
+def test_text_stays_text_in_a_page(tmp_path):
+    write_page(
+        tmp_path / "a.html",
+        "<b>",
+        ["<b>"],
+        [Chapter("<b>", "<b>", tables={"<b>": pd.DataFrame({"<b>": ["<b>"]})})],
+    )
+    assert "<b>" not in (tmp_path / "a.html").read_text()

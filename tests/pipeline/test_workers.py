@@ -1,0 +1,34 @@
+import os
+import signal
+from functools import partial
+
+from smartem_lib.config.analysis import Compute
+from smartem_lib.pipeline.workers import Workers
+
+
+def native_threads(_):
+    import cv2
+    import scipy.linalg  # noqa: F401  It brings a BLAS pool of its own.
+    import threadpoolctl
+
+    pools = [pool["num_threads"] for pool in threadpoolctl.threadpool_info()]
+    return os.getpid(), max(cv2.getNumThreads(), *pools)
+
+
+def die_once(marker, number):
+    if number == 3 and not marker.exists():
+        marker.touch()
+        os.kill(os.getpid(), signal.SIGKILL)
+    return number**2
+
+
+def test_workers_keep_to_one_thread_and_a_killed_workers_task_is_redone(tmp_path, monkeypatch):
+    monkeypatch.setenv("OMP_NUM_THREADS", "24")
+    with Workers(Compute(), 2) as workers:
+        processes, threads = zip(*workers.map(native_threads, range(6), "threads"), strict=True)
+        assert workers.map(partial(die_once, tmp_path / "died"), range(8), "squares") == [
+            n**2 for n in range(8)
+        ]
+    assert (tmp_path / "died").exists()
+    assert os.getpid() not in processes
+    assert set(threads) == {1}

@@ -1,0 +1,172 @@
+import cc3d
+import numpy as np
+import pandas as pd
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from smartem_lib.config.analysis import Compute, Synapses
+from smartem_lib.connectome.components import join_blocks, label_block
+from smartem_lib.connectome.connections import assign_partners, connections_of
+from smartem_lib.connectome.synapses import SynapseFinder
+from smartem_lib.core.geometry import Box
+from smartem_lib.evaluate.matching import match_centroids
+from smartem_lib.evaluate.neurons import expected_run_length_nm
+from smartem_lib.nets.model_file import starter_path
+from smartem_lib.pipeline.workers import Workers
+from smartem_lib.segment.agglomerate import Graph, agglomerate
+from smartem_lib.segment.slabs import SlabNetwork
+from smartem_lib.simulate.truth import Truth
+from smartem_lib.store.tables import load_table
+from smartem_lib.store.volume import Volume
+from smartem_lib.train.targets import affinity_targets, shape_descriptors
+
+
+def graph_of(z, *edges):
+    """Edges are (a, b, score)."""
+    z, (a, b, score) = np.array(z), np.array(edges).T
+    pairs = np.column_stack([a, b]).astype(int)
+    return Graph(z, pairs, np.diff(z[pairs])[:, 0], score, np.full(len(pairs), 10.0))
+
+
+def groups(clusters):
+    return sorted(np.flatnonzero(clusters == label).tolist() for label in np.unique(clusters))
+
+
+def two_fibres(*further):
+    """Nodes 0 to 4 and 5 to 9 run side by side through five sections."""
+    along = [(n, n + 1, 0.9) for n in (0, 1, 2, 3, 5, 6, 7, 8)]
+    return [*along, *((n, n + 5, 0.05) for n in range(5)), *further]
+
+
+@pytest.mark.parametrize("method", ["affinities", "axes"])
+def test_membranes_outvote_a_stray_link(method):
+    graph = graph_of([0, 1, 2, 3, 4] * 2, *two_fibres((1, 7, 0.6)))
+    assert groups(agglomerate(graph, method, 0.35)) == [[0, 1, 2, 3, 4], [5, 6, 7, 8, 9]]
+
+
+def test_an_orphan_joins_its_best_link_and_links_no_two_neurons():
+    graph = graph_of([0, 1, 2, 3, 4] * 2 + [5], *two_fibres((4, 10, 0.31), (9, 10, 0.33)))
+    assert groups(agglomerate(graph, "axes", 0.35)) == [[0, 1, 2, 3, 4], [5, 6, 7, 8, 9, 10]]
+
+
+def test_only_loose_ends_link_across_a_damaged_section():
+    z = [0, 1, 2, 4, 5, 6, 3, 4, 5]
+    edges = [(0, 1, 0.9), (1, 2, 0.9), (2, 3, 0.8), (3, 4, 0.9), (4, 5, 0.9)]
+    graph = graph_of(z, *edges, (6, 7, 0.9), (7, 8, 0.9), (1, 6, 0.9))
+    assert groups(agglomerate(graph, "axes", 0.35)) == [[0, 1, 2, 3, 4, 5], [6, 7, 8]]
+
+
+def test_affinities_and_shapes_have_their_known_values():
+    labels = np.ones((5, 64, 64), np.float32)
+    labels[:, :, 32:], labels[1, :, 28:] = 2, 2
+    across, further, down, right = affinity_targets(labels[:3])
+    assert np.flatnonzero(across[0] == 0).tolist() == [28, 29, 30, 31]
+    assert further.all() and down.all()
+    assert np.flatnonzero(right[0] == 0).tolist() == [31, 32]
+    shapes = shape_descriptors(labels)[:, 16]
+    assert shapes[:4, 0] == pytest.approx([1, 0.5, 0.5, 0.5], abs=1e-5)
+    # Beside the border, half of the window is the neuron, and its centre lies away from it.
+    assert shapes[0, 15] == pytest.approx(0.55, abs=0.05)
+    assert shapes[3, 15] < 0.3 < 0.7 < shapes[3, 16]
+
+
+def test_affinities_are_the_same_in_any_blocks(finished):
+    volumes = [Volume(finished.volume(name)) for name in ("fused", "borders")]
+    network = SlabNetwork(starter_path("affinities"), "affinities", volumes, range(4))
+    whole = network(2, volumes[0].box(), 4)
+    for box in (Box(3, 201, 130, 333), Box(257, 0, 258, 100)):
+        assert np.abs(network(2, box, 4) - whole[:, *box.slices]).mean() < 0.003
+
+
+@given(st.integers(0, 999), st.integers(1, 6))
+def test_components_across_blocks_are_those_of_the_whole(seed, side):
+    mask = np.random.default_rng(seed).random((5, 7, 8)) < 0.14
+    padded, origins = (
+        np.pad(mask, (0, side + 1)),
+        np.argwhere(mask[::side, ::side, ::side] | True) * side,
+    )
+    found = [
+        label_block(padded[*(slice(at, at + side + 1) for at in origin)], origin)
+        for origin in origins
+    ]
+    joined = np.zeros(padded.shape, int)
+    tables = join_blocks([pieces for _, pieces in found])
+    for origin, (labels, _), table in zip(origins, found, tables, strict=True):
+        joined[*(slice(at, at + side) for at in origin)] = table[labels]
+    assert groups(joined[padded]) == groups(cc3d.connected_components(mask, connectivity=26)[mask])
+
+
+def test_a_synapse_spans_blocks_and_a_missing_section_and_has_a_least_size(tmp_path):
+    scores = np.zeros((12, 512, 512), np.uint8)
+    scores[6:11, 250:262, 250:262] = 255
+    scores[8] = 0
+    scores[1, 100:110, 100:110] = 255
+    scores[2, 300:330, 300:330] = 204
+    # These touch at one corner only, across two blocks that are empty.
+    scores[0, 241:256, 256:271] = scores[0, 256:271, 241:256] = 230
+    zones = Volume.create(tmp_path / "zones", scores.shape, "uint8", (30, 4), 256)
+    for z, plane in enumerate(scores):
+        for box in zones.blocks():
+            zones.write(z, box, plane[box.slices])
+    planes = [z for z in range(12) if z != 8]
+    found, _ = SynapseFinder(zones, Synapses()).find(planes, Workers(Compute(), 1))
+    assert found[["synapse", "z", "y", "x", "voxels"]].to_numpy().tolist() == [
+        [1, 0, 255.5, 255.5, 450],
+        [2, 8, 255.5, 255.5, 576],
+    ]
+
+
+def test_partners_are_voted_by_neuron_and_weak_connections_and_autapses_drop_out():
+    def site(synapse, supervoxel, pre, post):
+        sums = {f"{s}_{a}": 7 * n for s, n in (("pre", pre), ("post", post)) for a in "zyx"}
+        return {"synapse": synapse, "id": supervoxel, "pre": pre, "post": post, **sums}
+
+    sites = [site(1, 10, 3000, 0), site(1, 11, 3000, 0), site(1, 20, 5000, 9000)]
+    sites += [site(n, *side) for n in (2, 3) for side in ((10, 9000, 0), (20, 0, 9000))]
+    sites += [
+        site(4, 20, 9000, 0),
+        site(4, 10, 0, 9000),
+        site(5, 10, 9000, 9000),
+        site(6, 10, 9, 9),
+    ]
+    synapses = pd.DataFrame({"synapse": range(1, 7), "z": 0.0, "y": 0.0, "x": 0.0, "voxels": 5})
+    assignment = pd.DataFrame({"id": [10, 11, 20], "neuron": [1, 1, 2]})
+    table = assign_partners(synapses, pd.DataFrame(sites), assignment)
+    assert table[["pre", "post"]].to_numpy().tolist() == [[1, 2]] * 3 + [[2, 1], [1, 1], [0, 0]]
+    assert table.pre_x.tolist() == [7] * 5 + [0]
+    assert connections_of(table, 3).to_numpy().tolist() == [[1, 2, 3, 15]]
+    assert len(connections_of(table, 1)) == 2
+
+
+def test_the_phantoms_synapses_point_from_axon_to_dendrite(finished):
+    truth = load_table(finished.graph("truth")).merge(load_table(finished.graph("assignment")))
+    label_of = truth.sort_values("pixels").groupby("neuron").label.last()
+    synapses = load_table(finished.table("synapses"))
+    found = set(zip(label_of[synapses.pre], label_of[synapses.post], strict=True))
+    tissue = [Truth.of(finished).specimen.tissue(z, Box(-260, -260, 260, 260)) for z in range(4)]
+    true = {
+        pair
+        for t in tissue
+        for pair in zip(t.presynaptic.ravel(), t.postsynaptic.ravel(), strict=True)
+    }
+    assert found and found <= true
+
+
+def test_centroids_match_one_to_one():
+    true = np.array([[0, 0, 0], [0, 0, 180], [0, 900, 0]])
+    found = np.array([[0, 0, 80], [0, 0, -100], [0, 0, 10], [500, 0, 0]])
+    scores = match_centroids(found, true, 110)
+    assert (scores["precision"], scores["recall"]) == (2 / 4, 2 / 3)
+
+
+def test_expected_run_length_counts_splits_and_voids_merges():
+    nodes = pd.DataFrame({"skeleton": [1] * 5 + [2] * 2, "node": range(7), "y": 0, "z": 0})
+    nodes = nodes.assign(parent=[-1, 0, 1, 2, 3, -1, 5], x=[0, 10, 20, 30, 40, 0, 10])
+
+    def run_length(*neurons):
+        return expected_run_length_nm(nodes.assign(neuron=neurons))
+
+    assert run_length(1, 1, 1, 1, 1, 2, 2) == (40**2 + 10**2) / 50
+    assert run_length(1, 1, 1, 3, 3, 2, 2) == (20**2 + 10**2 + 10**2) / 50
+    assert run_length(1, 1, 1, 2, 2, 2, 2) == 20**2 / 50

@@ -23,7 +23,7 @@ from smartem_lib.config.analysis import Compute
 from smartem_lib.config.imaging import classifier_name
 from smartem_lib.evaluate.cascade import THRESHOLDS, simulate, with_cascade
 from smartem_lib.nets.model import load_model
-from smartem_lib.pipeline.workers import Workers
+from smartem_lib.pipeline.workers import DaskWorkers
 from smartem_lib.simulate.noise import BENCHMARK_NOISE, Noise
 
 PAPERS_COUNTS = [(12, 44), (6, 12, 44), (1, 6, 12, 44), (1, 4, 6, 44)]
@@ -77,7 +77,7 @@ def plot(tables):
 
 if __name__ == "__main__":
     chosen = options(__doc__, steps=3000, cores=2, plot=Path("cascade.png"), keep_in="")
-    with tempfile.TemporaryDirectory() as scratch, Workers(Compute(), chosen.cores) as workers:
+    with tempfile.TemporaryDirectory() as scratch, DaskWorkers(Compute(), chosen.cores) as workers:
         task = partial(curves, chosen, Path(chosen.keep_in or scratch))
         tables = workers.map(task, list(STRUCTURES.values()), "structures")
     tables = dict(zip(STRUCTURES, tables, strict=True))

@@ -12,12 +12,23 @@ import numpy as np
 
 from smartem_lib.config import build_config
 from smartem_lib.config.read import merged
-from smartem_lib.core.files import write_record
+from smartem_lib.core.files import read_record, write_record
+from smartem_lib.core.geometry import Box
 from smartem_lib.core.progress import log_to
-from smartem_lib.pipeline.job import Job
+from smartem_lib.core.workers import Workers, prepare_process
+from smartem_lib.evaluate.truth import true_mosaics
 from smartem_lib.pipeline.new_project import create_project
-from smartem_lib.pipeline.workers import Workers, prepare_process
+from smartem_lib.pipeline.plan import Plan
+from smartem_lib.pipeline.stage import Job
+from smartem_lib.pipeline.stages.register import (
+    AlignStack,
+    MakeThumbnails,
+    MatchSections,
+    StitchTiles,
+)
 from smartem_lib.readers.images import list_pages
+from smartem_lib.register.montage import Montage
+from smartem_lib.simulate.truth import Truth
 
 ROOT = Path(__file__).parents[1]
 
@@ -63,24 +74,34 @@ def read_stack(source):
     return np.array([page.read() for page in list_pages(source)])
 
 
-def make_job(project, names, **params):
-    """For calling a stage in this process, without Snakemake."""
-    earlier = {name: names[max(index - 3, 0) : index][::-1] for index, name in enumerate(names)}
-    return Job(
-        project,
-        Workers(project.config.compute, 1),
-        {"sections": names, "partners": earlier, "root": None, "last_z": 0, **params},
+def run_stages(project, *stages, **wildcards):
+    """Run every job of these stages in this process, without Snakemake. Returns the plan."""
+    plan, job = Plan(project, may_image=False), Job(project.root, Workers())
+    for stage in stages:
+        batches = [{"batch": batch} for batch in plan.batches(plan.mosaics())]
+        for names in batches if "{batch}" in stage.record else [wildcards]:
+            outcome = stage(plan, **names).run(job)
+            write_record(project.root / stage.record.format(**names), outcome or {})
+    return plan
+
+
+def register(project):
+    """Stitch and align, and return the volume frame."""
+    run_stages(project, StitchTiles, MakeThumbnails, MatchSections, AlignStack)
+    return Box.of(read_record(project.outputs.record("align"))["shape"])
+
+
+def montage_of(project, name):
+    return Montage.load(project.raw_store, project.outputs, project.raw_store.read_mosaic(name))
+
+
+def truth_of(project):
+    config = project.config
+    return Truth.of(
+        config.simulator, project.root, config.imaging.pixel_nm, config.wafer.section_nm
     )
 
 
-def register(project, names):
-    """Stitch and align, and return the job and the volume frame."""
-    from smartem_lib.core.geometry import Box
-    from smartem_lib.register import align, match, montage, stitch
-
-    job = make_job(project, names)
-    for stage in (stitch.stitch_stage, montage.overview_stage, match.match_stage):
-        stage(job)
-    frame = align.align_stage(job)
-    write_record(project.results / "work" / "align.json", frame)
-    return job, Box.of(frame["shape"])
+def true_places(project, names):
+    montages = [montage_of(project, name) for name in names]
+    return true_mosaics(truth_of(project), project.mosaics(), project.outputs, montages)

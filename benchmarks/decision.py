@@ -16,10 +16,8 @@ from smartem_lib.acquire.tile import Carry, rescan_tile
 from smartem_lib.config import Config
 from smartem_lib.core.resample import resize, scaled_shape
 from smartem_lib.evaluate.simulated import best_schedule
-from smartem_lib.evaluate.trials import with_settings
 from smartem_lib.nets.borders import Polarity
 from smartem_lib.nets.reference import ReferenceUNet
-from smartem_lib.pipeline.project import Project
 from smartem_lib.readers.images import list_pages
 from smartem_lib.simulate.simulator import FieldScanner
 from smartem_lib.store.scans import TileScans
@@ -41,7 +39,7 @@ def tile(data, imaging):
 
 
 def policy_for(imaging):
-    return build_policy(Project(Path.cwd(), Config().model_copy(update={"imaging": imaging})))
+    return build_policy(imaging, Path.cwd())
 
 
 def one_round_seconds(data, imaging):
@@ -102,9 +100,7 @@ def reference_seconds(imaging):
 if __name__ == "__main__":
     data, default = options(__doc__).data, Config().imaging
     pixels, best = default.tile_width_px * default.tile_height_px, best_schedule(default, 155)
-    ours_s, coarser_s = (
-        one_round_seconds(data, with_settings(default, pixel_nm=nm)) for nm in (4, 6)
-    )
+    ours_s, coarser_s = (one_round_seconds(data, default.changed(pixel_nm=nm)) for nm in (4, 6))
     reference_s = reference_seconds(default)
     report(
         {
@@ -117,6 +113,6 @@ if __name__ == "__main__":
             },
             "default": whole_tile(data, default),
             "all_rounds": whole_tile(data, best),
-            "all_rounds_deciding_ahead": whole_tile(data, with_settings(best, decide_ahead=True)),
+            "all_rounds_deciding_ahead": whole_tile(data, best.changed(decide_ahead=True)),
         }
     )

@@ -27,7 +27,7 @@ from smartem_lib.pipeline.status import verify
 FAKE_AUTOSCRIPT = ROOT / "tests" / "fake_autoscript"
 KINDS = ("kill", "kill while writing", "terminate", "disconnect", "write failure")
 TILES = 12
-_CALLS_PER_TILE = 30
+_CALLS_PER_TILE = 40
 
 
 def fake_hardware_project(folder, *layers):

@@ -13,10 +13,11 @@ from smartem_lib.config import build_config
 from smartem_lib.nets.borders import Polarity
 from smartem_lib.nets.model import load_model
 from smartem_lib.pipeline.project import Project
-from smartem_lib.readers.images import list_pages, write_image
+from smartem_lib.readers.images import list_pages
 from smartem_lib.restore.homogenize import homogenize
 from smartem_lib.simulate.noise import to_grey_levels
 from smartem_lib.simulate.simulator import FieldScanner
+from smartem_lib.store.pictures import write_image
 from smartem_lib.store.scans import TileScans
 
 SIGMAS_PX = (0.8, 1.0, 1.1, 1.2, 1.3, 1.5)
@@ -33,7 +34,7 @@ def grain_step(image, rescanned):
 if __name__ == "__main__":
     chosen = options(__doc__, part="test", picture="")
     project = Project(Path.cwd(), build_config({"imaging": {"pixel_nm": 6}}, "benchmark"))
-    imaging, policy = project.config.imaging, build_policy(project)
+    imaging, policy = project.config.imaging, build_policy(project.config.imaging, project.root)
     model, scores, steps = load_model(*project.models()["homogenizer"]), [], []
     for seed, page in enumerate(list_pages(chosen.data / "mouse-cortex" / chosen.part / "images")):
         source = page.read().astype(np.float32)

@@ -8,19 +8,28 @@ import cv2
 import numpy as np
 import pandas as pd
 
-from benchmarks.common import make_job, make_project, options, register, report
+from benchmarks.common import (
+    make_project,
+    montage_of,
+    options,
+    register,
+    report,
+    run_stages,
+    true_places,
+)
 from smartem_lib.cli.main import main as smartem
 from smartem_lib.core.resample import interpolate, nearest
-from smartem_lib.evaluate.truth import disagreement_px, specimen_positions_px, true_sections
-from smartem_lib.export.summary import seams_stage
+from smartem_lib.core.workers import Workers
+from smartem_lib.evaluate.truth import disagreement_px, specimen_positions_px
+from smartem_lib.export.summary import publish_seams
 from smartem_lib.pipeline.acquisition import acquire
 from smartem_lib.pipeline.new_project import specimen_values
 from smartem_lib.pipeline.project import Project
-from smartem_lib.readers.images import Page, write_image
+from smartem_lib.pipeline.stages.register import StitchTiles
+from smartem_lib.readers.images import Page
 from smartem_lib.register import engine
-from smartem_lib.register.montage import Montage
 from smartem_lib.register.stack import load_alignment
-from smartem_lib.register.stitch import stitch_stage
+from smartem_lib.store.pictures import write_image
 
 FOLD_PIXEL_NM = 50
 
@@ -56,10 +65,10 @@ def feabas_seconds(tiles, boxes, out):
 def against_feabas(folder):
     project = make_project(folder / "project", {"wafer": {"sections": 1, "grid": "3x3"}})
     acquire(project)
-    job, started = make_job(project, ["s0000"]), time.perf_counter()
-    stitch_stage(job)
-    montage = Montage.load(project, job.sections[0])
-    montage.write_picture(job, folder / "montage.ome.zarr", 1)
+    started = time.perf_counter()
+    run_stages(project, StitchTiles)
+    montage = montage_of(project, "s0000")
+    montage.write_picture(folder / "montage.ome.zarr", 1, 30, 2048, Workers())
     ours_s = time.perf_counter() - started
     paths = [folder / "tiles" / f"{tile.ref.name}.bmp" for tile in montage.tiles]
     for path, tile in zip(paths, montage.tiles, strict=True):
@@ -70,9 +79,9 @@ def against_feabas(folder):
 
 def tile_grid(data, folder):
     smartem(["import", str(data / "tile-grid"), str(folder), "--pixel-nm", "4", "--overlap", "0.1"])
-    job = make_job(Project.open(folder), ["1"])
-    stitch_stage(job)
-    return seams_stage(job)["figures"]
+    project = Project.open(folder)
+    run_stages(project, StitchTiles)
+    return publish_seams(project.outputs, ["1"])
 
 
 def fold(data, folder, picture):
@@ -87,9 +96,9 @@ def fold(data, folder, picture):
         ["import", str(folder / "stack"), str(folder / "project"), "--pixel-nm", str(FOLD_PIXEL_NM)]
     )
     project = Project.open(folder / "project", {"align": {"fold_masks": str(folder / "folds")}})
-    _, frame = register(project, ["0", "1"])
+    frame = register(project)
     positions = [
-        load_alignment(project, name)(frame.lattice(*frame.shape)).astype(np.float32)
+        load_alignment(project.outputs, name)(frame.lattice(*frame.shape)).astype(np.float32)
         for name in "01"
     ]
     aligned = list(map(interpolate, pair, positions))
@@ -129,8 +138,9 @@ def source_offset(data, folder):
             {"imaging": {"pixel_nm": 6, "rescan_rate": 0}, "simulator": simulator},
         )
         acquire(project)
-        job, frame = register(project, [f"s{z:04d}" for z in range(32)])
-        positions = specimen_positions_px(true_sections(job), frame)
+        frame = register(project)
+        places = true_places(project, [f"s{z:04d}" for z in range(32)])
+        positions = specimen_positions_px(places, frame)
         moves[name] = positions - positions.mean(axis=0)
     return {
         "align_error_px": disagreement_px(moves["moved"]),

@@ -16,11 +16,12 @@ from smartem_lib.cli.main import main as smartem
 from smartem_lib.config import build_config
 from smartem_lib.evaluate.scenes import SimulatedScene
 from smartem_lib.evaluate.simulated import best_schedule, summarise, uniform_trials
-from smartem_lib.evaluate.trials import Trial, run_trials, with_settings
+from smartem_lib.evaluate.trials import Judge, Trial, run_trials
 from smartem_lib.nets.model_file import starter_path
 from smartem_lib.pipeline.project import Project
-from smartem_lib.pipeline.workers import Workers
-from smartem_lib.readers.images import list_paired_pages, write_image
+from smartem_lib.pipeline.workers import DaskWorkers
+from smartem_lib.readers.images import list_paired_pages
+from smartem_lib.store.pictures import write_image
 
 EFFECTIVE_NS = 155
 FLY_PIXEL_NM = 4.6
@@ -38,9 +39,14 @@ def measure(folder, trials_of, cores, noise="white", seed=0, pixel_nm=6, models=
     pairs = list_paired_pages(folder / "images", folder / "labels")
     scenes = [SimulatedScene(image, labels, noise, seed=seed) for image, labels in pairs]
     trials = trials_of(project.config.imaging)
-    with Workers(project.config.compute, cores) as workers:
-        outcomes = run_trials(project, scenes, trials + uniform_trials(trials[0].imaging), workers)
-    return summarise(outcomes, trials, project.config)
+    with DaskWorkers(project.config.compute, cores) as workers:
+        outcomes = run_trials(
+            Judge(project.models()["borders"].path, project.config.watershed),
+            scenes,
+            trials + uniform_trials(trials[0].imaging),
+            workers,
+        )
+    return summarise(outcomes, trials, project.config.microscope.overheads)
 
 
 def best_only(imaging):
@@ -51,11 +57,11 @@ def main_trials(imaging):
     best = best_schedule(imaging, EFFECTIVE_NS)
     return [
         Trial("smart", best),
-        Trial("shared budget", with_settings(best, share_budget=True)),
-        Trial("edges excised", with_settings(best, edge_artefact_below_ns=500)),
+        Trial("shared budget", best.changed(share_budget=True)),
+        Trial("edges excised", best.changed(edge_artefact_below_ns=500)),
         Trial("one round", best_schedule(imaging, EFFECTIVE_NS, rounds=1)),
         Trial("default settings", imaging),
-        Trial("paper's policy", with_settings(imaging, policy="errnet", fusion="substitute")),
+        Trial("paper's policy", imaging.changed(policy="errnet", fusion="substitute")),
         Trial("random", best, "random"),
         Trial("oracle", best, "oracle"),
         *(Trial(f"smart at {ns} ns", best_schedule(imaging, ns)) for ns in (99, 207, 300)),
@@ -66,16 +72,16 @@ def lever_trials(imaging):
     best, one = best_schedule(imaging, EFFECTIVE_NS), best_schedule(imaging, EFFECTIVE_NS, rounds=1)
     return [
         Trial("smart", best),
-        Trial("equal rounds", with_settings(best, round_growth=1)),
+        Trial("equal rounds", best.changed(round_growth=1)),
         Trial(
             "fast network throughout",
-            with_settings(best, review_model=str(starter_path("decision"))),
+            best.changed(review_model=str(starter_path("decision"))),
         ),
         Trial("one round", one),
-        Trial("one round, substitution", with_settings(one, fusion="substitute")),
-        Trial("ERRNET ranks", with_settings(best, policy="errnet")),
-        Trial("shared budget", with_settings(best, share_budget=True)),
-        Trial("deciding ahead", with_settings(best, decide_ahead=True)),
+        Trial("one round, substitution", one.changed(fusion="substitute")),
+        Trial("ERRNET ranks", best.changed(policy="errnet")),
+        Trial("shared budget", best.changed(share_budget=True)),
+        Trial("deciding ahead", best.changed(decide_ahead=True)),
     ]
 
 

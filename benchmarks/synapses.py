@@ -12,7 +12,15 @@ import cc3d
 import numpy as np
 import pandas as pd
 
-from benchmarks.common import make_job, make_project, options, read_stack, report, run_workflow
+from benchmarks.common import (
+    make_project,
+    options,
+    read_stack,
+    report,
+    run_workflow,
+    true_places,
+    truth_of,
+)
 from smartem_lib.acquire.policies import build_policy
 from smartem_lib.acquire.tile import Carry, rescan_tile
 from smartem_lib.config import build_config
@@ -20,16 +28,15 @@ from smartem_lib.connectome.synapses import SynapseFinder
 from smartem_lib.core.geometry import Box
 from smartem_lib.core.levels import standardised
 from smartem_lib.core.resample import nearest, pixel_map
+from smartem_lib.core.workers import Workers
 from smartem_lib.evaluate.matching import match_centroids, match_sets
 from smartem_lib.evaluate.scenes import SimulatedScene
-from smartem_lib.evaluate.truth import true_sections
 from smartem_lib.nets.borders import Polarity
 from smartem_lib.nets.model_file import read_card, starter_path
 from smartem_lib.pipeline.project import Project
-from smartem_lib.pipeline.workers import Workers
+from smartem_lib.pipeline.workers import DaskWorkers
 from smartem_lib.readers.images import list_pages
 from smartem_lib.segment.slabs import SlabNetwork
-from smartem_lib.simulate.truth import Truth
 from smartem_lib.store.scans import TileScans
 from smartem_lib.store.tables import load_table
 from smartem_lib.store.tiles import to_bytes
@@ -50,7 +57,7 @@ PHANTOM = {
 
 def fused_scans(folder, project):
     """Each section as the default smart acquisition would record it."""
-    policy, imaging = build_policy(project), project.config.imaging
+    policy, imaging = build_policy(project.config.imaging, project.root), project.config.imaging
     for page in list_pages(folder):
         scanner = SimulatedScene(page, None).load().scanner("smart")
         scans = TileScans(scanner.scan(imaging.scan_dwell_ns), imaging.scan_dwell_ns)
@@ -98,11 +105,14 @@ def fly(folder, scratch, chosen):
         for quadrant, model in zip(fused.blocks(), models, strict=True):
             network = SlabNetwork(model, "synapses", [fused], planes)
             zones[:, *quadrant.slices] = [to_bytes(network(z, quadrant, 1)[0]) for z in planes]
-        finder = SynapseFinder(as_volume(scratch / "zones", zones), project.config.synapses)
-        found = finder.find(planes, Workers(project.config.compute, 1))[0][["z", "y", "x"]]
+        settings = project.config.synapses
+        finder = SynapseFinder(
+            as_volume(scratch / "zones", zones), settings.threshold, settings.min_volume_nm3
+        )
+        found = finder.find(planes, Workers())[0][["z", "y", "x"]]
         return match_centroids(found.to_numpy() * voxel_nm, true * voxel_nm, MATCH_NM)
 
-    with Workers(project.config.compute, chosen.cores) as workers:
+    with DaskWorkers(project.config.compute, chosen.cores) as workers:
         task = partial(train_without, folder, scratch, chosen.steps)
         models = workers.map(task, fused.blocks(), "quadrants")
     return {"starter_f1": score([starter_path("synapses")] * 4)["f1"], **score(models)}
@@ -111,10 +121,10 @@ def fly(folder, scratch, chosen):
 def true_connections(project, min_synapses):
     """Among the active zones in the imaged tissue, however small the part of them that it holds."""
 
-    fused, phantom = Volume(project.volume("fused")), Truth.of(project).specimen
+    fused, phantom = Volume(project.outputs.volume("fused")), truth_of(project).specimen
     names = [f"s{z:04d}" for z in range(fused.depth)]
     partners = np.zeros((2, fused.depth, *fused.box().shape), np.uint64)
-    for z, section in enumerate(true_sections(make_job(project, names))):
+    for z, section in enumerate(true_places(project, names)):
         positions, source = pixel_map(section, fused.box())
         sides = phantom.tissue(z, source)[2:]
         partners[:, z] = [nearest(side, positions) * (fused.read(z) > 0) for side in sides]
@@ -129,14 +139,18 @@ def true_connections(project, min_synapses):
 def phantom(scratch, chosen):
     project = make_project(scratch / "phantom", PHANTOM)
     run_workflow(project, "results/summary.json", "--cores", chosen.cores)
-    truth = load_table(project.graph("truth")).merge(load_table(project.graph("assignment")))
+    truth = load_table(project.outputs.graph("truth")).merge(
+        load_table(project.outputs.graph("assignment"))
+    )
     overlaps = truth.groupby(["neuron", "label"], as_index=False).pixels.sum().sort_values("pixels")
     # A true neuron is represented by its largest piece alone, so a split costs a connection.
     best = overlaps.drop_duplicates("neuron", keep="last").drop_duplicates("label", keep="last")
     label_of = dict(zip(best.neuron, best.label, strict=True))
     found = {
         (label_of.get(pre, -pre), label_of.get(post, -post))
-        for pre, post in load_table(project.table("connections"))[["pre", "post"]].to_numpy(int)
+        for pre, post in load_table(project.outputs.table("connections"))[["pre", "post"]].to_numpy(
+            int
+        )
     }
     scores = match_sets(
         found, true_connections(project, project.config.synapses.min_per_connection)

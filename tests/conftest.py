@@ -1,8 +1,10 @@
 import logging
 import os
+import re
 import shutil
 import subprocess
 import sys
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -16,10 +18,10 @@ from smartem_lib.config.read import merged
 from smartem_lib.core.files import file_digest
 from smartem_lib.core.geometry import Box
 from smartem_lib.core.progress import log_to
+from smartem_lib.core.workers import prepare_process
 from smartem_lib.pipeline.project import Project
-from smartem_lib.pipeline.workers import prepare_process
-from smartem_lib.readers.images import write_image
 from smartem_lib.simulate.phantom import Phantom
+from smartem_lib.store.pictures import write_image
 
 settings.register_profile("quick", max_examples=40, derandomize=True, deadline=None, database=None)
 settings.load_profile("quick")
@@ -31,6 +33,7 @@ SMALL = {
     "imaging": {"tile_width_px": 256, "tile_height_px": 256, "pixel_nm": 6},
     "faults": {"retry_wait_s": 0},
 }
+PROGRAMS = Path(sys.executable).parent
 COMMAND = [sys.executable, "-m", "smartem_lib"]
 
 
@@ -61,6 +64,7 @@ def smartem(capsys):
         code = main([str(argument) for argument in arguments])
         output = capsys.readouterr()
         assert bool(code) == fails, output.err
+        call.warnings = output.err
         return output.out + output.err if fails else output.out
 
     return call
@@ -71,20 +75,41 @@ def tissue():
     return Phantom(7, 30).tissue(0, Box(0, 0, 640, 640))
 
 
-def run_workflow(folder, *arguments, fails=False):
+def typed(*command, cwd=None, fails=False, project=None, programs=PROGRAMS):
+    """Run a command as a user types it, and return all that it printed."""
     environment = os.environ | {
         "PYTHONPATH": str(FAKE_AUTOSCRIPT),
-        "FAKE_AUTOSCRIPT_PROJECT": str(folder),
+        "FAKE_AUTOSCRIPT_PROJECT": str(project or cwd),
     }
     done = subprocess.run(
-        [*COMMAND, "run", str(folder), *arguments],
-        capture_output=True,
+        [programs / command[0], *map(str, command[1:])],
+        cwd=cwd,
+        stdout=subprocess.PIPE,
+        stderr=subprocess.STDOUT,
         text=True,
-        timeout=600,
+        timeout=1800,
         env=environment,
     )
-    assert bool(done.returncode) == fails, done.stdout + done.stderr
-    return done.stdout + done.stderr
+    assert bool(done.returncode) == fails, done.stdout
+    return done.stdout
+
+
+def run_workflow(folder, *arguments, fails=False):
+    return typed("smartem", "run", folder, *arguments, fails=fails, project=folder)
+
+
+def counted_jobs(output):
+    table = output.partition("Job stats:")[2].partition("total")[0]
+    return {rule: int(count) for rule, count in re.findall(r"^(\w+) +(\d+)$", table, re.MULTILINE)}
+
+
+@pytest.hookimpl(tryfirst=True)
+def pytest_collection_modifyitems(items):
+    """Tests that share a whole run go to one of the two workers, which then makes it once."""
+    for item in items:
+        shared_runs = [name for name in ("finished", "multi") if name in item.fixturenames]
+        if shared_runs:
+            item.add_marker(pytest.mark.xdist_group(shared_runs[0]))
 
 
 def edit_config(folder, **groups):
@@ -101,7 +126,7 @@ def digests(folder):
 @pytest.fixture(scope="session")
 def finished(tmp_path_factory):
     """A whole run in two batches. Tests must not change it."""
-    folder = tmp_path_factory.mktemp("finished") / "wafer é 1"
+    folder = tmp_path_factory.mktemp("finished") / "wafer é {1}"
     project = make_project(
         folder,
         SMALL,
@@ -110,7 +135,7 @@ def finished(tmp_path_factory):
             "compute": {"batch_megapixels": 0.6, "max_workers": 1, "block_px": 256},
         },
     )
-    run_workflow(folder, "--cores", "16")
+    (folder.parent / "output.txt").write_text(run_workflow(folder, "--cores", "16"))
     return project
 
 

@@ -1,27 +1,38 @@
 """What earlier releases stored must go on opening. These files are never made anew."""
 
+import json
 import shutil
+from functools import reduce
+from operator import getitem
 from pathlib import Path
 
 import numpy as np
 
+import smartem_lib
+from smartem_lib.cli.main import build_parser
+from smartem_lib.config import Config
 from smartem_lib.export.viewer import viewer_state
 from smartem_lib.pipeline.acquisition import acquire
-from smartem_lib.pipeline.plan import WorkPlan
+from smartem_lib.pipeline.plan import Plan
 from smartem_lib.pipeline.project import Project
+from smartem_lib.pipeline.stages import STAGES
+from smartem_lib.pipeline.targets import TARGETS
 from smartem_lib.store.tables import load_table
 from smartem_lib.store.volume import Volume
 from tests.conftest import digests
 
-VERSION_1 = Path(__file__).parent / "released" / "v1"
+RELEASED = Path(__file__).parent / "released"
+VERSION_1 = RELEASED / "v1"
 
 
 def test_results_of_version_1_open():
     project = Project.open(VERSION_1)
-    neurons = Volume(project.volume("neurons"))
+    neurons = Volume(project.outputs.volume("neurons"))
     voxels = np.bincount(neurons.read_planes(range(2), neurons.box()).ravel())[1:]
-    assert voxels.tolist() == load_table(project.table("neurons")).voxels.tolist()
-    layers = viewer_state(project, "http://127.0.0.1:1")["layers"]
+    assert voxels.tolist() == load_table(project.outputs.table("neurons")).voxels.tolist()
+    layers = viewer_state(project.outputs, "http://127.0.0.1:1", project.config.imaging, [])[
+        "layers"
+    ]
     assert [layer["name"] for layer in layers] == ["fused", "neurons"]
 
 
@@ -29,8 +40,44 @@ def test_an_acquisition_of_version_1_goes_on_untouched(tmp_path, smartem):
     folder = shutil.copytree(VERSION_1, tmp_path / "old")
     before = digests(folder / "raw")
     project = Project.open(folder, {"wafer": {"sections": 3}})
-    assert WorkPlan(project, may_image=False).planes() == [0, 1]
+    assert Plan(project, may_image=False).planes() == [0, 1]
     assert acquire(project) == 1
     del before["acquisition.json"]
     assert before.items() <= digests(folder / "raw").items()
     smartem("verify", folder)
+
+
+def test_an_acquisition_of_version_2_opens_and_goes_on_untouched(tmp_path, smartem):
+    folder = shutil.copytree(RELEASED / "v2", tmp_path / "old")
+    before = digests(folder / "raw" / "s0000+a")
+    assert smartem_lib.open_project(folder).mosaics() == ["s0000+a", "s0000+overview"]
+    assert acquire(Project.open(folder, {"wafer": {"sections": 2}})) == 2
+    assert digests(folder / "raw" / "s0000+a") == before
+    smartem("verify", folder)
+
+
+def released(kind):
+    """What 0.2.0 offered."""
+    lines = (RELEASED / "surface.txt").read_text().splitlines()
+    return [line.split(" ", 2)[1:] for line in lines if line.startswith(f"{kind} ")]
+
+
+def test_every_released_command_keeps_its_arguments():
+    commands = next(action for action in build_parser()._actions if action.choices).choices
+    for name, words in released("command"):
+        actions = commands[name]._actions
+        positional = [action.dest for action in actions if not action.option_strings]
+        assert positional == [word for word in words.split() if word[0] != "-"]
+        assert set(words.split()) <= {*positional, *(f for a in actions for f in a.option_strings)}
+
+
+def test_every_released_rule_and_name_is_there():
+    rules = {stage.rule for stage in STAGES} | {target.name for target in TARGETS}
+    assert {name for (name,) in released("rule")} <= rules
+    assert all(getattr(smartem_lib, name) for (name,) in released("name"))
+
+
+def test_every_released_key_keeps_its_default():
+    values = Config().model_dump(mode="json")
+    for key, default in released("key"):
+        assert reduce(getitem, key.split("."), values) == json.loads(default), key

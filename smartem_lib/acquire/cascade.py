@@ -31,7 +31,7 @@ class NetworkClassifier:
 
 @dataclass(frozen=True)
 class CascadePolicy:
-    """A stage's candidates are the cells that have reached its count, so no queue is kept."""
+    """Each count is a rung. A rung's candidates are the cells that have reached it."""
 
     classifiers: Mapping[int, Classifier]
     settings: Imaging
@@ -43,9 +43,9 @@ class CascadePolicy:
             scanned.memory["stage"] = 0
             if carried := [Box(*box) for box in scanned.slice_before.get("targets", [])]:
                 return self._request(carried, counts[0], counts[-1], scanned)
-        stage = scanned.memory["stage"]
-        if stage + 1 < len(counts):
-            count, higher = counts[stage : stage + 2]
+        rung = scanned.memory["stage"]
+        if rung + 1 < len(counts):
+            count, higher = counts[rung : rung + 2]
             # A small step up costs little, so a small chance justifies it.
             chance = self.settings.cascade.threshold * (higher - count) / counts[-1]
             if boxes := self._likely(scanned, count, chance, reached == count):

@@ -1,7 +1,7 @@
 """The first-day check: what the driver assumes, tested on one sacrificial field."""
 
-from collections.abc import Callable, Iterator, Sequence
-from dataclasses import dataclass, field, replace
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, TypeVar
 
@@ -11,15 +11,11 @@ from skimage.registration import phase_cross_correlation
 
 from smartem_lib.acquire.offset import measure_offset
 from smartem_lib.acquire.quality import find_defect
-from smartem_lib.config import Config
-from smartem_lib.core.errors import SmartEMError
+from smartem_lib.config.acquisition import Faults
 from smartem_lib.core.geometry import Box
 from smartem_lib.core.levels import STANDARD, measure_levels
-from smartem_lib.microscope.protocol import Microscope
-from smartem_lib.pipeline.instrument import microscope_lock, open_microscope
-from smartem_lib.pipeline.preflight import check_inputs
-from smartem_lib.pipeline.project import Project
-from smartem_lib.wafer.grid import Section, lay_out
+from smartem_lib.microscope.protocol import Microscope, MicroscopeFault, SelfChecking
+from smartem_lib.wafer.grid import Mosaic
 
 T = TypeVar("T")
 
@@ -37,42 +33,25 @@ class Findings:
         self.checks.append({"name": name, "passed": bool(passed), "detail": detail})
 
 
-def examine_project(project: Project, at_mm: Sequence[float] | None) -> Findings:
-    """The field takes its height, tilt, rotation and stored settings from the first S-ROI."""
-    config, sections = project.config, check_inputs(project)
-    if not sections:
-        raise SmartEMError("microscope.driver is `none`, so there is nothing to check.")
-    if config.microscope.driver != "simulator" and not at_mm:
-        raise SmartEMError(
-            "The check scans one field several times. Give the raw stage position of tissue that "
-            "you can spare: --at-mm X Y."
-        )
-    sroi = replace(sections[0].sroi, grid=(2, 2), extent_m=None, outline_m=None, is_first_tile=True)
-    if at_mm:
-        sroi = replace(
-            sroi, position=sroi.position._replace(x_m=at_mm[0] * 1e-3, y_m=at_mm[1] * 1e-3)
-        )
-    with microscope_lock(project), open_microscope(project) as microscope:
-        return Doctor(microscope, lay_out(0, sroi, config.wafer, config.imaging), config).examine()
-
-
 class Doctor:
-    def __init__(self, microscope: Microscope, section: Section, config: Config) -> None:
-        self._microscope, self._section, self._config = microscope, section, config
+    def __init__(
+        self, microscope: Microscope, mosaic: Mosaic, faults: Faults, search: float
+    ) -> None:
+        """`search` is how far, as a share of its size, the stitching looks for a tile."""
+        self._microscope, self._mosaic, self._imaging = microscope, mosaic, mosaic.imaging
+        self._faults, self._search = faults, search
         self._found = Findings()
-        self._rescan_ns = config.imaging.rescan_dwell_ns / config.imaging.rounds
+        self._rescan_ns = mosaic.imaging.rescan_dwell_ns / mosaic.imaging.rounds
 
     def examine(self) -> Findings:
-        microscope, section, imaging = self._microscope, self._section, self._config.imaging
-        microscope.check([section], [imaging.scan_dwell_ns, self._rescan_ns])
-        self._timed(
-            "section_s", partial(microscope.begin_section, section, section.tiles[0].position)
-        )
+        microscope, mosaic, imaging = self._microscope, self._mosaic, self._imaging
+        microscope.check([mosaic], [imaging.scan_dwell_ns, self._rescan_ns])
+        self._timed("section_s", partial(microscope.begin_mosaic, mosaic, mosaic.tiles[0].position))
         first, second = (
             self._timed("frame_s", partial(microscope.scan, imaging.scan_dwell_ns))
             for _ in range(2)
         )
-        defect = find_defect(first, imaging.pixel_nm, self._config.faults)
+        defect = find_defect(first, imaging.pixel_nm, self._faults)
         self._found.check(
             "The field shows focused tissue",
             not defect,
@@ -87,6 +66,9 @@ class Doctor:
             self._measure_noise(mean, first.astype(np.float32) - second)
             self._check_rescan(mean)
             self._check_stage(mean)
+        if isinstance(microscope, SelfChecking):
+            for check in microscope.self_checks():
+                self._found.check(*check)
         return self._found
 
     def _timed(self, overhead: str, action: Callable[[], T]) -> T:
@@ -119,14 +101,20 @@ class Doctor:
             if max(dark, bright) > 1.1 * min(dark, bright)
             else "white"
         )
-        level = in_grey_levels * np.sqrt(self._config.imaging.scan_dwell_ns)
+        level = in_grey_levels * np.sqrt(self._imaging.scan_dwell_ns)
         self._found.simulator |= {"noise": kind, "noise_level": round(float(level))}
 
     def _check_rescan(self, scan: np.ndarray) -> None:
-        imaging, check = self._config.imaging, self._found.check
+        imaging, check = self._imaging, self._found.check
         patches = list(_corner_patches(scan.shape))
         mask = np.logical_or.reduce(patches)
-        values = self._timed("rescan_s", partial(self._microscope.rescan, mask, self._rescan_ns))
+        try:
+            values = self._timed(
+                "rescan_s", partial(self._microscope.rescan, mask, self._rescan_ns)
+            )
+        except MicroscopeFault as fault:
+            self._microscope.recover()
+            return check("A rescan comes back", False, str(fault))
         inner = [
             cv2.erode(patch.view(np.uint8), np.ones((5, 5), np.uint8)).view(bool)
             for patch in patches
@@ -171,18 +159,16 @@ class Doctor:
         )
 
     def _check_stage(self, scan: np.ndarray) -> None:
-        start = self._section.tiles[0].box.centre
+        start = self._mosaic.tiles[0].box.centre
         for name, axis in (("down", 0), ("right", 1)):
             step = np.eye(2)[axis] * round(_STAGE_STEP * scan.shape[axis])
             self._timed(
                 "move_s",
-                partial(self._microscope.move_to, self._section.stage_position(start + step)),
+                partial(self._microscope.move_to, self._mosaic.stage_position(start + step)),
             )
-            moved = self._microscope.scan(self._config.imaging.scan_dwell_ns).astype(np.float32)
+            moved = self._microscope.scan(self._imaging.scan_dwell_ns).astype(np.float32)
             seen = phase_cross_correlation(*map(_band_passed, (scan, moved)), normalization=None)[0]
-            close = np.abs(seen - step).max() < min(
-                self._config.stitch.search, _STAGE_STEP / 2
-            ) * min(scan.shape)
+            close = np.abs(seen - step).max() < min(self._search, _STAGE_STEP / 2) * min(scan.shape)
             self._found.check(
                 f"A step {name} moves the image as planned",
                 close,

@@ -10,20 +10,32 @@ from smartem_lib.core.geometry import Box
 
 @dataclass(frozen=True)
 class Scanned:
+    """What a policy knows of a tile. `image` and `dwell_ns` are (y, x) float32.
+
+    >>> Scanned(image, np.full(image.shape, 75, np.float32), pixel_nm=6).rescans
+    0
+    """
+
     image: np.ndarray
     """All scans so far, fused, with dark membranes."""
     dwell_ns: np.ndarray
     pixel_nm: float
     rescans: int = 0
     tiles_left: int = 1
-    """In this section, counting this tile."""
+    """In this mosaic, counting this tile."""
     memory: dict[str, Any] = field(default_factory=dict)
-    """The policy's own notes. They pass from tile to tile of a section, and survive a restart."""
+    """The policy's own notes. They pass from tile to tile of a mosaic, and survive a restart."""
     slice_before: dict[str, Any] = field(default_factory=dict)
     """Its notes after the same tile of the section before."""
 
 
 class Request(NamedTuple):
+    """A rescan of the pixels where `mask`, (y, x) bool, is true.
+
+    >>> Request(image < 100, dwell_ns=800).repeats
+    1
+    """
+
     mask: np.ndarray
     dwell_ns: float
     boxes: tuple[Box, ...] = ()
@@ -32,5 +44,12 @@ class Request(NamedTuple):
 
 
 class Policy(Protocol):
+    """Decides a tile's rescans, one after another.
+
+    >>> class DarkPixels(Policy):
+    ...     def next_rescan(self, scanned):
+    ...         return None if scanned.rescans else Request(scanned.image < 100, 800)
+    """
+
     def next_rescan(self, scanned: Scanned) -> Request | None:
         """None when the tile is done."""

@@ -22,6 +22,16 @@ _MIN_SHARES = 0.1
 
 @dataclass(frozen=True)
 class RankingPolicy:
+    """A policy that spends the rescan budget of `settings` wherever `score` is highest.
+
+    `score` takes a `Scanned`, and returns a (y, x) float32 map of any resolution over the tile.
+
+    >>> darkest = RankingPolicy(lambda scanned: 255 - scanned.image, Imaging(pixel_nm=6))
+    >>> request = darkest.next_rescan(Scanned(image, np.full_like(image, 75), pixel_nm=6))
+    >>> round(float(request.mask.mean()), 2), request.dwell_ns
+    (0.1, 800.0)
+    """
+
     score: Scorer
     settings: Imaging
 

@@ -10,6 +10,7 @@ import numpy as np
 from smartem_lib.acquire.offset import measure_offset
 from smartem_lib.acquire.policy import Policy, Request, Scanned
 from smartem_lib.config.imaging import Imaging
+from smartem_lib.core.errors import SmartEMError
 from smartem_lib.core.geometry import Box
 from smartem_lib.core.resample import shifted
 from smartem_lib.microscope.protocol import BoxScanner, Scanner
@@ -17,7 +18,7 @@ from smartem_lib.nets.borders import Polarity
 from smartem_lib.store.scans import Fusion, Rescan, TileScans
 
 
-class DecisionError(Exception):
+class DecisionError(SmartEMError):
     """The policy could not say where to rescan."""
 
 
@@ -30,10 +31,22 @@ class Carry:
     memory: dict[str, Any] = field(default_factory=dict)
 
 
-def first_scan(scanner: BoxScanner, settings: Imaging) -> np.ndarray:
+def first_scan(scanner: Scanner, settings: Imaging) -> np.ndarray:
+    """A copy, because a scanner may fill the same buffer again."""
     if (count := round(settings.first_dwell_ns / settings.scan_dwell_ns)) == 1:
-        return scanner.scan(settings.scan_dwell_ns)
-    return scanner.scan_boxes([Box.of(settings.tile_shape)], settings.scan_dwell_ns, count)
+        return np.array(scanner.scan(settings.scan_dwell_ns))
+    whole = [Box.of(settings.tile_shape)]
+    return np.array(_box_scanner(scanner).scan_boxes(whole, settings.scan_dwell_ns, count))
+
+
+def begin_tile(scan: np.ndarray, settings: Imaging) -> TileScans:
+    return TileScans(scan, settings.first_dwell_ns, settings.fusion == "substitute")
+
+
+def _box_scanner(scanner: Scanner) -> BoxScanner:
+    if not isinstance(scanner, BoxScanner):
+        raise SmartEMError("A cascade repeats rectangles, so the scanner needs `scan_boxes`.")
+    return scanner
 
 
 def rescan_tile(
@@ -88,13 +101,18 @@ def rescan_tile(
 
 
 def _carry_out(request: Request, scanner: Scanner, offset_px: tuple[int, int]) -> Rescan:
-    if not request.boxes:
-        aimed = shifted(request.mask, -offset_px[0], -offset_px[1])
-        return Rescan(scanner.rescan(aimed, request.dwell_ns), aimed, request.dwell_ns)
-    if not isinstance(scanner, BoxScanner):
-        raise TypeError("this scanner cannot repeat rectangles")
-    values = scanner.scan_boxes(request.boxes, request.dwell_ns / request.repeats, request.repeats)
-    return Rescan(values, request.mask, request.dwell_ns)
+    if request.boxes:
+        mask, single_ns = request.mask, request.dwell_ns / request.repeats
+        values = _box_scanner(scanner).scan_boxes(request.boxes, single_ns, request.repeats)
+    else:
+        mask = shifted(request.mask, -offset_px[0], -offset_px[1])
+        values = scanner.rescan(mask, request.dwell_ns)
+    if np.shape(values) != mask.shape:
+        raise SmartEMError(
+            f"The scanner's rescan has shape {np.shape(values)}. Return a whole frame, of shape "
+            f"{mask.shape}."
+        )
+    return Rescan(np.array(values), mask, request.dwell_ns)
 
 
 def _registered(rescan: Rescan, fusion: Fusion, settings: Imaging, carry: Carry) -> Rescan:

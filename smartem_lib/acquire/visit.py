@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable, Sequence
+from dataclasses import replace
 from functools import partial
 from typing import Any, TypeVar
 
@@ -9,10 +10,10 @@ import numpy as np
 
 from smartem_lib.acquire.policy import Policy
 from smartem_lib.acquire.quality import find_defect
-from smartem_lib.acquire.tile import Carry, DecisionError, first_scan, rescan_tile
-from smartem_lib.config import Config
+from smartem_lib.acquire.tile import Carry, DecisionError, begin_tile, first_scan, rescan_tile
 from smartem_lib.config.acquisition import Faults
 from smartem_lib.config.group import MIN_DWELL_NS
+from smartem_lib.config.imaging import Imaging
 from smartem_lib.core.errors import SmartEMError
 from smartem_lib.core.geometry import Box
 from smartem_lib.core.progress import log
@@ -49,15 +50,18 @@ def retrying(
 class Visit:
     """A scanner that retries after faults, and never exceeds the dose cap."""
 
-    def __init__(self, microscope: Microscope, config: Config, label: str) -> None:
+    def __init__(
+        self, microscope: Microscope, imaging: Imaging, faults: Faults, label: str
+    ) -> None:
         self.flags: list[str] = []
         self.idle_seconds = 0.0
-        self._microscope, self._config, self._label = microscope, config, label
-        self._dose_ns = np.zeros(config.imaging.tile_shape, np.float32)
+        self._microscope, self._label = microscope, label
+        self._imaging, self._faults = imaging, faults
+        self._dose_ns = np.zeros(imaging.tile_shape, np.float32)
 
     def _dose_left_ns(self, box: Box | None = None) -> float:
         most_ns = self._dose_ns[box.slices if box else ...].max()
-        return self._config.faults.max_dose_ns - float(most_ns)
+        return self._faults.max_dose_ns - float(most_ns)
 
     def attempt(self, action: Callable[[], T], dose_ns: float = 0, box: Box | None = None) -> T:
         def dosed() -> T:
@@ -72,7 +76,7 @@ class Visit:
             self._dose_ns[box.slices if box else ...] += dose_ns
             return action()
 
-        return retrying(dosed, self._config.faults, MicroscopeFault, self._microscope.recover)
+        return retrying(dosed, self._faults, MicroscopeFault, self._microscope.recover)
 
     def scan(self, dwell_ns: float) -> np.ndarray:
         return self.attempt(lambda: self._microscope.scan(dwell_ns), dwell_ns)
@@ -82,7 +86,7 @@ class Visit:
 
     def scan_boxes(self, boxes: Sequence[Box], dwell_ns: float, count: int) -> np.ndarray:
         """Each box is retried on its own, so that a fault does not expose the others again."""
-        frame = np.zeros(self._config.imaging.tile_shape, np.uint16)
+        frame = np.zeros(self._imaging.tile_shape, np.uint16)
         for box in boxes:
             scan = partial(self._microscope.scan_boxes, [box], dwell_ns, count)
             frame[box.slices] = self.attempt(scan, dwell_ns * count, box)[box.slices]
@@ -94,12 +98,12 @@ class Visit:
         scans = self._first_scan()
         try:
             self.idle_seconds = rescan_tile(
-                self, policy, scans, self._config.imaging, carry, tiles_left, slice_before
+                self, policy, scans, self._imaging, carry, tiles_left, slice_before
             )
         except _DoseCapError:
             self._flag("dose_capped", "rescans stopped at faults.max_dose_ns")
         except DecisionError as error:
-            dwell_ns = min(self._config.imaging.full_dwell_ns, self._dose_left_ns())
+            dwell_ns = min(self._imaging.full_dwell_ns, self._dose_left_ns())
             self._flag(
                 "decision_failed", f"{error}; finishing with a uniform {dwell_ns:.0f} ns scan"
             )
@@ -110,7 +114,7 @@ class Visit:
         return scans
 
     def _first_scan(self) -> TileScans:
-        imaging, faults = self._config.imaging, self._config.faults
+        imaging, faults = self._imaging, self._faults
         rejected: list[np.ndarray] = []
         scan = first_scan(self, imaging)
         while defect := find_defect(scan, imaging.pixel_nm, faults):
@@ -121,9 +125,7 @@ class Visit:
             rejected.append(scan)
             self.attempt(self._microscope.refocus)
             scan = first_scan(self, imaging)
-        return TileScans(
-            scan, imaging.first_dwell_ns, imaging.fusion == "substitute", rejected=rejected
-        )
+        return replace(begin_tile(scan, imaging), rejected=rejected)
 
     def _flag(self, flag: str, detail: str) -> None:
         self.flags.append(flag)

@@ -62,7 +62,7 @@ def add_commands(commands: Commands) -> None:
 
 
 def _add_policy_options(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--policy", choices=("gain", "errnet"))
+    parser.add_argument("--policy", metavar="NAME", help="gain, errnet or a plug-in")
     for name in ("decision", "error", "gain", "include", "exclude"):
         parser.add_argument(f"--{name}-model", metavar="FILE", help=f"as imaging.{name}_model")
 
@@ -70,9 +70,9 @@ def _add_policy_options(parser: argparse.ArgumentParser) -> None:
 def _loose_project(options: Options, **imaging: Any) -> "Project":
     """The options as a project's settings, checked in the same way."""
     from smartem_lib.config import Config, build_config
+    from smartem_lib.core.workers import prepare_process
     from smartem_lib.nets.model_file import read_card
     from smartem_lib.pipeline.project import Project
-    from smartem_lib.pipeline.workers import prepare_process
 
     prepare_process()
     chosen = {
@@ -113,8 +113,9 @@ def segment(options: Options) -> None:
     """Segment images in 2D, whether they are uniform scans or fused ones."""
     from smartem_lib.core.progress import progress
     from smartem_lib.nets.model import load_model
-    from smartem_lib.readers.images import list_pages, write_image
+    from smartem_lib.readers.images import list_pages
     from smartem_lib.segment.segmenter import Segmenter
+    from smartem_lib.store.pictures import write_image
 
     segmenter = Segmenter(
         load_model(*_loose_project(options).models()["borders"]), options.pixel_nm
@@ -145,10 +146,13 @@ def mask(options: Options) -> None:
     from smartem_lib.acquire.policies import build_policy
     from smartem_lib.acquire.policy import Scanned
     from smartem_lib.core.progress import progress
-    from smartem_lib.readers.images import write_image
+    from smartem_lib.store.pictures import write_image
 
     project = _loose_project(options, rescan_rate=options.rate)
-    policy, (pages, bright) = build_policy(project), _open_images(options, ".png")
+    policy, (pages, bright) = (
+        build_policy(project.config.imaging, project.root),
+        _open_images(options, ".png"),
+    )
     for page in progress(pages, "mask", len(pages)):
         image = page.read().astype(np.float32) * (-1 if bright else 1)
         dwell_ns = np.full_like(image, project.config.imaging.scan_dwell_ns)
@@ -159,6 +163,7 @@ def mask(options: Options) -> None:
 
 def evaluate(options: Options) -> None:
     """Simulate smart and uniform scans of long-dwell images, and compare their segmentations."""
+    from smartem_lib.core.workers import available_cores
     from smartem_lib.evaluate.scenes import SimulatedScene
     from smartem_lib.evaluate.simulated import (
         BEST_ROUNDS,
@@ -167,8 +172,8 @@ def evaluate(options: Options) -> None:
         summarise,
         uniform_trials,
     )
-    from smartem_lib.evaluate.trials import Trial, run_trials
-    from smartem_lib.pipeline.workers import Workers, available_cores
+    from smartem_lib.evaluate.trials import Judge, Trial, run_trials
+    from smartem_lib.pipeline.workers import DaskWorkers
     from smartem_lib.readers.images import list_paired_pages
 
     project = _loose_project(options, review_model=options.model and str(options.model))
@@ -184,9 +189,15 @@ def evaluate(options: Options) -> None:
     trials = [Trial("smart", imaging)]
     if options.controls:
         trials += [Trial("random", imaging, "random"), Trial("oracle", imaging, "oracle")]
-    with Workers(project.config.compute, options.cores or available_cores()) as workers:
+    with DaskWorkers(project.config.compute, options.cores or available_cores()) as workers:
         outcomes = run_trials(
-            project, scenes, trials + uniform_trials(imaging, options.effective_ns), workers
+            Judge(project.models()["borders"].path, project.config.watershed),
+            scenes,
+            trials + uniform_trials(imaging, options.effective_ns),
+            workers,
         )
-    figures = {"simulated_noise": options.noise, **summarise(outcomes, trials, project.config)}
+    figures = {
+        "simulated_noise": options.noise,
+        **summarise(outcomes, trials, project.config.microscope.overheads),
+    }
     print(json.dumps(figures, indent=1) if options.json else describe(figures))

@@ -6,8 +6,6 @@ from pathlib import Path
 from smartem_lib import SmartEMError
 from smartem_lib.cli.arguments import PIXEL_NM, Commands, Options, command, number
 
-_LAYOUTS = ("reference", "sbemimage", "feabas", "maps", "grid", "stack")
-
 
 def add_commands(commands: Commands) -> None:
     command(commands, "acquire", acquire)
@@ -20,15 +18,16 @@ def add_commands(commands: Commands) -> None:
     )
     parser.add_argument("--flagged", action="store_true", help="every flagged tile")
 
-    parser = command(commands, "doctor", doctor)
-    parser.add_argument(
-        "--at-mm",
-        nargs=2,
-        type=number(-500, 500),
-        metavar=("X", "Y"),
-        help="raw stage position of tissue that you can spare",
-    )
-    parser.add_argument("--json", action="store_true")
+    examination = command(commands, "doctor", doctor)
+    examination.add_argument("--json", action="store_true")
+    for parser in (examination, command(commands, "check-driver", check_driver)):
+        parser.add_argument(
+            "--at-mm",
+            nargs=2,
+            type=number(-500, 500),
+            metavar=("X", "Y"),
+            help="raw stage position of tissue that you can spare",
+        )
 
     parser = command(commands, "import", import_tiles, in_project=False)
     parser.add_argument("source", metavar="SOURCE", type=Path)
@@ -36,7 +35,18 @@ def add_commands(commands: Commands) -> None:
     parser.add_argument("--pixel-nm", type=PIXEL_NM, metavar="N")
     parser.add_argument("--section-nm", type=number(1, 10_000), metavar="N")
     parser.add_argument("--overlap", type=number(0, 0.5), metavar="F")
-    parser.add_argument("--layout", choices=_LAYOUTS, help="by default detected")
+    parser.add_argument(
+        "--layout",
+        metavar="NAME",
+        help="reference, sbemimage, feabas, maps, grid, stack or a plug-in; by default detected",
+    )
+    parser.add_argument(
+        "--option",
+        action="append",
+        default=[],
+        metavar="KEY=VALUE",
+        help="a plug-in layout's own setting",
+    )
     parser.add_argument(
         "--order", choices=("row-column", "column-row"), help="of the indices in file names"
     )
@@ -45,10 +55,11 @@ def add_commands(commands: Commands) -> None:
 
 
 def _image(options: Options, names: list[str]) -> None:
+    from smartem_lib.core.workers import prepare_process
     from smartem_lib.pipeline.acquisition import acquire
+    from smartem_lib.pipeline.preflight import check_inputs, warn_of_absent_tiles, warn_of_slips
     from smartem_lib.pipeline.project import Project
-    from smartem_lib.pipeline.status import tiles_named
-    from smartem_lib.pipeline.workers import prepare_process
+    from smartem_lib.pipeline.status import absent_tiles, tiles_named
 
     prepare_process()
     project = Project.open(options.folder)
@@ -56,11 +67,14 @@ def _image(options: Options, names: list[str]) -> None:
         raise SmartEMError(
             f"{options.folder}: microscope.driver is `none`, so nothing can be imaged."
         )
+    warn_of_slips(project, check_inputs(project))
+    if not names:
+        warn_of_absent_tiles(project, absent_tiles(project))
     print(f"{acquire(project, retake=tiles_named(project, names))} tiles imaged.")
 
 
 def acquire(options: Options) -> None:
-    """Image the tiles that raw/ lacks, without any analysis."""
+    """Image the tiles that have never been imaged, without any analysis."""
     _image(options, [])
 
 
@@ -110,23 +124,37 @@ def doctor(options: Options) -> int:
 
     import yaml
 
-    from smartem_lib.acquire.doctor import examine_project
     from smartem_lib.core.files import write_record
+    from smartem_lib.pipeline.examination import examine_microscope
     from smartem_lib.pipeline.project import Project
 
-    found = examine_project(Project.open(options.folder), options.at_mm)
+    found = examine_microscope(Project.open(options.folder), options.at_mm)
     write_record(options.folder / "doctor.json", asdict(found))
     if options.json:
         print(json.dumps(asdict(found), indent=1))
     else:
         for check in found.checks:
-            print(f"{'ok    ' if check['passed'] else 'FAILED'} {check['name']}: {check['detail']}")
+            _print_check(**check)
         measured = {"microscope": {"overheads": found.overheads}, "simulator": found.simulator}
         print(
             "\nMeasured. Put these in config.yaml, for the planner and the simulator:\n\n"
             + yaml.safe_dump(measured)
         )
     return int(not all(check["passed"] for check in found.checks))
+
+
+def check_driver(options: Options) -> int:
+    """Test the project's driver against the protocol that every driver has to keep."""
+    from smartem_lib.pipeline.examination import check_driver
+
+    checks = check_driver(options.folder, options.at_mm)
+    for check in checks:
+        _print_check(*check)
+    return int(not all(check.passed for check in checks))
+
+
+def _print_check(name: str, passed: bool, detail: str) -> None:
+    print(f"{'ok    ' if passed else 'FAILED'} {name}: {detail}")
 
 
 def import_tiles(options: Options) -> None:
@@ -137,9 +165,16 @@ def import_tiles(options: Options) -> None:
     from smartem_lib.pipeline.new_project import create_project
     from smartem_lib.readers.layouts.source import Hints
 
-    hints = Hints(**{field.name: getattr(options, field.name) for field in fields(Hints)})
+    hints = Hints(
+        **{
+            field.name: getattr(options, field.name)
+            for field in fields(Hints)
+            if field.name != "options"
+        }
+    )
+    own = dict(option.partition("=")[::2] for option in options.option)
     project = create_project(
-        options.folder, import_source(options.source, options.folder, hints, options.layout)
+        options.folder, import_source(options.source, options.folder, hints, options.layout, own)
     )
     has_sections = (project.raw / "acquisition.json").exists()
     print(f"Next: smartem run {options.folder} {'analysis' if has_sections else 'train'}")

@@ -2,13 +2,10 @@
 
 import argparse
 import json
-import sys
 from pathlib import Path
 
-from smartem_lib import SmartEMError, snakefile
+from smartem_lib import SmartEMError
 from smartem_lib.cli.arguments import PIXEL_NM, Commands, Options, command, given, number
-
-_CORE_OPTIONS = ("-c", "--cores", "-j", "--jobs", "--profile")
 
 
 def add_commands(commands: Commands) -> None:
@@ -80,57 +77,49 @@ def init(options: Options) -> None:
 
 def plan(options: Options) -> None:
     """Show tiles, time and storage against a uniform scan, without touching the microscope."""
-    from smartem_lib.pipeline.preflight import check_inputs
+    from smartem_lib.pipeline.preflight import check_inputs, check_plugins, warn_of_slips
     from smartem_lib.pipeline.project import Project
-    from smartem_lib.wafer.estimate import describe, estimate
+    from smartem_lib.pipeline.status import estimate_project
+    from smartem_lib.wafer.estimate import describe
 
     project = Project.open(options.folder)
     if not (sections := check_inputs(project)):
         raise SmartEMError(
             f"{options.folder}: has no microscope, so no plan. Try `smartem status`."
         )
+    check_plugins(project)
+    warn_of_slips(project, sections)
     if options.draw:
         from smartem_lib.wafer.draw import draw_wafer
 
         if options.draw.suffix.lower() not in (".png", ".svg", ".pdf"):
             raise SmartEMError(f"{options.draw}: give a name that ends in .png, .svg or .pdf.")
         draw_wafer(sections).savefig(options.draw, dpi=130)
-    figures = estimate(sections, project.config, options.uniform_ns)
+    figures = estimate_project(project, sections, options.uniform_ns)
     print(json.dumps(figures, indent=1) if options.json else describe(figures))
 
 
 def run(options: Options) -> None:
-    """Run the workflow. Targets: all (the default), acquire, analysis, stitch and more."""
-    import cv2  # noqa: F401  A broken OpenCV should fail here, with a remedy, not inside a job.
-    from snakemake.cli import main
+    """Run the workflow. Targets: all (the default), acquire, analysis, stitch and more.
 
-    if not options.folder.is_dir():
-        raise SmartEMError(
-            f"{options.folder}: not found. Make it with `smartem init {options.folder}`."
-        )
-    has_cores = any(argument.startswith(_CORE_OPTIONS) for argument in options.arguments)
-    cores = [] if has_cores else ["--cores", "all"]
-    sys.argv = [
-        "snakemake",
-        *cores,
-        "--snakefile",
-        str(snakefile()),
-        "--directory",
-        str(options.folder),
-        *options.arguments,
-    ]
-    main()
+    Options after DIR go to Snakemake. --verbose shows each job instead of a line for each stage.
+    """
+    from smartem_lib.pipeline.launch import launch
+
+    launch(options.folder, options.arguments)
 
 
 def view(options: Options) -> None:
     """Serve the results, and print a link that opens them in Neuroglancer."""
     from smartem_lib.export.server import make_server
-    from smartem_lib.export.viewer import viewer_url
+    from smartem_lib.export.viewer import viewer_state, viewer_url
     from smartem_lib.pipeline.project import Project
 
     project = Project.open(options.folder)
     with make_server(project.results, options.host, options.port) as server:
         base_url = f"http://{options.host}:{server.server_port}"
-        print(f"Neuroglancer: {viewer_url(project, base_url)}")
+        config = project.config
+        state = viewer_state(project.outputs, base_url, config.imaging, config.volumes_switched_off)
+        print(f"Neuroglancer: {viewer_url(state, base_url)}")
         print(f"Report: {base_url}/report.html\nCtrl-C stops the server.", flush=True)
         server.serve_forever()

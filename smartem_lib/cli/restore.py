@@ -61,7 +61,7 @@ def add_commands(commands: Commands) -> None:
 
 def isotropic(options: Options) -> None:
     """Give a stack sections as thin as its pixels, and fill its lost sections and defects."""
-    from smartem_lib.pipeline.workers import prepare_process
+    from smartem_lib.core.workers import prepare_process
     from smartem_lib.restore.source import Source
     from smartem_lib.restore.tiff_stack import load_stack
 
@@ -151,7 +151,8 @@ def _as_project(options: Options, inpaint: bool) -> "Project":
 def _restore(options: Options, project: "Project", source: "Source", scratch: Path) -> None:
     from dataclasses import replace
 
-    from smartem_lib.pipeline.workers import Workers, available_cores
+    from smartem_lib.core.workers import available_cores
+    from smartem_lib.pipeline.workers import DaskWorkers
     from smartem_lib.restore.inpaint import Inpainter
     from smartem_lib.restore.isotropic import Reconstructor, output_depth, section_of
     from smartem_lib.restore.tiff_stack import empty_volume, save_stack
@@ -165,10 +166,11 @@ def _restore(options: Options, project: "Project", source: "Source", scratch: Pa
     models = {
         role: (options.save_models or scratch) / f"{role}.safetensors" for role in settings.roles
     }
-    prepare(project, source, factor, cores, models)
+    starts = {role: model.path for role, model in project.models().items()}
+    prepare(source, factor, starts, settings.network, settings.minutes, cores, models)
     result, sections, frame = source.volume, source.volume.depth, source.volume.box().shape
     depth, stacks = output_depth(sections, factor), {}
-    with Workers(project.config.compute, cores) as workers:
+    with DaskWorkers(project.config.compute, cores) as workers:
         if settings.inpaint:
             result = empty_volume(scratch / "repaired", (sections, *frame), result.dtype)
             made_up = empty_volume(scratch / "synthesized", (sections, *frame), "uint8")

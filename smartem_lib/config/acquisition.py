@@ -1,7 +1,7 @@
 """Settings for the wafer, the microscope and its simulator."""
 
 import re
-from typing import Literal, Self
+from typing import Any, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
 
@@ -9,6 +9,7 @@ from smartem_lib.config.group import Group, Seconds, Share
 
 MAX_GRID_SIDE = 1000
 MAX_SECTIONS = 100_000
+MAX_TILES = 10_000_000
 
 
 class Wafer(Group):
@@ -68,17 +69,22 @@ class Overheads(Group):
 Autofunction = Literal["contrast", "focus", "lens_alignment", "stigmator"]
 
 
-class Microscope(Group):
+class Instrument(Group):
     """The instrument."""
 
-    driver: Literal["simulator", "autoscript", "none"] = "simulator"
-    """`none` is for imported tiles, and for a machine that only analyses."""
+    driver: str = "simulator"
+    """`simulator`, `autoscript`, or the name of a plug-in. `none` is for imported tiles, and for a
+    machine that only analyses."""
+    options: dict[str, Any] = Field({})
+    """A plug-in driver's own settings."""
     allow_hardware: bool = False
-    """Must be true before the `autoscript` driver connects."""
+    """Must be true before a driver connects to a real instrument."""
     host: str | None = None
     """Address of the AutoScript server."""
     port: int = Field(7520, ge=1, le=65_535)
     """Port of the AutoScript server."""
+    application_file: str | None = None
+    """AutoScript's patterning application file. Empty: `None`, or `Si` if that is refused."""
     section_autofunctions: tuple[Autofunction, ...] = (
         "contrast",
         "focus",
@@ -114,7 +120,7 @@ class Faults(Group):
     """A scan with a larger share of its pixels at either end of the range is saturated."""
 
 
-class Simulator(Group):
+class Simulation(Group):
     """The simulated microscope and its specimen. Errors are standard deviations."""
 
     specimen: str | None = None

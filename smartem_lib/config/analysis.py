@@ -6,6 +6,9 @@ from pydantic import Field, model_validator
 
 from smartem_lib.config.group import Group, Share
 
+MATCH_DEPTH = 3
+"""A section that cannot be matched is bridged by trying this many nearer the root."""
+
 
 class Borders(Group):
     """Border prediction on fused tiles (FUSEDEM2B)."""

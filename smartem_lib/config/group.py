@@ -1,6 +1,6 @@
 """What all groups of settings have in common."""
 
-from typing import Annotated, Any
+from typing import Annotated, Any, Self
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationInfo, field_validator
 
@@ -12,7 +12,15 @@ Share = Annotated[float, Field(ge=0, le=1)]
 
 
 class Group(BaseModel):
-    """Unknown keys are errors. The docstring below each field is its entry in the manual."""
+    """A group of settings, and the base class of a plug-in's options. Unknown keys are errors.
+
+    The docstring below each field is its entry in the manual.
+
+    >>> class Options(Group):
+    ...     gain: float = 1
+    >>> Options(gain="2.5").gain
+    2.5
+    """
 
     model_config = ConfigDict(
         extra="forbid",
@@ -33,3 +41,7 @@ class Group(BaseModel):
         if value is None and isinstance(field.default, Group):
             return {}
         return value
+
+    def changed(self, **values: Any) -> Self:
+        """A copy with other values, which are checked."""
+        return self.model_validate(self.model_dump() | values)

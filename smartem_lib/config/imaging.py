@@ -1,7 +1,7 @@
 """Settings for how a tile is scanned."""
 
 from itertools import pairwise
-from typing import Annotated, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
 
@@ -18,7 +18,7 @@ class Cascade(Group):
     classifiers: str | None = None
     """The folder that holds count_N.safetensors for each count N."""
     counts: tuple[Annotated[int, Field(ge=1, le=256)], ...] = (1, 4, 12, 44)
-    """How many scans, of scan_dwell_ns each, lie behind the image at each stage."""
+    """How many scans, of scan_dwell_ns each, lie behind the image at each rung."""
     threshold: float = Field(0.1, gt=0, lt=1)
     """A place moves up if its probability exceeds this times the step over the full count."""
     carry_targets: bool = True
@@ -43,6 +43,9 @@ class Cascade(Group):
         return self.counts if self.carry_targets else self.counts[:-1]
 
 
+_MODEL_KEYS = [
+    f"{name}_model" for name in ("decision", "review", "error", "gain", "include", "exclude")
+]
 _MASKED_RESCAN_KEYS = (
     "rescan_dwell_ns",
     "rescan_rate",
@@ -52,12 +55,18 @@ _MASKED_RESCAN_KEYS = (
     "share_budget",
     "max_offset_px",
     "edge_artefact_below_ns",
-    *(f"{name}_model" for name in ("decision", "review", "error", "gain", "include", "exclude")),
+    *_MODEL_KEYS,
 )
 
 
 class Imaging(Group):
-    """How a tile is scanned. These cannot change once raw/ holds scans."""
+    """How a tile is scanned. These cannot change once raw/ holds scans.
+
+    Its arguments are the config's `imaging` keys. Dwells are in ns, and `pixel_nm` is in nm.
+
+    >>> Imaging(scan_dwell_ns=75, rescan_rate=0.1, rescan_dwell_ns=800).effective_dwell_ns
+    155.0
+    """
 
     tile_width_px: int = Field(2048, ge=128, le=8192)
     """Frame width."""
@@ -71,9 +80,12 @@ class Imaging(Group):
     """Rescan dwell. Effective dwell is at most scan_dwell_ns + rescan_rate x rescan_dwell_ns."""
     rescan_rate: Share = 0.1
     """The largest share of the pixels that is rescanned. 0 gives a uniform scan."""
-    policy: Literal["gain", "errnet", "cascade"] = "gain"
+    policy: str = "gain"
     """`gain` rescans where most VI is saved per nanosecond. `errnet` is the paper's policy.
-    `cascade` repeats scans of the rectangles that may hold a structure."""
+    `cascade` repeats scans of the rectangles that may hold a structure. Any other name is that of
+    a plug-in."""
+    policy_options: dict[str, Any] = Field({})
+    """A plug-in policy's own settings."""
     rounds: int = Field(1, ge=1, le=12)
     """Rescans per tile. Each is decided afresh, and gets an equal part of the rescan time."""
     round_growth: float = Field(2, ge=1, le=4)
@@ -104,6 +116,22 @@ class Imaging(Group):
     exclude_model: str | None = None
     """EMEXCLUDE: a model of what is never rescanned, such as cell interiors or resin."""
     cascade: Cascade = Cascade()
+
+    @classmethod
+    def recommended(cls, effective_dwell_ns: float = 155, pixel_nm: float = 4) -> Self:
+        """The best known schedule that spends at most this many ns of beam time on each pixel.
+
+        >>> round(Imaging.recommended(effective_dwell_ns=155, pixel_nm=6).effective_dwell_ns)
+        155
+        """
+        scan_ns, rate = 25 * max(round(effective_dwell_ns / 75), 1), 0.26
+        return cls(
+            pixel_nm=pixel_nm,
+            scan_dwell_ns=scan_ns,
+            rounds=4,
+            rescan_rate=rate,
+            rescan_dwell_ns=(effective_dwell_ns - scan_ns) / rate,
+        )
 
     @property
     def tile_shape(self) -> tuple[int, int]:
@@ -142,6 +170,10 @@ class Imaging(Group):
 
     @model_validator(mode="after")
     def _check_cascade(self) -> Self:
+        if self.policy not in ("gain", "errnet", "cascade"):
+            for key in _MODEL_KEYS:
+                if getattr(self, key):
+                    raise ValueError(f"{key} has no effect on a plug-in policy; remove it")
         if self.policy != "cascade":
             if self.cascade != Cascade():
                 raise ValueError("the keys under cascade go with policy: cascade")
@@ -168,7 +200,9 @@ class Imaging(Group):
             and (self.rounds > 1 or self.rescan_dwell_ns <= self.scan_dwell_ns)
         ):
             raise ValueError("fusion: substitute needs one round, slower than the first scan")
-        if self.gain_model if self.policy == "errnet" else self.error_model:
+        if (self.gain_model and self.policy != "gain") or (
+            self.error_model and self.policy != "errnet"
+        ):
             raise ValueError(
                 "error_model goes with policy: errnet, and gain_model with policy: gain"
             )

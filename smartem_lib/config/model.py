@@ -20,9 +20,9 @@ class Config(Group):
     wafer: acquisition.Wafer = acquisition.Wafer()
     imaging: Imaging = Imaging()
     multiresolution: regions.Multiresolution = regions.Multiresolution()
-    microscope: acquisition.Microscope = acquisition.Microscope()
+    microscope: acquisition.Instrument = acquisition.Instrument()
     faults: acquisition.Faults = acquisition.Faults()
-    simulator: acquisition.Simulator = acquisition.Simulator()
+    simulator: acquisition.Simulation = acquisition.Simulation()
     calibration: learning.Calibration = learning.Calibration()
     training: learning.Training = learning.Training()
     borders: analysis.Borders = analysis.Borders()
@@ -36,6 +36,18 @@ class Config(Group):
     restore: analysis.Restore = analysis.Restore()
     export: analysis.Export = analysis.Export()
     compute: analysis.Compute = analysis.Compute()
+
+    @property
+    def volumes_switched_off(self) -> list[str]:
+        wanted = {
+            "homogenized": self.homogenize.enabled,
+            "zones": self.synapses.enabled,
+            "repaired": self.restore.inpaint,
+            "synthesized": self.restore.inpaint,
+            "isotropic": self.restore.isotropic,
+            "uncertainty": self.restore.ensemble,
+        }
+        return [volume for volume, is_wanted in wanted.items() if not is_wanted]
 
     @model_validator(mode="after")
     def _check_across_groups(self) -> Self:

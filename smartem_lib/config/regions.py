@@ -68,3 +68,8 @@ class Multiresolution(Group):
         if changed and not self.regions:
             raise ValueError(f"{changed[0]} has no effect without regions")
         return self
+
+
+def mosaic_name(mosaic: str, region: str) -> str:
+    """In a multi-resolution project, the overview and each region are mosaics of their own."""
+    return f"{mosaic}+{region}"

@@ -15,11 +15,15 @@ def _yaml_value(value: object) -> str:
     return "" if value is None else json.dumps(value, ensure_ascii=False)
 
 
+def _summary(group: Group) -> str:
+    return (group.__doc__ or "").partition("\n\n")[0]
+
+
 def _yaml_lines(group: Group, indent: str) -> Iterator[str]:
     values = group.model_dump(mode="json")
     for name, field in type(group).model_fields.items():
         value = getattr(group, name)
-        description = value.__doc__ if isinstance(value, Group) else field.description
+        description = _summary(value) if isinstance(value, Group) else field.description
         if isinstance(value, Group) and not indent:
             yield ""
         for line in textwrap.wrap(description or "", 96 - len(indent)):
@@ -36,7 +40,7 @@ def as_yaml(config: Config) -> str:
 
 
 def _table_lines(group: Group, prefix: str) -> Iterator[str]:
-    yield from (f"## {prefix[:-1] or 'General'}", "", group.__doc__ or "", "")
+    yield from (f"## {prefix[:-1] or 'General'}", "", _summary(group), "")
     yield from ("| Key | Default | Meaning |", "|---|---|---|")
     values = group.model_dump(mode="json")
     subgroups = {name: value for name, value in group if isinstance(value, Group)}

@@ -1,12 +1,10 @@
 """From synapses between supervoxels to connections between neurons."""
 
-from typing import Any
-
 import networkx as nx
 import pandas as pd
 
 from smartem_lib.core.files import replacing
-from smartem_lib.pipeline.job import Job
+from smartem_lib.store.results import Results
 from smartem_lib.store.tables import load_table, publish_table
 
 # Ten pixels of full certainty. With less, the network has seen no such side.
@@ -42,27 +40,26 @@ def connections_of(synapses: pd.DataFrame, min_synapses: int) -> pd.DataFrame:
     return table.sort_values("synapses", ascending=False, kind="stable")
 
 
-def connectome_stage(job: Job) -> dict[str, Any]:
-    project = job.project
+def publish_connectome(results: Results, min_per_connection: int) -> dict[str, int]:
+    """Write the tables of synapses and connections and the wiring graph, and count them."""
     found = assign_partners(
-        *(load_table(project.graph(name)) for name in ("synapses", "sites", "assignment"))
+        *(load_table(results.graph(name)) for name in ("synapses", "sites", "assignment"))
     )
     is_autapse = (found.pre == found.post) & (found.pre > 0)
-    synapses, neurons = found[~is_autapse], load_table(project.table("neurons")).set_index("neuron")
-    connections = connections_of(synapses, job.config.synapses.min_per_connection)
+    synapses, neurons = found[~is_autapse], load_table(results.table("neurons")).set_index("neuron")
+    connections = connections_of(synapses, min_per_connection)
     graph = nx.from_pandas_edgelist(connections, "pre", "post", True, nx.DiGraph)
     shown = neurons[neurons.index.isin(graph.nodes) | (neurons["name"] != "")]
     graph.add_nodes_from(shown[["name", "volume_um3", "z", "y", "x"]].to_dict("index").items())
-    with replacing(project.results / "tables" / "connectome.graphml") as partial:
+    with replacing(results.root / "tables" / "connectome.graphml") as partial:
         nx.write_graphml_xml(graph, partial, named_key_ids=True)
     for side in ("pre", "post"):
         connections[f"{side}_name"] = connections[side].map(neurons["name"]).astype(str)
-    publish_table(project.table("synapses"), synapses)
-    publish_table(project.table("connections"), connections)
-    figures = {
+    publish_table(results.table("synapses"), synapses)
+    publish_table(results.table("connections"), connections)
+    return {
         "synapses": len(synapses),
         "autapses": int(is_autapse.sum()),
         "synapses_without_partner": int(((synapses.pre == 0) | (synapses.post == 0)).sum()),
         "connections": len(connections),
     }
-    return {"figures": figures}

@@ -3,20 +3,16 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import cv2
 import numpy as np
 import pandas as pd
 
-from smartem_lib.config.analysis import Synapses
 from smartem_lib.connectome.components import Pieces, join_blocks, label_block
 from smartem_lib.core.geometry import Box
-from smartem_lib.pipeline.job import Job
-from smartem_lib.pipeline.workers import Workers
+from smartem_lib.core.workers import Workers
 from smartem_lib.segment.slabs import NO_SECTION, SlabNetwork, unbroken_runs
 from smartem_lib.segment.tally import add_up, tally
-from smartem_lib.store.tables import write_table
 from smartem_lib.store.tiles import to_bytes
 from smartem_lib.store.volume import Volume
 
@@ -26,17 +22,12 @@ _NEGLIGIBLE = 0.05
 _SITE_SUMS = [f"{side}{axis}" for side in ("pre", "post") for axis in ("", "_z", "_y", "_x")]
 
 
-def _network(job: Job, name: str) -> SlabNetwork:
-    fused = Volume(job.project.volume("fused"))
-    return SlabNetwork(*job.project.models()[name], [fused], job.params["context"])
-
-
-def zones_stage(job: Job) -> None:
-    network, zones = _network(job, "synapses"), Volume(job.project.volume("zones"))
-    planes = job.params["planes"]
+def predict_zones(
+    network: SlabNetwork, zones: Volume, planes: Sequence[int], workers: Workers
+) -> None:
     blocks = [(z, box) for z in planes for box in network.volumes[0].filled_blocks([z])]
-    job.workers.map(partial(_predict_zones, network, zones), blocks, "active zones")
-    zones.build_pyramid(planes, job.workers)
+    workers.map(partial(_predict_zones, network, zones), blocks, "active zones")
+    zones.build_pyramid(planes, workers)
 
 
 def _predict_zones(network: SlabNetwork, zones: Volume, block: tuple[int, Box]) -> None:
@@ -46,19 +37,11 @@ def _predict_zones(network: SlabNetwork, zones: Volume, block: tuple[int, Box]) 
     zones.write(*block, to_bytes(probability) * kept)
 
 
-def synapses_stage(job: Job) -> dict[str, Any]:
-    zones, supervoxels = (Volume(job.project.volume(name)) for name in ("zones", "supervoxels"))
-    finder = SynapseFinder(zones, job.config.synapses, (_network(job, "partners"), supervoxels))
-    synapses, sites = finder.find(job.params["context"], job.workers)
-    write_table(job.project.graph("synapses"), synapses)
-    write_table(job.project.graph("sites"), sites)
-    return {"synapses": len(synapses)}
-
-
 @dataclass(frozen=True)
 class SynapseFinder:
     zones: Volume
-    settings: Synapses
+    threshold: float
+    min_volume_nm3: float
     partners: tuple[SlabNetwork, Volume] | None = None
     """The network that tells the two sides, and the supervoxels."""
 
@@ -81,7 +64,7 @@ class SynapseFinder:
 
         sums, sites = pooled(partial_sums, "synapse"), pooled(partial_sites, "synapse", "id")
         section_nm, pixel_nm = self.zones.voxel_nm
-        sums = sums[sums.pixels * section_nm * pixel_nm**2 >= self.settings.min_volume_nm3]
+        sums = sums[sums.pixels * section_nm * pixel_nm**2 >= self.min_volume_nm3]
         synapses = sums[["z", "y", "x"]].div(sums.pixels, axis=0)
         synapses = synapses.assign(voxels=sums.pixels, score=sums.score / sums.pixels / 255)
         synapses = synapses.sort_values(["z", "y", "x"])
@@ -107,7 +90,7 @@ class SynapseFinder:
         rank, planes, box = block
         padded = [*planes, NO_SECTION][: _BLOCK_SECTIONS + 1]
         scores = self.zones.read_planes(padded, box.with_next())
-        labels, pieces = label_block(scores > 255 * self.settings.threshold, (rank, *box.origin))
+        labels, pieces = label_block(scores > 255 * self.threshold, (rank, *box.origin))
         z, y, x = where = np.nonzero(labels)
         sums = tally(
             {"synapse": labels[where]},

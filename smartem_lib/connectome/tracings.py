@@ -1,38 +1,44 @@
-"""The stage that finds the supervoxel at each node of the traced skeletons."""
+"""Finding the supervoxel at each node of the traced skeletons."""
 
+from collections.abc import Sequence
 from functools import partial
-from typing import Any
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 from smartem_lib.core.errors import SmartEMError
 from smartem_lib.core.geometry import Box
-from smartem_lib.pipeline.job import Job
-from smartem_lib.pipeline.workers import Workers
+from smartem_lib.core.workers import Workers
 from smartem_lib.readers.skeletons import read_skeletons
-from smartem_lib.store.tables import write_table
+from smartem_lib.store.results import Results
+from smartem_lib.store.tables import load_table, write_table
 from smartem_lib.store.volume import Volume
 
 # CATMAID puts a node on its section's upper face, where rounding must not tip it over.
 _FACE_TOLERANCE = 0.01
 
 
-def skeletons_stage(job: Job) -> dict[str, Any]:
-    settings, supervoxels = job.config.proofreading, Volume(job.project.volume("supervoxels"))
-    source = job.project.path(settings.skeletons or "")
+def place_skeletons(
+    results: Results, source: Path, unit_nm: float, origin_nm: Sequence[float], workers: Workers
+) -> dict[str, int]:
+    supervoxels = Volume(results.volume("supervoxels"))
     nodes, (section_nm, pixel_nm) = read_skeletons(source), supervoxels.voxel_nm
     axes = ["x", "y", "z"]
-    nodes[axes] = nodes[axes] * settings.skeleton_unit_nm - settings.skeleton_origin_nm
+    nodes[axes] = nodes[axes] * unit_nm - tuple(origin_nm)
     voxels = nodes[axes[::-1]].to_numpy() / [section_nm, pixel_nm, pixel_nm]
-    nodes["id"] = ids_at(supervoxels, np.floor(voxels + _FACE_TOLERANCE), job.workers)
+    nodes["id"] = ids_at(supervoxels, np.floor(voxels + _FACE_TOLERANCE), workers)
     if not nodes.id.any():
         raise SmartEMError(
             f"{source}: no node lies in the segmented tissue. Check proofreading.skeleton_unit_nm "
             "and skeleton_origin_nm."
         )
-    write_table(job.project.graph("skeletons"), nodes)
+    write_table(results.graph("skeletons"), nodes)
     return {"nodes": len(nodes), "nodes_in_tissue": int((nodes.id > 0).sum())}
+
+
+def nodes_in_tissue(results: Results) -> pd.DataFrame:
+    return load_table(results.graph("skeletons")).query("id > 0")
 
 
 def ids_at(volume: Volume, voxels: np.ndarray, workers: Workers) -> np.ndarray:

@@ -35,6 +35,11 @@ def replacing(path: Path) -> Iterator[Path]:
         partial.unlink(missing_ok=True)
 
 
+def resolved(folder: Path, configured: str) -> Path:
+    """A path from the config, which may be relative and may have been written on Windows."""
+    return folder / Path(configured.replace("\\", "/")).expanduser()
+
+
 def write_bytes(path: Path, content: bytes) -> None:
     with replacing(path) as partial:
         partial.write_bytes(content)

@@ -2,7 +2,7 @@
 
 Points are (y, x), y down, and whole numbers are pixel centres. There are four frames:
 
-stage    the microscope's raw stage axes, in metres, written (x, y) as the vendor does
+stage    the raw axes of the specimen stage, in metres, written (x, y) as the vendor does
 tile     pixels of one scan
 section  pixels of one stitched section; the first tile's first pixel is planned at (0, 0)
 volume   pixels of the aligned stack, with the section's index as z
@@ -197,3 +197,13 @@ def neighbouring_pairs(boxes: Sequence[Box]) -> list[tuple[int, int]]:
         touching = (shared >= 0).all(axis=1) & (shared > _CORNER_SHARE * smaller).any(axis=1)
         pairs += [(first, first + 1 + int(second)) for second in np.flatnonzero(touching)]
     return pairs
+
+
+class StagePosition(NamedTuple):
+    """Of the specimen stage, in its raw frame. An axis that is None stays where it is."""
+
+    x_m: float
+    y_m: float
+    z_m: float | None = None
+    rotation_rad: float | None = None
+    tilt_rad: float | None = None

@@ -8,6 +8,8 @@ from typing import TypeVar
 T = TypeVar("T")
 
 _INTERVAL_S = 5.0
+_NOTE = logging.INFO + 5
+_PREFIXES = {_NOTE: "note: ", logging.WARNING: "warning: ", logging.ERROR: "error: "}
 log = logging.getLogger("smartem")
 
 
@@ -37,7 +39,19 @@ def progress(items: Iterable[T], label: str, total: int) -> Iterator[T]:
             log.info("%s: %d of %d, %s left", label, done, total, left)
 
 
+def note(message: str, *arguments: object) -> None:
+    """Log a finding that is shown even where progress is not."""
+    log.log(_NOTE, message, *arguments)
+
+
+class _Prefixed(logging.Formatter):
+    def format(self, record: logging.LogRecord) -> str:
+        return _PREFIXES.get(record.levelno, "") + super().format(record)
+
+
 def log_to(*handlers: logging.Handler) -> None:
+    for handler in handlers:
+        handler.setFormatter(_Prefixed())
     log.handlers = list(handlers)
     log.setLevel(logging.INFO)
     log.propagate = False

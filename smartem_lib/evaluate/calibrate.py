@@ -10,11 +10,12 @@ from typing import Any
 import numpy as np
 import pandas as pd
 
-from smartem_lib.config import Config
+from smartem_lib.config.acquisition import Overheads
 from smartem_lib.config.group import MIN_DWELL_NS
 from smartem_lib.config.imaging import Imaging
+from smartem_lib.config.learning import Calibration
 from smartem_lib.evaluate.speedup import UniformCurve
-from smartem_lib.evaluate.trials import Trial, with_settings
+from smartem_lib.evaluate.trials import Trial
 from smartem_lib.wafer.estimate import tile_wall_seconds
 
 CLOCKS = ("beam", "wall")
@@ -23,23 +24,31 @@ _MAX_ROUNDS = 6
 _RATES = (0.02, 0.5)
 
 
-def budget_ns(config: Config) -> float:
-    """Time for each pixel of the volume, before overlap and overheads."""
-    settings = config.calibration
-    voxels = (
-        math.prod(settings.volume_um) * 1e9 / (config.imaging.pixel_nm**2 * config.wafer.section_nm)
-    )
-    return settings.days * 86_400e9 / voxels
+@dataclass(frozen=True)
+class Question:
+    """What the lab asks, and of what instrument."""
+
+    settings: Calibration
+    imaging: Imaging
+    overheads: Overheads
+    section_nm: float
+
+    @property
+    def budget_ns(self) -> float:
+        """Time for each pixel of the volume, before overlap and overheads."""
+        voxel_nm3 = self.imaging.pixel_nm**2 * self.section_nm
+        return self.settings.days * 86_400 / math.prod(self.settings.volume_um) * voxel_nm3
+
+    def overhead_ns(self, clock: str, rescans: float) -> float:
+        """What the clock adds to the effective dwell."""
+        tile_px = math.prod(self.imaging.tile_shape)
+        fixed_s = tile_wall_seconds(tile_px, 0, rescans, self.overheads)
+        return fixed_s / tile_px * 1e9 if clock == "wall" else 0.0
 
 
-def overhead_ns(config: Config, clock: str, rescans: float) -> float:
-    """What the clock adds to the effective dwell."""
-    tile_px = math.prod(config.imaging.tile_shape)
-    fixed_s = tile_wall_seconds(tile_px, 0, rescans, config.microscope.overheads)
-    return fixed_s / tile_px * 1e9 if clock == "wall" else 0.0
-
-
-def candidate_trials(config: Config, imaging: Imaging, dwells_ns: Sequence[float]) -> list[Trial]:
+def candidate_trials(
+    question: Question, imaging: Imaging, dwells_ns: Sequence[float]
+) -> list[Trial]:
     """Every schedule that can be replayed from frames at these dwells, each used once."""
     frames, trials = Counter(dwells_ns), {}
     for scan_ns, round_ns in product(frames, frames):
@@ -48,14 +57,13 @@ def candidate_trials(config: Config, imaging: Imaging, dwells_ns: Sequence[float
             if round_ns <= scan_ns or not needed <= frames:
                 break
             budgets_ns = [
-                budget_ns(config) - overhead_ns(config, clock, rounds) for clock in CLOCKS
+                question.budget_ns - question.overhead_ns(clock, rounds) for clock in CLOCKS
             ]
-            for effective_ns in (*config.calibration.effective_dwells_ns, *budgets_ns):
+            for effective_ns in (*question.settings.effective_dwells_ns, *budgets_ns):
                 rate = math.floor((effective_ns - scan_ns) / (rounds * round_ns) * 1e4) / 1e4
                 if _RATES[0] <= rate <= _RATES[1]:
                     name = f"{scan_ns:g} ns + {rounds} round(s) from {rate:.2%} at {round_ns:g} ns"
-                    schedule = with_settings(
-                        imaging,
+                    schedule = imaging.changed(
                         scan_dwell_ns=scan_ns,
                         rescan_dwell_ns=rounds * round_ns,
                         rescan_rate=rate,
@@ -66,14 +74,16 @@ def candidate_trials(config: Config, imaging: Imaging, dwells_ns: Sequence[float
 
 
 @dataclass(frozen=True)
-class Calibration:
-    config: Config
+class Calibrator:
+    question: Question
     curve: UniformCurve
     schedules: pd.DataFrame
     """For each candidate: its settings, mean VI, and cost by each clock in ns per pixel."""
 
     @classmethod
-    def of(cls, config: Config, outcomes: pd.DataFrame, trials: Sequence[Trial]) -> "Calibration":
+    def of(
+        cls, question: Question, outcomes: pd.DataFrame, trials: Sequence[Trial]
+    ) -> "Calibrator":
         curve, mean_vi = UniformCurve.of(outcomes), outcomes.groupby("trial").vi.mean()
         rows = [
             {
@@ -83,14 +93,14 @@ class Calibration:
             }
             | {
                 f"{c}_ns": trial.imaging.effective_dwell_ns
-                + overhead_ns(config, c, trial.imaging.rounds)
+                + question.overhead_ns(c, trial.imaging.rounds)
                 for c in CLOCKS
             }
             | trial.imaging.model_dump(include=set(SCHEDULE_KEYS))
             for trial in trials
         ]
         columns = ["schedule", "vi", "equal_vi_dwell_ns", "beam_ns", "wall_ns", *SCHEDULE_KEYS]
-        return cls(config, curve, pd.DataFrame(rows, columns=columns))
+        return cls(question, curve, pd.DataFrame(rows, columns=columns))
 
     def answers(self) -> Iterator[dict[str, Any]]:
         for clock in CLOCKS:
@@ -98,8 +108,8 @@ class Calibration:
             yield {"scenario": "quality", "clock": clock, **self._fastest_at_quality(clock)}
 
     def _best_within_budget(self, clock: str) -> dict[str, Any]:
-        budget = budget_ns(self.config)
-        uniform_ns = budget - overhead_ns(self.config, clock, 0)
+        budget = self.question.budget_ns
+        uniform_ns = budget - self.question.overhead_ns(clock, 0)
         if uniform_ns < MIN_DWELL_NS:
             return {
                 "verdict": f"No scan fits: the overheads leave {uniform_ns:.0f} ns for the beam."
@@ -114,8 +124,8 @@ class Calibration:
         )
 
     def _fastest_at_quality(self, clock: str) -> dict[str, Any]:
-        uniform_ns = self.config.calibration.quality_ns or self.curve.shortest_adequate_ns()
-        faster = self.schedules[f"{clock}_ns"] < uniform_ns + overhead_ns(self.config, clock, 0)
+        uniform_ns = self.question.settings.quality_ns or self.curve.shortest_adequate_ns()
+        faster = self.schedules[f"{clock}_ns"] < uniform_ns + self.question.overhead_ns(clock, 0)
         good = self.schedules.vi <= self.curve.vi_at(uniform_ns)
         return self._answer(
             self.schedules[faster & good].sort_values(f"{clock}_ns"), uniform_ns, clock
@@ -127,7 +137,7 @@ class Calibration:
             return {
                 "verdict": f"A uniform {uniform_ns:g} ns scan is the better choice.",
                 "vi": self.curve.vi_at(uniform_ns),
-                "ns_per_px": uniform_ns + overhead_ns(self.config, clock, 0),
+                "ns_per_px": uniform_ns + self.question.overhead_ns(clock, 0),
                 "imaging": {"scan_dwell_ns": uniform_ns, "rescan_rate": 0},
             }
         best = winners.head(1).to_dict("records")[0]

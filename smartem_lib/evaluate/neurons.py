@@ -5,7 +5,7 @@ import math
 import numpy as np
 import pandas as pd
 
-from smartem_lib.evaluate.vi import Overlaps, pool_overlaps, variation_of_information
+from smartem_lib.evaluate.vi import Overlaps, pool_overlaps, vi_of
 
 
 def score_neurons(
@@ -14,7 +14,7 @@ def score_neurons(
     """`truth` has label, id and pixels. `supervoxels` is sorted, and `neurons` holds their ids."""
     assigned = neurons[np.searchsorted(supervoxels, truth.id.to_numpy())]
     overlaps = pool_overlaps([Overlaps(truth.label.to_numpy(), assigned, truth.pixels.to_numpy())])
-    vi = variation_of_information(overlaps)
+    vi = vi_of(overlaps)
     return {
         "vi_split_bits": vi.split / math.log(2),
         "vi_merge_bits": vi.merge / math.log(2),

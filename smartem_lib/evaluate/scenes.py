@@ -29,11 +29,11 @@ class SimulatedScene:
     def name(self) -> str:
         return self.image.name
 
-    def load(self) -> "_SimulatedStage":
-        return _SimulatedStage(self)
+    def load(self) -> "_LoadedSimulation":
+        return _LoadedSimulation(self)
 
 
-class _SimulatedStage:
+class _LoadedSimulation:
     def __init__(self, scene: SimulatedScene) -> None:
         clean = to_8bit_scale(scene.image.read()).astype(np.float32)
         self._scene, self._clean = scene, 255 - clean if scene.bright_membranes else clean
@@ -55,11 +55,11 @@ class RecordedScene:
     def name(self) -> str:
         return self.field.name
 
-    def load(self) -> "_RecordedStage":
-        return _RecordedStage(self.field.frames())
+    def load(self) -> "_LoadedRecording":
+        return _LoadedRecording(self.field.frames())
 
 
-class _RecordedStage:
+class _LoadedRecording:
     def __init__(self, frames: list[tuple[float, np.ndarray]]) -> None:
         self._frames, self.reference = frames[:-1], frames[-1][1]
         self.labels: np.ndarray | None = None

@@ -6,10 +6,10 @@ from typing import Any
 
 import pandas as pd
 
-from smartem_lib.config import Config
+from smartem_lib.config.acquisition import Overheads
 from smartem_lib.config.imaging import Imaging
 from smartem_lib.evaluate.speedup import compare
-from smartem_lib.evaluate.trials import Trial, uniform_trial, with_settings
+from smartem_lib.evaluate.trials import Trial, uniform_trial
 from smartem_lib.wafer.estimate import tile_wall_seconds
 
 UNIFORM_DWELLS_NS = (25, 50, 75, 155, 300, 500, 700, 1000)
@@ -22,8 +22,7 @@ def best_schedule(imaging: Imaging, effective_ns: float, rounds: int = BEST_ROUN
     The benchmark's noise model has no edge artefact, so none is excised.
     """
     scan_ns, rate = 25 * max(round(effective_ns / 75), 1), 0.26
-    return with_settings(
-        imaging,
+    return imaging.changed(
         scan_dwell_ns=scan_ns,
         rounds=rounds,
         rescan_rate=rate,
@@ -36,9 +35,11 @@ def uniform_trials(imaging: Imaging, *also_ns: float) -> list[Trial]:
     return [uniform_trial(imaging, dwell_ns) for dwell_ns in sorted({*UNIFORM_DWELLS_NS, *also_ns})]
 
 
-def summarise(outcomes: pd.DataFrame, trials: Sequence[Trial], config: Config) -> dict[str, Any]:
+def summarise(
+    outcomes: pd.DataFrame, trials: Sequence[Trial], overheads: Overheads
+) -> dict[str, Any]:
     """The first trial's figures at the top, then every other trial's and the uniform curve."""
-    tile_px, overheads = math.prod(config.imaging.tile_shape), config.microscope.overheads
+    tile_px = math.prod(trials[0].imaging.tile_shape)
     compared = {trial.name: compare(outcomes, trial.name) for trial in trials}
     for figures in compared.values():
         smart_s = tile_wall_seconds(

@@ -1,18 +1,20 @@
-"""The stage that tries agglomeration thresholds against labels or skeletons."""
+"""Trying agglomeration thresholds against labels or skeletons."""
 
+from collections.abc import Mapping
 from functools import partial
-from typing import Any
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
 from smartem_lib.core.errors import SmartEMError
-from smartem_lib.core.progress import log, progress
+from smartem_lib.core.progress import note, progress
+from smartem_lib.core.workers import Workers
 from smartem_lib.evaluate.neurons import expected_run_length_nm, score_neurons
-from smartem_lib.pipeline.job import Job
 from smartem_lib.readers.images import Page, list_pages
 from smartem_lib.segment.agglomerate import Graph, agglomerate
 from smartem_lib.segment.tally import add_up, tally
+from smartem_lib.store.results import Results
 from smartem_lib.store.tables import load_table, publish_table
 from smartem_lib.store.volume import Volume
 
@@ -21,25 +23,22 @@ _THRESHOLDS = np.round(np.arange(0.1, 0.91, 0.05), 2)
 _MERGE_COST = 2
 
 
-def sweep_stage(job: Job) -> dict[str, Any]:
-    """The sweep scores the agglomeration alone, without edits or joins by skeleton."""
-    project, references, traced = job.project, {}, None
-    if job.config.proofreading.labels:
-        references["labels"] = _user_labels(job)
-    elif job.params["has_truth"] and len(truth := load_table(project.graph("truth"))):
-        references["labels"] = truth
-    if job.config.proofreading.skeletons:
-        traced = load_table(project.graph("skeletons")).query("id > 0")
+def sweep_thresholds(
+    results: Results, method: str, labelled: pd.DataFrame | None, traced: pd.DataFrame | None
+) -> dict[str, float]:
+    """The best threshold against each. Edits and joins by skeleton are left out of the scores."""
+    references = {"labels": labelled} if labelled is not None and len(labelled) else {}
+    if traced is not None:
         references["skeletons"] = tally({"label": traced.skeleton.values, "id": traced.id.values})
     if not references:
         raise SmartEMError(
             "config.yaml: a sweep needs something to score against. Set proofreading.labels or "
             "proofreading.skeletons."
         )
-    nodes = load_table(project.graph("supervoxels"))
-    graph, ids, rows = Graph.of(nodes, load_table(project.graph("edges"))), nodes.id.to_numpy(), []
+    nodes = load_table(results.graph("supervoxels"))
+    graph, ids, rows = Graph.of(nodes, load_table(results.graph("edges"))), nodes.id.to_numpy(), []
     for threshold in progress(_THRESHOLDS, "sweep", len(_THRESHOLDS)):
-        neurons = agglomerate(graph, job.config.agglomerate.method, threshold)
+        neurons = agglomerate(graph, method, threshold)
         for against, truth in references.items():
             row = {"against": against, "threshold": threshold, "neurons": int(neurons.max()) + 1}
             rows.append(row | score_neurons(truth, ids, neurons))
@@ -50,17 +49,19 @@ def sweep_stage(job: Job) -> dict[str, Any]:
     table["cost"] = table.vi_split_bits + _MERGE_COST * table.vi_merge_bits
     # Of equals, the highest threshold is the safest.
     table["best"] = table.index.isin(table[::-1].groupby("against").cost.idxmin())
-    publish_table(project.results / "qc" / "sweep", table)
-    best = table[table.best].set_index("against").threshold.to_dict()
+    publish_table(results.qc("sweep"), table)
+    best: dict[str, float] = table[table.best].set_index("against").threshold.to_dict()
     for against, threshold in best.items():
-        log.info("Against the %s, the best agglomerate.threshold is %g.", against, threshold)
-    return {"best": best}
+        note("Against the %s, the best agglomerate.threshold is %g.", against, threshold)
+    return best
 
 
-def _user_labels(job: Job) -> pd.DataFrame:
-    source = job.project.path(job.config.proofreading.labels or "")
-    pages, z_of = list_pages(source), job.params["z"]
-    supervoxels = Volume(job.project.volume("supervoxels"))
+def label_overlaps(
+    results: Results, source: Path, z_of: Mapping[str, int], workers: Workers
+) -> pd.DataFrame:
+    """How the supervoxels overlap a user's label images."""
+    pages = list_pages(source)
+    supervoxels = Volume(results.volume("supervoxels"))
     if all(page.name in z_of for page in pages):
         planes = [(z_of[page.name], page) for page in pages]
     elif len(pages) == supervoxels.depth:
@@ -70,7 +71,7 @@ def _user_labels(job: Job) -> pd.DataFrame:
             f"{source}: give one image for each of the {supervoxels.depth} sections, or name "
             f"each after its section, like {min(z_of)}.png."
         )
-    tables = job.workers.map(partial(_overlaps, supervoxels), planes, "labels")
+    tables = workers.map(partial(_overlaps, supervoxels), planes, "labels")
     if not len(overlaps := add_up(tables, ["label", "id"])):
         raise SmartEMError(f"{source}: labels nothing in the segmented tissue. 0 means unlabelled.")
     return overlaps

@@ -1,8 +1,9 @@
 """Trying schedules of scans on known fields, with the code that drives the microscope."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from functools import partial
+from pathlib import Path
 from typing import Literal, Protocol
 
 import cv2
@@ -12,17 +13,16 @@ import pandas as pd
 from smartem_lib.acquire.policies import build_policy
 from smartem_lib.acquire.policy import Policy, Scanned
 from smartem_lib.acquire.ranking import RankingPolicy
-from smartem_lib.acquire.tile import Carry, rescan_tile
+from smartem_lib.acquire.tile import Carry, begin_tile, first_scan, rescan_tile
+from smartem_lib.config.analysis import Watershed
 from smartem_lib.config.imaging import Imaging
+from smartem_lib.core.workers import Workers
 from smartem_lib.evaluate.error_maps import error_density
-from smartem_lib.evaluate.vi import count_overlaps, scored_profiles, variation_of_information
+from smartem_lib.evaluate.vi import count_overlaps, scored_profiles, vi_of
 from smartem_lib.microscope.protocol import Ledger, Scanner
 from smartem_lib.nets.borders import Polarity
 from smartem_lib.nets.model import load_model
-from smartem_lib.pipeline.project import Project
-from smartem_lib.pipeline.workers import Workers
 from smartem_lib.segment.segmenter import Segmenter
-from smartem_lib.store.scans import TileScans
 
 _SCENES_PER_TASK = 4
 
@@ -31,7 +31,7 @@ class MeteredScanner(Scanner, Protocol):
     ledger: Ledger
 
 
-class Stage(Protocol):
+class LoadedScene(Protocol):
     """A field, loaded. Its images have dark membranes."""
 
     reference: np.ndarray
@@ -46,7 +46,7 @@ class Scene(Protocol):
     @property
     def name(self) -> str: ...
 
-    def load(self) -> Stage: ...
+    def load(self) -> LoadedScene: ...
 
 
 @dataclass(frozen=True)
@@ -56,18 +56,22 @@ class Trial:
     control: Literal["random", "oracle"] | None = None
 
 
-def with_settings(imaging: Imaging, **changes: object) -> Imaging:
-    return Imaging.model_validate(imaging.model_dump() | changes)
-
-
 def uniform_trial(imaging: Imaging, dwell_ns: float) -> Trial:
-    return Trial(
-        f"uniform {dwell_ns:g} ns", with_settings(imaging, scan_dwell_ns=dwell_ns, rescan_rate=0)
-    )
+    return Trial(f"uniform {dwell_ns:g} ns", imaging.changed(scan_dwell_ns=dwell_ns, rescan_rate=0))
+
+
+@dataclass(frozen=True)
+class Judge:
+    """What segments the outcome of every trial."""
+
+    borders: Path
+    watershed: Watershed
+    folder: Path = Path()
+    """Where the paths in a trial's settings start."""
 
 
 def run_trials(
-    project: Project, scenes: Sequence[Scene], trials: Sequence[Trial], workers: Workers
+    judge: Judge, scenes: Sequence[Scene], trials: Sequence[Trial], workers: Workers
 ) -> pd.DataFrame:
     """One row for each scene and trial. `vi` is in nats, against the reference's segmentation."""
     groups = [
@@ -75,41 +79,36 @@ def run_trials(
         for start in range(0, len(scenes), _SCENES_PER_TASK)
     ]
     return pd.concat(
-        workers.map(partial(_run_group, project, trials), groups, "trials"), ignore_index=True
+        workers.map(partial(_run_group, judge, trials), groups, "trials"), ignore_index=True
     )
 
 
-def _run_group(project: Project, trials: Sequence[Trial], scenes: Sequence[Scene]) -> pd.DataFrame:
+def _run_group(judge: Judge, trials: Sequence[Trial], scenes: Sequence[Scene]) -> pd.DataFrame:
     """The scenes of a group stand for the tiles of one section, which may share their budget."""
     segmenter = Segmenter(
-        load_model(*project.models()["borders"]),
+        load_model(judge.borders, "borders"),
         trials[0].imaging.pixel_nm,
-        project.config.watershed,
+        judge.watershed,
     )
-    stages = [scene.load() for scene in scenes]
-    references = [segmenter(stage.reference) for stage in stages]
+    fields = [scene.load() for scene in scenes]
+    references = [segmenter(field.reference) for field in fields]
     truths = [
         {"vi": scored_profiles(reference)}
         | ({} if s.labels is None else {"vi_labels": scored_profiles(s.labels)})
-        for s, reference in zip(stages, references, strict=True)
+        for s, reference in zip(fields, references, strict=True)
     ]
     rows = []
     for trial in trials:
         imaging, carry = trial.imaging, Carry(Polarity.given("dark"))
-        for number, stage in enumerate(stages):
-            scanner = stage.scanner(trial.name)
-            scans = TileScans(
-                scanner.scan(imaging.scan_dwell_ns),
-                imaging.scan_dwell_ns,
-                imaging.fusion == "substitute",
-            )
-            policy = _policy(project, trial, segmenter, references[number])
-            rescan_tile(scanner, policy, scans, imaging, carry, len(stages) - number)
+        for number, field in enumerate(fields):
+            scanner = field.scanner(trial.name)
+            scans = begin_tile(first_scan(scanner, imaging), imaging)
+            policy = _policy(judge.folder, trial, segmenter, references[number])
+            rescan_tile(scanner, policy, scans, imaging, carry, len(fields) - number)
             fusion = scans.fuse()
             segments = segmenter(fusion.image, fusion.dwell_ns)
             scores = {
-                k: variation_of_information(count_overlaps(t, segments)).total
-                for k, t in truths[number].items()
+                k: vi_of(count_overlaps(t, segments)).total for k, t in truths[number].items()
             }
             spent_ns = scanner.ledger.beam_seconds * 1e9 / segments.size
             rows.append(
@@ -124,7 +123,7 @@ def _run_group(project: Project, trials: Sequence[Trial], scenes: Sequence[Scene
     return pd.DataFrame(rows)
 
 
-def _policy(project: Project, trial: Trial, segmenter: Segmenter, reference: np.ndarray) -> Policy:
+def _policy(folder: Path, trial: Trial, segmenter: Segmenter, reference: np.ndarray) -> Policy:
     def spread(values: np.ndarray) -> np.ndarray:
         return cv2.GaussianBlur(values, (0, 0), trial.imaging.padding_nm / segmenter.pixel_nm + 0.1)
 
@@ -141,6 +140,4 @@ def _policy(project: Project, trial: Trial, segmenter: Segmenter, reference: np.
         return RankingPolicy(
             at_random if trial.control == "random" else knowing_the_errors, trial.imaging
         )
-    return build_policy(
-        replace(project, config=project.config.model_copy(update={"imaging": trial.imaging}))
-    )
+    return build_policy(trial.imaging, folder)

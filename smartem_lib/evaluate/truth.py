@@ -1,9 +1,8 @@
 """Scoring a simulated run against what the simulator knows."""
 
-from collections.abc import Sequence
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -11,25 +10,25 @@ import pandas as pd
 from smartem_lib.config.regions import OVERVIEW
 from smartem_lib.core.geometry import Box, Warp, apply_affine, fit_rigid
 from smartem_lib.core.resample import nearest, pixel_map
-from smartem_lib.pipeline.job import Job
+from smartem_lib.core.workers import Workers
 from smartem_lib.register.montage import Montage
 from smartem_lib.register.stack import load_alignment
 from smartem_lib.segment.tally import add_up, tally
 from smartem_lib.simulate.truth import Truth
+from smartem_lib.store.results import Results
 from smartem_lib.store.tables import write_table
 from smartem_lib.store.volume import Volume
-from smartem_lib.wafer.grid import Section
-from smartem_lib.wafer.mosaics import plan_sections
+from smartem_lib.wafer.grid import Mosaic
 
 _SAMPLES = (24, 24)
 
 
 @dataclass(frozen=True)
-class TrueSection:
+class TrueMosaic:
     """Leads from the volume frame, through our transforms, to the place in the specimen."""
 
     truth: Truth
-    planned: Section
+    planned: Mosaic
     alignment: Warp
     stitched_to_true: np.ndarray
     stitch_errors_px: np.ndarray
@@ -39,11 +38,12 @@ class TrueSection:
         return self.truth.section_to_specimen(self.planned)(in_section)
 
 
-def true_sections(job: Job, names: Sequence[str] | None = None) -> list[TrueSection]:
-    truth, sections = Truth.of(job.project), []
-    plan = {section.name: section for section in plan_sections(job.project)}
-    for record in map(job.section, names or job.params["sections"]):
-        planned, tiles = plan[record.name], Montage.load(job.project, record).tiles
+def true_mosaics(
+    truth: Truth, plan: Sequence[Mosaic], results: Results, montages: Iterable[Montage]
+) -> list[TrueMosaic]:
+    by_name, mosaics = {mosaic.name: mosaic for mosaic in plan}, []
+    for montage in montages:
+        planned, tiles = by_name[montage.mosaic.name], montage.tiles
         points = Box.of(planned.tile_shape).lattice(3, 3).reshape(-1, 2)
         stitched = np.concatenate([tile.to_section(points) for tile in tiles])
         true = np.concatenate(
@@ -51,17 +51,17 @@ def true_sections(job: Job, names: Sequence[str] | None = None) -> list[TrueSect
         )
         rigid = fit_rigid(stitched, true)
         errors_px = np.linalg.norm(apply_affine(rigid, stitched) - true, axis=1)
-        sections.append(
-            TrueSection(truth, planned, load_alignment(job.project, record.name), rigid, errors_px)
+        mosaics.append(
+            TrueMosaic(truth, planned, load_alignment(results, planned.name), rigid, errors_px)
         )
-    return sections
+    return mosaics
 
 
-def specimen_positions_px(sections: Sequence[TrueSection], frame: Box) -> np.ndarray:
+def specimen_positions_px(mosaics: Sequence[TrueMosaic], frame: Box) -> np.ndarray:
     """(section, point, 2): what each section shows at the same points of the volume."""
     points = frame.grow(-min(frame.shape) // 10).lattice(*_SAMPLES).reshape(-1, 2)
-    scale = sections[0].truth.specimen.pixel_nm / sections[0].planned.pixel_nm
-    return np.array([section(points) for section in sections]) * scale
+    scale = mosaics[0].truth.specimen.pixel_nm / mosaics[0].planned.pixel_nm
+    return np.array([mosaic(points) for mosaic in mosaics]) * scale
 
 
 def disagreement_px(positions: np.ndarray) -> float:
@@ -69,36 +69,42 @@ def disagreement_px(positions: np.ndarray) -> float:
     return float(np.median(np.linalg.norm(positions - positions.mean(axis=0), axis=-1)))
 
 
-def truth_stage(job: Job) -> dict[str, Any]:
-    sections, supervoxels = true_sections(job), Volume(job.project.volume("supervoxels"))
+def compare_with_truth(
+    results: Results,
+    mosaics: Sequence[TrueMosaic],
+    overviews: Sequence[TrueMosaic],
+    workers: Workers,
+) -> dict[str, float]:
+    """Store the supervoxels' overlaps with the true neurons, and return the registration errors."""
+    supervoxels = Volume(results.volume("supervoxels"))
     blocks = [
-        (section, box)
-        for section in sections
-        for box in supervoxels.filled_blocks([section.planned.index])
+        (mosaic, box)
+        for mosaic in mosaics
+        for box in supervoxels.filled_blocks([mosaic.planned.index])
     ]
-    tables = job.workers.map(partial(_label_overlaps, supervoxels), blocks, "truth")
-    write_table(job.project.graph("truth"), add_up(tables, ["label", "id"]))
+    tables = workers.map(partial(_label_overlaps, supervoxels), blocks, "truth")
+    write_table(results.graph("truth"), add_up(tables, ["label", "id"]))
     errors = {
-        "stitch_error_px": float(np.median(np.concatenate([s.stitch_errors_px for s in sections])))
+        "stitch_error_px": float(np.median(np.concatenate([s.stitch_errors_px for s in mosaics])))
     }
-    aligned, frame = sections, supervoxels
-    if sections[0].planned.region:
+    aligned, frame = mosaics, supervoxels
+    if mosaics[0].planned.region:
         aligned, frame = (
-            true_sections(job, job.params["reference"]),
-            Volume(job.project.volume(OVERVIEW)),
+            overviews,
+            Volume(results.volume(OVERVIEW)),
         )
         errors_px = [
-            _region_errors_px(region, aligned, supervoxels.voxel_nm[1]) for region in sections
+            _region_errors_px(region, aligned, supervoxels.voxel_nm[1]) for region in mosaics
         ]
         errors["region_error_overview_px"] = float(np.median(errors_px))
         errors["worst_region_error_overview_px"] = float(np.median(errors_px, axis=1).max())
     if len(aligned) > 1:
         errors["align_error_px"] = disagreement_px(specimen_positions_px(aligned, frame.box()))
-    return {"errors": errors}
+    return errors
 
 
 def _region_errors_px(
-    region: TrueSection, overviews: Sequence[TrueSection], fine_nm: float
+    region: TrueMosaic, overviews: Sequence[TrueMosaic], fine_nm: float
 ) -> np.ndarray:
     """How far apart in the specimen are the places that it and the nearest overview show."""
     overview = min(overviews, key=lambda other: abs(other.planned.index - region.planned.index))
@@ -108,16 +114,14 @@ def _region_errors_px(
     return np.asarray(np.linalg.norm(gaps, axis=1) * region.truth.specimen.pixel_nm / overview_nm)
 
 
-def _label_overlaps(supervoxels: Volume, block: tuple[TrueSection, Box]) -> pd.DataFrame:
-    section, box = block
-    ids = supervoxels.read(section.planned.index, box)
-    if section.planned.region:
+def _label_overlaps(supervoxels: Volume, block: tuple[TrueMosaic, Box]) -> pd.DataFrame:
+    mosaic, box = block
+    ids = supervoxels.read(mosaic.planned.index, box)
+    if mosaic.planned.region:
         # Another region may reach into this block.
-        in_section, corner = pixel_map(section.alignment, box)
-        reach = np.array(section.planned.box.shape) / 2
-        ids *= (np.abs(in_section + corner.origin - section.planned.box.centre) < reach).all(
-            axis=-1
-        )
-    positions, source = pixel_map(section, box)
-    labels = nearest(section.truth.specimen.labels(section.planned.index, source), positions)
+        in_section, corner = pixel_map(mosaic.alignment, box)
+        reach = np.array(mosaic.planned.box.shape) / 2
+        ids *= (np.abs(in_section + corner.origin - mosaic.planned.box.centre) < reach).all(axis=-1)
+    positions, source = pixel_map(mosaic, box)
+    labels = nearest(mosaic.truth.specimen.labels(mosaic.planned.index, source), positions)
     return tally({"label": labels, "id": ids})

@@ -8,6 +8,9 @@ import cv2
 import fastremap
 import numpy as np
 
+from smartem_lib.core.arguments import check_same_shape, checked_labels
+from smartem_lib.core.errors import SmartEMError
+
 EDGE_TOLERANCE_PX = 2
 
 
@@ -77,6 +80,22 @@ def vi_terms(overlaps: Overlaps) -> tuple[np.ndarray, np.ndarray]:
     return surprise_within(overlaps.truth), surprise_within(overlaps.test)
 
 
-def variation_of_information(overlaps: Overlaps) -> VI:
+def vi_of(overlaps: Overlaps) -> VI:
     split, merge = vi_terms(overlaps)
     return VI(float(split.sum()), float(merge.sum()))
+
+
+def variation_of_information(truth: np.ndarray, test: np.ndarray) -> VI:
+    """How far two label arrays of one shape disagree, leaving out pixels where `truth` is 0.
+
+    The result has `split`, `merge` and their `total`, in nats. Divide by log 2 for bits.
+
+    >>> vi = variation_of_information(np.array([1, 1, 1, 1]), np.array([5, 5, 6, 6]))
+    >>> round(vi.split, 3), vi.merge
+    (0.693, 0.0)
+    """
+    truth, test = checked_labels("truth", truth), checked_labels("test", test)
+    check_same_shape("test", test, truth.shape)
+    if not truth.any():
+        raise SmartEMError("truth: is 0 everywhere, which means unlabelled. Count labels from 1.")
+    return vi_of(count_overlaps(truth, test))

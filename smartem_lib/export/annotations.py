@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from smartem_lib.core.files import write_bytes
-from smartem_lib.pipeline.job import Job
+from smartem_lib.store.results import Results
 from smartem_lib.store.tables import load_table
 from smartem_lib.store.volume import Volume
 
@@ -17,14 +17,14 @@ from smartem_lib.store.volume import Volume
 _MAX_LISTED = 200_000
 
 
-def annotations_stage(job: Job) -> None:
-    project, folder = job.project, job.project.results / "precomputed"
-    neurons = load_table(project.table("neurons"))
+def export_annotations(results: Results, with_synapses: bool) -> None:
+    folder = results.root / "precomputed"
+    neurons = load_table(results.table("neurons"))
     numbers = ["volume_um3"]
     shutil.rmtree(folder / "synapses", ignore_errors=True)
-    if job.config.synapses.enabled:
-        synapses = load_table(project.table("synapses"))
-        write_synapses(folder / "synapses", synapses, Volume(project.volume("fused")))
+    if with_synapses:
+        synapses = load_table(results.table("synapses"))
+        write_synapses(folder / "synapses", synapses, Volume(results.volume("fused")))
         for column, side in (("outputs", "pre"), ("inputs", "post")):
             neurons[column] = neurons.neuron.map(synapses[side].value_counts()).fillna(0)
             numbers.append(column)

@@ -1,5 +1,6 @@
-"""The stage that calibrates, and writes settings, tables and plots."""
+"""Calibrating, and writing its settings, tables and plots."""
 
+from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
@@ -10,65 +11,56 @@ from matplotlib.figure import Figure
 
 from smartem_lib.core.errors import SmartEMError
 from smartem_lib.core.files import write_bytes, write_record
-from smartem_lib.core.progress import log
-from smartem_lib.evaluate.calibrate import (
-    CLOCKS,
-    Calibration,
-    budget_ns,
-    candidate_trials,
-    overhead_ns,
-)
+from smartem_lib.core.progress import note
+from smartem_lib.core.workers import Workers
+from smartem_lib.evaluate.calibrate import CLOCKS, Calibrator, Question, candidate_trials
 from smartem_lib.evaluate.scenes import RecordedScene
-from smartem_lib.evaluate.trials import run_trials, uniform_trial, with_settings
+from smartem_lib.evaluate.trials import Judge, run_trials, uniform_trial
 from smartem_lib.export.page import Chapter, write_page
-from smartem_lib.pipeline.job import Job
-from smartem_lib.store.fields import field_refs
-from smartem_lib.store.raw import CALIBRATION
+from smartem_lib.store.fields import FieldRef
 from smartem_lib.store.tables import publish_table
 
 _FIELDS_FOR_SIGNIFICANCE = 10
 
 
-def calibrate_stage(job: Job) -> None:
-    config, folder, record = (
-        job.config,
-        job.project.results / "calibration",
-        job.section(CALIBRATION),
-    )
-    fields = field_refs(job.project.raw, record)
+def calibrate(
+    folder: Path,
+    fields: Sequence[FieldRef],
+    pixel_nm: float,
+    question: Question,
+    judge: Judge,
+    is_simulated: bool,
+    workers: Workers,
+) -> None:
     dwells_ns = [dwell_ns for dwell_ns, _ in fields[0].frames()[:-1]]
-    if (config.calibration.quality_ns or 0) > dwells_ns[-1]:
+    if (question.settings.quality_ns or 0) > dwells_ns[-1]:
         raise SmartEMError(
             "config.yaml: calibration.quality_ns is beyond the longest dwell that was "
             f"compared. Lower it to {dwells_ns[-1]:g} ns."
         )
     # The frames are registered already.
-    if config.imaging.policy == "cascade":
+    if question.imaging.policy == "cascade":
         raise SmartEMError(
             "config.yaml: the target `calibrate` chooses rescans for segmentation. For a cascade, "
             "use `smartem train-cascade`."
         )
-    imaging = with_settings(config.imaging, pixel_nm=record.pixel_nm, max_offset_px=0)
-    trials = candidate_trials(config, imaging, dwells_ns)
+    imaging = question.imaging.changed(pixel_nm=pixel_nm, max_offset_px=0)
+    trials = candidate_trials(question, imaging, dwells_ns)
     uniform = [uniform_trial(imaging, dwell_ns) for dwell_ns in sorted(set(dwells_ns))]
-    outcomes = run_trials(
-        job.project, list(map(RecordedScene, fields)), uniform + trials, job.workers
-    )
-    calibration = Calibration.of(config, outcomes, trials)
+    outcomes = run_trials(judge, list(map(RecordedScene, fields)), uniform + trials, workers)
+    calibration = Calibrator.of(question, outcomes, trials)
     answers = list(calibration.answers())
     publish_table(folder / "trials", outcomes)
     publish_table(folder / "schedules", calibration.schedules)
     for answer in answers:
-        log.info(
-            "Scenario `%s` in %s time: %s", answer["scenario"], answer["clock"], answer["verdict"]
-        )
+        note("Scenario `%s` in %s time: %s", answer["scenario"], answer["clock"], answer["verdict"])
         _write_settings(folder / f"{answer['scenario']}_{answer['clock']}.yaml", answer)
     figures = {
-        "budget_ns": budget_ns(config),
+        "budget_ns": question.budget_ns,
         "shortest_adequate_ns": calibration.curve.shortest_adequate_ns(),
     }
     write_record(folder / "calibration.json", figures | {"fields": len(fields), "answers": answers})
-    _write_report(folder / "report.html", calibration, answers, len(fields))
+    _write_report(folder / "report.html", calibration, answers, len(fields), is_simulated)
 
 
 def _write_settings(path: Path, answer: dict[str, Any]) -> None:
@@ -82,12 +74,16 @@ def _write_settings(path: Path, answer: dict[str, Any]) -> None:
 
 
 def _write_report(
-    path: Path, calibration: Calibration, answers: list[dict[str, Any]], fields: int
+    path: Path,
+    calibration: Calibrator,
+    answers: list[dict[str, Any]],
+    fields: int,
+    is_simulated: bool,
 ) -> None:
     warnings = [
         "The best of many schedules was chosen on these same fields, so its VI is optimistic."
     ]
-    if calibration.config.microscope.driver == "simulator":
+    if is_simulated:
         warnings.append("These scans are simulated.")
     if fields < _FIELDS_FOR_SIGNIFICANCE:
         warnings.append(
@@ -100,7 +96,7 @@ def _write_report(
     chapters = [
         Chapter(
             "Settings",
-            f"The budget is {budget_ns(calibration.config):.2f} ns a pixel.",
+            f"The budget is {calibration.question.budget_ns:.2f} ns a pixel.",
             tables={"Answers": table},
         ),
         Chapter("Uniform scans", adequate, [_uniform_plots(calibration)]),
@@ -114,7 +110,7 @@ def _write_report(
     write_page(path, "SmartEM calibration", warnings, chapters)
 
 
-def _uniform_plots(calibration: Calibration) -> Figure:
+def _uniform_plots(calibration: Calibrator) -> Figure:
     figure, curve = Figure((11, 3.6), layout="constrained"), calibration.curve
     boxes, needs = figure.subplots(1, 2)
     names = [f"{dwell_ns:g}" for dwell_ns in curve.dwells_ns]
@@ -127,12 +123,12 @@ def _uniform_plots(calibration: Calibration) -> Figure:
     return figure
 
 
-def _schedule_plots(calibration: Calibration) -> Figure:
+def _schedule_plots(calibration: Calibrator) -> Figure:
     figure, schedules = Figure((11, 3.8), layout="constrained"), calibration.schedules
     for axes, clock in zip(figure.subplots(1, 2, sharey=True), CLOCKS, strict=True):
         dwells_ns = calibration.curve.dwells_ns
         axes.plot(
-            dwells_ns + overhead_ns(calibration.config, clock, 0), dwells_ns, "k-", label="uniform"
+            dwells_ns + calibration.question.overhead_ns(clock, 0), dwells_ns, "k-", label="uniform"
         )
         for rounds, group in schedules.groupby("rounds"):
             axes.plot(

@@ -9,7 +9,7 @@ from PIL import Image
 
 from smartem_lib.core.files import write_bytes
 from smartem_lib.core.geometry import Box
-from smartem_lib.pipeline.job import Job
+from smartem_lib.core.workers import Workers
 from smartem_lib.store.volume import Volume
 
 _TILE_PX = 512
@@ -17,9 +17,7 @@ _JPEG_QUALITY = 90
 _FOLDER_FOR_EACH_ZOOM = 4
 
 
-def catmaid_stage(job: Job) -> None:
-    name = job.params["volume"]
-    volume, folder = Volume(job.project.volume(name)), job.project.results / "catmaid" / name
+def export_catmaid(volume: Volume, folder: Path, workers: Workers) -> None:
     shutil.rmtree(folder, ignore_errors=True)
     tile_px, (section_nm, pixel_nm) = min(_TILE_PX, volume.block_px), volume.voxel_nm
     blocks = [
@@ -28,7 +26,7 @@ def catmaid_stage(job: Job) -> None:
         for z in range(volume.depth)
         for box in volume.filled_blocks([z], level)
     ]
-    job.workers.map(partial(_write_tiles, volume, folder, tile_px), blocks, f"tiles of {name}")
+    workers.map(partial(_write_tiles, volume, folder, tile_px), blocks, f"tiles of {folder.name}")
     rows, columns = volume.box().shape
     stack = {
         "dimension": {"x": columns, "y": rows, "z": volume.depth},

@@ -16,17 +16,17 @@ import yaml
 from smartem_lib.core.files import write_bytes
 from smartem_lib.core.geometry import Box
 from smartem_lib.core.progress import log, progress
+from smartem_lib.core.workers import Workers
+from smartem_lib.export.cave_messages import components_message, edges_message
 from smartem_lib.export.precomputed import layer_info, open_layer
-from smartem_lib.pipeline.job import Job
 from smartem_lib.segment.graph import connect
+from smartem_lib.store.results import Results
 from smartem_lib.store.tables import load_table, write_table
 from smartem_lib.store.volume import Volume
 
 _AXES = ["cx", "cy", "cz"]
 _DEFAULT_SPATIAL_BITS = 10
 _LAYER_BITS = 8
-# The order of the fields of ChunkEdgesMsg.
-_KINDS = ("in", "cross", "between")
 
 
 @dataclass(frozen=True)
@@ -72,22 +72,23 @@ class _Chunks:
         return pd.concat(tables).assign(**dict(zip(_AXES, chunk, strict=True)))
 
 
-def cave_stage(job: Job) -> dict[str, Any]:
-    project, folder = job.project, job.project.results / "cave"
+def export_cave(results: Results, chunk_size: tuple[int, int], workers: Workers) -> dict[str, int]:
+    """`chunk_size` is a width in pixels and a depth in sections."""
+    folder = results.root / "cave"
     shutil.rmtree(folder, ignore_errors=True)
-    chunks = _Chunks(Volume(project.volume("supervoxels")), *job.config.export.cave_chunk, folder)
+    chunks = _Chunks(Volume(results.volume("supervoxels")), *chunk_size, folder)
     every = list(product(*map(range, chunks.counts)))
-    pieces = pd.concat(job.workers.map(chunks.relabel, every, "graphene ids"), ignore_index=True)
+    pieces = pd.concat(workers.map(chunks.relabel, every, "graphene ids"), ignore_index=True)
     open_layer(folder / "supervoxels", chunks.info, 0).commit_info()
-    pieces = pieces.merge(load_table(project.graph("assignment")))
+    pieces = pieces.merge(load_table(results.graph("assignment")))
     write_table(folder / "ids.parquet", pieces[["graphene", "id", "neuron"]])
-    edges = _chunk_edges(pieces, load_table(project.graph("edges")))
+    edges = _chunk_edges(pieces, load_table(results.graph("edges")))
     by_chunk = edges.groupby(_AXES)
     for chunk, own in progress(by_chunk, "chunk edges", len(by_chunk)):
         name = "_".join(map(str, chunk))
-        content = imagecodecs.zstd_encode(_edges_message(own))
+        content = imagecodecs.zstd_encode(edges_message(own))
         write_bytes(folder / "edges" / f"edges_{name}.proto.zst", bytes(content))
-        write_bytes(folder / "components" / f"components_{name}.proto", _components_message(own))
+        write_bytes(folder / "components" / f"components_{name}.proto", components_message(own))
     write_bytes(folder / "ingest.yaml", _ingest_settings(chunks).encode())
     if apart := _neurons_apart(pieces, edges):
         log.warning("%d neurons have parts that do not touch. Merge those again in CAVE.", apart)
@@ -118,35 +119,6 @@ def _chunk_edges(pieces: pd.DataFrame, edges: pd.DataFrame) -> pd.DataFrame:
     swapped = {name: f"{name}_2" for name in pieces} | {f"{name}_2": name for name in pieces}
     mirrored = linked[linked.apart == 1].rename(columns=swapped)
     return pd.concat([linked, mirrored, alone.assign(kind="in", score=1.0)], ignore_index=True)
-
-
-def _varint(number: int) -> bytes:
-    digits = [number >> shift & 0x7F | 0x80 for shift in range(0, number.bit_length() or 1, 7)]
-    return bytes([*digits[:-1], digits[-1] & 0x7F])
-
-
-def _fields(*contents: bytes) -> bytes:
-    """A protobuf message whose fields 1, 2, ... are all of the length-delimited type."""
-    return b"".join(
-        _varint(number << 3 | 2) + _varint(len(content)) + content
-        for number, content in enumerate(contents, 1)
-    )
-
-
-def _edges_message(edges: pd.DataFrame) -> bytes:
-    columns = {"graphene": "<u8", "graphene_2": "<u8", "score": "<f4", "pixels": "<u8"}
-    return _fields(
-        *(
-            _fields(*(part[name].to_numpy(kind).tobytes() for name, kind in columns.items()))
-            for part in (edges[edges.kind == kind] for kind in _KINDS)
-        )
-    )
-
-
-def _components_message(edges: pd.DataFrame) -> bytes:
-    members = pd.Series(np.r_[edges.graphene, edges.graphene_2])
-    groups = members.groupby(np.r_[edges.neuron, edges.neuron_2]).unique()
-    return _fields(b"".join(_varint(int(n)) for ids in groups for n in (len(ids), *ids)))
 
 
 def _neurons_apart(pieces: pd.DataFrame, edges: pd.DataFrame) -> int:

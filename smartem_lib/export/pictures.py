@@ -11,8 +11,8 @@ from matplotlib.figure import Figure
 
 from smartem_lib.core.geometry import Box
 from smartem_lib.core.resample import resize, resize_labels
-from smartem_lib.register.render import PlacedTile
 from smartem_lib.register.stack import unmatched
+from smartem_lib.store.tiles import PlacedTile
 from smartem_lib.store.volume import Volume
 
 _CROP_PX = 512

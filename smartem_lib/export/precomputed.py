@@ -9,7 +9,7 @@ import numpy as np
 from cloudvolume import CloudVolume
 
 from smartem_lib.core.geometry import Box
-from smartem_lib.pipeline.job import Job
+from smartem_lib.core.workers import Workers
 from smartem_lib.store.volume import Volume
 
 _CHUNK_PX = 1024
@@ -45,12 +45,10 @@ def open_layer(folder: Path, info: dict[str, Any], level: int) -> Any:
     )
 
 
-def precomputed_stage(job: Job) -> None:
+def export_precomputed(volume: Volume, folder: Path, workers: Workers) -> None:
     """Blank chunks are written too, so that a missing file always means a lost one."""
-    name = job.params["volume"]
-    volume, folder = Volume(job.project.volume(name)), job.project.results / "precomputed" / name
     info = layer_info(volume, min(_CHUNK_PX, volume.block_px))
-    if name == "neurons":
+    if volume.is_labels:
         info |= {"mesh": "mesh", "skeletons": "skeletons", "segment_properties": "properties"}
     for scale in folder.glob("level*"):
         shutil.rmtree(scale)
@@ -60,7 +58,7 @@ def precomputed_stage(job: Job) -> None:
         for z in range(volume.depth)
         for box in volume.blocks(k)
     ]
-    job.workers.map(partial(_copy_block, volume, folder, info), blocks, f"precomputed {name}")
+    workers.map(partial(_copy_block, volume, folder, info), blocks, f"precomputed {folder.name}")
     open_layer(folder, info, 0).commit_info()
 
 

@@ -1,6 +1,7 @@
 """report.html: every stage of a run, in figures and pictures."""
 
-from collections.abc import Iterator
+from collections.abc import Collection, Iterator, Sequence
+from dataclasses import dataclass
 from typing import Any
 
 import pandas as pd
@@ -10,14 +11,16 @@ from smartem_lib.connectome.connections import connections_of
 from smartem_lib.core.files import read_record
 from smartem_lib.export import pictures
 from smartem_lib.export.page import Chapter, write_page
+from smartem_lib.export.summary import all_seams
 from smartem_lib.export.wiring import SHOWN_CONNECTIONS, wiring
-from smartem_lib.pipeline.job import Job
 from smartem_lib.register.montage import Montage
 from smartem_lib.register.stack import read_alignment, unmatched
+from smartem_lib.store.raw import MosaicRecord
+from smartem_lib.store.results import Results
 from smartem_lib.store.tables import load_table
 from smartem_lib.store.volume import Volume
 from smartem_lib.wafer.draw import draw_wafer
-from smartem_lib.wafer.mosaics import plan_sections
+from smartem_lib.wafer.grid import Mosaic
 
 _FIGURES = {
     "Acquisition": (
@@ -48,8 +51,26 @@ _FIGURES = {
 }
 
 
-def report_stage(job: Job) -> None:
-    summary = read_record(job.project.results / "summary.json")
+@dataclass(frozen=True)
+class Contents:
+    """What the report covers."""
+
+    title: str
+    mosaics: Sequence[MosaicRecord]
+    shown: Montage
+    """The one that the pictures are taken from."""
+    wafer: Sequence[Mosaic]
+    """Empty for imported tiles."""
+    unfinished: int
+    bad_sections: Sequence[str]
+    switched_off: Collection[str]
+    """Volumes that an earlier run may have left, and that are not shown."""
+    min_per_connection: int | None
+    """None without synapses."""
+
+
+def write_report(results: Results, contents: Contents) -> None:
+    summary = read_record(results.root / "summary.json")
     tables = {
         title: pd.DataFrame(
             [(k, summary[k]) for k in keys if k in summary],
@@ -58,17 +79,17 @@ def report_stage(job: Job) -> None:
         )
         for title, keys in _FIGURES.items()
     }
-    chapters = [Chapter("Summary", tables=tables), *_stage_chapters(job)]
-    title = f"SmartEM report: {job.project.root.name}"
-    write_page(job.project.results / "report.html", title, list(_warnings(job, summary)), chapters)
+    chapters = [Chapter("Summary", tables=tables), *_stage_chapters(results, contents)]
+    title = f"SmartEM report: {contents.title}"
+    write_page(results.root / "report.html", title, list(_warnings(contents, summary)), chapters)
 
 
-def _warnings(job: Job, summary: dict[str, Any]) -> Iterator[str]:
+def _warnings(contents: Contents, summary: dict[str, Any]) -> Iterator[str]:
     if summary["source"] == "simulator":
         yield "These scans are simulated."
-    if missing := job.params["unfinished"]:
-        yield f"{missing} planned section(s) are not in raw/ yet, and are left out."
-    if bad := job.config.align.bad_sections:
+    if missing := contents.unfinished:
+        yield f"{missing} planned section(s) are not whole in raw/, and are left out."
+    if bad := contents.bad_sections:
         yield f"Marked as bad and left out: {', '.join(bad)}."
     for key, problem in (
         ("flagged_tiles", "tile(s) were flagged during acquisition"),
@@ -83,22 +104,19 @@ def _warnings(job: Job, summary: dict[str, Any]) -> Iterator[str]:
             yield f"{summary[key]} {problem}."
 
 
-def _stage_chapters(job: Job) -> Iterator[Chapter]:
-    project, results = job.project, job.project.results
-    usable = [s for s in job.sections if s.name in job.params["usable"]]
-    section = usable[len(usable) // 2]
-    placed = Montage.load(project, section).tiles
+def _stage_chapters(results: Results, contents: Contents) -> Iterator[Chapter]:
+    mosaic, placed = contents.shown.mosaic, contents.shown.tiles
     tile = placed[len(placed) // 2]
-    tiles = load_table(project.table("tiles"))
-    if job.config.microscope.driver != "none":
-        yield Chapter("Wafer", figures=[draw_wafer(plan_sections(project))])
+    tiles = load_table(results.table("tiles"))
+    if contents.wafer:
+        yield Chapter("Wafer", figures=[draw_wafer(contents.wafer)])
     yield Chapter(
         "From scan to segments",
-        f"The middle of tile {section.name}/{tile.ref.name}.",
-        [pictures.panels(pictures.tile_views(tile, job.config.homogenize.enabled), 3)],
+        f"The middle of tile {mosaic.name}/{tile.ref.name}.",
+        [pictures.panels(pictures.tile_views(tile, "homogenized" not in contents.switched_off), 3)],
         {"Flagged tiles": tiles[tiles["flags"] != ""][["section", "tile", "flags"]]},
     )
-    seams = pd.concat([load_table(project.work(s.name, "seams.parquet")) for s in job.sections])
+    seams = all_seams(results, (mosaic.name for mosaic in contents.mosaics))
     yield Chapter(
         "Stitching",
         "Each dot is a seam between two tiles, and a red cross is an unmatched one. "
@@ -106,20 +124,20 @@ def _stage_chapters(job: Job) -> Iterator[Chapter]:
         [pictures.seam_maps(seams)] if len(seams) else [],
         {"Unmatched seams": seams[~seams.matched][["section", "tile_a", "tile_b"]]},
     )
-    fused, neurons = Volume(project.volume("fused")), Volume(project.volume("neurons"))
-    alignment = read_alignment(project)
+    fused, neurons = Volume(results.volume("fused")), Volume(results.volume("neurons"))
+    alignment = read_alignment(results)
     yield Chapter(
         "Alignment",
         "In a cut across the stack, membranes should run on from section to section.",
-        [pictures.side_views(fused, neurons, section.index), pictures.alignment_plot(alignment)],
+        [pictures.side_views(fused, neurons, mosaic.index), pictures.alignment_plot(alignment)],
         {"Unmatched sections": unmatched(alignment)[["section", "z"]]},
     )
-    if section.region:
-        regions = pd.read_csv(results / "qc" / "regions.csv")
+    if mosaic.region:
+        regions = pd.read_csv(results.qc("regions"))
         yield Chapter(
             "Overview and regions",
             "Membranes should run on across the regions' edges.",
-            [pictures.region_views(Volume(project.volume(OVERVIEW)), fused, section.index)],
+            [pictures.region_views(Volume(results.volume(OVERVIEW)), fused, mosaic.index)],
             {
                 "The worst fits": regions.sort_values(
                     "residual_overview_px", ascending=False, na_position="first"
@@ -128,34 +146,34 @@ def _stage_chapters(job: Job) -> Iterator[Chapter]:
         )
     yield Chapter(
         "Neurons",
-        figures=[pictures.section_views(fused, neurons, section.index)],
-        tables={"The largest": load_table(project.table("neurons")).head(10)},
+        figures=[pictures.section_views(fused, neurons, mosaic.index)],
+        tables={"The largest": load_table(results.table("neurons")).head(10)},
     )
-    wanted = {"repaired": job.config.restore.inpaint, "isotropic": job.config.restore.isotropic}
-    if restored := {name: Volume(project.volume(name)) for name in wanted if wanted[name]}:
+    wanted = [name for name in ("repaired", "isotropic") if name not in contents.switched_off]
+    if restored := {name: Volume(results.volume(name)) for name in wanted}:
         yield Chapter(
             "Restoration",
             "These volumes hold a network's guesses. No other stage uses them.",
-            [pictures.restored_views({"fused": fused} | restored, section.index)],
+            [pictures.restored_views({"fused": fused} | restored, mosaic.index)],
         )
-    if job.config.synapses.enabled:
-        yield _connectome_chapter(job, fused)
+    if contents.min_per_connection:
+        yield _connectome_chapter(results, fused, contents.min_per_connection)
 
 
-def _connectome_chapter(job: Job, fused: Volume) -> Chapter:
-    synapses, connections = (load_table(job.project.table(n)) for n in ("synapses", "connections"))
-    zones = Volume(job.project.volume("zones"))
+def _connectome_chapter(results: Results, fused: Volume, min_per_connection: int) -> Chapter:
+    synapses, connections = (load_table(results.table(n)) for n in ("synapses", "connections"))
+    zones = Volume(results.volume("zones"))
     figures = [pictures.synapse_views(fused, zones, synapses)] if len(synapses) else []
     text = (
         "Synapses picked evenly from the least to the most certain. An arrow runs from the "
         "presynaptic side. Direction has been validated on the phantom only. "
-        f"{len(connections)} pair(s) of neurons share {job.config.synapses.min_per_connection} "
+        f"{len(connections)} pair(s) of neurons share {min_per_connection} "
         "or more synapses, and make up the connectome. "
     )
     drawn = connections if len(connections) else connections_of(synapses, 1)
     if len(drawn):
         figures.append(
-            wiring(drawn, load_table(job.project.table("neurons")).set_index("neuron")["name"])
+            wiring(drawn, load_table(results.table("neurons")).set_index("neuron")["name"])
         )
         which = "them" if len(connections) else "the pairs that fall short"
         text += f"Up to {SHOWN_CONNECTIONS} of {which} are drawn, strongest first."

@@ -8,7 +8,6 @@ from collections import defaultdict
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import fastremap
 import kimimaro
@@ -19,9 +18,10 @@ from scipy import sparse
 from scipy.sparse.csgraph import breadth_first_order
 
 from smartem_lib.core.geometry import Box
-from smartem_lib.pipeline.job import Job
+from smartem_lib.core.workers import Workers
 from smartem_lib.segment.graph import connect
 from smartem_lib.segment.slabs import NO_SECTION, unbroken_runs
+from smartem_lib.store.results import Results
 from smartem_lib.store.tables import load_table
 from smartem_lib.store.volume import Volume
 
@@ -38,19 +38,21 @@ _SKELETON_INFO = {
 }
 
 
-def shapes_stage(job: Job) -> dict[str, Any]:
-    project, settings = job.project, job.config.export
-    layer, swc = project.results / "precomputed" / "neurons", project.results / "skeletons"
+def export_shapes(
+    results: Results, planes: Sequence[int], count: int, pixel_nm: float, workers: Workers
+) -> dict[str, int]:
+    """For `count` neurons: named ones first, then the largest."""
+    layer, swc = results.root / "precomputed" / "neurons", results.root / "skeletons"
     for folder in (layer / "mesh", layer / "skeletons", swc):
         shutil.rmtree(folder, ignore_errors=True)
         folder.mkdir(parents=True)
-    neurons, volume = load_table(project.table("neurons")), Volume(project.volume("neurons"))
-    chosen = neurons.neuron[np.argsort(neurons["name"] == "", kind="stable")][: settings.shapes]
-    level = round(math.log2(settings.shape_pixel_nm / volume.voxel_nm[1]))
+    neurons, volume = load_table(results.table("neurons")), Volume(results.volume("neurons"))
+    chosen = neurons.neuron[np.argsort(neurons["name"] == "", kind="stable")][:count]
+    level = round(math.log2(pixel_nm / volume.voxel_nm[1]))
     level = min(max(level, 0), volume.levels - 1)
-    maker = _Maker(volume, level, job.params["planes"], chosen.to_numpy(), layer / "mesh")
+    maker = _Maker(volume, level, planes, chosen.to_numpy(), layer / "mesh")
     pieces, fragments = defaultdict(list), defaultdict(list)
-    for names, skeletons in job.workers.stream(maker, maker.blocks(), "shapes"):
+    for names, skeletons in workers.stream(maker, maker.blocks(), "shapes"):
         for neuron, name in names.items():
             fragments[neuron].append(name)
         for neuron, skeleton in skeletons.items():
@@ -58,7 +60,7 @@ def shapes_stage(job: Job) -> dict[str, Any]:
     for neuron, files in fragments.items():
         (layer / "mesh" / f"{neuron}:0").write_text(json.dumps({"fragments": files}))
     for neuron, skeleton in zip(
-        pieces, job.workers.stream(_joined, list(pieces.values()), "skeletons"), strict=True
+        pieces, workers.stream(_joined, list(pieces.values()), "skeletons"), strict=True
     ):
         (layer / "skeletons" / str(neuron)).write_bytes(_as_precomputed(skeleton))
         (swc / f"{neuron}.swc").write_text(as_swc(skeleton))
@@ -130,13 +132,14 @@ def _joined(pieces: list[Skeleton]) -> Skeleton:
 
 
 def _as_precomputed(skeleton: Skeleton) -> bytes:
-    counts = [len(skeleton.vertices), len(skeleton.edges)]
-    parts = (counts, "<u4"), (skeleton.vertices, "<f4"), (skeleton.edges, "<u4")
-    return b"".join(np.asarray(a, kind).tobytes() for a, kind in (*parts, (skeleton.radii, "<f4")))
+    attributes = _SKELETON_INFO["vertex_attributes"]
+    slim = Skeleton(skeleton.vertices, skeleton.edges, skeleton.radii, extra_attributes=attributes)
+    return bytes(slim.to_precomputed())
 
 
 def as_swc(skeleton: Skeleton) -> str:
     """Parents come before their children. Parts that do not touch each have a root."""
+    # osteoid's writer stamps each file with the time, and drops a node that has no edge.
     count, edges = len(skeleton.vertices), skeleton.edges.astype(np.int64)
     roots = np.unique(connect(count, edges), return_index=True)[1]
     # One further node holds all the roots, so that a single walk orders every part.

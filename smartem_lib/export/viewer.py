@@ -1,15 +1,17 @@
 """The Neuroglancer link that shows a project's results."""
 
 import json
+from collections.abc import Collection
 from typing import Any
 from urllib.parse import quote
 
 import numpy as np
 
+from smartem_lib.config.imaging import Imaging
 from smartem_lib.config.regions import OVERVIEW
 from smartem_lib.core.errors import SmartEMError
 from smartem_lib.export.server import VIEWER_PATH
-from smartem_lib.pipeline.project import Project
+from smartem_lib.store.results import Results
 from smartem_lib.store.tables import load_table
 from smartem_lib.store.volume import Volume
 
@@ -26,17 +28,22 @@ _SYNAPSE_SHADER = """void main() {
 _NEURONS_SELECTED = 8
 
 
-def viewer_state(project: Project, base_url: str) -> dict[str, Any]:
-    if not _is_made(project, "fused"):
+def viewer_state(
+    results: Results, base_url: str, imaging: Imaging, switched_off: Collection[str]
+) -> dict[str, Any]:
+    if not _is_made(results, "fused"):
         raise SmartEMError(
-            f"{project.results}: has no volumes yet. Run `smartem run {project.root}` first."
+            f"{results.root}: has no volumes yet. Run `smartem run {results.root.parent}` first."
         )
-    fused = Volume(project.volume("fused"))
+    fused = Volume(results.volume("fused"))
     section_nm, pixel_nm = fused.voxel_nm
     y, x = fused.box().centre.tolist()
     outward = sorted(range(fused.depth), key=lambda z: abs(z - fused.depth // 2))
     z = next((z for z in outward if fused.filled_blocks([z])), 0)
-    layers = [*_image_layers(project, base_url), *_neuron_layers(project, base_url, fused)]
+    layers = [
+        *_image_layers(results, base_url, imaging, switched_off),
+        *_neuron_layers(results, base_url, fused),
+    ]
     return {
         "dimensions": _dimensions([pixel_nm, pixel_nm, section_nm]),
         "position": [x, y, z + 0.25],
@@ -50,24 +57,25 @@ def viewer_state(project: Project, base_url: str) -> dict[str, Any]:
     }
 
 
-def _is_made(project: Project, volume: str) -> bool:
-    return (project.volume(volume) / "zarr.json").exists()
+def _is_made(results: Results, volume: str) -> bool:
+    return (results.volume(volume) / "zarr.json").exists()
 
 
-def _image_layers(project: Project, base_url: str) -> list[dict[str, Any]]:
-    config, restore = project.config, project.config.restore
-    dwell_range = config.imaging.first_dwell_ns + 1, config.imaging.most_dose_ns + 2
+def _image_layers(
+    results: Results, base_url: str, imaging: Imaging, switched_off: Collection[str]
+) -> list[dict[str, Any]]:
+    dwell_range = imaging.first_dwell_ns + 1, imaging.most_dose_ns + 2
     layers = (
-        (OVERVIEW, OVERVIEW, _IMAGE_SHADER, True),
-        ("fused", "fused", _IMAGE_SHADER, True),
-        ("fast", "fast", _IMAGE_SHADER, True),
-        ("homogenized", "homogenized (synthetic)", _IMAGE_SHADER, config.homogenize.enabled),
-        ("repaired", "repaired (partly synthetic)", _IMAGE_SHADER, restore.inpaint),
-        ("isotropic", "isotropic (synthetic)", _IMAGE_SHADER, restore.isotropic),
-        ("synthesized", "synthesized voxels", _MASK_SHADER, restore.inpaint),
-        ("uncertainty", "uncertainty", _ORANGE_SHADER % (0, 12), restore.ensemble),
-        ("dwell", "rescans", _ORANGE_SHADER % dwell_range, True),
-        ("zones", "active zones", _MASK_SHADER, config.synapses.enabled),
+        (OVERVIEW, OVERVIEW, _IMAGE_SHADER),
+        ("fused", "fused", _IMAGE_SHADER),
+        ("fast", "fast", _IMAGE_SHADER),
+        ("homogenized", "homogenized (synthetic)", _IMAGE_SHADER),
+        ("repaired", "repaired (partly synthetic)", _IMAGE_SHADER),
+        ("isotropic", "isotropic (synthetic)", _IMAGE_SHADER),
+        ("synthesized", "synthesized voxels", _MASK_SHADER),
+        ("uncertainty", "uncertainty", _ORANGE_SHADER % (0, 12)),
+        ("dwell", "rescans", _ORANGE_SHADER % dwell_range),
+        ("zones", "active zones", _MASK_SHADER),
     )
     return [
         {
@@ -78,12 +86,12 @@ def _image_layers(project: Project, base_url: str) -> list[dict[str, Any]]:
             "opacity": 1 if shader == _IMAGE_SHADER else 0.5,
             "shader": shader,
         }
-        for volume, title, shader, is_wanted in layers
-        if is_wanted and _is_made(project, volume)
+        for volume, title, shader in layers
+        if volume not in switched_off and _is_made(results, volume)
     ]
 
 
-def _neuron_layers(project: Project, base_url: str, frame: Volume) -> list[dict[str, Any]]:
+def _neuron_layers(results: Results, base_url: str, frame: Volume) -> list[dict[str, Any]]:
     section_nm, pixel_nm = frame.voxel_nm
 
     def precomputed(path: str, unit_nm: list[float]) -> list[dict[str, Any]]:
@@ -94,13 +102,13 @@ def _neuron_layers(project: Project, base_url: str, frame: Volume) -> list[dict[
             "outputDimensions": _dimensions(unit_nm),
         }
         source = {"url": f"precomputed://{base_url}/precomputed/{path}", "transform": transform}
-        return [source] if (project.results / "precomputed" / path / "info").exists() else []
+        return [source] if (results.root / "precomputed" / path / "info").exists() else []
 
-    if not (_is_made(project, "neurons") and project.table("neurons").exists()):
+    if not (_is_made(results, "neurons") and results.table("neurons").exists()):
         return []
     meshes = precomputed("neurons/mesh", [1, 1, 1])
     properties = [source["url"] for source in precomputed("neurons/properties", [1, 1, 1])]
-    largest = load_table(project.table("neurons")).neuron[: _NEURONS_SELECTED * len(meshes)]
+    largest = load_table(results.table("neurons")).neuron[: _NEURONS_SELECTED * len(meshes)]
     shown = {"type": "segmentation", "segments": largest.astype(str).tolist()}
     volume = f"zarr3://{base_url}/volumes/neurons.ome.zarr"
     return [
@@ -132,6 +140,6 @@ def _dimensions(unit_nm: list[float]) -> dict[str, list[Any]]:
     return {axis: [nm * 1e-9, "m"] for axis, nm in zip("xyz", unit_nm, strict=True)}
 
 
-def viewer_url(project: Project, base_url: str) -> str:
-    state = json.dumps(viewer_state(project, base_url), separators=(",", ":"))
-    return f"{base_url}{VIEWER_PATH}#!{quote(state, safe=':/,')}"
+def viewer_url(state: dict[str, Any], base_url: str) -> str:
+    text = json.dumps(state, separators=(",", ":"))
+    return f"{base_url}{VIEWER_PATH}#!{quote(text, safe=':/,')}"

@@ -1,6 +1,6 @@
 """Border maps from images."""
 
-from collections.abc import Iterable
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass
 from itertools import islice
 from typing import Self
@@ -8,6 +8,7 @@ from typing import Self
 import cv2
 import numpy as np
 
+from smartem_lib.core.errors import SmartEMError
 from smartem_lib.core.levels import measure_levels
 from smartem_lib.core.resample import resize
 from smartem_lib.nets.inputs import equalised, network_input, stretched
@@ -95,3 +96,13 @@ class Polarity:
     @property
     def bright(self) -> bool:
         return self.evidence > 0
+
+
+def with_dark_membranes(
+    images: Sequence[np.ndarray], pixel_nm: float, membranes: str
+) -> list[np.ndarray]:
+    """For float images that share their polarity."""
+    if membranes not in ("auto", "dark", "bright"):
+        raise SmartEMError(f"membranes: is {membranes!r}. Give 'auto', 'dark' or 'bright'.")
+    is_bright = Polarity.given(membranes).survey(images, pixel_nm).bright
+    return [-image if is_bright else image for image in images]

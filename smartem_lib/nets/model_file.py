@@ -1,13 +1,13 @@
 """Model files: safetensors that hold the weights, the ONNX graph and a model card."""
 
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Literal, NamedTuple
 
 from pydantic import BaseModel, ValidationError
 from safetensors import SafetensorError, safe_open
 
 from smartem_lib.core.errors import SmartEMError
-from smartem_lib.core.files import check_version
+from smartem_lib.core.files import check_version, resolved
 
 FORMAT_VERSION = 1
 GRAPH_KEY = "onnx_graph"
@@ -32,6 +32,12 @@ class ModelCard(BaseModel):
     steps: int
 
 
+class ModelFile(NamedTuple):
+    path: Path
+    role: str
+    """What it has to predict."""
+
+
 def reference_card(role: str, pixel_nm: float = 4, clahe: bool = False) -> ModelCard:
     planes = 2 if role == "borders" else 1
     return ModelCard(
@@ -52,6 +58,11 @@ def is_checkpoint(path: Path) -> bool:
 
 def starter_path(name: str) -> Path:
     return _STARTERS / f"{name}.safetensors"
+
+
+def chosen_model(folder: Path, configured: str | None, starter: str, role: str) -> ModelFile:
+    """The file that a setting names, or else a starter model."""
+    return ModelFile(resolved(folder, configured) if configured else starter_path(starter), role)
 
 
 def read_card(path: Path, role: str | None = None, trainable: bool = False) -> ModelCard:

@@ -24,7 +24,7 @@ class _Residual(nn.Module):
         return functional.relu(features + self.body(features))
 
 
-def _stage(width: int, blocks: int) -> nn.Sequential:
+def _level(width: int, blocks: int) -> nn.Sequential:
     if blocks == 0:
         return nn.Sequential(_conv_norm(width, width), nn.ReLU())
     return nn.Sequential(*(_Residual(width) for _ in range(blocks)))
@@ -34,7 +34,7 @@ class UNet(nn.Module):
     """A U-Net that never convolves at full resolution, which is what makes it fast on a CPU.
 
     The stem reads `stride` x `stride` pixels at a time and the head unfolds its channels into
-    pixels again. Each stage has `blocks` residual blocks, or one convolution if `blocks` is 0.
+    pixels again. Each level has `blocks` residual blocks, or one convolution if `blocks` is 0.
     Image sides must be multiples of `stride * 2 ** (len(widths) - 1)`.
     """
 
@@ -46,11 +46,11 @@ class UNet(nn.Module):
         stem = _conv_norm(inputs, widths[0], 2 * stride if stride > 1 else 3, stride)
         entries = [stem, *(_conv_norm(fine, coarse, 2, 2) for fine, coarse in steps)]
         self.encoder = nn.ModuleList(
-            nn.Sequential(entry, nn.ReLU(), _stage(width, blocks))
+            nn.Sequential(entry, nn.ReLU(), _level(width, blocks))
             for entry, width in zip(entries, widths, strict=True)
         )
         self.narrow = nn.ModuleList(_conv_norm(coarse, fine, 1) for fine, coarse in steps[::-1])
-        self.decoder = nn.ModuleList(_stage(fine, blocks) for fine, _ in steps[::-1])
+        self.decoder = nn.ModuleList(_level(fine, blocks) for fine, _ in steps[::-1])
         self.head = nn.Sequential(
             nn.Conv2d(widths[0], outputs * stride**2, 3 if blocks else 1, padding=min(blocks, 1)),
             nn.PixelShuffle(stride),
@@ -58,10 +58,10 @@ class UNet(nn.Module):
 
     def forward(self, features: torch.Tensor) -> torch.Tensor:
         skips = []
-        for stage in self.encoder:
-            features = stage(features)
+        for level in self.encoder:
+            features = level(features)
             skips.append(features)
-        for narrow, stage, skip in zip(self.narrow, self.decoder, skips[-2::-1], strict=True):
-            features = stage(skip + functional.interpolate(narrow(features), scale_factor=2.0))
+        for narrow, level, skip in zip(self.narrow, self.decoder, skips[-2::-1], strict=True):
+            features = level(skip + functional.interpolate(narrow(features), scale_factor=2.0))
         output: torch.Tensor = self.head(features)
         return output

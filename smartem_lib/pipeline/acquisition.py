@@ -1,85 +1,92 @@
-"""The microscope job: image every tile that raw/ does not hold yet."""
+"""The microscope job: image every tile that has never been committed to raw/."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
-from dataclasses import asdict, replace
+from dataclasses import asdict
 from functools import partial
+from typing import Any
 
 from pydantic import TypeAdapter
 
 from smartem_lib.acquire.policies import build_policy
-from smartem_lib.acquire.policy import Policy
 from smartem_lib.acquire.tile import Carry, rescanned_share
 from smartem_lib.acquire.visit import Visit, retrying
-from smartem_lib.config.imaging import Imaging
+from smartem_lib.config.acquisition import Faults
 from smartem_lib.config.regions import OVERVIEW
 from smartem_lib.core.errors import SmartEMError
 from smartem_lib.core.files import check_disk_space
 from smartem_lib.core.progress import log, progress
-from smartem_lib.microscope.protocol import Microscope
+from smartem_lib.microscope.protocol import Microscope, MicroscopeFault
 from smartem_lib.nets.borders import Polarity
-from smartem_lib.pipeline.instrument import microscope_lock, open_microscope
+from smartem_lib.pipeline.instrument import is_hardware, microscope_lock, open_microscope
 from smartem_lib.pipeline.preflight import check_inputs, describe_acquisition
 from smartem_lib.pipeline.project import Project
-from smartem_lib.store.raw import RawStore, SectionRecord, TileRecord
+from smartem_lib.store.raw import MosaicEntry, MosaicRecord, RawStore, TileRecord
 from smartem_lib.store.scans import TileScans
 from smartem_lib.store.tile_file import read_tile_record, write_tile
 from smartem_lib.wafer.estimate import raw_bytes_per_px
-from smartem_lib.wafer.grid import Section
+from smartem_lib.wafer.grid import Mosaic
 
 _CARRY = TypeAdapter(Carry)
 
 
 def acquire(
-    project: Project, through_index: int | None = None, retake: Sequence[tuple[str, str]] = ()
+    project: Project, through_z: int | None = None, retake: Sequence[tuple[str, str]] = ()
 ) -> int:
     """Image what is missing, in the planned order, and return the number of tiles imaged.
 
-    With `retake`, those (section, tile) pairs are set aside first and only their sections are
+    With `retake`, those (mosaic, tile) pairs are set aside first and only their mosaics are
     visited.
     """
-    raw, config = RawStore(project.raw), project.config
+    raw, config = project.raw_store, project.config
     with microscope_lock(project):
         plan = check_inputs(project)
         description = describe_acquisition(project, plan)
-        retaken = {section for section, _ in retake}
+        retaken = {mosaic for mosaic, _ in retake}
         todo = [
-            section
-            for section, entry in zip(plan, description.sections, strict=True)
-            if (section.name in retaken if retake else not raw.is_finished(entry))
+            mosaic
+            for mosaic, entry in zip(plan, description.sections, strict=True)
+            if (mosaic.name in retaken if retake else _has_work_left(raw, entry))
         ]
-        if not todo or (through_index is not None and todo[0].index > through_index):
+        if not todo or (through_z is not None and todo[0].index > through_z):
             return 0
-        if config.wafer.block_face and config.microscope.driver == "autoscript":
+        if config.wafer.block_face and is_hardware(project):
             _require_newest_slice(todo, plan[-1].index)
         missing_bytes = (
-            s.pixels
-            * (1 - len(raw.tile_names(s.name)) / s.tile_count)
-            * raw_bytes_per_px(s.imaging)
-            for s in todo
+            m.pixels
+            * (1 - len(raw.tile_names(m.name)) / m.tile_count)
+            * raw_bytes_per_px(m.imaging)
+            for m in todo
         )
         check_disk_space(project.raw, sum(missing_bytes))
-        policies = {
-            imaging: build_policy(_imaged_as(project, imaging))
-            for imaging in {s.imaging for s in todo}
+        schedules = {mosaic.region: mosaic.imaging for mosaic in todo}
+        for imaging in schedules.values():
+            build_policy(imaging, project.root)  # A model that does not load stops the run now.
+        dwells_ns = {
+            ns for m in todo for ns in (m.imaging.scan_dwell_ns, *m.imaging.round_dwells_ns)
         }
-        visit = len(retake) + sum(len(raw.replaced_tiles(section.name)) for section in plan)
-        with open_microscope(project, visit) as microscope, _Writer(project) as writer:
-            dwells_ns = [ns for i in policies for ns in (i.scan_dwell_ns, *i.round_dwells_ns)]
-            Visit(microscope, config, "plan").attempt(lambda: microscope.check(todo, dwells_ns))
+        retakes = len(retake) + sum(len(raw.replaced_tiles(mosaic.name)) for mosaic in plan)
+        with open_microscope(project, retakes) as microscope, _Writer(raw, config.faults) as writer:
+            check = partial(microscope.check, todo, sorted(dwells_ns))
+            retrying(check, config.faults, MicroscopeFault, microscope.recover)
             raw.write_acquisition(description)
-            for section_name, tile_name in retake:
-                raw.set_aside(section_name, tile_name)
+            for mosaic_name, tile_name in retake:
+                raw.set_aside(mosaic_name, tile_name)
             return sum(
-                _acquire_section(
-                    project, plan, section, microscope, policies[section.imaging], writer
-                )
-                for section in todo
-                if through_index is None or section.index <= through_index
+                _acquire_mosaic(project, plan, mosaic, microscope, writer)
+                for mosaic in todo
+                if through_z is None or mosaic.index <= through_z
             )
 
 
-def _require_newest_slice(todo: Sequence[Section], newest: int) -> None:
+def _has_work_left(raw: RawStore, entry: MosaicEntry) -> bool:
+    """Tiles that were never imaged, or only the mosaic's record."""
+    if raw.is_finished(entry):
+        return False
+    return len(raw.committed_tiles(entry.name)) < entry.tiles or not raw.absent_tiles(entry)
+
+
+def _require_newest_slice(todo: Sequence[Mosaic], newest: int) -> None:
     if todo[0].index != newest:
         raise SmartEMError(
             f"{todo[0].name}: is not the newest slice, and the driver cannot cut or go back. Image "
@@ -87,26 +94,25 @@ def _require_newest_slice(todo: Sequence[Section], newest: int) -> None:
         )
 
 
-def _imaged_as(project: Project, imaging: Imaging) -> Project:
-    return replace(project, config=project.config.model_copy(update={"imaging": imaging}))
-
-
 class _Writer:
     """Commits one tile in the background while the microscope goes on to the next."""
 
-    def __init__(self, project: Project) -> None:
-        self._raw, self._faults = RawStore(project.raw), project.config.faults
+    def __init__(self, raw: RawStore, faults: Faults) -> None:
+        self._raw, self._faults = raw, faults
         self._thread = ThreadPoolExecutor(1)
         self._pending: Future[None] | None = None
 
-    def submit(self, section: str, scans: TileScans, record: TileRecord, idle_s: float) -> None:
+    def submit(self, mosaic: str, scans: TileScans, record: TileRecord, **notes: Any) -> None:
+        """`notes` go into the journal."""
         self.wait()
-        self._pending = self._thread.submit(self._commit, section, scans, record, idle_s)
+        self._pending = self._thread.submit(self._commit, mosaic, scans, record, notes)
 
-    def _commit(self, section: str, scans: TileScans, record: TileRecord, idle_s: float) -> None:
-        path = self._raw.tile_path(section, record.name)
+    def _commit(
+        self, mosaic: str, scans: TileScans, record: TileRecord, notes: dict[str, Any]
+    ) -> None:
+        path = self._raw.tile_path(mosaic, record.name)
         retrying(partial(write_tile, path, scans, record), self._faults, SmartEMError)
-        self._raw.note(section=section, tile=record.name, idle_seconds=idle_s, flags=record.flags)
+        self._raw.note(section=mosaic, tile=record.name, flags=record.flags, **notes)
 
     def wait(self) -> None:
         pending, self._pending = self._pending, None
@@ -121,38 +127,41 @@ class _Writer:
         self.wait()
 
 
-def _acquire_section(
+def _acquire_mosaic(
     project: Project,
-    plan: Sequence[Section],
-    section: Section,
+    plan: Sequence[Mosaic],
+    mosaic: Mosaic,
     microscope: Microscope,
-    policy: Policy,
     writer: _Writer,
 ) -> int:
-    raw, config = RawStore(project.raw), _imaged_as(project, section.imaging).config
-    for leftover in (project.raw / section.name).glob(".*.partial*"):
+    raw, label = project.raw_store, f"acquire {mosaic.name}"
+    for leftover in (project.raw / mosaic.name).glob(".*.partial*"):
         leftover.unlink()
-    committed = raw.tile_names(section.name)
-    carry, earlier = Carry(Polarity.given(config.membranes)), plan[: plan.index(section)]
-    if section.region == OVERVIEW and (fine := [s for s in earlier if s.region != OVERVIEW]):
-        carry = Carry(
-            Polarity.given("bright" if raw.read_section(fine[-1].name).bright_membranes else "dark")
-        )
-    before = [s.name for s in earlier if (s.index + 1, s.region) == (section.index, section.region)]
-    go_to: Callable[..., None] = partial(microscope.begin_section, section)
-    label = f"acquire {section.name}"
-    for number, tile in enumerate(progress(section.tiles, label, section.tile_count)):
-        if tile.name in committed:
+    raw.note_unjournalled(mosaic.name)
+    committed, present = raw.committed_tiles(mosaic.name), raw.tile_names(mosaic.name)
+    earlier, policy = plan[: plan.index(mosaic)], build_policy(mosaic.imaging, project.root)
+    carry = Carry(_known_polarity(project, mosaic, earlier))
+    before = [m.name for m in earlier if (m.index + 1, m.region) == (mosaic.index, mosaic.region)]
+    has_begun = False
+    for number, tile in enumerate(progress(mosaic.tiles, label, mosaic.tile_count)):
+        if tile.name in present:
             carry = _CARRY.validate_python(
-                read_tile_record(raw.tile_path(section.name, tile.name)).carry
+                read_tile_record(raw.tile_path(mosaic.name, tile.name)).carry
             )
+        if tile.name in committed:
             continue
-        visit = Visit(microscope, config, f"{section.name}/{tile.name}")
-        visit.attempt(partial(go_to, tile.position))
-        go_to = microscope.move_to
+        visit = Visit(
+            microscope, mosaic.imaging, project.config.faults, f"{mosaic.name}/{tile.name}"
+        )
+        notes = {}
+        if has_begun:
+            visit.attempt(partial(microscope.move_to, tile.position))
+        else:
+            visit.attempt(partial(microscope.begin_mosaic, mosaic, tile.position))
+            has_begun, notes["instrument"] = True, visit.attempt(microscope.describe)
         paths = [path for name in before if (path := raw.tile_path(name, tile.name)).exists()]
-        notes = read_tile_record(paths[0]).carry["memory"] if paths else {}
-        scans = visit.image(policy, carry, section.tile_count - number, notes)
+        memory_before = read_tile_record(paths[0]).carry["memory"] if paths else {}
+        scans = visit.image(policy, carry, mosaic.tile_count - number, memory_before)
         ledger = microscope.ledger.take()
         record = TileRecord(
             name=tile.name,
@@ -163,19 +172,36 @@ def _acquire_section(
             flags=ledger.flags + visit.flags,
             carry=asdict(carry),
         )
-        writer.submit(section.name, scans, record, visit.idle_seconds)
+        writer.submit(mosaic.name, scans, record, idle_seconds=visit.idle_seconds, **notes)
     writer.wait()
-    raw.write_section(
-        SectionRecord(
-            name=section.name,
-            index=section.index,
-            pixel_nm=section.pixel_nm,
-            region=section.region,
-            corner_nm=section.corner_nm,
-            bright_membranes=carry.polarity.bright,
-            tiles=[read_tile_record(raw.tile_path(section.name, t.name)) for t in section.tiles],
+    if committed == present:
+        _finish(raw, mosaic, carry.polarity.bright)
+    imaged = mosaic.tile_count - len(committed)
+    log.info("%s: %d tiles imaged", label, imaged)
+    return imaged
+
+
+def _known_polarity(project: Project, mosaic: Mosaic, earlier: Sequence[Mosaic]) -> Polarity:
+    """An overview is too coarse to tell, so it follows the last region before it."""
+    raw = project.raw_store
+    for other in reversed(earlier) if mosaic.region == OVERVIEW else ():
+        if other.region != OVERVIEW and raw.mosaic_path(other.name).exists():
+            return Polarity.given(
+                "bright" if raw.read_mosaic(other.name).bright_membranes else "dark"
+            )
+    return Polarity.given(project.config.membranes)
+
+
+def _finish(raw: RawStore, mosaic: Mosaic, bright_membranes: bool) -> None:
+    raw.write_mosaic(
+        MosaicRecord(
+            name=mosaic.name,
+            index=mosaic.index,
+            pixel_nm=mosaic.pixel_nm,
+            region=mosaic.region,
+            corner_nm=mosaic.corner_nm,
+            instrument=raw.last_instrument(mosaic.name),
+            bright_membranes=bright_membranes,
+            tiles=[read_tile_record(raw.tile_path(mosaic.name, t.name)) for t in mosaic.tiles],
         )
     )
-    imaged = section.tile_count - len(committed)
-    log.info("%s: finished, %d tiles imaged", label, imaged)
-    return imaged

@@ -1,7 +1,7 @@
 """Copying a source into a new project. The source is only read."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -18,15 +18,17 @@ from smartem_lib.core.geometry import Box
 from smartem_lib.core.progress import log, progress
 from smartem_lib.core.text import natural_key
 from smartem_lib.nets.borders import Polarity
-from smartem_lib.readers.layouts.detect import choose_reading, detect
+from smartem_lib.pipeline.importing_fields import import_fields
+from smartem_lib.readers.layouts.detect import detect
 from smartem_lib.readers.layouts.source import Hints, Part, Sections, SourceTile
-from smartem_lib.readers.multidwell import import_fields, is_multidwell
+from smartem_lib.readers.multidwell import is_multidwell
 from smartem_lib.readers.srois.sroi import default_name, is_valid_name
+from smartem_lib.register.readings import choose_reading
 from smartem_lib.store.raw import (
     AcquisitionRecord,
+    MosaicEntry,
+    MosaicRecord,
     RawStore,
-    SectionEntry,
-    SectionRecord,
     TileRecord,
 )
 from smartem_lib.store.scans import Rescan, TileScans
@@ -40,7 +42,9 @@ _PIECE_OVERLAP_PX = 192
 _NOMINAL_DWELLS_NS = 50.0, 500.0
 
 
-def import_source(path: Path, folder: Path, hints: Hints, layout: str | None = None) -> Config:
+def import_source(
+    path: Path, folder: Path, hints: Hints, layout: str | None, options: Mapping[str, Any]
+) -> Config:
     """Fill `folder`/raw, and return the config for it. An interrupted import resumes."""
     if (folder / "config.yaml").exists():
         raise SmartEMError(f"{folder}: is a project already. Import into a new folder.")
@@ -48,9 +52,9 @@ def import_source(path: Path, folder: Path, hints: Hints, layout: str | None = N
         raise SmartEMError(
             f"{folder}: lies inside the source, which is never changed. Choose a folder outside it."
         )
-    if not layout and is_multidwell(path):
+    if not layout and not options and is_multidwell(path):
         return _import_calibration(path, folder, hints)
-    layout, source = detect(path, hints, layout)
+    layout, source = detect(path, hints, layout, options)
     sections = _checked(choose_reading(path, source))
     if parts := source.parts:
         order = sorted(sections, key=lambda name: (parts[name].z, parts[name].region == OVERVIEW))
@@ -169,7 +173,7 @@ def _describe(
         files = [(tile.page.name, tile.page.path.stat().st_size, tile.box) for tile in tiles]
         place = {"z": parts[name].z, "region": parts[name].region} if parts else {}
         entries.append(
-            SectionEntry(
+            MosaicEntry(
                 name=name,
                 tiles=len(areas),
                 pixels=sum(areas),
@@ -213,8 +217,8 @@ class _Copier:
                 records.append(
                     read_tile_record(path) if path.exists() else write_tile(path, scans, record)
                 )
-        self.raw.write_section(
-            SectionRecord(
+        self.raw.write_mosaic(
+            MosaicRecord(
                 name=name,
                 index=part.z,
                 region=part.region or None,

@@ -3,26 +3,56 @@
 import signal
 import tempfile
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
+from functools import partial
 from pathlib import Path
 
 from smartem_lib.core.errors import SmartEMError
 from smartem_lib.core.locks import wait_for
-from smartem_lib.microscope.autoscript.driver import AutoScript
+from smartem_lib.microscope.drivers import DriverPlugin, DriverSetup
 from smartem_lib.microscope.protocol import Microscope
 from smartem_lib.pipeline.project import Project
-from smartem_lib.simulate.simulator import Simulator
-from smartem_lib.simulate.truth import Truth
 
 _STOP_SIGNALS = ("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK")
+
+
+def _driver(project: Project) -> DriverPlugin:
+    if (name := project.config.microscope.driver) == "none":
+        raise SmartEMError("microscope.driver is `none`, so this project cannot image anything.")
+    return DriverPlugin.named(name, "microscope.driver")
+
+
+def is_hardware(project: Project) -> bool:
+    return _driver(project).is_hardware
+
+
+def driver_builder(project: Project, retakes: int = 0) -> Callable[[], Microscope]:
+    """Checks the driver's name and options at once, and connects to nothing."""
+    config, driver = project.config, _driver(project)
+    if driver.is_hardware and not config.wafer.sroi:
+        raise SmartEMError(
+            f"config.yaml: the {config.microscope.driver} driver needs wafer.sroi, to know where "
+            "sections lie."
+        )
+    setup = DriverSetup(
+        driver.checked(config.microscope.options, "microscope.options"),
+        config.microscope,
+        config.faults,
+        config.simulator,
+        project.root,
+        config.imaging.pixel_nm,
+        config.wafer.section_nm,
+        retakes,
+    )
+    return partial(driver.build, setup)
 
 
 @contextmanager
 def microscope_lock(project: Project) -> Iterator[None]:
     """One holder for a project's raw/, and one for real hardware among all projects here."""
     paths = [project.root / ".microscope.lock"]
-    if project.config.microscope.driver == "autoscript":
+    if is_hardware(project):
         paths.append(Path(tempfile.gettempdir()) / "smartem-microscope.lock")
     with ExitStack() as held:
         for path in paths:
@@ -42,16 +72,15 @@ def _on_stop_signals(handler: "signal._HANDLER") -> Iterator[None]:
 
 
 @contextmanager
-def open_microscope(project: Project, visit: int = 0) -> Iterator[Microscope]:
+def open_microscope(project: Project, retakes: int = 0) -> Iterator[Microscope]:
     """Call with `microscope_lock` held."""
-    config = project.config
-    microscope: Microscope
-    if config.microscope.driver == "none":
-        raise SmartEMError("microscope.driver is `none`, so this project cannot image anything.")
-    if config.microscope.driver == "simulator":
-        microscope = Simulator(Truth.of(project), config.microscope.overheads, visit)
-    else:
-        microscope = AutoScript(config.microscope, config.faults)
+    settings = project.config.microscope
+    if is_hardware(project) and not settings.allow_hardware:
+        raise SmartEMError(
+            f"The {settings.driver} driver moves a real stage and beam. To allow that, set "
+            "`microscope.allow_hardware: true` in config.yaml, and run `smartem doctor` first."
+        )
+    microscope = driver_builder(project, retakes)()
     with _on_stop_signals(signal.default_int_handler):
         try:
             yield microscope

@@ -11,7 +11,7 @@ from smartem_lib.config.imaging import Imaging
 from smartem_lib.config.write import as_yaml
 from smartem_lib.core.errors import SmartEMError
 from smartem_lib.core.files import write_bytes
-from smartem_lib.pipeline.preflight import check_inputs
+from smartem_lib.pipeline.preflight import check_inputs, warn_of_slips
 from smartem_lib.pipeline.project import Project
 from smartem_lib.readers.images import list_pages
 
@@ -59,7 +59,8 @@ def create_project(folder: Path, config: Config) -> Project:
         raise SmartEMError(
             f"{folder}: is a project already. Edit its config.yaml, or choose a new folder."
         )
-    check_inputs(Project(folder.absolute(), config))
+    planned = Project(folder.absolute(), config)
+    warn_of_slips(planned, check_inputs(planned))
     folder.mkdir(parents=True, exist_ok=True)
     if config.wafer.sroi:
         source = Path(config.wafer.sroi)

@@ -1,85 +1,69 @@
-"""What the Snakefile needs to know of each job: the settings that it reads, and its size."""
+"""What stages are built from: a run's mosaics, settings and files."""
 
-import math
-from typing import Any
+from collections.abc import Iterable, Sequence
+from functools import cached_property
+from pathlib import Path
 
+from smartem_lib.config import Config
 from smartem_lib.core.errors import SmartEMError
-from smartem_lib.core.files import file_digest
-from smartem_lib.pipeline.layout import SectionPlan
-
-_LIGHT_WORK_FACTOR = 4
-_PROCESS_MB = 700
-_TILE_BYTES_PER_PX = 130
-_BLOCK_BYTES_PER_PX = 160
+from smartem_lib.core.files import file_digest, value_digest
+from smartem_lib.nets.model_file import ModelFile
+from smartem_lib.pipeline.scope import Scope
+from smartem_lib.pipeline.stage import Selection, Stage, Tracked
+from smartem_lib.wafer.grid import Mosaic
 
 
-class WorkPlan(SectionPlan):
+class Plan(Scope):
+    @property
+    def config(self) -> Config:
+        return self.project.config
+
     @property
     def has_truth(self) -> bool:
-        return self.project.config.microscope.driver == "simulator"
+        return self.config.microscope.driver == "simulator"
+
+    def select(self, names: Sequence[str]) -> Selection:
+        return Selection(names, self.config.membranes)
+
+    def records(self, stage: type[Stage], mosaics: Iterable[str]) -> list[str]:
+        """Those of the stage's jobs that cover these mosaics."""
+        return [stage.record.format(batch=batch) for batch in self.batches(mosaics)]
 
     def retakes(self, batch: str) -> int:
-        return sum(len(self._raw.replaced_tiles(name)) for name in self.sections(batch))
+        return sum(len(self.project.raw_store.replaced_tiles(name)) for name in self.mosaics(batch))
 
-    def imaging_settings(self, batch: str) -> list[Any]:
-        geometry = [self._entries[name].geometry for name in self.sections(batch)]
-        return [geometry, self.settings("imaging", "simulator") if self.planned else None]
+    @cached_property
+    def models(self) -> dict[str, Tracked[ModelFile]]:
+        """Those in use, by name."""
+        return {
+            name: Tracked(model, file_digest(model.path))
+            for name, model in self.project.models().items()
+        }
 
-    def settings(self, *keys: str) -> dict[str, Any]:
-        """Values of groups or of `group.key`. A job reruns when those in its params change."""
-        values = {}
-        for key in keys:
-            group, _, name = key.partition(".")
-            value = self.project.config.model_dump(mode="json", include={group})[group]
-            values[key] = value[name] if name else value
-        return values
+    def model(self, name: str) -> Tracked[ModelFile]:
+        if name not in self.models:
+            raise SmartEMError(
+                f"config.yaml: this target needs the {name} model, whose stage is switched off. "
+                "Switch it on, or ask for another target."
+            )
+        return self.models[name]
 
-    def model(self, name: str) -> str | None:
-        models = self.project.models()
-        return file_digest(models[name][0]) if name in models else None
+    @cached_property
+    def wafer(self) -> Tracked[list[Mosaic]]:
+        """The planned mosaics."""
+        return Tracked(self.planned, value_digest([e.geometry for e in self.acquisition.sections]))
 
-    def contents(self, configured: str | None) -> list[str]:
-        """Digests of a file, or of those in a folder."""
-        path = self.project.optional_path(configured)
-        if path and not path.exists():
-            raise SmartEMError(f"{path}: does not exist. Correct the path in config.yaml.")
-        files = [] if not path else sorted(path.iterdir()) if path.is_dir() else [path]
-        return [f"{file.name} {file_digest(file)}" for file in files if file.is_file()]
+    def file(self, configured: str | None) -> Tracked[Path | None]:
+        """A file or folder that a setting may name, tracked by its contents."""
+        if configured not in self._files:
+            path = self.project.optional_path(configured)
+            if path and not path.exists():
+                raise SmartEMError(f"{path}: does not exist. Correct the path in config.yaml.")
+            files = [] if not path else sorted(path.iterdir()) if path.is_dir() else [path]
+            contents = [(file.name, file_digest(file)) for file in files if file.is_file()]
+            self._files[configured] = Tracked(path, value_digest(contents))
+        return self._files[configured]
 
-    def pixels(self, batch: str | None = None) -> int:
-        return sum(self._entries[name].pixels for name in self.sections(batch))
-
-    def threads(self, batch: str | None = None) -> int:
-        compute = self.project.config.compute
-        if compute.scheduler or compute.jobqueue:
-            return 1
-        # Jobs over the whole stack do little to each pixel, so a worker pays only on more pixels.
-        per_worker_px = self._batch_px * (1 if batch else _LIGHT_WORK_FACTOR)
-        return int(min(max(self.pixels(batch) // per_worker_px, 1), compute.max_workers))
-
-    def memory_mb(self, threads: int, batch: str | None = None, bytes_per_px: float = 0.1) -> int:
-        """A tile or block for each worker, and tables in step with the data for their parent."""
-        entries = (self._entries[name] for name in self.sections(batch))
-        tile_px = max((entry.pixels / entry.tiles for entry in entries), default=0)
-        task_bytes = max(
-            tile_px * _TILE_BYTES_PER_PX,
-            self.project.config.compute.block_px**2 * _BLOCK_BYTES_PER_PX,
-        )
-        return round(
-            (threads + 1) * _PROCESS_MB
-            + (threads * task_bytes + self.pixels(batch) * bytes_per_px) / 1e6
-        )
-
-    def fields_memory_mb(self) -> int:
-        """Training holds all calibration fields, and its examples, in memory."""
-        config = self.project.config
-        frames = config.calibration.fields * len(config.calibration.dwells_ns)
-        return round(
-            2000
-            + frames * math.prod(config.imaging.tile_shape) * 4e-6
-            + 3 * config.training.examples
-        )
-
-    def minutes(self, threads: int, batch: str | None = None) -> int:
-        """A generous limit for cluster queues: several times what the slowest stage needs."""
-        return round(20 + self.pixels(batch) * 2e-6 / 60 / threads)
+    @cached_property
+    def _files(self) -> dict[str | None, Tracked[Path | None]]:
+        return {}

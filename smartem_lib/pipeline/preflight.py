@@ -1,22 +1,30 @@
 """Everything that can be checked before the beam moves, and without loading heavy libraries."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from itertools import groupby
 from pathlib import Path
 from typing import Any
 
+from smartem_lib.acquire.policies import policy_builder
 from smartem_lib.config import Config
+from smartem_lib.config.imaging import Imaging
+from smartem_lib.config.regions import OVERVIEW
 from smartem_lib.core.errors import SmartEMError
 from smartem_lib.core.files import file_digest, value_digest
+from smartem_lib.core.progress import log
 from smartem_lib.nets.model_file import is_checkpoint, read_card
+from smartem_lib.pipeline.instrument import driver_builder
 from smartem_lib.pipeline.project import Project
 from smartem_lib.readers.images import list_pages, list_paired_pages
-from smartem_lib.store.raw import AcquisitionRecord, RawStore, SectionEntry
-from smartem_lib.wafer.grid import Section
-from smartem_lib.wafer.mosaics import plan_sections
+from smartem_lib.store.raw import AcquisitionRecord, MosaicEntry, RawStore
+from smartem_lib.wafer.grid import Mosaic
+from smartem_lib.wafer.slips import find_slips
+
+_MAX_LISTED = 5
 
 
-def check_inputs(project: Project) -> list[Section]:
-    """Return the planned sections; none for a project without a microscope."""
+def check_inputs(project: Project) -> list[Mosaic]:
+    """Return the planned mosaics; none for a project without a microscope."""
     config = project.config
     for name, (path, role) in project.models().items():
         if name.startswith("count_") and not path.is_file():
@@ -29,13 +37,48 @@ def check_inputs(project: Project) -> list[Section]:
             from smartem_lib.nets.reference import load_checkpoint
 
             load_checkpoint(path, role)
-    if config.microscope.driver == "none":
+    if not (mosaics := project.mosaics()):
         return []
-    sections = plan_sections(project)
     if config.microscope.driver == "simulator" and config.simulator.specimen:
-        _check_specimen(project, project.path(config.simulator.specimen), sections[-1].index + 1)
-    _refuse_changes(project, describe_acquisition(project, sections))
-    return sections
+        _check_specimen(project, project.path(config.simulator.specimen), mosaics[-1].index + 1)
+    _refuse_changes(project, describe_acquisition(project, mosaics))
+    return mosaics
+
+
+def check_plugins(project: Project) -> None:
+    """Only imaging needs them, so a machine that analyses may lack them."""
+    driver_builder(project)
+    policy_builder(project.config.imaging, project.root)
+
+
+def warn_of_slips(project: Project, mosaics: Sequence[Mosaic]) -> None:
+    wafer = project.config.wafer
+    if wafer.sroi:
+        whole = [mosaic for mosaic in mosaics if mosaic.region in (None, OVERVIEW)]
+        for slip in find_slips(whole[:1] if wafer.block_face else whole):
+            log.warning("%s: %s", wafer.sroi, slip)
+
+
+def warn_of_absent_tiles(project: Project, absent: Sequence[Path]) -> None:
+    if not absent:
+        return
+    by_mosaic = groupby((path.relative_to(project.root) for path in absent), lambda p: p.parent)
+    lines = []
+    for _, group in by_mosaic:
+        first, *others = (path.as_posix() for path in group)
+        more = f" and {len(others) - 3:,} more" if len(others) > 3 else ""
+        lines.append(", ".join([first, *others[:3]]) + more)
+    if len(lines) > _MAX_LISTED:
+        lines[_MAX_LISTED:] = ["and others, which `smartem verify DIR` lists"]
+    log.warning(
+        "%s tile(s) were imaged, but their files are missing:\n  %s\nThey are not imaged again, "
+        "and the analysis leaves their sections out. Restore the files from your copy, or image "
+        "them again on purpose with `smartem retake DIR %s/%s`.",
+        f"{len(absent):,}",
+        "\n  ".join(lines),
+        absent[0].parent.name,
+        absent[0].stem,
+    )
 
 
 def _check_specimen(project: Project, specimen: Path, needed: int) -> None:
@@ -59,14 +102,14 @@ def _fixed_settings(config: Config) -> dict[str, Any]:
     return config.model_dump(mode="json", include=fixed, exclude={"simulator": {"labels"}})
 
 
-def describe_acquisition(project: Project, sections: list[Section]) -> AcquisitionRecord:
+def describe_acquisition(project: Project, mosaics: list[Mosaic]) -> AcquisitionRecord:
     settings = _fixed_settings(project.config)
     if specimen := settings.get("simulator", {}).get("specimen"):
         # By content, so that a specimen may move.
         first = list_pages(project.path(specimen))[0].path
         settings["simulator"]["specimen"] = f"sha256:{file_digest(first)[:16]}"
     entries = [
-        SectionEntry(
+        MosaicEntry(
             name=s.name,
             tiles=s.tile_count,
             pixels=s.pixels,
@@ -74,40 +117,37 @@ def describe_acquisition(project: Project, sections: list[Section]) -> Acquisiti
             region=s.region,
             z=s.index if s.region else None,
         )
-        for s in sections
+        for s in mosaics
     ]
-    overview_nm = sections[-1].pixel_nm if sections and sections[-1].region else None
+    overview_nm = mosaics[-1].pixel_nm if mosaics and mosaics[-1].region else None
     return AcquisitionRecord(settings=settings, sections=entries, overview_nm=overview_nm)
 
 
-def _geometry_digest(section: Section) -> str:
+def _geometry_digest(mosaic: Mosaic) -> str:
     corners_nm = [
-        [round(axis * 1e9) for axis in section.stage_position(corner)[:2]]
-        for corner in section.box.lattice(2, 2).reshape(-1, 2)
+        [round(axis * 1e9) for axis in mosaic.stage_position(corner)[:2]]
+        for corner in mosaic.box.lattice(2, 2).reshape(-1, 2)
     ]
-    own_dwell = [section.imaging.effective_dwell_ns] if section.region else []
-    return value_digest(
-        [section.index, corners_nm, section.step_px, section.tile_count, *own_dwell]
-    )[:16]
+    own_dwell = [mosaic.imaging.effective_dwell_ns] if mosaic.region else []
+    return value_digest([mosaic.index, corners_nm, mosaic.step_px, mosaic.tile_count, *own_dwell])[
+        :16
+    ]
 
 
 def _refuse_changes(project: Project, planned: AcquisitionRecord) -> None:
     raw = RawStore(project.raw)
     recorded = raw.read_acquisition()
-    started = [
-        entry for entry in (recorded.sections if recorded else []) if raw.tile_names(entry.name)
-    ]
-    if not recorded or not started:
+    if not recorded:
         return
     changes = list(_changed_settings(recorded.settings, planned.settings))
     geometry = {entry.name: entry.geometry for entry in planned.sections}
     if not changes:
         changes = [
             f"section {entry.name}: its S-ROI, grid, overlap or place in the list"
-            for entry in started
-            if geometry.get(entry.name) != entry.geometry
+            for entry in recorded.sections
+            if geometry.get(entry.name) != entry.geometry and raw.committed_tiles(entry.name)
         ]
-    if changes:
+    if changes and any(raw.committed_tiles(entry.name) for entry in recorded.sections):
         raise SmartEMError(
             f"{project.raw} holds scans that were taken with other settings:\n  "
             + "\n  ".join(changes[:10])
@@ -118,6 +158,8 @@ def _refuse_changes(project: Project, planned: AcquisitionRecord) -> None:
 
 def _changed_settings(recorded: dict[str, Any], planned: dict[str, Any]) -> Iterator[str]:
     for group, values in recorded.items():
-        for key, before in values.items():
+        # A key that is newer than the record had its default then.
+        defaults = Imaging().model_dump(mode="json") if group == "imaging" else {}
+        for key, before in (defaults | values).items():
             if key in planned.get(group, {}) and planned[group][key] != before:
                 yield f"{group}.{key} was {before}, and is now {planned[group][key]}"

@@ -2,15 +2,22 @@
 
 from collections.abc import Mapping
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Any, Self
 
+from smartem_lib.acquire.policies import deciding_models
 from smartem_lib.config import Config, read_config
-from smartem_lib.config.imaging import classifier_name
-from smartem_lib.nets.model_file import read_card, starter_path
+from smartem_lib.core.files import resolved
+from smartem_lib.nets.model_file import ModelFile, chosen_model, read_card
+from smartem_lib.readers.images import list_pages
+from smartem_lib.readers.srois.read import read_srois
+from smartem_lib.store.raw import RawStore
+from smartem_lib.store.results import Results
+from smartem_lib.wafer.grid import Mosaic
+from smartem_lib.wafer.mosaics import lay_out_wafer, simulated_ribbon
 
-DECIDING_MODELS = {"decision", "review", "errors", "gain", "include", "exclude"}
-"""Those that a rescan policy may use."""
+_PHANTOM_SECTIONS = 12
 
 
 @dataclass(frozen=True)
@@ -27,53 +34,43 @@ class Project:
         return cls(folder.absolute(), read_config(path, overrides))
 
     def path(self, configured: str) -> Path:
-        """Resolve a path from the config, which may have been written on Windows."""
-        return self.root / Path(configured.replace("\\", "/")).expanduser()
+        return resolved(self.root, configured)
 
     def optional_path(self, configured: str | None) -> Path | None:
         return self.path(configured) if configured else None
 
-    def models(self) -> dict[str, tuple[Path, str]]:
-        """The file of each model in use, and what it has to predict."""
-        config = self.config
-        chosen = {
-            "decision": (config.imaging.decision_model, "borders"),
-            "borders": (config.borders.model, "borders"),
-        }
-        if config.imaging.policy == "cascade":
-            del chosen["decision"]
-            for count in config.imaging.cascade.classified_counts:
-                path = f"{config.imaging.cascade.classifiers}/{classifier_name(count)}"
-                chosen[f"count_{count}"] = (path, "structure")
-        elif config.imaging.policy == "errnet":
-            chosen["errors"] = (config.imaging.error_model, "errors")
-        else:
-            chosen["gain"] = (config.imaging.gain_model, "expected VI")
-            if config.imaging.rounds > 1:
-                chosen["review"] = (
-                    config.imaging.review_model or str(starter_path("borders")),
-                    "borders",
-                )
-        for name in ("include", "exclude"):
-            if model := getattr(config.imaging, f"{name}_model"):
-                chosen[name] = (model, "structure")
+    def models(self) -> dict[str, ModelFile]:
+        """Each model in use, by name."""
+        config, model = self.config, partial(chosen_model, self.root)
+        chosen = deciding_models(config.imaging, self.root)
+        chosen["borders"] = model(config.borders.model, "borders", "borders")
         if config.agglomerate.method == "affinities":
-            chosen["affinities"] = (config.agglomerate.model, "affinities")
+            chosen["affinities"] = model(config.agglomerate.model, "affinities", "affinities")
         if config.synapses.enabled:
-            chosen["synapses"] = (config.synapses.model, "synapses")
-            chosen["partners"] = (config.synapses.partner_model, "partners")
+            chosen["synapses"] = model(config.synapses.model, "synapses", "synapses")
+            chosen["partners"] = model(config.synapses.partner_model, "partners", "partners")
         if config.homogenize.enabled:
-            chosen["homogenizer"] = (config.homogenize.model, "slow scan")
+            chosen["homogenizer"] = model(config.homogenize.model, "homogenizer", "slow scan")
         restore = config.restore
         for name in restore.roles if restore.network == "unet" else ():
             given = restore.model if name == "isotropic" else restore.inpainting_model
             # A transformer has learned both tasks.
             does_both = given and read_card(self.path(given)).family == "transformer"
-            chosen[name] = (given, "isotropic" if does_both else name)
-        return {
-            name: (self.optional_path(path) or starter_path(name), role)
-            for name, (path, role) in chosen.items()
-        }
+            chosen[name] = model(given, name, "isotropic" if does_both else name)
+        return chosen
+
+    def mosaics(self) -> list[Mosaic]:
+        """In the order of imaging. A project without a microscope plans none."""
+        config, wafer = self.config, self.config.wafer
+        if config.microscope.driver == "none":
+            return []
+        if wafer.sroi:
+            srois = read_srois(self.path(wafer.sroi))
+        else:
+            specimen = self.optional_path(config.simulator.specimen)
+            available = len(list_pages(specimen)) if specimen else _PHANTOM_SECTIONS
+            srois = simulated_ribbon(wafer.sections or available)
+        return lay_out_wafer(srois, wafer, config.imaging, config.multiresolution)
 
     @property
     def raw(self) -> Path:
@@ -83,15 +80,10 @@ class Project:
     def results(self) -> Path:
         return self.root / "results"
 
-    def work(self, section: str, name: str) -> Path:
-        """An intermediate result of one section."""
-        return self.results / "work" / section / name
+    @property
+    def raw_store(self) -> RawStore:
+        return RawStore(self.raw)
 
-    def graph(self, name: str) -> Path:
-        return self.results / "graph" / f"{name}.parquet"
-
-    def table(self, name: str) -> Path:
-        return self.results / "tables" / f"{name}.parquet"
-
-    def volume(self, name: str) -> Path:
-        return self.results / "volumes" / f"{name}.ome.zarr"
+    @property
+    def outputs(self) -> Results:
+        return Results(self.results)

@@ -1,6 +1,7 @@
 """How far an acquisition has come, and whether its files are whole. Reads raw/ only."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -9,15 +10,16 @@ from smartem_lib.core.errors import SmartEMError
 from smartem_lib.core.progress import duration, progress
 from smartem_lib.pipeline.preflight import check_inputs, describe_acquisition
 from smartem_lib.pipeline.project import Project
-from smartem_lib.store.raw import CALIBRATION, RawStore, SectionEntry, TileRecord
+from smartem_lib.store.raw import CALIBRATION, MosaicEntry, RawStore, TileRecord
 from smartem_lib.store.tile_file import read_tile, read_tile_record
 from smartem_lib.wafer.estimate import estimate
+from smartem_lib.wafer.grid import Mosaic
 
 _RECENT_TILES = 200
 _MAX_LISTED = 20
 
 
-def _entries(project: Project) -> list[SectionEntry]:
+def _entries(project: Project) -> list[MosaicEntry]:
     recorded = RawStore(project.raw).read_acquisition()
     return (
         recorded.sections
@@ -26,9 +28,9 @@ def _entries(project: Project) -> list[SectionEntry]:
     )
 
 
-def _records(raw: RawStore, entry: SectionEntry) -> list[TileRecord]:
+def _records(raw: RawStore, entry: MosaicEntry) -> list[TileRecord]:
     if raw.is_finished(entry):
-        return raw.read_section(entry.name).tiles
+        return raw.read_mosaic(entry.name).tiles
     return [
         read_tile_record(raw.tile_path(entry.name, name))
         for name in sorted(raw.tile_names(entry.name))
@@ -38,7 +40,9 @@ def _records(raw: RawStore, entry: SectionEntry) -> list[TileRecord]:
 def status(project: Project) -> dict[str, Any]:
     raw, entries = RawStore(project.raw), _entries(project)
     done = {f"{entry.name}/{tile.name}": tile for entry in entries for tile in _records(raw, entry)}
-    tiles, events = sum(entry.tiles for entry in entries), list(raw.journal())
+    tiles = sum(entry.tiles for entry in entries)
+    absent = sum(len(raw.absent_tiles(entry)) for entry in entries)
+    events = [event for event in raw.journal() if "idle_seconds" in event]
     # The median passes over pauses between runs.
     intervals = np.diff([event["time"] for event in events[-_RECENT_TILES:]])
     if len(intervals) >= 3:
@@ -46,19 +50,32 @@ def status(project: Project) -> dict[str, Any]:
     else:
         sections = check_inputs(project)
         seconds_per_tile = (
-            estimate(sections, project.config)["wall_seconds"] / tiles if sections else 0
+            estimate_project(project, sections)["wall_seconds"] / tiles if sections else 0
         )
     return {
         "sections": len(entries),
         "sections_done": sum(map(raw.is_finished, entries)),
         "tiles": tiles,
-        "tiles_done": len(done),
+        "tiles_done": len(done) + absent,
+        "tiles_missing": absent,
         "beam_seconds": sum(tile.beam_seconds or 0 for tile in done.values()),
         "wall_seconds": sum(tile.wall_seconds or 0 for tile in done.values()),
         "idle_seconds": sum(event["idle_seconds"] for event in events),
-        "seconds_left": (tiles - len(done)) * seconds_per_tile,
+        "seconds_left": (tiles - len(done) - absent) * seconds_per_tile,
         "flagged": {name: tile.flags for name, tile in done.items() if tile.flags},
     }
+
+
+def estimate_project(
+    project: Project, mosaics: Sequence[Mosaic], uniform_ns: float | None = None
+) -> dict[str, Any]:
+    return estimate(
+        mosaics, project.config.imaging, project.config.microscope.overheads, uniform_ns
+    )
+
+
+def absent_tiles(project: Project) -> list[Path]:
+    return [path for entry in _entries(project) for path in project.raw_store.absent_tiles(entry)]
 
 
 def describe_status(state: dict[str, Any]) -> str:
@@ -66,6 +83,8 @@ def describe_status(state: dict[str, Any]) -> str:
     lines = [
         f"sections   {state['sections_done']:,} of {state['sections']:,}",
         f"tiles      {state['tiles_done']:,} of {state['tiles']:,}",
+        *[f"missing    {state['tiles_missing']:,} of them; `smartem verify` lists the files"]
+        * bool(state["tiles_missing"]),
         f"beam time  {duration(state['beam_seconds'])}",
         f"wall time  {duration(state['wall_seconds'])}",
         f"idle time  {duration(state['idle_seconds'])}, waiting for decisions",
@@ -84,16 +103,18 @@ def verify(project: Project) -> Iterator[str | None]:
     names += [CALIBRATION] if raw.tile_names(CALIBRATION) else []
     if not names:
         raise SmartEMError(f"{project.raw}: has no acquisition.json. Acquire, or copy all of raw/.")
-    for section in progress(names, "verify", len(names)):
-        expected: dict[str, str | None] = dict.fromkeys(sorted(raw.tile_names(section)))
+    for mosaic in progress(names, "verify", len(names)):
+        expected: dict[str, str | None] = dict.fromkeys(sorted(raw.tile_names(mosaic)))
         try:
-            if raw.section_path(section).exists():
-                expected |= {tile.name: tile.sha256 for tile in raw.read_section(section).tiles}
+            if mosaic != CALIBRATION:
+                expected |= dict.fromkeys(sorted(raw.committed_tiles(mosaic)))
+            if raw.mosaic_path(mosaic).exists():
+                expected |= {tile.name: tile.sha256 for tile in raw.read_mosaic(mosaic).tiles}
         except SmartEMError as error:
             yield str(error)
         for name, checksum in expected.items():
             try:
-                read_tile(raw.tile_path(section, name), checksum)
+                read_tile(raw.tile_path(mosaic, name), checksum)
                 yield None
             except SmartEMError as error:
                 yield str(error)
@@ -105,17 +126,15 @@ def tiles_named(project: Project, names: list[str]) -> list[tuple[str, str]]:
     if not plan:
         raise SmartEMError("This project has no microscope, so nothing can be retaken.")
     for name in names:
-        section, _, tile = name.replace("\\", "/").removesuffix(".tif").partition("/")
-        planned = [t.name for t in plan[section].tiles] if section in plan else []
+        mosaic, _, tile = name.replace("\\", "/").removesuffix(".tif").partition("/")
+        planned = [t.name for t in plan[mosaic].tiles] if mosaic in plan else []
         if not planned or (tile and tile not in planned):
             example = next(iter(plan.values()))
             raise SmartEMError(
                 f"'{name}' is not in the plan. "
                 f"Write it like {example.name}/{example.tiles[0].name}."
             )
-        if not (project.raw / section).exists():
+        if not (committed := raw.committed_tiles(mosaic)):
             raise SmartEMError(f"'{name}' has not been imaged yet. `smartem acquire` images it.")
-        chosen += (
-            [(section, tile)] if tile else [(section, t) for t in sorted(raw.tile_names(section))]
-        )
+        chosen += [(mosaic, tile)] if tile else [(mosaic, t) for t in sorted(committed)]
     return list(dict.fromkeys(chosen))

@@ -1,43 +1,16 @@
-"""The one runner for tiles and blocks. A task reads its own input and writes its own output."""
+"""Workers on Dask."""
 
-import ctypes
 import logging
-import os
 import sys
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack
-from functools import cache, partial
-from typing import Any, Self, TypeVar
+from functools import partial
+from typing import Any, Self
 
 from smartem_lib.config.analysis import Compute
 from smartem_lib.core.errors import SmartEMError
 from smartem_lib.core.progress import progress
-
-Item = TypeVar("Item")
-Result = TypeVar("Result")
-
-_M_TRIM_THRESHOLD, _M_MMAP_THRESHOLD = -1, -3
-_THREAD_VARIABLES = ("OMP_NUM_THREADS", "OPENBLAS_NUM_THREADS", "MKL_NUM_THREADS")
-
-
-@cache
-def prepare_process() -> None:
-    """One thread in every native pool, because the parallelism is between tasks."""
-    os.environ.update(dict.fromkeys(_THREAD_VARIABLES, "1"))
-    import cv2
-    import threadpoolctl
-
-    cv2.setNumThreads(1)
-    threadpoolctl.threadpool_limits(1)
-    if sys.platform == "linux" and hasattr(libc := ctypes.CDLL(None), "mallopt"):
-        # Reusing freed image buffers spares the page faults that fresh ones cost.
-        libc.mallopt(_M_MMAP_THRESHOLD, 64 << 20)
-        libc.mallopt(_M_TRIM_THRESHOLD, 256 << 20)
-
-
-def available_cores() -> int:
-    affinity = getattr(os, "sched_getaffinity", None)
-    return len(affinity(0)) if affinity else os.cpu_count() or 1
+from smartem_lib.core.workers import Item, Result, Workers, prepare_process
 
 
 def peak_memory_bytes() -> int:
@@ -57,7 +30,7 @@ def _run_task(function: Callable[[Item], Result], item: Item) -> tuple[Result, i
     return function(item), peak_memory_bytes()
 
 
-class Workers:
+class DaskWorkers(Workers):
     """This process for a one-thread job; otherwise a Dask cluster, started at first need."""
 
     def __init__(self, settings: Compute, threads: int) -> None:
@@ -72,15 +45,9 @@ class Workers:
     def __exit__(self, *_: object) -> None:
         self._resources.close()
 
-    def map(
-        self, function: Callable[[Item], Result], items: Sequence[Item], label: str
-    ) -> list[Result]:
-        return list(self.stream(function, items, label))
-
     def stream(
         self, function: Callable[[Item], Result], items: Sequence[Item], label: str
     ) -> Iterator[Result]:
-        """Results in the order of `items`. Lost tasks are redone, so they must bear repeating."""
         task = partial(_run_task, function)
         is_remote = self._settings.scheduler or self._settings.jobqueue
         if is_remote or (self._threads > 1 and len(items) > 1):

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from pathlib import Path
 
 from smartem_lib.core.errors import SmartEMError
-from smartem_lib.core.text import Table, read_table, words
+from smartem_lib.readers.tables import Table, read_table, words
 
 _POINTS = [f"{axis}{number}" for number in "12" for axis in "xyz"]
 _ACTIONS = ("merge", "split")

@@ -11,7 +11,6 @@ import tifffile
 from PIL import Image
 
 from smartem_lib.core.errors import SmartEMError
-from smartem_lib.core.files import replacing
 from smartem_lib.core.text import natural_key
 
 MAX_IMAGE_PIXELS = 2**30
@@ -173,11 +172,3 @@ def list_paired_pages(images: Path, companions: Path) -> list[tuple[Page, Page]]
                 "Export both at one size."
             )
     return list(zip(pages, others, strict=True))
-
-
-def write_image(path: Path, pixels: np.ndarray) -> None:
-    with replacing(path) as partial:
-        if path.suffix.lower() in _TIFF_SUFFIXES:
-            tifffile.imwrite(partial, pixels, compression="zlib", photometric="minisblack")
-        else:
-            Image.fromarray(pixels).save(partial)

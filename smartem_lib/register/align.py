@@ -1,62 +1,64 @@
-"""The stage that solves the alignment and fixes the volume frame."""
+"""Solving the alignment, and fixing the volume frame."""
 
-import math
-from typing import Any
+from collections.abc import Sequence
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
-from smartem_lib.config.regions import OVERVIEW
+from smartem_lib.config.analysis import Align
 from smartem_lib.core.geometry import Box, Warp, apply_affine, fit_affine, fit_rigid
 from smartem_lib.core.progress import log
-from smartem_lib.pipeline.job import Job
 from smartem_lib.register import engine
 from smartem_lib.register.montage import Montage
 from smartem_lib.register.pair import Matches
 from smartem_lib.register.relax import Pose, Sheet, align_stack
 from smartem_lib.register.stack import save_alignment, unmatched
-from smartem_lib.register.thumbnail import read_fold_mask
+from smartem_lib.register.thumbnail import read_mask
 from smartem_lib.store.arrays import load_arrays
+from smartem_lib.store.results import Results
 from smartem_lib.store.tables import write_table
 
 _NODES_PER_MESH_CELL = 2
 
 
-def align_stage(job: Job) -> dict[str, Any]:
-    project, settings, pixel_nm = job.project, job.config.align, job.sections[0].pixel_nm
-    z_of = {section.name: section.index for section in job.sections}
-    sheets = []
-    for section in job.sections:
-        stored = load_arrays(project.work(section.name, "match.npz.zst"))
-        partner_z, box = z_of.get(str(stored.pop("partner"))), Montage.load(project, section).box
-        folds = read_fold_mask(project, section.name, box)
-        sheets.append(Sheet(section.index, box, folds, partner_z, Matches(**stored)))
-    root_z = z_of[job.params["root"] or job.sections[0].name]
+def align_montages(
+    results: Results,
+    montages: Sequence[Montage],
+    root: str | None,
+    folds: Path | None,
+    settings: Align,
+) -> Box:
+    """Store each one's alignment and the table of them all, and return the volume frame."""
+    z_of = {montage.mosaic.name: montage.mosaic.index for montage in montages}
+    sheets, pixel_nm = [], montages[0].mosaic.pixel_nm
+    for montage in montages:
+        name, box = montage.mosaic.name, montage.box
+        stored = load_arrays(results.work(name, "match.npz.zst"))
+        partner_z = z_of.get(str(stored.pop("partner")))
+        sheets.append(
+            Sheet(z_of[name], box, read_mask(folds, name, box), partner_z, Matches(**stored))
+        )
+    root_z = z_of[root] if root else sheets[0].z
     outward = sorted(sheets, key=lambda sheet: (sheet.z < root_z, abs(sheet.z - root_z)))
-    poses = align_stack(outward, pixel_nm, settings, hold_first=bool(job.params["root"]))
+    poses = align_stack(outward, pixel_nm, settings, hold_first=bool(root))
 
     frame = Box.around(np.concatenate([pose.target for pose in poses.values()]).round(3))
-    spacing = max(round(settings.mesh_nm / pixel_nm / _NODES_PER_MESH_CELL), 4)
-    for section in job.sections:
-        pose = poses[section.index]
-        pose.target = pose.target - frame.origin
-        save_alignment(project, section.name, _inverse_warp(pose, Box.of(frame.shape), spacing))
+    for name, z in z_of.items():
+        poses[z].target = poses[z].target - frame.origin
+        warp = inverse_warp(poses[z], Box.of(frame.shape), settings.mesh_nm / pixel_nm)
+        save_alignment(results, name, warp)
     table = _alignment_table(sheets, poses, {z: name for name, z in z_of.items()})
     table["root"] = table.z == root_z
-    write_table(project.results / "qc" / "alignment.csv", table)
+    write_table(results.qc("alignment"), table)
     for name in unmatched(table).section:
         log.warning("%s: matches no other section, so it is placed by its stage position.", name)
-    depth = max(job.sections[-1].index, job.params["last_z"]) + 1
-    aligned = {"shape": [depth, *frame.shape], "pixel_nm": pixel_nm}
-    if not job.sections[0].region:
-        return aligned
-    fine_nm = job.config.imaging.pixel_nm
-    fine_shape = [math.ceil(side * pixel_nm / fine_nm) for side in frame.shape]
-    return {"shape": [depth, *fine_shape], "pixel_nm": fine_nm, OVERVIEW: aligned}
+    return Box.of(frame.shape)
 
 
-def _inverse_warp(pose: Pose, frame: Box, spacing: int) -> Warp:
-    box, lattice = frame.padded_lattice(spacing)
+def inverse_warp(pose: Pose, frame: Box, mesh_px: float) -> Warp:
+    """The map from `frame` back to the section."""
+    box, lattice = frame.padded_lattice(max(round(mesh_px / _NODES_PER_MESH_CELL), 4))
     affine = fit_affine(pose.target, pose.source)
     straight = apply_affine(affine, lattice)
     mapped = engine.interpolate_between(apply_affine(affine, pose.target), pose.source, straight)

@@ -1,54 +1,58 @@
-"""The stage that links each section to one nearer the root."""
+"""Linking each section to one nearer the root."""
 
+from collections.abc import Iterable, Sequence
+from dataclasses import dataclass
 from itertools import product
+from pathlib import Path
 
 import numpy as np
 
 from smartem_lib.core.progress import log
-from smartem_lib.pipeline.job import Job
-from smartem_lib.register.montage import Montage, overview_binning
+from smartem_lib.core.workers import Workers
+from smartem_lib.register.montage import Montage
 from smartem_lib.register.pair import Matches, PairMatcher, pooled
-from smartem_lib.register.thumbnail import Overview, read_fold_mask
+from smartem_lib.register.thumbnail import Thumbnail, read_mask
 from smartem_lib.store.arrays import save_arrays
-from smartem_lib.store.raw import SectionRecord
-from smartem_lib.store.volume import Volume
+from smartem_lib.store.results import Results
 
 _MIN_SPACING_PX = 24
 
 
-def match_stage(job: Job) -> None:
-    """If its neighbour cannot be matched, the ones beyond that are tried."""
-    for section in job.sections:
-        partner, matches = "", pooled([])
-        for name in job.params["partners"][section.name]:
-            matches = _match_sections(job, job.section(name), section)
-            if len(matches.first):
-                partner = name
+@dataclass(frozen=True)
+class SectionMatcher:
+    mesh_nm: float
+    min_confidence: float
+    workers: Workers
+
+    def link(
+        self, results: Results, montage: Montage, partners: Iterable[Montage], folds: Path | None
+    ) -> None:
+        """Store the matches with the first of `partners` that has any. `folds` holds masks."""
+        name, linked, matches = montage.mosaic.name, "", pooled([])
+        for partner in partners:
+            pieces, to_section = [], []
+            for side in (partner, montage):
+                thumbnail, warp = side.thumbnail(results)
+                pieces.append(list(thumbnail.pieces(read_mask(folds, side.mosaic.name, side.box))))
+                to_section.append(warp)
+            found = self.match(pieces[0], pieces[1], f"match {name}")
+            if len(found.first):
+                linked = partner.mosaic.name
+                matches = Matches(
+                    to_section[0](found.first), to_section[1](found.second), found.confidence
+                )
                 break
-            log.warning("%s: no match with %s.", section.name, name)
+            log.warning("%s: no match with %s.", name, partner.mosaic.name)
         save_arrays(
-            job.project.work(section.name, "match.npz.zst"),
-            partner=np.array(partner),
-            **matches._asdict(),
+            results.work(name, "match.npz.zst"), partner=np.array(linked), **matches._asdict()
         )
 
-
-def _match_sections(job: Job, *sections: SectionRecord) -> Matches:
-    """Matches in the two section frames."""
-    pieces, to_section = [], []
-    for section in sections:
-        montage = Montage.load(job.project, section)
-        overview = Overview(Volume(job.project.work(section.name, "overview.ome.zarr")))
-        pieces.append(list(overview.pieces(read_fold_mask(job.project, section.name, montage.box))))
-        to_section.append(montage.picture_to_section(overview_binning(job, section)))
-    settings, label = job.config.align, f"match {sections[1].name}"
-    spacing_px = max(round(settings.mesh_nm / overview.volume.voxel_nm[1]), _MIN_SPACING_PX)
-    found = pooled(
-        [
-            PairMatcher(first, second, spacing_px, settings.min_confidence).match(
-                job.workers, label
-            )
-            for first, second in product(*pieces)
-        ]
-    )
-    return Matches(to_section[0](found.first), to_section[1](found.second), found.confidence)
+    def match(self, first: Sequence[Thumbnail], second: Sequence[Thumbnail], label: str) -> Matches:
+        """Between the pieces of two thumbnails, in their pixels."""
+        if not second:
+            return pooled([])
+        spacing_px = max(round(self.mesh_nm / second[0].volume.voxel_nm[1]), _MIN_SPACING_PX)
+        matchers = (
+            PairMatcher(*pair, spacing_px, self.min_confidence) for pair in product(first, second)
+        )
+        return pooled([matcher.match(self.workers, label) for matcher in matchers])

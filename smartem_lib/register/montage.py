@@ -1,4 +1,4 @@
-"""A stitched section: where its tiles lie, and its picture at any binning."""
+"""A stitched mosaic: where its tiles lie, and its picture at any binning."""
 
 import math
 from collections.abc import Sequence
@@ -12,61 +12,81 @@ import numpy as np
 from smartem_lib.config.regions import OVERVIEW
 from smartem_lib.core.geometry import Box, Warp
 from smartem_lib.core.resample import resize, scaled_shape
-from smartem_lib.pipeline.job import Job
-from smartem_lib.pipeline.project import Project
-from smartem_lib.readers.images import write_image
-from smartem_lib.register.render import PlacedTile, plan_blocks, render_volumes
+from smartem_lib.core.workers import Workers
+from smartem_lib.register.render import plan_blocks, render_volumes
+from smartem_lib.register.thumbnail import Thumbnail
 from smartem_lib.store.arrays import load_arrays, save_arrays
-from smartem_lib.store.raw import RawStore, SectionRecord
-from smartem_lib.store.tiles import tile_refs
+from smartem_lib.store.pictures import write_image
+from smartem_lib.store.raw import MosaicRecord, RawStore
+from smartem_lib.store.results import Results
+from smartem_lib.store.tiles import PlacedTile, tile_refs
 from smartem_lib.store.volume import Volume
 
 _PREVIEW_PX = 6144
+# A block of a binned picture still reads every tile under it, so it is kept small.
+_THUMBNAIL_BLOCK_PX = 1024
 
 
 def save_montage(
-    project: Project, section: SectionRecord, warps: Sequence[Warp], brightness: np.ndarray
+    results: Results, mosaic: str, warps: Sequence[Warp], brightness: np.ndarray
 ) -> None:
     lattices = np.array([warp.mapped_lattice() for warp in warps])
-    save_arrays(
-        project.work(section.name, "stitch.npz.zst"), lattices=lattices, brightness=brightness
-    )
+    save_arrays(results.work(mosaic, "stitch.npz.zst"), lattices=lattices, brightness=brightness)
 
 
 @dataclass(frozen=True)
 class Montage:
-    section: SectionRecord
+    mosaic: MosaicRecord
     tiles: list[PlacedTile]
     box: Box
     """In the section frame."""
 
     @classmethod
-    def load(cls, project: Project, section: SectionRecord) -> Self:
-        stored = load_arrays(project.work(section.name, "stitch.npz.zst"))
+    def load(cls, raw: RawStore, results: Results, mosaic: MosaicRecord) -> Self:
+        stored = load_arrays(results.work(mosaic.name, "stitch.npz.zst"))
+        refs = tile_refs(raw, results, [mosaic])
         tiles = [
             PlacedTile(ref, Warp.from_lattice(Box.of(ref.box.shape), lattice), *brightness.tolist())
             for ref, lattice, brightness in zip(
-                tile_refs(project, [section]), stored["lattices"], stored["brightness"], strict=True
+                refs, stored["lattices"], stored["brightness"], strict=True
             )
         ]
-        return cls(section, tiles, Box.around(stored["lattices"].round(3)))
+        return cls(mosaic, tiles, Box.around(stored["lattices"].round(3)))
 
     def picture_to_section(self, binning: float) -> Warp:
         origin = self.box.origin + (binning - 1) / 2
         return Warp.from_affine(np.column_stack([np.eye(2) * binning, origin]), self.box)
 
-    def write_picture(self, job: Job, path: Path, binning: float) -> Volume:
-        shape = (1, *(math.ceil(side / binning) for side in self.box.shape))
-        voxel_nm = job.config.wafer.section_nm, self.section.pixel_nm * binning
-        # A block of a binned picture still reads every tile under it, so it is kept small.
-        block_px = (
-            job.config.compute.block_px if binning == 1 else min(job.config.compute.block_px, 1024)
-        )
-        volume = Volume.create(path, shape, "uint8", voxel_nm, block_px)  # type: ignore[arg-type]
+    def write_picture(
+        self, path: Path, binning: float, section_nm: float, block_px: int, workers: Workers
+    ) -> Volume:
+        rows, columns = (math.ceil(side / binning) for side in self.box.shape)
+        voxel_nm = section_nm, self.mosaic.pixel_nm * binning
+        volume = Volume.create(path, (1, rows, columns), "uint8", voxel_nm, block_px)
         blocks = plan_blocks(0, volume.blocks(), [(self.picture_to_section(binning), self.tiles)])
         read = partial(binned_tile, binning)
-        render_volumes({"fused": volume}, blocks, read, job.workers, f"montage {self.section.name}")
+        render_volumes({"fused": volume}, blocks, read, workers, f"montage {self.mosaic.name}")
         return volume
+
+    def publish(self, folder: Path, section_nm: float, block_px: int, workers: Workers) -> None:
+        """At full resolution, and as a picture that any viewer opens."""
+        path = folder / f"{self.mosaic.name}.ome.zarr"
+        volume = self.write_picture(path, 1, section_nm, block_px, workers)
+        preview = volume.read(0, level=volume.level_within(_PREVIEW_PX))
+        write_image(folder / f"{self.mosaic.name}.png", preview)
+
+    def write_thumbnail(self, results: Results, binning: float, workers: Workers) -> None:
+        """Its thickness is nominal, because thumbnails are never stacked."""
+        self.write_picture(self._thumbnail_path(results), binning, 1, _THUMBNAIL_BLOCK_PX, workers)
+
+    def thumbnail(self, results: Results) -> tuple[Thumbnail, Warp]:
+        """The stored thumbnail, and the map from its pixels to the section frame."""
+        volume = Volume(self._thumbnail_path(results))
+        binning = volume.voxel_nm[1] / self.mosaic.pixel_nm
+        return Thumbnail(volume), self.picture_to_section(round(binning, 9))
+
+    def _thumbnail_path(self, results: Results) -> Path:
+        return results.work(self.mosaic.name, "overview.ome.zarr")
 
 
 def binned_tile(binning: float, tile: PlacedTile) -> dict[str, np.ndarray]:
@@ -74,27 +94,8 @@ def binned_tile(binning: float, tile: PlacedTile) -> dict[str, np.ndarray]:
     return {"fused": tile.displayed(resize(image, scaled_shape(image.shape, 1 / binning)))}
 
 
-def overview_binning(job: Job, section: SectionRecord) -> float:
+def thumbnail_binning(mosaic: MosaicRecord, wanted_nm: float, overview_nm: float | None) -> float:
     """A region gets the very pixel size of the overview that it is matched to."""
-    if section.region not in (None, OVERVIEW):
-        acquisition = RawStore(job.project.raw).read_acquisition()
-        if acquisition and acquisition.overview_nm:
-            return acquisition.overview_nm / section.pixel_nm
-    return max(round(job.config.align.pixel_nm / section.pixel_nm), 1)
-
-
-def overview_stage(job: Job) -> None:
-    for section in job.sections:
-        path = job.project.work(section.name, "overview.ome.zarr")
-        Montage.load(job.project, section).write_picture(job, path, overview_binning(job, section))
-
-
-def montage_stage(job: Job) -> None:
-    for section in job.sections:
-        folder = job.project.results / "montages"
-        volume = Montage.load(job.project, section).write_picture(
-            job, folder / f"{section.name}.ome.zarr", 1
-        )
-        write_image(
-            folder / f"{section.name}.png", volume.read(0, level=volume.level_within(_PREVIEW_PX))
-        )
+    if overview_nm and mosaic.region not in (None, OVERVIEW):
+        return overview_nm / mosaic.pixel_nm
+    return max(round(wanted_nm / mosaic.pixel_nm), 1)

@@ -10,9 +10,9 @@ from scipy.spatial import KDTree
 
 from smartem_lib.core.geometry import Box, Warp, apply_affine, fit_affine, fit_rigid, rotation
 from smartem_lib.core.resample import PointMap
-from smartem_lib.pipeline.workers import Workers
+from smartem_lib.core.workers import Workers
 from smartem_lib.register import engine
-from smartem_lib.register.thumbnail import Overview
+from smartem_lib.register.thumbnail import Thumbnail
 
 _SIGMA_PX = 1.5
 _THUMBNAIL_PX = 256
@@ -43,8 +43,8 @@ def pooled(parts: list[Matches]) -> Matches:
 
 @dataclass(frozen=True)
 class PairMatcher:
-    first: Overview
-    second: Overview
+    first: Thumbnail
+    second: Thumbnail
     spacing_px: int
     min_confidence: float
 
@@ -125,8 +125,8 @@ class PairMatcher:
         return Matches(first, warp(second), confidence)
 
 
-def filtered(overview: Overview, box: Box, level: int, mapping: PointMap) -> np.ndarray:
-    image, valid = overview.window(box, level, mapping)
+def filtered(thumbnail: Thumbnail, box: Box, level: int, mapping: PointMap) -> np.ndarray:
+    image, valid = thumbnail.window(box, level, mapping)
     return engine.band_pass(image, _SIGMA_PX, valid)
 
 

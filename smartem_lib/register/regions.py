@@ -1,28 +1,26 @@
 """Multi-resolution stacks: the aligned overviews, and each fine region's place among them."""
 
 import math
+from collections.abc import Iterable, Sequence
 from functools import partial
 
 import cv2
 import numpy as np
 import pandas as pd
 
+from smartem_lib.config.analysis import Align
 from smartem_lib.config.regions import OVERVIEW
 from smartem_lib.core.errors import SmartEMError
 from smartem_lib.core.geometry import Box, Warp, apply_affine, fit_rigid, rotation
 from smartem_lib.core.progress import log
-from smartem_lib.pipeline.job import Job
-from smartem_lib.register.montage import Montage, binned_tile, overview_binning
+from smartem_lib.core.workers import Workers
+from smartem_lib.register.montage import Montage, binned_tile
 from smartem_lib.register.pair import Matches, PairMatcher, filtered, smooth_warp
 from smartem_lib.register.render import render_volumes
-from smartem_lib.register.stack import (
-    load_alignment,
-    montages_by_plane,
-    plane_blocks,
-    save_alignment,
-)
-from smartem_lib.register.thumbnail import Overview
-from smartem_lib.store.raw import SectionRecord
+from smartem_lib.register.stack import by_plane, load_alignment, plane_blocks, save_alignment
+from smartem_lib.register.thumbnail import Thumbnail
+from smartem_lib.store.raw import MosaicRecord
+from smartem_lib.store.results import Results
 from smartem_lib.store.tables import write_table
 from smartem_lib.store.volume import Volume
 
@@ -35,73 +33,68 @@ _MIN_CORRELATION = 0.22
 _MIN_SPACING_PX = 16
 
 
-def render_overview_stage(job: Job) -> None:
-    volume = Volume(job.project.volume(OVERVIEW))
-    for montages in montages_by_plane(job):
-        blocks, label = plane_blocks(job.project, montages, volume), montages[0].section.name
-        render_volumes({"fused": volume}, blocks, partial(binned_tile, 1), job.workers, label)
+def render_overviews(results: Results, montages: Iterable[Montage], workers: Workers) -> None:
+    volume = Volume(results.volume(OVERVIEW))
+    for plane in by_plane(montages):
+        blocks, label = plane_blocks(results, plane, volume), plane[0].mosaic.name
+        render_volumes({"fused": volume}, blocks, partial(binned_tile, 1), workers, label)
 
 
-def regions_stage(job: Job) -> None:
-    for region in job.sections:
-        overviews = [job.section(name) for name in job.params["partners"][region.name]]
-        placer = _Placer(job, region)
+class RegionPlacer:
+    """Matches lead from the region's picture to the overview volume. Both have one pixel size."""
+
+    def __init__(
+        self, results: Results, region: Montage, settings: Align, fine_nm: float, workers: Workers
+    ) -> None:
+        """`fine_nm` is the pixel size of the volume that the region is rendered into."""
+        self._results, self._region, self._workers = results, region.mosaic, workers
+        self._min_confidence, self._fine_nm = settings.min_confidence, fine_nm
+        self._volume = Volume(results.volume(OVERVIEW))
+        self._picture, self._to_section = region.thumbnail(results)
+        self._overview_nm = self._volume.voxel_nm[1]
+        self._spacing_px = max(round(settings.mesh_nm / self._overview_nm), _MIN_SPACING_PX)
+
+    def place(self, overviews: Sequence[MosaicRecord]) -> None:
+        """Store the region's alignment by the first of `overviews` that shows it."""
+        name = self._region.name
         for overview in overviews:
-            if matches := placer.match(overview):
+            if matches := self.match(overview):
                 partner = overview.name
                 break
-            log.warning("%s: no match with %s.", region.name, overview.name)
+            log.warning("%s: no match with %s.", name, overview.name)
         else:
-            partner, matches = "", placer.as_planned(overviews[0])
-            log.warning("%s: is placed by its stage position.", region.name)
-        to_section, residual_px = placer.warp(matches)
-        save_alignment(job.project, region.name, to_section)
+            partner, matches = "", self.as_planned(overviews[0])
+            log.warning("%s: is placed by its stage position.", name)
+        to_section, residual_px = self.warp(matches)
+        save_alignment(self._results, name, to_section)
         row = {
-            "section": region.name,
-            "z": region.index,
+            "section": name,
+            "z": self._region.index,
             "matched": bool(partner),
             "overview": partner,
             "matches": len(matches.first) * bool(partner),
             "residual_overview_px": residual_px if partner else np.nan,
         }
-        write_table(job.project.work(region.name, "region.parquet"), pd.DataFrame([row]))
+        write_table(self._results.work(name, "region.parquet"), pd.DataFrame([row]))
 
-
-class _Placer:
-    """Matches lead from the region's picture to the overview volume. Both have one pixel size."""
-
-    def __init__(self, job: Job, region: SectionRecord) -> None:
-        self._job, self._region = job, region
-        self._volume = Volume(job.project.volume(OVERVIEW))
-        self._picture = Overview(Volume(job.project.work(region.name, "overview.ome.zarr")))
-        self._to_section = Montage.load(job.project, region).picture_to_section(
-            overview_binning(job, region)
-        )
-        self._overview_nm = self._volume.voxel_nm[1]
-        self._spacing_px = max(round(job.config.align.mesh_nm / self._overview_nm), _MIN_SPACING_PX)
-
-    def match(self, overview: SectionRecord) -> Matches | None:
+    def match(self, overview: MosaicRecord) -> Matches | None:
         """Near the planned place if there is one, and then anywhere."""
-        plane, searches = Overview(self._volume, z=overview.index), [(self._volume.box(), 0.0)]
+        plane, searches = Thumbnail(self._volume, z=overview.index), [(self._volume.box(), 0.0)]
         if self._region.corner_nm:
             planned = self.as_planned(overview)
             near = Box.around(planned.second).grow(max(self._picture.box.shape) // 2)
             turn = fit_rigid(planned.first, planned.second)
             searches.insert(0, (near, math.atan2(turn[1, 0], turn[0, 0])))
-        matcher = PairMatcher(
-            self._picture, plane, self._spacing_px, self._job.config.align.min_confidence
-        )
+        matcher = PairMatcher(self._picture, plane, self._spacing_px, self._min_confidence)
         for area, angle_rad in searches:
             affine, level = _locate(self._picture, plane, area, angle_rad)
             if affine is not None and (
-                matches := matcher.refine(
-                    affine, level, level, self._job.workers, self._region.name
-                )
+                matches := matcher.refine(affine, level, level, self._workers, self._region.name)
             ):
                 return matches
         return None
 
-    def as_planned(self, overview: SectionRecord) -> Matches:
+    def as_planned(self, overview: MosaicRecord) -> Matches:
         region = self._region
         if not region.corner_nm:
             raise SmartEMError(
@@ -110,14 +103,14 @@ class _Placer:
             )
         points = self._picture.box.lattice(3, 3).reshape(-1, 2)
         nm = (self._to_section(points) + 0.5) * region.pixel_nm + region.corner_nm
-        in_volume = load_alignment(self._job.project, overview.name).inverse(
+        in_volume = load_alignment(self._results, overview.name).inverse(
             nm / overview.pixel_nm - 0.5
         )
         return Matches(points, in_volume, np.ones(len(points)))
 
     def warp(self, matches: Matches) -> tuple[Warp, float]:
         """From the fine volume to the region's frame, and the matches' median misfit."""
-        fine_nm, own_nm = self._job.config.imaging.pixel_nm, self._region.pixel_nm
+        fine_nm, own_nm = self._fine_nm, self._region.pixel_nm
         scale = self._overview_nm / fine_nm
         # In the volume's pixels on both sides, so that a rigid fit holds at any pixel size.
         pairs = Matches(
@@ -133,7 +126,7 @@ class _Placer:
 
 
 def _locate(
-    picture: Overview, plane: Overview, area: Box, angle_rad: float
+    picture: Thumbnail, plane: Thumbnail, area: Box, angle_rad: float
 ) -> tuple[np.ndarray | None, int]:
     """The rigid map that best finds the picture within `area`, and the level that found it."""
     side = min(picture.box.shape)

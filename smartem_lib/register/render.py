@@ -3,52 +3,50 @@
 from collections.abc import Callable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
+from typing import Any, Protocol
 
 import cv2
 import numpy as np
 
 from smartem_lib.core.geometry import Box, Warp
 from smartem_lib.core.resample import NODE_SPACING_PX, densify, interpolate, nodes_over
-from smartem_lib.pipeline.workers import Workers
-from smartem_lib.store.tiles import TileRef
+from smartem_lib.core.workers import Workers
 from smartem_lib.store.volume import Volume
 
 _BLEND_SHARPNESS = 6
 _INTERPOLATION = {np.dtype(np.float32): cv2.INTER_CUBIC, np.dtype(np.uint8): cv2.INTER_LINEAR}
 
 
-@dataclass(frozen=True)
-class PlacedTile:
-    ref: TileRef
-    to_section: Warp
-    gain: float
-    offset: float
+class Placed(Protocol):
+    """A tile, as far as rendering cares."""
 
-    def displayed(self, dark_image: np.ndarray) -> np.ndarray:
-        """On the section's 8-bit scale, where 0 is kept for places that were not imaged."""
-        return np.clip(dark_image * np.float32(self.gain) + np.float32(self.offset), 1, 255)
+    @property
+    def shape(self) -> tuple[int, int]: ...
+
+    @property
+    def to_section(self) -> Warp: ...
 
 
-LayerReader = Callable[[PlacedTile], Mapping[str, np.ndarray]]
+LayerReader = Callable[[Any], Mapping[str, np.ndarray]]
 """A tile's layers by name, at any resolution. The type says how to resample: floats are images,
 bytes are smooth maps, and wider integers are ids or counts that must never be mixed."""
 
 
-Mosaic = tuple[Warp, Sequence[PlacedTile]]
-"""The map from the frame that is rendered to a section's frame, and that section's tiles."""
+Placement = tuple[Warp, Sequence[Placed]]
+"""The map from the frame that is rendered to a section's frame, and the tiles in that frame."""
 
 
 @dataclass(frozen=True)
 class Block:
     z: int
     box: Box
-    mosaics: Sequence[Mosaic]
+    placements: Sequence[Placement]
 
 
-def plan_blocks(z: int, boxes: Sequence[Box], mosaics: Sequence[Mosaic]) -> list[Block]:
+def plan_blocks(z: int, boxes: Sequence[Box], placements: Sequence[Placement]) -> list[Block]:
     """Boxes that no tile reaches are left out."""
-    reaching: dict[Box, list[Mosaic]] = {}
-    for to_section, tiles in mosaics:
+    reaching: dict[Box, list[Placement]] = {}
+    for to_section, tiles in placements:
         bounds = [tile.to_section.bounds() for tile in tiles]
         for box in boxes:
             # The whole warp of a large section would outweigh the task that carries it.
@@ -62,8 +60,8 @@ def plan_blocks(z: int, boxes: Sequence[Box], mosaics: Sequence[Mosaic]) -> list
 
 
 def _footprints(
-    box: Box, to_section: Warp, tiles: Sequence[PlacedTile]
-) -> Iterator[tuple[PlacedTile, tuple[slice, slice], np.ndarray]]:
+    box: Box, to_section: Warp, tiles: Sequence[Placed]
+) -> Iterator[tuple[Placed, tuple[slice, slice], np.ndarray]]:
     """For each tile, the part of the block that it may cover, and those pixels' places in it."""
     nodes, covered = nodes_over(box)
     in_section = to_section(nodes)
@@ -99,9 +97,9 @@ def _as_words(ids: np.ndarray) -> np.ndarray:
 def render_block(block: Block, read: LayerReader) -> dict[str, np.ndarray]:
     """Layers that no tile reaches are left out."""
     footprints = [
-        (tile, window, positions, _centrality(positions, tile.ref.box.shape))
-        for mosaic in block.mosaics
-        for tile, window, positions in _footprints(block.box, *mosaic)
+        (tile, window, positions, _centrality(positions, tile.shape))
+        for placement in block.placements
+        for tile, window, positions in _footprints(block.box, *placement)
     ]
     best, total = np.zeros((2, *block.box.shape), np.float32)
     for _, window, _, centrality in footprints:
@@ -113,10 +111,10 @@ def render_block(block: Block, read: LayerReader) -> dict[str, np.ndarray]:
         relative = centrality / np.maximum(best[window], 1e-30)
         weight, owned = cv2.pow(relative, _BLEND_SHARPNESS), relative == 1
         total[window] += weight
-        scaled = {tile.ref.box.shape: positions}
+        scaled = {tile.shape: positions}
         for name, image in read(tile).items():
             if image.shape not in scaled:
-                scale_y, scale_x = np.divide(image.shape, tile.ref.box.shape)
+                scale_y, scale_x = np.divide(image.shape, tile.shape)
                 matrix = np.array(
                     [[scale_y, 0, (scale_y - 1) / 2], [0, scale_x, (scale_x - 1) / 2]]
                 )

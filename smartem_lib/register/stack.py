@@ -1,6 +1,6 @@
 """The aligned stack: its frame, its empty volumes, and the blocks that fill them."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Iterable, Iterator, Sequence
 from itertools import groupby
 
 import pandas as pd
@@ -8,11 +8,10 @@ import pandas as pd
 from smartem_lib.config.regions import OVERVIEW
 from smartem_lib.core.files import read_record
 from smartem_lib.core.geometry import Box, Warp
-from smartem_lib.pipeline.job import Job
-from smartem_lib.pipeline.project import Project
 from smartem_lib.register.montage import Montage
 from smartem_lib.register.render import Block, plan_blocks
 from smartem_lib.store.arrays import load_arrays, save_arrays
+from smartem_lib.store.results import Results
 from smartem_lib.store.volume import Volume
 
 _VOLUMES = {
@@ -34,54 +33,54 @@ _VOLUMES = {
 }
 
 
-def save_alignment(project: Project, section: str, volume_to_section: Warp) -> None:
-    save_arrays(project.work(section, "align.npz.zst"), **vars(volume_to_section))
+def save_alignment(results: Results, mosaic: str, volume_to_section: Warp) -> None:
+    save_arrays(results.work(mosaic, "align.npz.zst"), **vars(volume_to_section))
 
 
-def load_alignment(project: Project, section: str) -> Warp:
+def load_alignment(results: Results, mosaic: str) -> Warp:
     """The map from the volume frame to this section's frame."""
-    stored = load_arrays(project.work(section, "align.npz.zst"))
+    stored = load_arrays(results.work(mosaic, "align.npz.zst"))
     return Warp(stored["affine"], Box(*stored["box"].tolist()), stored["offsets"])
 
 
-def create_volume(job: Job, name: str, thinning: float = 1) -> Volume:
+def create_volume(
+    results: Results, name: str, section_nm: float, block_px: int, thinning: float = 1
+) -> Volume:
     """With `thinning`, that many planes stand for each section."""
-    aligned = read_record(job.project.results / "work" / "align.json")
-    (dtype, description), section_nm = _VOLUMES[name], job.config.wafer.section_nm
+    aligned = read_record(results.record("align"))
+    dtype, description = _VOLUMES[name]
     frame = aligned[OVERVIEW] if name == OVERVIEW else aligned
     depth, rows, columns = frame["shape"]
     return Volume.create(
-        job.project.volume(name),
+        results.volume(name),
         (round(depth * thinning), rows, columns),
         dtype,
         (section_nm / thinning, frame["pixel_nm"]),
-        job.config.compute.block_px,
+        block_px,
         (section_nm, aligned["pixel_nm"]),
         description=description,
         synthetic="SYNTHETIC" in description,
     )
 
 
-def create_volumes_stage(job: Job) -> None:
-    for name in job.params["volumes"]:
-        create_volume(job, name)
+def create_like_fused(results: Results, name: str, thinning: float = 1) -> Volume:
+    fused = Volume(results.volume("fused"))
+    return create_volume(results, name, fused.voxel_nm[0], fused.block_px, thinning)
 
 
-def montages_by_plane(job: Job) -> Iterator[list[Montage]]:
-    """One for each section, or for each of its regions."""
-    for _, sections in groupby(job.sections, lambda section: section.index):
-        yield [Montage.load(job.project, section) for section in sections]
+def by_plane(montages: Iterable[Montage]) -> Iterator[list[Montage]]:
+    """A plane has one montage, or one for each of its regions."""
+    for _, in_plane in groupby(montages, lambda montage: montage.mosaic.index):
+        yield list(in_plane)
 
 
-def plane_blocks(project: Project, montages: Sequence[Montage], volume: Volume) -> list[Block]:
-    mosaics = [(load_alignment(project, m.section.name), m.tiles) for m in montages]
-    return plan_blocks(montages[0].section.index, volume.blocks(), mosaics)
+def plane_blocks(results: Results, montages: Sequence[Montage], volume: Volume) -> list[Block]:
+    placements = [(load_alignment(results, m.mosaic.name), m.tiles) for m in montages]
+    return plan_blocks(montages[0].mosaic.index, volume.blocks(), placements)
 
 
-def read_alignment(project: Project) -> pd.DataFrame:
-    return pd.read_csv(
-        project.results / "qc" / "alignment.csv", dtype={"section": str, "partner": str}
-    )
+def read_alignment(results: Results) -> pd.DataFrame:
+    return pd.read_csv(results.qc("alignment"), dtype={"section": str, "partner": str})
 
 
 def unmatched(alignment: pd.DataFrame) -> pd.DataFrame:

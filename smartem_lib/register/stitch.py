@@ -10,12 +10,13 @@ import pandas as pd
 from smartem_lib.config.analysis import Stitch
 from smartem_lib.core.geometry import Box, Warp, neighbouring_pairs
 from smartem_lib.core.levels import Levels, measure_levels
-from smartem_lib.pipeline.job import Job
+from smartem_lib.core.workers import Workers
 from smartem_lib.register import engine
 from smartem_lib.register.brightness import equalise
 from smartem_lib.register.montage import save_montage
 from smartem_lib.register.seams import Seam, match_seam
-from smartem_lib.store.raw import SectionRecord
+from smartem_lib.store.raw import MosaicRecord, RawStore
+from smartem_lib.store.results import Results
 from smartem_lib.store.tables import write_table
 from smartem_lib.store.tiles import TileRef, tile_refs
 
@@ -31,13 +32,11 @@ _OUTLIER_PX = 3.0
 _MIN_DISAGREEMENT_PX = 12
 
 
-def stitch_stage(job: Job) -> None:
-    for section in job.sections:
-        stitch_section(job, section)
-
-
-def stitch_section(job: Job, section: SectionRecord) -> None:
-    tiles = tile_refs(job.project, [section])
+def stitch_mosaic(
+    raw: RawStore, results: Results, mosaic: MosaicRecord, settings: Stitch, workers: Workers
+) -> None:
+    """Store each tile's place and brightness, and the table of seams."""
+    tiles = tile_refs(raw, results, [mosaic])
     boxes = [tile.box for tile in tiles]
     partners: list[dict[int, TileRef]] = [{} for _ in tiles]
     for first, second in neighbouring_pairs(boxes):
@@ -46,18 +45,15 @@ def stitch_section(job: Job, section: SectionRecord) -> None:
     runs = [work[start : start + _TILES_PER_TASK] for start in range(0, len(work), _TILES_PER_TASK)]
     levels: list[Levels] = []
     seams: dict[Pair, Seam] = {}
-    for found in job.workers.stream(
-        partial(_match_run, job.config.stitch), runs, f"stitch {section.name}"
-    ):
+    for found in workers.stream(partial(_match_run, settings), runs, f"stitch {mosaic.name}"):
         levels += found[0]
         seams |= found[1]
 
-    warps, matched = place_tiles(boxes, seams, section.pixel_nm)
+    warps, matched = place_tiles(boxes, seams, mosaic.pixel_nm)
     overlaps = {pair: seam.levels for pair, seam in seams.items() if seam.levels}
-    save_montage(job.project, section, warps, equalise(levels, overlaps, matched))
-    write_table(
-        job.project.work(section.name, "seams.parquet"), _seam_table(section, seams, warps, matched)
-    )
+    save_montage(results, mosaic.name, warps, equalise(levels, overlaps, matched))
+    table = _seam_table(mosaic, seams, warps, matched)
+    write_table(results.work(mosaic.name, "seams.parquet"), table)
 
 
 def _match_run(
@@ -142,16 +138,16 @@ def _residuals(seam: Seam, pair: Pair, warps: Sequence[Warp]) -> np.ndarray:
 
 
 def _seam_table(
-    section: SectionRecord, seams: dict[Pair, Seam], warps: Sequence[Warp], matched: set[Pair]
+    mosaic: MosaicRecord, seams: dict[Pair, Seam], warps: Sequence[Warp], matched: set[Pair]
 ) -> pd.DataFrame:
     rows = []
     for pair, seam in seams.items():
-        first, second = (section.tiles[index] for index in pair)
+        first, second = (mosaic.tiles[index] for index in pair)
         residual_px = np.median(_residuals(seam, pair, warps)) if pair in matched else np.nan
         place = first.box.intersect(second.box).centre
         rows.append(
             (
-                section.name,
+                mosaic.name,
                 first.name,
                 second.name,
                 pair in matched,

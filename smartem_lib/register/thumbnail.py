@@ -1,4 +1,4 @@
-"""A section's overview picture, read in windows through any map."""
+"""A mosaic's thumbnail, which is read in windows through any map."""
 
 from collections.abc import Iterator
 from dataclasses import dataclass, replace
@@ -18,16 +18,11 @@ from smartem_lib.core.resample import (
     resize,
     scaled_shape,
 )
-from smartem_lib.pipeline.project import Project
 from smartem_lib.readers.images import list_pages
 from smartem_lib.store.volume import Volume, halve
 
 _MASK_PX = 2048
 _MIN_PIECE_SHARE = 0.03
-
-
-def read_fold_mask(project: Project, section: str, box: Box) -> np.ndarray | None:
-    return read_mask(project.optional_path(project.config.align.fold_masks), section, box)
 
 
 def read_mask(folder: Path | None, section: str, box: Box) -> np.ndarray | None:
@@ -54,7 +49,7 @@ def read_mask(folder: Path | None, section: str, box: Box) -> np.ndarray | None:
 
 
 @dataclass(frozen=True)
-class Overview:
+class Thumbnail:
     """Points are in the picture's own pixels at level 0, and each level halves them."""
 
     volume: Volume

@@ -1,23 +1,27 @@
-"""The stage that marks what inpainting should replace."""
+"""Marking what inpainting should replace."""
 
+from collections.abc import Iterable, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 
 from smartem_lib.core.geometry import Box
 from smartem_lib.core.resample import nearest
-from smartem_lib.pipeline.job import Job
+from smartem_lib.core.workers import Workers
 from smartem_lib.register.montage import Montage
-from smartem_lib.register.render import PlacedTile, render_volumes
+from smartem_lib.register.render import render_volumes
 from smartem_lib.register.stack import (
-    create_volume,
-    montages_by_plane,
+    by_plane,
+    create_like_fused,
     plane_blocks,
     read_alignment,
     unmatched,
 )
 from smartem_lib.register.thumbnail import read_mask
+from smartem_lib.store.results import Results
+from smartem_lib.store.tiles import PlacedTile
 from smartem_lib.store.volume import Volume
 
 _SPOILING_FLAGS = {"blank", "blurred", "saturated"}
@@ -30,36 +34,40 @@ class _MarkedTile(PlacedTile):
     marks: np.ndarray
 
 
-def defects_stage(job: Job) -> None:
-    """Flagged tiles, masked defects, sections that match no other, and those that are left out."""
-    defects, fused = create_volume(job, "defects"), Volume(job.project.volume("fused"))
-    alignment = read_alignment(job.project)
+def mark_defects(
+    results: Results,
+    montages: Iterable[Montage],
+    mask_folders: Sequence[Path],
+    bad_planes: Sequence[int] | None,
+    workers: Workers,
+) -> None:
+    """Flagged tiles, masked defects, sections that match no other, and those that are lost.
+
+    Every empty plane is lost, or if `bad_planes` are given, only the empty ones among those.
+    """
+    defects, fused = create_like_fused(results, "defects"), Volume(results.volume("fused"))
+    alignment, planes = read_alignment(results), []
     # A section that starts a new chain of matches is sound.
     strays = set(unmatched(alignment).section) - set(alignment.partner)
-    for montages in montages_by_plane(job):
-        marked = [_marked(job, m, m.section.name in strays) for m in montages]
+    for plane in by_plane(montages):
+        planes.append(plane[0].mosaic.index)
+        marked = [_marked(m, mask_folders, m.mosaic.name in strays) for m in plane]
         if any(tile.marks.any() for montage in marked for tile in montage.tiles):  # type: ignore[attr-defined]
-            blocks = plane_blocks(job.project, marked, defects)
-            render_volumes({"marks": defects}, blocks, _read_marks, job.workers, "defects")  # type: ignore[arg-type]
-    planes = job.params["planes"]
-    if not job.sections[0].region:
-        lost = sorted(set(range(fused.depth)) - set(planes))
-    else:
-        lost = [z for z in job.params["bad_planes"] if z < fused.depth and z not in planes]
+            blocks = plane_blocks(results, marked, defects)
+            render_volumes({"marks": defects}, blocks, _read_marks, workers, "defects")
+    empty = sorted(set(range(fused.depth)) - set(planes))
+    lost = [z for z in empty if bad_planes is None or z in bad_planes]
     nearest_of = {z: planes[np.abs(np.subtract(planes, z)).argmin()] for z in lost}
     blocks_lost = [
         (z, at, box) for z, at in nearest_of.items() for box in fused.filled_blocks([at])
     ]
-    job.workers.map(partial(_mark_like, fused, defects), blocks_lost, "lost sections")
+    workers.map(partial(_mark_like, fused, defects), blocks_lost, "lost sections")
 
 
-def _marked(job: Job, montage: Montage, is_stray: bool) -> Montage:
-    folders = job.config.align.fold_masks, job.config.restore.defect_masks
-    masks = [
-        read_mask(job.project.optional_path(f), montage.section.name, montage.box) for f in folders
-    ]
+def _marked(montage: Montage, mask_folders: Sequence[Path], is_stray: bool) -> Montage:
+    masks = [read_mask(folder, montage.mosaic.name, montage.box) for folder in mask_folders]
     tiles: list[PlacedTile] = []
-    for tile, record in zip(montage.tiles, montage.section.tiles, strict=True):
+    for tile, record in zip(montage.tiles, montage.mosaic.tiles, strict=True):
         is_spoiled = is_stray or not _SPOILING_FLAGS.isdisjoint(record.flags)
         marks = np.full((1, 1), is_spoiled)
         for mask in (mask for mask in masks if mask is not None):

@@ -1,5 +1,6 @@
 """IMAGEHOMOGENIZER: make fused images look like uniform slow scans."""
 
+from collections.abc import Iterable
 from functools import partial
 from pathlib import Path
 from typing import Any
@@ -8,11 +9,14 @@ import numpy as np
 
 from smartem_lib.core.files import file_digest
 from smartem_lib.core.levels import measure_levels
+from smartem_lib.core.workers import Workers
 from smartem_lib.nets.inputs import network_input
 from smartem_lib.nets.model import Model, load_model
-from smartem_lib.pipeline.job import Job
-from smartem_lib.register.render import PlacedTile, render_volumes
-from smartem_lib.register.stack import montages_by_plane, plane_blocks
+from smartem_lib.register.montage import Montage
+from smartem_lib.register.render import render_volumes
+from smartem_lib.register.stack import by_plane, plane_blocks
+from smartem_lib.store.results import Results
+from smartem_lib.store.tiles import PlacedTile
 from smartem_lib.store.volume import Volume
 
 
@@ -23,15 +27,16 @@ def homogenize(model: Model, image: np.ndarray, dwell_ns: np.ndarray) -> np.ndar
     return np.asarray((planes[0] + model(planes)[0]) * levels.contrast + levels.mean, np.float32)
 
 
-def homogenize_stage(job: Job) -> None:
-    model, _ = job.project.models()["homogenizer"]
-    volume = Volume(job.project.volume("homogenized"))
+def homogenize_montages(
+    results: Results, montages: Iterable[Montage], model: Path, workers: Workers
+) -> None:
+    volume = Volume(results.volume("homogenized"))
     task = partial(_homogenize_tile, model, file_digest(model))
-    for montages in montages_by_plane(job):
-        label = f"homogenize {montages[0].section.name}"
-        job.workers.map(task, [tile for montage in montages for tile in montage.tiles], label)
-        blocks = plane_blocks(job.project, montages, volume)
-        render_volumes({"image": volume}, blocks, _read_layer, job.workers, label)
+    for plane in by_plane(montages):
+        label = f"homogenize {plane[0].mosaic.name}"
+        workers.map(task, [tile for montage in plane for tile in montage.tiles], label)
+        blocks = plane_blocks(results, plane, volume)
+        render_volumes({"image": volume}, blocks, _read_layer, workers, label)
 
 
 def _homogenize_tile(model: Path, model_digest: str, tile: PlacedTile) -> None:

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from smartem_lib.core.geometry import Box
-from smartem_lib.pipeline.workers import Workers
+from smartem_lib.core.workers import Workers
 from smartem_lib.restore.restorers import INPAINTING_REACH, load_restorer
 from smartem_lib.restore.source import Source
 from smartem_lib.store.volume import Volume

@@ -11,7 +11,7 @@ import numpy as np
 from smartem_lib.core.errors import SmartEMError
 from smartem_lib.core.geometry import Box
 from smartem_lib.core.progress import progress
-from smartem_lib.pipeline.workers import Workers
+from smartem_lib.core.workers import Workers
 from smartem_lib.restore.axial import Axial
 from smartem_lib.restore.restorers import load_restorer
 from smartem_lib.restore.source import Source

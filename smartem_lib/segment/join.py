@@ -8,10 +8,10 @@ import numpy as np
 
 from smartem_lib.core.geometry import Box, neighbouring_pairs
 from smartem_lib.core.resample import nearest
-from smartem_lib.pipeline.workers import Workers
-from smartem_lib.register.render import PlacedTile
+from smartem_lib.core.workers import Workers
 from smartem_lib.segment.graph import cluster, find_contact_pixels
 from smartem_lib.segment.tally import tally
+from smartem_lib.store.tiles import PlacedTile
 
 _BAND_PX = 6
 _STEP_PX = 2

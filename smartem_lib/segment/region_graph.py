@@ -1,4 +1,4 @@
-"""The stage that measures supervoxels, and how they meet within and across sections."""
+"""Measuring supervoxels, and how they meet within and across sections."""
 
 from collections.abc import Mapping, Sequence
 from functools import partial
@@ -8,36 +8,45 @@ import numpy as np
 import pandas as pd
 
 from smartem_lib.core.geometry import Box
-from smartem_lib.pipeline.job import Job
-from smartem_lib.pipeline.project import Project
+from smartem_lib.core.workers import Workers
+from smartem_lib.nets.model_file import ModelFile
 from smartem_lib.segment.slabs import SlabNetwork, run_around
 from smartem_lib.segment.tally import add_up, tally
+from smartem_lib.store.results import Results
 from smartem_lib.store.tables import write_table
 from smartem_lib.store.tiles import to_bytes
 from smartem_lib.store.volume import Volume
+
+SECTION_SHIFT = 32
+"""A supervoxel's id is its section's z shifted by this, plus its number within the section."""
 
 KEYS = {"nodes": ["id"], "contacts": ["a", "b"], "overlaps": ["a", "b", "step"]}
 # Links reach past the previous section, in case that one is damaged.
 _LINK_DEPTH = 2
 
 
-def measurements_path(project: Project, z: int, name: str) -> Path:
-    return project.work(".graph", f"{z}.{name}.parquet")
+def measurements_path(results: Results, z: int, name: str) -> Path:
+    return results.work(".graph", f"{z}.{name}.parquet")
 
 
-def graph_stage(job: Job) -> None:
-    names, planes = ("supervoxels", "fused", "borders", "depth"), job.params["context"]
-    volumes, network = {name: Volume(job.project.volume(name)) for name in names}, None
-    if model := job.project.models().get("affinities"):
-        network = SlabNetwork(*model, [volumes["fused"], volumes["borders"]], planes)
-    for z in job.params["planes"]:
-        earlier = [other for other in run_around(z, planes)[::-1] if other < z]
+def measure_planes(
+    results: Results,
+    planes: Sequence[int],
+    context: Sequence[int],
+    affinities: ModelFile | None,
+    workers: Workers,
+) -> None:
+    """`context` holds `planes` and the usable ones around them."""
+    names = ("supervoxels", "fused", "borders", "depth")
+    volumes, network = {name: Volume(results.volume(name)) for name in names}, None
+    if affinities:
+        network = SlabNetwork(*affinities, [volumes["fused"], volumes["borders"]], context)
+    for z in planes:
+        earlier = [other for other in run_around(z, context)[::-1] if other < z]
         task = partial(measure_block, volumes, network, z, earlier)
-        parts = job.workers.map(task, volumes["supervoxels"].filled_blocks([z]), f"graph z={z}")
+        parts = workers.map(task, volumes["supervoxels"].filled_blocks([z]), f"graph z={z}")
         for name, keys in KEYS.items():
-            write_table(
-                measurements_path(job.project, z, name), add_up((p[name] for p in parts), keys)
-            )
+            write_table(measurements_path(results, z, name), add_up((p[name] for p in parts), keys))
 
 
 def measure_block(

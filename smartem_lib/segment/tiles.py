@@ -1,22 +1,21 @@
-"""Stages that see each tile as it was scanned: borders and the 2D watershed."""
+"""Borders and the 2D watershed of each tile, as it was scanned."""
 
+from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 from smartem_lib.config.analysis import Watershed
 from smartem_lib.core.files import file_digest
+from smartem_lib.core.workers import Workers
 from smartem_lib.nets.borders import predict_borders
 from smartem_lib.nets.model import load_model
-from smartem_lib.pipeline.job import Job
 from smartem_lib.segment.watershed import supervoxels
-from smartem_lib.store.tiles import TileRef, from_bytes, tile_refs, to_bytes
+from smartem_lib.store.tiles import TileRef, from_bytes, to_bytes
 
 
-def borders_stage(job: Job) -> None:
-    model, _ = job.project.models()["borders"]
-    task = partial(_predict_tile, model, file_digest(model), job.config.borders.views)
-    job.workers.map(task, tile_refs(job.project, job.sections), "borders")
+def predict_tiles(tiles: Sequence[TileRef], model: Path, views: int, workers: Workers) -> None:
+    workers.map(partial(_predict_tile, model, file_digest(model), views), tiles, "borders")
 
 
 def _predict_tile(model: Path, model_digest: str, views: int, tile: TileRef) -> None:
@@ -30,9 +29,8 @@ def _predict_tile(model: Path, model_digest: str, views: int, tile: TileRef) -> 
     tile.keep("borders", [model_digest, views], make)
 
 
-def watershed_stage(job: Job) -> None:
-    task = partial(_segment_tile, job.config.watershed)
-    job.workers.map(task, tile_refs(job.project, job.sections), "watershed")
+def segment_tiles(tiles: Sequence[TileRef], settings: Watershed, workers: Workers) -> None:
+    workers.map(partial(_segment_tile, settings), tiles, "watershed")
 
 
 def _segment_tile(settings: Watershed, tile: TileRef) -> None:

@@ -2,18 +2,18 @@
 
 import math
 from collections.abc import Sequence
+from typing import Any
 
 import cv2
 import numpy as np
 
 from smartem_lib.config.acquisition import Overheads
-from smartem_lib.core.geometry import Box
+from smartem_lib.core.geometry import Box, StagePosition
 from smartem_lib.core.resample import interpolate, pixel_map
 from smartem_lib.microscope.protocol import Ledger
-from smartem_lib.readers.srois.sroi import StagePosition
 from smartem_lib.simulate.noise import Noise, add_noise, record
 from smartem_lib.simulate.truth import Truth
-from smartem_lib.wafer.grid import Section
+from smartem_lib.wafer.grid import Mosaic
 
 SETTLING_NS = 500
 _UNSETTLED_SIGNAL = 0.6
@@ -71,16 +71,16 @@ class Simulator:
         """Another `visit` gives fresh noise at the same places."""
         self.ledger = Ledger()
         self._truth, self._overheads, self._visit = truth, overheads, visit
-        self._section: Section
+        self._mosaic: Mosaic
         self._field: FieldScanner
 
-    def check(self, sections: Sequence[Section], dwells_ns: Sequence[float]) -> None:
+    def check(self, mosaics: Sequence[Mosaic], dwells_ns: Sequence[float]) -> None:
         """The stage has no limits, but a damaged specimen image should stop the run now."""
-        for section in sections:
-            self._truth.specimen.image(section.index, Box(0, 0, 1, 1))
+        for mosaic in mosaics:
+            self._truth.specimen.image(mosaic.index, Box(0, 0, 1, 1))
 
-    def begin_section(self, section: Section, position: StagePosition) -> None:
-        self._section = section
+    def begin_mosaic(self, mosaic: Mosaic, position: StagePosition) -> None:
+        self._mosaic = mosaic
         self.ledger.wall_seconds += self._overheads.section_s
         self._arrive(position)
 
@@ -89,36 +89,40 @@ class Simulator:
         self._arrive(position)
 
     def _arrive(self, position: StagePosition) -> None:
-        section, settings = self._section, self._truth.settings
-        aimed_at = np.round(section.section_point(position) * 2) / 2
+        mosaic, settings = self._mosaic, self._truth.settings
+        aimed_at = np.round(mosaic.section_point(position) * 2) / 2
         gain, brightness = self._drift(aimed_at)
         margin = math.ceil(np.abs(settings.rescan_offset_px).max()) + 1
-        frame = Box.of(section.tile_shape)
+        frame = Box.of(mosaic.tile_shape)
         positions, source = pixel_map(
-            self._truth.tile_to_specimen(section, aimed_at), frame.grow(margin)
+            self._truth.tile_to_specimen(mosaic, aimed_at), frame.grow(margin)
         )
-        window = self._truth.specimen.image(section.index, source.grow(_WINDOW_MARGIN_PX))
-        if (shrink := section.pixel_nm / self._truth.specimen.pixel_nm) > 1.2:
+        window = self._truth.specimen.image(mosaic.index, source.grow(_WINDOW_MARGIN_PX))
+        if (shrink := mosaic.pixel_nm / self._truth.specimen.pixel_nm) > 1.2:
             window = cv2.GaussianBlur(window, (0, 0), 0.4 * shrink)
         wide = interpolate(window * gain + brightness, positions + _WINDOW_MARGIN_PX)
         down, right = np.array(settings.rescan_offset_px) + frame.centre + margin
         self._field = FieldScanner(
             wide[frame.shift(margin, margin).slices],
-            self._truth.tile_rng(2, section, *aimed_at, self._visit),
+            self._truth.tile_rng(2, mosaic, *aimed_at, self._visit),
             Noise(settings.noise, settings.noise_level, settings.noise_slope),
             self._overheads,
             self.ledger,
-            cv2.getRectSubPix(wide, section.tile_shape[::-1], (right, down)),
+            cv2.getRectSubPix(wide, mosaic.tile_shape[::-1], (right, down)),
         )
 
     def _drift(self, aimed_at: np.ndarray) -> tuple[float, float]:
         """Gain and brightness wander over the wafer, and step a little between tiles."""
-        index = self._section.index
+        index = self._mosaic.index
         wander = np.sin(index / 3 + aimed_at[0] / 5000 + np.array([0, 2]))
         change = self._truth.settings.brightness_drift * (
             wander + self._truth.rng(3, index, *aimed_at).normal(0, 0.7, 2)
         )
         return float(1 + change[0]), float(128 * change[1])
+
+    def describe(self) -> dict[str, Any]:
+        """Its settings are in the acquisition's record already."""
+        return {}
 
     def refocus(self) -> None:
         """The simulated beam is always in focus."""

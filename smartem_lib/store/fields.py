@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from smartem_lib.core.geometry import Box
-from smartem_lib.store.raw import CALIBRATION, RawStore, SectionRecord
+from smartem_lib.store.raw import CALIBRATION, MosaicRecord, RawStore
 from smartem_lib.store.scans import TileScans
 from smartem_lib.store.tile_file import read_tile
 
@@ -40,8 +40,8 @@ class FieldRef:
         ]
 
 
-def field_refs(raw: Path, record: SectionRecord) -> list[FieldRef]:
-    path = RawStore(raw).tile_path
+def field_refs(raw: RawStore, record: MosaicRecord) -> list[FieldRef]:
+    path = raw.tile_path
     return [
         FieldRef(path(CALIBRATION, t.name), t.sha256, record.bright_membranes) for t in record.tiles
     ]

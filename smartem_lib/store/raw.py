@@ -5,6 +5,7 @@ import time
 from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
+from functools import lru_cache
 from pathlib import Path
 from typing import Any, TypeVar
 
@@ -15,15 +16,10 @@ from smartem_lib.core.files import read_record, value_digest, write_record
 from smartem_lib.core.geometry import Box
 
 CALIBRATION = "_calibration"
-"""Calibration fields are stored like a section of this name, which no real section can have."""
+"""Calibration fields are stored like a mosaic of this name, which no real section can have."""
 
 _VERSION_WITH_REGIONS = 2
 Record = TypeVar("Record", bound=BaseModel)
-
-
-def mosaic_name(section: str, region: str) -> str:
-    """In a multi-resolution project, the overview and each region are stored like a section."""
-    return f"{section}+{region}"
 
 
 class TileRecord(BaseModel):
@@ -40,7 +36,7 @@ class TileRecord(BaseModel):
     sha256: str = ""
 
 
-class SectionRecord(BaseModel):
+class MosaicRecord(BaseModel):
     name: str
     index: int
     pixel_nm: float
@@ -49,18 +45,20 @@ class SectionRecord(BaseModel):
     region: str | None = None
     corner_nm: tuple[float, ...] | None = None
     """Where a region's first pixel was planned, as (y, x) from the overview's."""
+    instrument: dict[str, Any] = {}
+    """Which microscope took it, and at what voltage, current and detector."""
 
     @property
     def digest(self) -> str:
         return value_digest([tile.sha256 for tile in self.tiles])
 
 
-class SectionEntry(BaseModel):
+class MosaicEntry(BaseModel):
     name: str
     tiles: int
     pixels: int
     geometry: str = ""
-    """A digest of where and how the section is imaged."""
+    """A digest of where and how the mosaic is imaged."""
     region: str | None = None
     z: int | None = None
     """Without regions, this is the place in the list."""
@@ -68,7 +66,7 @@ class SectionEntry(BaseModel):
 
 class AcquisitionRecord(BaseModel):
     settings: dict[str, Any]
-    sections: list[SectionEntry]
+    sections: list[MosaicEntry]
     overview_nm: float | None = None
     """The overview's pixel size, in a multi-resolution project."""
 
@@ -88,31 +86,33 @@ def _load(path: Path, kind: type[Record]) -> Record:
 class RawStore:
     root: Path
 
-    def tile_path(self, section: str, tile: str) -> Path:
-        return self.root / section / f"{tile}.tif"
+    def tile_path(self, mosaic: str, tile: str) -> Path:
+        return self.root / mosaic / f"{tile}.tif"
 
-    def tile_names(self, section: str) -> set[str]:
-        return {path.stem for path in (self.root / section).glob("[!.]*.tif")}
+    def tile_names(self, mosaic: str) -> set[str]:
+        return {path.stem for path in (self.root / mosaic).glob("[!.]*.tif")}
 
-    def section_path(self, section: str) -> Path:
-        return self.root / section / "section.json"
+    def mosaic_path(self, mosaic: str) -> Path:
+        return self.root / mosaic / "section.json"
 
-    def read_section(self, section: str) -> SectionRecord:
-        return _load(self.section_path(section), SectionRecord)
+    def read_mosaic(self, mosaic: str) -> MosaicRecord:
+        return _load(self.mosaic_path(mosaic), MosaicRecord)
 
-    def write_section(self, record: SectionRecord) -> None:
-        path = self.section_path(record.name)
+    def write_mosaic(self, record: MosaicRecord) -> None:
+        path = self.mosaic_path(record.name)
         tiles = [tile.model_copy(update={"carry": {}}) for tile in record.tiles]
-        if not path.exists() or self.read_section(record.name) != record.model_copy(
+        if not path.exists() or self.read_mosaic(record.name) != record.model_copy(
             update={"tiles": tiles}
         ):
             content = record.model_dump(mode="json", exclude={"tiles": {"__all__": {"carry"}}})
+            if not record.instrument:
+                del content["instrument"]
             write_record(path, content, _VERSION_WITH_REGIONS if record.region else 1)
 
-    def is_finished(self, entry: SectionEntry) -> bool:
+    def is_finished(self, entry: MosaicEntry) -> bool:
         """The record is written last, but a copy in progress may bring it before the tiles."""
         name = entry.name
-        return self.section_path(name).exists() and len(self.tile_names(name)) >= entry.tiles
+        return self.mosaic_path(name).exists() and len(self.tile_names(name)) >= entry.tiles
 
     def read_acquisition(self) -> AcquisitionRecord | None:
         path = self.root / "acquisition.json"
@@ -123,25 +123,59 @@ class RawStore:
             version = _VERSION_WITH_REGIONS if record.overview_nm else 1
             write_record(self.root / "acquisition.json", record.model_dump(mode="json"), version)
 
-    def replaced_tiles(self, section: str) -> list[Path]:
-        return sorted((self.root / section / "replaced").glob("*.tif"))
+    def replaced_tiles(self, mosaic: str) -> list[Path]:
+        return sorted((self.root / mosaic / "replaced").glob("*.tif"))
 
-    def set_aside(self, section: str, tile: str) -> None:
+    def set_aside(self, mosaic: str, tile: str) -> None:
         """Make room for a retake, and keep the old scans."""
-        self.section_path(section).unlink(missing_ok=True)
-        kept = self.root / section / "replaced" / f"{tile}.{len(self.replaced_tiles(section))}.tif"
-        kept.parent.mkdir(exist_ok=True)
-        if self.tile_path(section, tile).exists():
-            self.tile_path(section, tile).rename(kept)
+        self.note_unjournalled(mosaic)
+        self.mosaic_path(mosaic).unlink(missing_ok=True)
+        kept = self.root / mosaic / "replaced" / f"{tile}.{len(self.replaced_tiles(mosaic))}.tif"
+        kept.parent.mkdir(parents=True, exist_ok=True)
+        if self.tile_path(mosaic, tile).exists():
+            self.tile_path(mosaic, tile).rename(kept)
         else:
             kept.touch()  # The count of these files is what tells the analysis to rerun.
+        self.note(section=mosaic, tile=tile, set_aside=True)
+
+    def committed_tiles(self, mosaic: str) -> set[str]:
+        """Those that have been imaged, whether their files are here or not."""
+        names = self.tile_names(mosaic) | self._journalled().get(mosaic, set())
+        if self.mosaic_path(mosaic).exists():
+            names |= {tile.name for tile in self.read_mosaic(mosaic).tiles}
+        return names
+
+    def absent_tiles(self, entry: MosaicEntry) -> list[Path]:
+        """The files of committed tiles that have left raw/, or have not arrived in a copy yet."""
+        if len(present := self.tile_names(entry.name)) >= entry.tiles:
+            return []
+        absent = self.committed_tiles(entry.name) - present
+        return [self.tile_path(entry.name, tile) for tile in sorted(absent)]
+
+    def last_instrument(self, mosaic: str) -> dict[str, Any]:
+        """As the journal describes it at the mosaic's latest visit."""
+        visits = [e for e in self.journal() if e["section"] == mosaic and "instrument" in e]
+        return dict(visits[-1]["instrument"]) if visits else {}
+
+    def note_unjournalled(self, mosaic: str) -> None:
+        """A kill can come between a tile and its line, and a copy can lack the journal."""
+        for tile in sorted(self.committed_tiles(mosaic) - self._journalled().get(mosaic, set())):
+            self.note(section=mosaic, tile=tile)
+
+    def _journalled(self) -> dict[str, set[str]]:
+        path = self.root / "journal.jsonl"
+        stamp = (path.stat().st_size, path.stat().st_mtime_ns) if path.exists() else None
+        return _journalled_tiles(self, stamp)
 
     def note(self, **event: Any) -> None:
-        """Add a line to the journal, which holds all that depends on the clock."""
+        """Add a line to the journal, which outlives the tiles and holds what the clock showed."""
         path = self.root / "journal.jsonl"
         try:
-            with path.open("a", encoding="utf-8") as journal:
-                print(json.dumps({"format_version": 1, "time": time.time(), **event}), file=journal)
+            line = json.dumps({"format_version": 1, "time": time.time(), **event})
+            with path.open("ab+") as journal:
+                journal.seek(max(journal.tell() - 1, 0))
+                after_half_a_line = journal.read(1) not in (b"", b"\n")
+                journal.write(b"\n" * after_half_a_line + f"{line}\n".encode())
         except OSError as error:
             raise SmartEMError(
                 f"{path}: cannot be written ({error.strerror}). Check free space and permissions."
@@ -152,3 +186,12 @@ class RawStore:
             for line in journal:
                 with suppress(ValueError):  # A kill can leave half a line.
                     yield json.loads(line)
+
+
+@lru_cache(maxsize=1)
+def _journalled_tiles(raw: RawStore, _stamp: object) -> dict[str, set[str]]:
+    tiles: dict[str, set[str]] = {}
+    for event in raw.journal():
+        names = tiles.setdefault(event["section"], set())
+        (names.discard if event.get("set_aside") else names.add)(event["tile"])
+    return tiles

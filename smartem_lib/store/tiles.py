@@ -10,10 +10,10 @@ import numpy as np
 from smartem_lib import __version__
 from smartem_lib.core.errors import SmartEMError
 from smartem_lib.core.files import value_digest
-from smartem_lib.core.geometry import Box
-from smartem_lib.pipeline.project import Project
+from smartem_lib.core.geometry import Box, Warp
 from smartem_lib.store.arrays import load_arrays, save_arrays
-from smartem_lib.store.raw import RawStore, SectionRecord
+from smartem_lib.store.raw import MosaicRecord, RawStore
+from smartem_lib.store.results import Results
 from smartem_lib.store.scans import Fusion, TileScans
 from smartem_lib.store.tile_file import read_tile
 
@@ -60,19 +60,34 @@ class TileRef:
         return self.work / layer / f"{self.name}.npz.zst"
 
 
-def tile_refs(project: Project, sections: Iterable[SectionRecord]) -> list[TileRef]:
-    raw = RawStore(project.raw)
+@dataclass(frozen=True)
+class PlacedTile:
+    ref: TileRef
+    to_section: Warp
+    gain: float
+    offset: float
+
+    @property
+    def shape(self) -> tuple[int, int]:
+        return self.ref.box.shape
+
+    def displayed(self, dark_image: np.ndarray) -> np.ndarray:
+        """On the section's 8-bit scale, where 0 is kept for places that were not imaged."""
+        return np.clip(dark_image * np.float32(self.gain) + np.float32(self.offset), 1, 255)
+
+
+def tile_refs(raw: RawStore, results: Results, mosaics: Iterable[MosaicRecord]) -> list[TileRef]:
     return [
         TileRef(
-            raw.tile_path(section.name, tile.name),
+            raw.tile_path(mosaic.name, tile.name),
             tile.sha256,
-            project.work(section.name, ""),
+            results.work(mosaic.name, ""),
             tile.box,
-            section.pixel_nm,
-            section.bright_membranes,
+            mosaic.pixel_nm,
+            mosaic.bright_membranes,
         )
-        for section in sections
-        for tile in section.tiles
+        for mosaic in mosaics
+        for tile in mosaic.tiles
     ]
 
 

@@ -13,7 +13,7 @@ import tensorstore
 
 from smartem_lib.core.files import check_version, write_bytes
 from smartem_lib.core.geometry import Box
-from smartem_lib.pipeline.workers import Workers
+from smartem_lib.core.workers import Workers
 
 FORMAT_VERSION = 1
 _CHUNK_PX = 512
@@ -71,6 +71,24 @@ def _open(path: Path, metadata: dict[str, Any] | None = None) -> Any:
     return tensorstore.open(spec, context=_context()).result()
 
 
+def _within(index: Any, shape: tuple[int, ...]) -> tuple[Any, ...]:
+    """TensorStore neither counts from the end nor clips a slice, as NumPy does."""
+    parts = list(index) if isinstance(index, tuple) else [index]
+    if Ellipsis in parts:
+        at = parts.index(Ellipsis)
+        parts[at : at + 1] = [slice(None)] * (len(shape) + 1 - len(parts))
+    if len(parts) > len(shape):
+        raise IndexError(f"a volume has {len(shape)} axes")
+    chosen = [range(size)[part] for part, size in zip(parts, shape, strict=False)]
+    return tuple(_as_slice(c) if isinstance(c, range) else c for c in chosen)
+
+
+def _as_slice(indices: range) -> slice:
+    if not indices:
+        return slice(0, 0)
+    return slice(indices[0], indices[-1] + (1 if indices.step > 0 else -1), indices.step)
+
+
 def halve(plane: np.ndarray, is_labels: bool) -> np.ndarray:
     """The mean of each 2 x 2 pixels, or their commonest label."""
     if plane.shape[0] % 2 or plane.shape[1] % 2:
@@ -100,6 +118,8 @@ class Volume:
 
         `frame_nm` is the voxel of another volume whose corner this one shares.
         """
+        # ome-zarr-models would add a second to the start of every job, so the metadata is written
+        # here, and the tests validate it with that library.
         shutil.rmtree(path, ignore_errors=True)
         levels = 1 + max(int(np.ceil(np.log2(max(shape[1:]) / _TOP_LEVEL_PX))), 1)
         multiscale = {
@@ -157,6 +177,10 @@ class Volume:
         return int(self._array(0).shape[0])
 
     @property
+    def shape(self) -> tuple[int, int, int]:
+        return self.depth, *self.box().shape
+
+    @property
     def dtype(self) -> np.dtype:
         return np.dtype(self._array(0).dtype.numpy_dtype)
 
@@ -210,6 +234,20 @@ class Volume:
         if box != whole.intersect(self.box(level)):
             raise ValueError(f"{box} is not a whole shard; two writers of one shard lose data")
         self._array(level)[z, *box.slices] = plane
+
+    def write_plane(self, z: int, plane: np.ndarray) -> None:
+        for box in self.blocks():
+            self.write(z, box, plane[box.slices])
+
+    def __getitem__(self, index: Any) -> np.ndarray:
+        """Read as from a (z, y, x) array."""
+        return np.asarray(self._array(0)[_within(index, self.shape)].read().result())
+
+    def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
+        return np.asarray(self[:], dtype)
+
+    def __len__(self) -> int:
+        return self.depth
 
     def build_pyramid(self, planes: Sequence[int], workers: Workers) -> None:
         for level in range(1, self.levels):

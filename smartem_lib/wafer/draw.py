@@ -6,37 +6,32 @@ import numpy as np
 from matplotlib.collections import PolyCollection
 from matplotlib.figure import Figure
 
-from smartem_lib.core.geometry import Box, apply_affine
-from smartem_lib.wafer.grid import Section
+from smartem_lib.wafer.grid import Mosaic
 
 _MAX_NAMES = 25
 
 
-def _outline(section: Section, box: Box) -> np.ndarray:
-    return apply_affine(section.to_stage, box.lattice(2, 2).reshape(4, 2)[[0, 1, 3, 2]])
-
-
-def draw_wafer(sections: Sequence[Section]) -> Figure:
+def draw_wafer(mosaics: Sequence[Mosaic]) -> Figure:
     figure = Figure((11, 5.2), layout="constrained")
     wafer, grid = figure.subplots(1, 2)
-    outlines_mm = np.array([_outline(section, section.box) for section in sections]) * 1e3
+    outlines_mm = np.array([mosaic.corners_m(mosaic.box) for mosaic in mosaics]) * 1e3
     centres_mm = outlines_mm.mean(1)
     wafer.add_collection(PolyCollection(list(outlines_mm), color="C1", zorder=3))
     wafer.plot(*centres_mm.T, ".-", linewidth=0.8)
-    named = [pair for pair in zip(sections, centres_mm, strict=True) if not pair[0].corner_nm]
-    for section, centre_mm in named[:: len(named) // _MAX_NAMES + 1]:
+    named = [pair for pair in zip(mosaics, centres_mm, strict=True) if not pair[0].corner_nm]
+    for mosaic, centre_mm in named[:: len(named) // _MAX_NAMES + 1]:
         place = tuple(centre_mm)
         wafer.annotate(
-            section.name, place, (3, 3), textcoords="offset points", fontsize=7, parse_math=False
+            mosaic.name, place, (3, 3), textcoords="offset points", fontsize=7, parse_math=False
         )
     wafer.set(
         title=f"Route over {len(named)} sections", xlabel="stage x (mm)", ylabel="stage y (mm)"
     )
 
-    first = [section for section in sections if section.index == 0]
-    for section in first[::-1]:
-        outlines = np.array([_outline(section, tile.box) for tile in section.tiles])
-        tiles_um, colour = (outlines - named[0][1] / 1e3) * 1e6, "C3" if section.corner_nm else "C1"
+    first = [mosaic for mosaic in mosaics if mosaic.index == 0]
+    for mosaic in first[::-1]:
+        outlines = np.array([mosaic.corners_m(tile.box) for tile in mosaic.tiles])
+        tiles_um, colour = (outlines - named[0][1] / 1e3) * 1e6, "C3" if mosaic.corner_nm else "C1"
         grid.add_collection(
             PolyCollection(list(tiles_um), alpha=0.25, facecolor=colour, edgecolor="k")
         )

@@ -4,12 +4,11 @@ import math
 from collections.abc import Sequence
 from typing import Any
 
-from smartem_lib.config import Config
 from smartem_lib.config.acquisition import Overheads
 from smartem_lib.config.imaging import Imaging
 from smartem_lib.config.regions import OVERVIEW
 from smartem_lib.core.progress import data_size, duration
-from smartem_lib.wafer.grid import Section
+from smartem_lib.wafer.grid import Mosaic
 
 CONVENTIONAL_DWELL_NS = 1000.0
 _RESULT_BYTES_PER_PX = 6.0
@@ -31,23 +30,23 @@ def tile_wall_seconds(
 
 
 def _cost(
-    sections: Sequence[Section], overheads: Overheads, uniform_ns: float | None
+    mosaics: Sequence[Mosaic], overheads: Overheads, uniform_ns: float | None
 ) -> dict[str, Any]:
     """As planned, or with every fine tile scanned once at `uniform_ns`."""
     beam_s, raw_bytes = 0.0, 0.0
-    wall_s = len(sections) * (overheads.section_s - overheads.move_s)
-    for section in sections:
-        imaging = section.imaging
-        if uniform_ns and section.region != OVERVIEW:
+    wall_s = len(mosaics) * (overheads.section_s - overheads.move_s)
+    for mosaic in mosaics:
+        imaging = mosaic.imaging
+        if uniform_ns and mosaic.region != OVERVIEW:
             imaging = Imaging(scan_dwell_ns=uniform_ns, rescan_rate=0)
         dwell_ns, rescans = imaging.effective_dwell_ns, len(imaging.round_dwells_ns)
         grabs = imaging.cascade.expected_rectangles if imaging.policy == "cascade" else 0
-        tile_s = tile_wall_seconds(math.prod(section.tile_shape), dwell_ns, rescans, overheads)
-        wall_s += section.tile_count * (tile_s + grabs * overheads.frame_s)
-        beam_s += section.pixels * dwell_ns * 1e-9
-        raw_bytes += section.pixels * raw_bytes_per_px(imaging)
+        tile_s = tile_wall_seconds(math.prod(mosaic.tile_shape), dwell_ns, rescans, overheads)
+        wall_s += mosaic.tile_count * (tile_s + grabs * overheads.frame_s)
+        beam_s += mosaic.pixels * dwell_ns * 1e-9
+        raw_bytes += mosaic.pixels * raw_bytes_per_px(imaging)
     return {
-        "effective_dwell_ns": round(beam_s * 1e9 / sum(s.pixels for s in sections), 6),
+        "effective_dwell_ns": round(beam_s * 1e9 / sum(s.pixels for s in mosaics), 6),
         "beam_seconds": beam_s,
         "wall_seconds": wall_s,
         "raw_bytes": round(raw_bytes),
@@ -55,21 +54,23 @@ def _cost(
 
 
 def estimate(
-    sections: Sequence[Section], config: Config, uniform_ns: float | None = None
+    mosaics: Sequence[Mosaic],
+    imaging: Imaging,
+    overheads: Overheads,
+    uniform_ns: float | None = None,
 ) -> dict[str, Any]:
     """Upper bounds, since a policy may leave budget unspent; for a cascade, what is expected.
 
     Decision time is not included.
     """
-    imaging, overheads = config.imaging, config.microscope.overheads
     is_cascade = imaging.policy == "cascade"
     uniform_ns = uniform_ns or (imaging.full_dwell_ns if is_cascade else CONVENTIONAL_DWELL_NS)
-    smart, uniform = _cost(sections, overheads, None), _cost(sections, overheads, uniform_ns)
-    pixels = sum(s.pixels for s in sections)
-    fine_px = sum(s.pixels for s in sections if s.region != OVERVIEW)
+    smart, uniform = _cost(mosaics, overheads, None), _cost(mosaics, overheads, uniform_ns)
+    pixels = sum(s.pixels for s in mosaics)
+    fine_px = sum(s.pixels for s in mosaics if s.region != OVERVIEW)
     plan = {
-        "sections": sections[-1].index + 1,
-        "tiles": sum(s.tile_count for s in sections),
+        "sections": mosaics[-1].index + 1,
+        "tiles": sum(s.tile_count for s in mosaics),
         "policy": imaging.policy,
         **smart,
         "results_bytes": round(pixels * _RESULT_BYTES_PER_PX),
@@ -79,7 +80,7 @@ def estimate(
         "equal_wall_dwell_ns": uniform_ns
         + (smart["wall_seconds"] - uniform["wall_seconds"]) / fine_px * 1e9,
     }
-    if overviews := [s for s in sections if s.region == OVERVIEW]:
+    if overviews := [s for s in mosaics if s.region == OVERVIEW]:
         # As in the paper: the overviews' area in fine pixels, with no overlap between those tiles.
         area_nm2 = sum(s.size_nm.prod() * s.wanted.mean() for s in overviews)
         all_fine_s = float(area_nm2) / imaging.pixel_nm**2 * uniform_ns * 1e-9

@@ -9,8 +9,8 @@ import numpy as np
 from smartem_lib.config.acquisition import MAX_GRID_SIDE, Wafer
 from smartem_lib.config.imaging import Imaging
 from smartem_lib.core.errors import SmartEMError
-from smartem_lib.core.geometry import Box, apply_affine
-from smartem_lib.readers.srois.sroi import Sroi, StagePosition
+from smartem_lib.core.geometry import Box, StagePosition, apply_affine
+from smartem_lib.readers.srois.sroi import Sroi
 
 
 @dataclass(frozen=True)
@@ -27,8 +27,8 @@ class Tile:
 
 
 @dataclass(frozen=True, eq=False)
-class Section:
-    """One grid of tiles: a whole section, or its overview, or one of its regions."""
+class Mosaic:
+    """One grid of tiles. It covers a section, or its overview, or one of its regions."""
 
     index: int
     sroi: Sroi
@@ -68,7 +68,7 @@ class Section:
     def name(self) -> str:
         return self.sroi.name
 
-    @property
+    @cached_property
     def tile_count(self) -> int:
         return int(self.wanted.sum())
 
@@ -87,6 +87,10 @@ class Section:
     def section_point(self, position: StagePosition) -> np.ndarray:
         return np.linalg.solve(self.to_stage[:, :2], position[:2] - self.to_stage[:, 2])
 
+    def corners_m(self, box: Box) -> np.ndarray:
+        """The stage (x, y) of the corners of a box, in order around it."""
+        return apply_affine(self.to_stage, box.lattice(2, 2).reshape(4, 2)[[0, 1, 3, 2]])
+
     @cached_property
     def tiles(self) -> list[Tile]:
         """In serpentine order: every other row runs backwards."""
@@ -102,7 +106,7 @@ def _grid_box(grid: tuple[int, ...], step_px: tuple[int, int], tile_shape: tuple
     return Box.of(((np.array(grid) - 1) * step_px + tile_shape).tolist())
 
 
-def lay_out(index: int, sroi: Sroi, wafer: Wafer, imaging: Imaging) -> Section:
+def lay_out(index: int, sroi: Sroi, wafer: Wafer, imaging: Imaging) -> Mosaic:
     tile_shape, pixel_m = imaging.tile_shape, imaging.pixel_nm * 1e-9
     step_y, step_x = (round(side * (1 - wafer.overlap)) for side in tile_shape)
     step = step_y, step_x
@@ -135,17 +139,21 @@ def lay_out(index: int, sroi: Sroi, wafer: Wafer, imaging: Imaging) -> Section:
                 f"{wafer.sroi}: the outline of S-ROI '{sroi.name}' crosses itself or has "
                 "no area. List its corners in order."
             )
-    return Section(index, sroi, imaging, step, wanted, to_stage)
+    return Mosaic(index, sroi, imaging, step, wanted, to_stage)
 
 
 def _tiles_touching(
     outline: np.ndarray, grid: tuple[int, int], step: tuple[int, int], tile_shape: tuple[int, int]
 ) -> np.ndarray:
+    """A row at a time, so that the work does not grow with the area."""
     import shapely
 
-    polygon = shapely.Polygon(outline)
-    top, left = np.indices(grid) * np.array(step)[:, None, None] - 0.5
-    tiles = shapely.box(top, left, top + tile_shape[0], left + tile_shape[1])
-    return np.asarray(
-        shapely.intersects(polygon, tiles) if polygon.is_valid else np.zeros(grid, bool)
-    )
+    polygon, wanted = shapely.Polygon(outline), np.zeros(grid, bool)
+    if not polygon.is_valid:
+        return wanted
+    tops, lefts = (np.arange(count) * px - 0.5 for count, px in zip(grid, step, strict=True))
+    strips = shapely.box(tops, lefts[0], tops + tile_shape[0], lefts[-1] + tile_shape[1])
+    pieces, rows = shapely.get_parts(shapely.intersection(polygon, strips), return_index=True)
+    for row, (_, first, _, last) in zip(rows, shapely.bounds(pieces), strict=True):
+        wanted[row] |= (lefts <= last) & (lefts + tile_shape[1] >= first)
+    return wanted

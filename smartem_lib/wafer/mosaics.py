@@ -1,31 +1,26 @@
-"""The plan: every section's tile grids, in the order of imaging."""
+"""Every mosaic of a wafer, in the order of imaging."""
 
+from collections.abc import Sequence
 from dataclasses import replace
 from itertools import combinations
 
 import numpy as np
 
-from smartem_lib.config import Config
+from smartem_lib.config.acquisition import MAX_TILES, Wafer
 from smartem_lib.config.imaging import Imaging
-from smartem_lib.config.regions import OVERVIEW, Region
+from smartem_lib.config.regions import OVERVIEW, Multiresolution, Region, mosaic_name
 from smartem_lib.core.errors import SmartEMError
-from smartem_lib.pipeline.project import Project
-from smartem_lib.readers.images import list_pages
-from smartem_lib.readers.srois.read import read_srois
-from smartem_lib.readers.srois.sroi import Sroi, StagePosition, default_name
-from smartem_lib.store.raw import mosaic_name
-from smartem_lib.wafer.grid import Section, lay_out
+from smartem_lib.core.geometry import StagePosition
+from smartem_lib.readers.srois.sroi import Sroi, default_name
+from smartem_lib.wafer.grid import Mosaic, lay_out
 
-_PHANTOM_SECTIONS = 12
 _RIBBON_PITCH_M = 3e-3
 
 
-def _simulated_ribbon(project: Project) -> list[Sroi]:
+def simulated_ribbon(count: int) -> list[Sroi]:
     """Without an S-ROI list, sections lie in rows as on tape."""
-    specimen = project.optional_path(project.config.simulator.specimen)
-    available = len(list_pages(specimen)) if specimen else _PHANTOM_SECTIONS
     srois = []
-    for index in range(project.config.wafer.sections or available):
+    for index in range(count):
         row, column = divmod(index, 10)
         column = 9 - column if row % 2 else column
         position = StagePosition(column * _RIBBON_PITCH_M, -row * _RIBBON_PITCH_M)
@@ -33,28 +28,46 @@ def _simulated_ribbon(project: Project) -> list[Sroi]:
     return srois
 
 
-def plan_sections(project: Project) -> list[Section]:
-    wafer = project.config.wafer
-    srois = read_srois(project.path(wafer.sroi)) if wafer.sroi else _simulated_ribbon(project)
-    if wafer.block_face:
-        if len(srois) > 1:
-            raise SmartEMError(f"{wafer.sroi}: lists {len(srois)} S-ROIs. A block face has one.")
-        srois = [replace(srois[0], name=default_name(z)) for z in range(wafer.sections or 0)]
-    if (wafer.sections or 0) > len(srois):
-        raise SmartEMError(
-            f"{wafer.sroi}: lists {len(srois)} S-ROIs, but wafer.sections is {wafer.sections}. "
-            "Lower it, or leave it empty."
-        )
-    srois, config = srois[: wafer.sections], project.config
-    if not config.multiresolution.regions:
-        return [lay_out(z, sroi, wafer, config.imaging) for z, sroi in enumerate(srois)]
-    for region in config.multiresolution.regions:
+def lay_out_wafer(
+    srois: Sequence[Sroi], wafer: Wafer, imaging: Imaging, multiresolution: Multiresolution
+) -> list[Mosaic]:
+    srois = _chosen(srois, wafer)
+    for region in multiresolution.regions:
         if region.first >= len(srois):
             raise _error(
                 f"'{region.name}' starts at section {region.first}, but the plan's last is "
                 f"{len(srois) - 1}. Sections count from 0."
             )
-    return [part for z, sroi in enumerate(srois) for part in _parts(z, sroi, config)]
+    mosaics, tiles = [], 0
+    for z, sroi in enumerate(srois):
+        if multiresolution.regions:
+            parts = _parts(z, sroi, wafer, imaging, multiresolution)
+        else:
+            parts = [lay_out(z, sroi, wafer, imaging)]
+        mosaics += parts
+        tiles += sum(part.tile_count for part in parts)
+        if tiles > MAX_TILES:
+            rows, columns = parts[-1].wanted.shape
+            raise SmartEMError(
+                f"{wafer.sroi or 'config.yaml'}: the first {z + 1:,} of {len(srois):,} sections "
+                f"need {tiles:,} tiles, over the limit of {MAX_TILES:,} in all. '{sroi.name}' is "
+                f"{rows} x {columns} tiles. Check the unit of the sizes, wafer.grid and "
+                "imaging.pixel_nm, or divide the wafer into several projects."
+            )
+    return mosaics
+
+
+def _chosen(srois: Sequence[Sroi], wafer: Wafer) -> Sequence[Sroi]:
+    if wafer.block_face:
+        if len(srois) > 1:
+            raise SmartEMError(f"{wafer.sroi}: lists {len(srois)} S-ROIs. A block face has one.")
+        return [replace(srois[0], name=default_name(z)) for z in range(wafer.sections or 0)]
+    if (wafer.sections or 0) > len(srois):
+        raise SmartEMError(
+            f"{wafer.sroi}: lists {len(srois)} S-ROIs, but wafer.sections is {wafer.sections}. "
+            "Lower it, or leave it empty."
+        )
+    return srois[: wafer.sections]
 
 
 def _error(problem: str) -> SmartEMError:
@@ -66,21 +79,22 @@ def _uniform(imaging: Imaging, dwell_ns: float, **changes: float) -> Imaging:
     return Imaging(**frame | changes, scan_dwell_ns=dwell_ns, rescan_rate=0)
 
 
-def _parts(z: int, sroi: Sroi, config: Config) -> list[Section]:
+def _parts(
+    z: int, sroi: Sroi, wafer: Wafer, fine: Imaging, settings: Multiresolution
+) -> list[Mosaic]:
     """The overview comes last, because only fine pixels tell whether membranes are bright."""
-    settings = config.multiresolution
-    width, height = settings.overview_tile_px or config.imaging.tile_shape[::-1]
+    width, height = settings.overview_tile_px or fine.tile_shape[::-1]
     imaging = _uniform(
-        config.imaging,
+        fine,
         settings.overview_dwell_ns,
         pixel_nm=settings.overview_pixel_nm,
         tile_width_px=width,
         tile_height_px=height,
     )
     named = replace(sroi, name=mosaic_name(sroi.name, OVERVIEW))
-    overview = replace(lay_out(z, named, config.wafer, imaging), region=OVERVIEW)
+    overview = replace(lay_out(z, named, wafer, imaging), region=OVERVIEW)
     regions = [
-        _lay_out_region(region, overview, sroi.name, config)
+        _lay_out_region(region, overview, sroi.name, wafer, fine)
         for region in settings.regions
         if region.covers(z)
     ]
@@ -95,7 +109,9 @@ def _parts(z: int, sroi: Sroi, config: Config) -> list[Section]:
     return [*regions, overview]
 
 
-def _lay_out_region(region: Region, overview: Section, section: str, config: Config) -> Section:
+def _lay_out_region(
+    region: Region, overview: Mosaic, section: str, wafer: Wafer, imaging: Imaging
+) -> Mosaic:
     moved_um = np.multiply(region.drift_um, overview.index - region.first)
     centre_nm = np.add(region.centre_um, moved_um)[::-1] * 1000
     size_nm = np.array(region.size_um[::-1]) * 1000
@@ -113,10 +129,9 @@ def _lay_out_region(region: Region, overview: Section, section: str, config: Con
         extent_m=tuple(size_nm * 1e-9),
         outline_m=None,
     )
-    imaging = config.imaging
     if region.uniform_dwell_ns:
         imaging = _uniform(imaging, region.uniform_dwell_ns)
-    laid_out = lay_out(overview.index, sroi, config.wafer, imaging)
+    laid_out = lay_out(overview.index, sroi, wafer, imaging)
     corner_nm = centre_nm + (overview.size_nm - laid_out.size_nm) / 2
     return replace(
         laid_out,

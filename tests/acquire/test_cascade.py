@@ -18,9 +18,9 @@ from smartem_lib.core.geometry import Box
 from smartem_lib.nets.borders import Polarity
 from smartem_lib.pipeline.acquisition import acquire
 from smartem_lib.pipeline.project import Project
-from smartem_lib.readers.images import write_image
 from smartem_lib.simulate.noise import Noise, add_noise, to_grey_levels
 from smartem_lib.simulate.simulator import FieldScanner
+from smartem_lib.store.pictures import write_image
 from smartem_lib.store.scans import TileScans
 from smartem_lib.store.tile_file import read_tile, read_tile_record
 

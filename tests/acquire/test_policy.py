@@ -86,7 +86,13 @@ def test_rescans_remove_the_noise_that_their_dwell_promises(small_project, tissu
         tissue.image, np.random.default_rng(0), ("white", 400), Overheads(), None, displaced
     )
     scans, carry = TileScans(field.scan(75), 75), Carry(Polarity())
-    rescan_tile(field, build_policy(project), scans, project.config.imaging, carry)
+    rescan_tile(
+        field,
+        build_policy(project.config.imaging, project.root),
+        scans,
+        project.config.imaging,
+        carry,
+    )
     fusion = scans.fuse()
     rescanned = fusion.dwell_ns > 75
     error = (to_grey_levels(fusion.image) - tissue.image) * np.sqrt(fusion.dwell_ns) / 400

@@ -5,15 +5,14 @@ import pytest
 import tifffile
 
 from smartem_lib.core.resample import resize, resize_labels
-from smartem_lib.evaluate.vi import count_overlaps, scored_profiles, variation_of_information
-from smartem_lib.readers.images import Page, write_image
+from smartem_lib.evaluate.vi import count_overlaps, scored_profiles, vi_of
+from smartem_lib.readers.images import Page
 from smartem_lib.simulate.noise import add_noise
+from smartem_lib.store.pictures import write_image
 
 
 def vi(truth, path):
-    return variation_of_information(
-        count_overlaps(scored_profiles(truth), Page(path).read_labels())
-    ).total
+    return vi_of(count_overlaps(scored_profiles(truth), Page(path).read_labels())).total
 
 
 def test_segments_do_not_depend_on_depth_gain_offset_polarity_or_pixel_size(

@@ -25,7 +25,7 @@ from smartem_lib.readers.skeletons import read_skeletons
 from smartem_lib.store.tables import load_table
 from smartem_lib.store.volume import Volume
 from tests.conftest import edit_config, run_workflow
-from tests.test_neurons import graph_of, groups, two_fibres
+from tests.segment.test_neurons import graph_of, groups, two_fibres
 
 HEADER = "action,x1,y1,z1,x2,y2,z2\n"
 NAME = "=PEN <a&b>"
@@ -39,7 +39,7 @@ DETAIL = [
 
 
 def inner_voxel(project, neuron, z):
-    inside = (Volume(project.volume("neurons")).read(z) == neuron).view(np.uint8)
+    inside = (Volume(project.outputs.volume("neurons")).read(z) == neuron).view(np.uint8)
     depth = cv2.distanceTransform(np.pad(inside, 1), cv2.DIST_L2, 3)[1:-1, 1:-1]
     y, x = np.unravel_index(depth.argmax(), depth.shape)
     return int(x), int(y), z
@@ -70,7 +70,7 @@ def proofread(finished, tmp_path_factory):
 
 
 def test_edits_and_skeletons_reach_volume_meshes_and_connectome(finished, proofread):
-    neurons = Volume(proofread.volume("neurons"))
+    neurons = Volume(proofread.outputs.volume("neurons"))
 
     def now(neuron, z):
         x, y, _ = inner_voxel(finished, neuron, z)
@@ -83,7 +83,7 @@ def test_edits_and_skeletons_reach_volume_meshes_and_connectome(finished, proofr
     assert layer.mesh.get(now(4, 0)).vertices[:, 2].max() < 100
     graph = nx.read_graphml(proofread.results / "tables" / "connectome.graphml")
     assert graph.nodes[str(now(5, 0))]["name"] == NAME
-    synapses = load_table(proofread.table("synapses"))
+    synapses = load_table(proofread.outputs.table("synapses"))
     assert set(graph.edges) == set(
         zip(*(synapses[s].astype(str) for s in ("pre", "post")), strict=True)
     )
@@ -157,7 +157,7 @@ def test_ingesting_the_cave_files_gives_back_the_neurons(proofread):
             graph.add_edges_from(p for p in pairs if group_of[p[0]] == group_of[p[1]])
     assert outward == {(b, a) for a, b in outward}
     root_of = {n: root for root, nodes in enumerate(nx.connected_components(graph)) for n in nodes}
-    neurons = Volume(proofread.volume("neurons"))
+    neurons = Volume(proofread.outputs.volume("neurons"))
     labels = neurons.read_planes(range(4), neurons.box()).T
     pairs = pd.DataFrame({"id": ids[ids > 0], "neuron": labels[ids > 0]}).drop_duplicates()
     pairs["root"] = pairs.id.map(root_of)
@@ -168,7 +168,10 @@ def test_ingesting_the_cave_files_gives_back_the_neurons(proofread):
 
 
 def test_catmaid_tiles_show_the_volume(proofread):
-    folder, fused = proofread.results / "catmaid" / "fused", Volume(proofread.volume("fused"))
+    folder, fused = (
+        proofread.results / "catmaid" / "fused",
+        Volume(proofread.outputs.volume("fused")),
+    )
     stack = json.loads((folder / "stack.json").read_text())
     side = stack["tile_width"]
     assert [stack["dimension"][axis] for axis in "zyx"] == [4, *fused.box().shape]

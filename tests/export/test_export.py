@@ -12,12 +12,12 @@ from cloudvolume import CloudVolume, from_cloudpath
 from cloudvolume.exceptions import EmptyVolumeException
 from ome_zarr_models.v05 import Image
 
-from benchmarks.common import make_job
 from smartem_lib.core.geometry import Box
+from smartem_lib.core.workers import Workers
 from smartem_lib.export.page import Chapter, write_page
-from smartem_lib.export.precomputed import precomputed_stage
+from smartem_lib.export.precomputed import export_precomputed
 from smartem_lib.export.server import make_server
-from smartem_lib.export.viewer import viewer_url
+from smartem_lib.export.viewer import viewer_state, viewer_url
 from smartem_lib.store.tables import load_table
 from smartem_lib.store.volume import Volume
 
@@ -37,7 +37,7 @@ def fetch(url, method="GET", **headers):
 
 @pytest.mark.parametrize("name", ["fused", "neurons"])
 def test_cloud_volume_reads_back_every_level(finished, name):
-    volume = Volume(finished.volume(name))
+    volume = Volume(finished.outputs.volume(name))
     for level in range(volume.levels):
         copy = CloudVolume(f"file://{finished.results}/precomputed/{name}", level, progress=False)
         assert copy.resolution.tolist() == [6 * 2**level, 6 * 2**level, 30]
@@ -72,7 +72,7 @@ def test_meshes_and_skeletons_lie_on_their_neurons(finished):
 
 
 def test_cloud_volume_reads_the_synapses_and_the_properties_list_the_neurons(finished):
-    synapses = load_table(finished.table("synapses"))
+    synapses = load_table(finished.outputs.table("synapses"))
     points = from_cloudpath(f"file://{finished.results}/precomputed/synapses").get_all()
     assert (points.ids.ravel()[::2] // 2).tolist() == synapses.synapse.tolist() != []
     ends = synapses[[f"{side}_{axis}" for side in ("pre", "post") for axis in "xyz"]] + 0.5
@@ -80,15 +80,17 @@ def test_cloud_volume_reads_the_synapses_and_the_properties_list_the_neurons(fin
     info = finished.results / "precomputed" / "neurons" / "properties" / "info"
     listed = json.loads(info.read_text())["inline"]
     values = {column["id"]: column["values"] for column in listed["properties"]}
-    assert listed["ids"] == load_table(finished.table("neurons")).neuron.astype(str).tolist()
+    assert (
+        listed["ids"] == load_table(finished.outputs.table("neurons")).neuron.astype(str).tolist()
+    )
     assert sum(values["outputs"]) == (synapses.pre > 0).sum()
 
 
 def test_a_sparse_volume_exports_and_a_lost_chunk_is_not_background(small_project):
     project = small_project()
-    volume = Volume.create(project.volume("fused"), (2, 600, 600), "uint8", (30, 4), 256)
+    volume = Volume.create(project.outputs.volume("fused"), (2, 600, 600), "uint8", (30, 4), 256)
     volume.write(1, Box(256, 256, 512, 512), np.full((256, 256), 9, np.uint8))
-    precomputed_stage(make_job(project, [], volume="fused"))
+    export_precomputed(volume, project.results / "precomputed" / "fused", Workers())
     layer = CloudVolume(f"file://{project.results}/precomputed/fused", progress=False)
     assert layer[:, :, :].sum() == 9 * 256**2
     (project.results / "precomputed" / "fused" / "level0" / "0-256_0-256_0-1").unlink()
@@ -97,7 +99,9 @@ def test_a_sparse_volume_exports_and_a_lost_chunk_is_not_background(small_projec
 
 
 def test_the_server_has_what_the_viewer_asks_for(finished, base_url):
-    page, _, state = viewer_url(finished, base_url).partition("#!")
+    page, _, state = viewer_url(
+        viewer_state(finished.outputs, base_url, finished.config.imaging, []), base_url
+    ).partition("#!")
     assert b"neuroglancer" in fetch(page).read()
     assert "/v/" in page
     assert fetch(f"{base_url}/events/smartem").headers["Content-Type"] == "text/event-stream"

@@ -16,7 +16,9 @@ from autoscript_sdb_microscope_client.structures import Misuse
 from benchmarks.common import ROOT
 from benchmarks.faults import FAKE_AUTOSCRIPT, fake_hardware_project, instrument_events
 from smartem_lib import SmartEMError
+from smartem_lib.microscope.autoscript import patterns
 from smartem_lib.pipeline.acquisition import acquire
+from smartem_lib.pipeline.project import Project
 from smartem_lib.store.raw import RawStore
 from smartem_lib.store.tile_file import read_tile
 from tests.conftest import COMMAND, edit_config, run_workflow
@@ -43,7 +45,12 @@ def failing(name, error, times=1, after=0):
 
 
 def is_at_rest(device):
-    return device.blanked and device.patterning == PatterningState.IDLE and not device.patterns
+    return (
+        device.blanked
+        and not device.has_pending_pattern
+        and device.patterning == PatterningState.IDLE
+        and not device.patterns
+    )
 
 
 def test_the_fake_is_strict(rig):
@@ -148,7 +155,7 @@ def test_failed_autofunctions_are_undone_and_flagged(rig):
 
     device.before_call = before_call
     acquire(project)
-    assert RawStore(project.raw).read_section("a").tiles[0].flags == ["auto_focus_failed"]
+    assert RawStore(project.raw).read_mosaic("a").tiles[0].flags == ["auto_focus_failed"]
     assert device.values["working_distance"] == pytest.approx(6.4e-3)
     assert (device.calls.count("run_auto_focus"), device.calls.count("run_auto_stigmator")) == (
         4,
@@ -226,7 +233,7 @@ def test_the_whole_workflow_on_the_fake_and_on_a_partly_copied_raw_folder(tmp_pa
         0,
     )
     assert "vi_split_bits" not in summary
-    assert not project.volume("homogenized").exists()
+    assert not project.outputs.volume("homogenized").exists()
     (tmp_path / "late.tif").rename(late)
     assert "match_sections" in run_workflow(project.root, "analysis", "-n")
     assert len(instrument_events(project)) == scans
@@ -240,8 +247,109 @@ def test_the_field_width_follows_overview_and_region(rig):
     )
     assert acquire(project) == 2
     records = [
-        RawStore(project.raw).read_section(p.parent.name) for p in project.raw.glob("*/*.tif")
+        RawStore(project.raw).read_mosaic(p.parent.name) for p in project.raw.glob("*/*.tif")
     ]
     rescanned = {record.region: record.tiles[0].rescanned_share > 0 for record in records}
     assert rescanned == {"a": True, "overview": False}
     assert is_at_rest(device)
+
+
+@pytest.fixture
+def impatient(monkeypatch):
+    monkeypatch.setattr(patterns, "_PEEK_S", 0.02)
+    monkeypatch.setattr(patterns, "_START_GRACE_S", 1)
+
+
+ONE_TILE = {"sections": 1, "grid": "1x1"}
+
+
+@pytest.mark.parametrize(
+    "timing",
+    [(20, 23, 23), (1, 1, 1), (9, 9, 9), (1, 3, 9)],
+    ids=["late start", "ends between polls", "late and between polls", "late buffer"],
+)
+def test_a_rescan_is_the_patterns_own_frame_however_it_is_timed(rig, impatient, timing):
+    project, device = rig(wafer=ONE_TILE)
+    device.pattern_timing = timing
+    acquire(project)
+    (rescan,) = read_tile(project.raw / "a" / "r000_c000.tif").rescans
+    assert device.buffer[~rescan.mask].tolist() == [12_345] * int((~rescan.mask).sum())
+    assert np.array_equal(rescan.values[rescan.mask], device.buffer[rescan.mask])
+    assert device.calls.count("start") == 1
+
+
+@pytest.mark.parametrize(
+    ("timing", "message"), [((10**9,) * 3, "did not start"), ((1, 3, 10**9), "with a new frame")]
+)
+def test_a_stale_frame_is_never_stored(rig, impatient, timing, message):
+    project, device = rig(wafer=ONE_TILE, faults={"retries": 0})
+    device.pattern_timing = timing
+    with pytest.raises(SmartEMError, match=message):
+        acquire(project)
+    assert not list(project.raw.glob("*/*.tif"))
+    assert is_at_rest(device)
+
+
+def test_the_console_is_reset_and_the_instrument_recorded(rig):
+    project, device = rig(wafer=ONE_TILE)
+    acquire(project)
+    left = [device.values[key] for key in ("patterning_mode", "application_file", "filter_frames")]
+    assert left == ["Serial", "None", 1]
+    about = RawStore(project.raw).read_mosaic("a").instrument
+    assert (about["serial_number"], about["voltage_v"], about["current_a"], about["detector"]) == (
+        "0001",
+        3000,
+        3.2e-9,
+        "CBS",
+    )
+
+
+def test_another_application_file_is_tried_only_if_none_was_named(rig, warnings_log):
+    project, device = rig(wafer=ONE_TILE)
+    device.refuses_bitmaps.add("None")
+    named = Project.open(project.root, {"microscope": {"application_file": "Au"}})
+    with pytest.raises(SmartEMError, match=r"no application file Au.*one of: Si, None"):
+        acquire(named)
+    assert not device.moves
+    assert acquire(project) == 1
+    assert "so Si is used" in warnings_log.text
+
+
+def test_the_stage_levels_before_it_turns_and_tilts_last(rig):
+    project, _ = rig(wafer={"grid": "1x2"})
+    (project.root / "wafer.csv").write_text(
+        "name,x_mm,y_mm,z_mm,stage_rotation_deg,tilt_deg\na,1,2,5,10,20\nb,-4,2,5,150,20\n"
+    )
+    device = hardware.current = hardware.Instrument(project)
+    acquire(project)
+    assert device.moves == ["r", "xy", "z", "t", "xy", "t", "r", "xy", "t", "xy"]
+
+
+def test_the_doctor_finds_what_the_console_would_not_let_go(rig, smartem, impatient):
+    project, device = rig(imaging={"tile_width_px": 512, "tile_height_px": 442})
+    device.stuck = {
+        "scan_mode",
+        "filter_type",
+        "filter_frames",
+        "beam_shift",
+        "patterning_mode",
+        "y",
+    }
+    device.pattern_timing = (10**9,) * 3
+    output = smartem("doctor", project.root, "--at-mm", 1.1, 2, fails=True)
+    for failed in (
+        "No reduced area",
+        "Frames are neither",
+        "The beam is not shifted",
+        "Patterns run one",
+        "The stage arrives",
+        "A pattern runs",
+        "A rescan comes back",
+    ):
+        assert f"FAILED {failed}" in output
+    assert "ok     The instrument tells its identity" in output
+
+
+def test_the_driver_conforms(rig, smartem):
+    project, _ = rig()
+    assert smartem("check-driver", project.root, "--at-mm", 1.1, 2).count("ok  ") == 8

@@ -108,7 +108,7 @@ def test_a_failed_decision_ends_in_a_uniform_slow_scan(small_project, monkeypatc
     assert (read_tile(project.raw / "s0000" / "r001_c001.tif").fuse().dwell_ns == 875).all()
     assert all(
         tile.flags == ["decision_failed"]
-        for tile in RawStore(project.raw).read_section("s0000").tiles
+        for tile in RawStore(project.raw).read_mosaic("s0000").tiles
     )
     assert "finishing with a uniform 800 ns scan" in warnings_log.text
 

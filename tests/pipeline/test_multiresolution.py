@@ -4,17 +4,18 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from benchmarks.common import make_job, make_project, register
+from benchmarks.common import make_project, register, run_stages
 from benchmarks.multiresolution import main_pieces, trace
 from smartem_lib import SmartEMError
 from smartem_lib.core.geometry import Box
 from smartem_lib.core.resample import resize
 from smartem_lib.export.viewer import viewer_state
-from smartem_lib.pipeline.plan import WorkPlan
+from smartem_lib.pipeline.plan import Plan
 from smartem_lib.pipeline.project import Project
-from smartem_lib.readers.images import write_image
-from smartem_lib.register import montage, regions, stack, stitch
+from smartem_lib.pipeline.stages.regions import CreateOverview, PlaceRegions, RenderOverviews
+from smartem_lib.register import stack
 from smartem_lib.simulate.phantom import Phantom
+from smartem_lib.store.pictures import write_image
 from smartem_lib.store.tables import load_table
 from smartem_lib.store.volume import Volume
 from tests.conftest import run_workflow
@@ -72,7 +73,7 @@ def test_regions_find_their_place_even_without_their_own_overview(multi):
 
 
 def test_all_stacks_open_in_one_view_and_one_frame(multi):
-    layers = viewer_state(multi, "http://127.0.0.1:1")["layers"]
+    layers = viewer_state(multi.outputs, "http://127.0.0.1:1", multi.config.imaging, [])["layers"]
     assert [layer["name"] for layer in layers if layer.get("visible", True)] == [
         "overview",
         "fused",
@@ -167,15 +168,13 @@ def test_a_maps_project_of_mixed_resolutions_is_registered_alike(smartem, tmp_pa
                 (tmp_path / "maps" / name / "set.info").write_text(f"Pixel size: {nm} nm")
     smartem("import", tmp_path / "maps", tmp_path / "project", "--section-nm", 30)
     project = Project.open(tmp_path / "project")
-    plan = WorkPlan(project, False)
+    plan = Plan(project, False)
     assert (project.config.imaging.pixel_nm, plan.planes()) == (6, [0, 1, 2])
-    job, _ = register(project, plan.reference())
-    stack.create_volume(job, "overview")
-    regions.render_overview_stage(job)
-    fine = make_job(project, plan.usable(), partners=plan.nearest_overviews("z0000", 3))
-    for stage in (stitch.stitch_stage, montage.overview_stage, regions.regions_stage):
-        stage(fine)
+    register(project)
+    run_stages(project, CreateOverview, RenderOverviews, PlaceRegions)
     for name in plan.usable():
         box, nm = places[name.partition("+")[2]]
-        middle = stack.load_alignment(project, name).inverse(np.full(2, (320 * 6 / nm - 1) / 2))
+        middle = stack.load_alignment(project.outputs, name).inverse(
+            np.full(2, (320 * 6 / nm - 1) / 2)
+        )
         assert middle == pytest.approx(box.centre, abs=6)

@@ -3,7 +3,7 @@ import signal
 from functools import partial
 
 from smartem_lib.config.analysis import Compute
-from smartem_lib.pipeline.workers import Workers
+from smartem_lib.pipeline.workers import DaskWorkers
 
 
 def native_threads(_):
@@ -24,7 +24,7 @@ def die_once(marker, number):
 
 def test_workers_keep_to_one_thread_and_a_killed_workers_task_is_redone(tmp_path, monkeypatch):
     monkeypatch.setenv("OMP_NUM_THREADS", "24")
-    with Workers(Compute(), 2) as workers:
+    with DaskWorkers(Compute(), 2) as workers:
         processes, threads = zip(*workers.map(native_threads, range(6), "threads"), strict=True)
         assert workers.map(partial(die_once, tmp_path / "died"), range(8), "squares") == [
             n**2 for n in range(8)

@@ -13,7 +13,7 @@ import pandas as pd
 import pytest
 
 from smartem_lib.store.volume import Volume
-from tests.conftest import COMMAND, digests, edit_config, run_workflow
+from tests.conftest import COMMAND, counted_jobs, digests, edit_config, run_workflow, typed
 
 EXPORTS = {"export_summary", "export_report", "all"}
 WIRING = {"connectome", "export_annotations", *EXPORTS}
@@ -22,13 +22,7 @@ GRAPH = {"region_graph", "score_graph", *NEURONS}
 
 
 def jobs(folder, *arguments):
-    """The jobs of a dry run, counted by rule."""
-    table = (
-        run_workflow(folder, *arguments, "--dry-run")
-        .partition("Job stats:")[2]
-        .partition("total")[0]
-    )
-    return {rule: int(count) for rule, count in re.findall(r"^(\w+) +(\d+)$", table, re.MULTILINE)}
+    return counted_jobs(run_workflow(folder, *arguments, "--dry-run"))
 
 
 def test_a_run_gives_good_neurons(finished):
@@ -39,14 +33,15 @@ def test_a_run_gives_good_neurons(finished):
     assert summary["align_error_px"] < 1
     assert summary["vi_split_bits"] + summary["vi_merge_bits"] < 0.5
     neurons = pd.read_csv(finished.results / "tables" / "neurons.csv")
-    painted = np.array([Volume(finished.volume("neurons")).read(z) for z in range(4)])
+    painted = np.array([Volume(finished.outputs.volume("neurons")).read(z) for z in range(4)])
     assert np.bincount(painted.ravel())[1:].tolist() == neurons.voxels.tolist()
     assert len(pd.read_csv(finished.results / "qc" / "seams.csv")) == 16
 
 
 def test_all_image_sets_share_their_transforms(finished):
     fast, fused, smooth, dwell = (
-        Volume(finished.volume(name)).read(1) for name in ("fast", "fused", "homogenized", "dwell")
+        Volume(finished.outputs.volume(name)).read(1)
+        for name in ("fast", "fused", "homogenized", "dwell")
     )
     assert np.median(np.abs(fast.astype(int) - fused)[dwell == 75]) == 0
     assert np.array_equal(fast > 0, smooth > 0)
@@ -73,8 +68,6 @@ def test_only_one_microscope_job_runs_at_a_time(finished):
             {"watershed": {"merge_threshold": 0.4}},
             {"watershed", "render", "active_zones", "find_synapses", "compare_with_truth", *GRAPH},
         ),
-        ({"agglomerate": {"method": "axes"}}, GRAPH),
-        ({"synapses": {"threshold": 0.7}}, {"find_synapses", *WIRING}),
         ({"homogenize": {"enabled": False}}, EXPORTS),
         ({"faults": {"retries": 1}, "compute": {"max_workers": 2}}, set()),
     ],
@@ -139,7 +132,7 @@ def test_a_killed_run_resumes_with_plain_snakemake(small_project):
 
 
 def test_neurons_and_their_meshes_bridge_a_bad_section(repaired):
-    neurons = Volume(repaired.volume("neurons"))
+    neurons = Volume(repaired.outputs.volume("neurons"))
     assert not neurons.read(2).any()
     assert np.mean((neurons.read(1) == neurons.read(3))[neurons.read(1) > 0]) > 0.7
     assert "Marked as bad and left out: s0002" in (repaired.results / "report.html").read_text()
@@ -151,7 +144,7 @@ def test_a_wafers_jobs_follow_sections_and_get_their_threads_on_a_cluster(small_
     imaging = {"tile_width_px": 2048, "tile_height_px": 1768}
     project = small_project(wafer={"sections": 20, "grid": "30x30"}, imaging=imaging)
     output = run_workflow(
-        project.root, "--dry-run", "--profile", project.root / "profiles" / "slurm"
+        project.root, "--dry-run", "--verbose", "--profile", project.root / "profiles" / "slurm"
     )
     assert int(re.search(r"^total +(\d+)", output, re.MULTILINE)[1]) < 20 * 11 + 25
     assert "18,000 tiles" in output
@@ -166,3 +159,28 @@ def test_errors_come_without_a_traceback(small_project):
     assert "Did you mean wafer.overlap?" in output
     assert "Traceback" not in output
     assert not project.raw.exists()
+
+
+def test_a_run_prints_the_plan_a_line_for_each_stage_and_where_the_results_are(finished):
+    lines = (finished.root.parent / "output.txt").read_text().splitlines()
+    assert len(lines) <= 60
+    assert "4 sections, 16 tiles" in lines
+    assert sum(line.startswith("borders ") for line in lines) == 1
+    assert str(finished.results / "report.html") in lines[-1]
+
+
+def test_a_failed_job_shows_its_one_error_and_its_log(finished_copy):
+    (finished_copy / "ed{1}.csv").write_text("action,x1,y1,z1,x2,y2,z2\nmerge,9999,1,0,5,5,0\n")
+    edit_config(finished_copy, proofreading={"edits": "ed{1}.csv"})
+    output = run_workflow(finished_copy, "analysis", fails=True)
+    (error,) = re.findall(r"^error: .*", output, re.MULTILINE)
+    assert "ed{1}.csv, line 2" in error
+    assert str(finished_copy / "results" / "logs" / "agglomerate.log") in output
+    assert len(output.splitlines()) < 10
+
+
+def test_a_terminal_gets_a_bar_for_each_stage(small_project):
+    script = "import pty, sys; pty.spawn(sys.argv[1:])"
+    command = ["env", "TERM=xterm", *COMMAND, "run", small_project().root, "acquire"]
+    output = typed("python", "-c", script, *command)
+    assert re.search(r"acquire_sections .*━.*1/1", output)

@@ -3,7 +3,8 @@ import pytest
 import tifffile
 from PIL import Image
 
-from smartem_lib import SmartEMError, images
+from smartem_lib import SmartEMError
+from smartem_lib.readers import images
 from smartem_lib.readers.images import Page, list_pages
 
 GREY = (np.arange(70 * 90) % 251).reshape(70, 90).astype(np.uint8)

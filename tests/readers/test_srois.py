@@ -12,8 +12,9 @@ from smartem_lib import SmartEMError
 from smartem_lib.config import build_config
 from smartem_lib.config.acquisition import Wafer
 from smartem_lib.config.imaging import Imaging
+from smartem_lib.core.geometry import StagePosition
 from smartem_lib.readers.srois.read import read_srois
-from smartem_lib.readers.srois.sroi import Sroi, StagePosition
+from smartem_lib.readers.srois.sroi import Sroi
 from smartem_lib.wafer.grid import lay_out
 
 CLEAN = "name,x_mm,y_mm,rotation_deg,rows,columns\nété 1,1.5,-2.125,90,2,3\nb,3,4,0,1,1\n"

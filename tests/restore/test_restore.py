@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 from scipy import ndimage
 from skimage.metrics import peak_signal_noise_ratio, structural_similarity
 
-from smartem_lib.config.analysis import Compute
 from smartem_lib.core.geometry import Box
+from smartem_lib.core.workers import Workers
 from smartem_lib.evaluate.fidelity import (
     compare_volumes,
     fourier_shell_correlation,
@@ -19,7 +19,6 @@ from smartem_lib.evaluate.fidelity import (
 )
 from smartem_lib.nets.isovem import IsoVEM
 from smartem_lib.nets.model_file import read_card, starter_path
-from smartem_lib.pipeline.workers import Workers
 from smartem_lib.readers.images import list_pages
 from smartem_lib.restore.axial import Axial
 from smartem_lib.restore.isotropic import Reconstructor
@@ -89,9 +88,7 @@ def test_patches_agree_with_the_whole(stack, tmp_path):
     results = []
     for patch in (256, 48):
         output = empty_volume(tmp_path / str(patch), (120, *stack.shape[1:]), "uint8")
-        Reconstructor(starter_path("isotropic"), source, 7.5, output, None, patch).run(
-            Workers(Compute(), 1)
-        )
+        Reconstructor(starter_path("isotropic"), source, 7.5, output, None, patch).run(Workers())
         results.append(output.read_planes(range(120), output.box()).astype(float))
     gap = np.abs(results[0] - results[1])
     assert max(gap.mean(axis=axes).max() for axes in ((0, 1), (0, 2), (1, 2))) < 1
@@ -180,7 +177,8 @@ def test_an_output_that_will_not_fit_is_refused(stack, restored, monkeypatch):
 
 def test_the_workflow_repairs_a_copy_and_marks_it(finished, repaired):
     fused, filled, made_up, thin = (
-        Volume(repaired.volume(name)) for name in ("fused", "repaired", "synthesized", "isotropic")
+        Volume(repaired.outputs.volume(name))
+        for name in ("fused", "repaired", "synthesized", "isotropic")
     )
     shares = [np.mean(made_up.read(z)[fused.read(1) > 0] > 0) for z in range(4)]
     assert shares == pytest.approx([0.08, 0, 1, 0], abs=0.02)

@@ -5,15 +5,15 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from smartem_lib.config.analysis import Compute, Synapses
+from smartem_lib.config.analysis import Synapses
 from smartem_lib.connectome.components import join_blocks, label_block
 from smartem_lib.connectome.connections import assign_partners, connections_of
 from smartem_lib.connectome.synapses import SynapseFinder
 from smartem_lib.core.geometry import Box
+from smartem_lib.core.workers import Workers
 from smartem_lib.evaluate.matching import match_centroids
 from smartem_lib.evaluate.neurons import expected_run_length_nm
 from smartem_lib.nets.model_file import starter_path
-from smartem_lib.pipeline.workers import Workers
 from smartem_lib.segment.agglomerate import Graph, agglomerate
 from smartem_lib.segment.slabs import SlabNetwork
 from smartem_lib.simulate.truth import Truth
@@ -72,7 +72,7 @@ def test_affinities_and_shapes_have_their_known_values():
 
 
 def test_affinities_are_the_same_in_any_blocks(finished):
-    volumes = [Volume(finished.volume(name)) for name in ("fused", "borders")]
+    volumes = [Volume(finished.outputs.volume(name)) for name in ("fused", "borders")]
     network = SlabNetwork(starter_path("affinities"), "affinities", volumes, range(4))
     whole = network(2, volumes[0].box(), 4)
     for box in (Box(3, 201, 130, 333), Box(257, 0, 258, 100)):
@@ -110,7 +110,9 @@ def test_a_synapse_spans_blocks_and_a_missing_section_and_has_a_least_size(tmp_p
         for box in zones.blocks():
             zones.write(z, box, plane[box.slices])
     planes = [z for z in range(12) if z != 8]
-    found, _ = SynapseFinder(zones, Synapses()).find(planes, Workers(Compute(), 1))
+    found, _ = SynapseFinder(zones, Synapses().threshold, Synapses().min_volume_nm3).find(
+        planes, Workers()
+    )
     assert found[["synapse", "z", "y", "x", "voxels"]].to_numpy().tolist() == [
         [1, 0, 255.5, 255.5, 450],
         [2, 8, 255.5, 255.5, 576],
@@ -140,9 +142,11 @@ def test_partners_are_voted_by_neuron_and_weak_connections_and_autapses_drop_out
 
 
 def test_the_phantoms_synapses_point_from_axon_to_dendrite(finished):
-    truth = load_table(finished.graph("truth")).merge(load_table(finished.graph("assignment")))
+    truth = load_table(finished.outputs.graph("truth")).merge(
+        load_table(finished.outputs.graph("assignment"))
+    )
     label_of = truth.sort_values("pixels").groupby("neuron").label.last()
-    synapses = load_table(finished.table("synapses"))
+    synapses = load_table(finished.outputs.table("synapses"))
     found = set(zip(label_of[synapses.pre], label_of[synapses.post], strict=True))
     tissue = [Truth.of(finished).specimen.tissue(z, Box(-260, -260, 260, 260)) for z in range(4)]
     true = {

@@ -5,13 +5,13 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from skimage.metrics import adapted_rand_error as oracle_rand_error
-from skimage.metrics import variation_of_information as oracle_vi
+from skimage.metrics import vi_of as oracle_vi
 
 from smartem_lib.config.analysis import Watershed
 from smartem_lib.core.geometry import Box
 from smartem_lib.evaluate.error_maps import error_density
 from smartem_lib.evaluate.neurons import adapted_rand_error
-from smartem_lib.evaluate.vi import count_overlaps, scored_profiles, variation_of_information
+from smartem_lib.evaluate.vi import count_overlaps, scored_profiles, vi_of
 from smartem_lib.segment.region_graph import measure_block
 from smartem_lib.segment.tally import add_up
 from smartem_lib.segment.watershed import segment
@@ -23,7 +23,7 @@ def test_metrics_agree_with_scikit_image(seed):
     truth, test = np.random.default_rng(seed).integers(0, 5, (2, 12, 9)).repeat(3, 2)
     overlaps = count_overlaps(truth, test)
     expected = oracle_vi(truth[truth > 0], test[truth > 0]) * math.log(2)
-    assert variation_of_information(overlaps) == pytest.approx(tuple(expected))
+    assert vi_of(overlaps) == pytest.approx(tuple(expected))
     assert adapted_rand_error(overlaps) == pytest.approx(oracle_rand_error(truth, test)[0])
 
 
@@ -50,7 +50,9 @@ def test_only_borders_that_change_topology_are_errors():
 
 
 def test_the_region_graph_is_the_same_in_any_blocks(finished):
-    volumes = {name: Volume(finished.volume(name)) for name in ("supervoxels", "borders", "depth")}
+    volumes = {
+        name: Volume(finished.outputs.volume(name)) for name in ("supervoxels", "borders", "depth")
+    }
     frame = volumes["supervoxels"].box()
     whole = measure_block(volumes, None, 2, [1, 0], frame)
     parts = [measure_block(volumes, None, 2, [1, 0], box) for box in frame.blocks(frame.right - 1)]
@@ -65,7 +67,9 @@ def test_the_region_graph_is_the_same_in_any_blocks(finished):
 
 def test_supervoxels_show_no_tile_or_block_seams(finished):
     """A seam would be a line of label changes where there is no border."""
-    supervoxels, borders = (Volume(finished.volume(name)) for name in ("supervoxels", "borders"))
+    supervoxels, borders = (
+        Volume(finished.outputs.volume(name)) for name in ("supervoxels", "borders")
+    )
     inner = Box.of(supervoxels.box().shape).grow(-60)
     for z in range(4):
         labels, border = supervoxels.read(z, inner), borders.read(z, inner)

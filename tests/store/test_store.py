@@ -7,10 +7,9 @@ import zarr
 from ome_zarr_models.v05 import Image
 
 from smartem_lib import SmartEMError
-from smartem_lib.config.analysis import Compute
 from smartem_lib.core.files import read_record, write_record
 from smartem_lib.core.geometry import Box
-from smartem_lib.pipeline.workers import Workers
+from smartem_lib.core.workers import Workers
 from smartem_lib.store.tables import write_table
 from smartem_lib.store.volume import Volume
 
@@ -19,7 +18,7 @@ def filled(path, plane):
     volume = Volume.create(path, (2, *plane.shape), plane.dtype.name, (30, 4), 256)
     for box in volume.blocks():
         volume.write(1, box, plane[box.slices])
-    volume.build_pyramid([1], Workers(Compute(), 1))
+    volume.build_pyramid([1], Workers())
     return volume
 
 

@@ -9,19 +9,20 @@ import torch
 import yaml
 
 from smartem_lib import SmartEMError
-from smartem_lib.config import Config, build_config
+from smartem_lib.config import build_config
 from smartem_lib.core.geometry import Box
-from smartem_lib.evaluate.calibrate import Calibration, budget_ns, candidate_trials
+from smartem_lib.evaluate.calibrate import Calibrator, Question, candidate_trials
 from smartem_lib.evaluate.speedup import UniformCurve, compare
 from smartem_lib.nets.model import Model
 from smartem_lib.nets.model_file import read_card, starter_path
 from smartem_lib.nets.reference import ReferenceUNet
 from smartem_lib.nets.torch_io import load_network
 from smartem_lib.nets.unet import UNet
-from smartem_lib.readers.images import Page, write_image
+from smartem_lib.readers.images import Page
 from smartem_lib.simulate.noise import add_noise, record
 from smartem_lib.simulate.phantom import Phantom
 from smartem_lib.store.fields import field_refs
+from smartem_lib.store.pictures import write_image
 from smartem_lib.store.raw import CALIBRATION, RawStore
 from smartem_lib.train.loop import Schedule, fit
 from smartem_lib.train.objectives import PixelClassification
@@ -127,15 +128,16 @@ def test_the_shortest_adequate_dwell_is_where_gains_stop():
 
 def test_calibration_prefers_smart_scans_on_the_beam_and_uniform_ones_on_the_clock():
     config = build_config({"calibration": {"quality_ns": 400}}, "test")
-    assert budget_ns(Config()) == pytest.approx(207.36)
-    trials = candidate_trials(config, config.imaging, (25, 100, 400, 1000))
+    question = Question(config.calibration, config.imaging, config.microscope.overheads, 30)
+    assert question.budget_ns == pytest.approx(207.36)
+    trials = candidate_trials(question, config.imaging, (25, 100, 400, 1000))
     thrice_as_good = {
         t.name: (t.imaging.effective_dwell_ns, (3 * t.imaging.effective_dwell_ns) ** -0.5)
         for t in trials
     }
     answers = {
         (a["scenario"], a["clock"]): a
-        for a in Calibration.of(config, outcomes(thrice_as_good), trials).answers()
+        for a in Calibrator.of(question, outcomes(thrice_as_good), trials).answers()
     }
     assert answers["budget", "beam"]["ns_per_px"] == pytest.approx(207.36, abs=0.1)
     assert answers["quality", "beam"]["ns_per_px"] == pytest.approx(155, abs=0.1)
@@ -163,7 +165,7 @@ def test_the_references_training_data_imports_registered(tmp_path, tissue, smart
                 )
     smartem("import", source, tmp_path / "project", "--pixel-nm", 6)
     raw = tmp_path / "project" / "raw"
-    frames = dict(field_refs(raw, RawStore(raw).read_section(CALIBRATION))[0].frames())
+    frames = dict(field_refs(RawStore(raw), RawStore(raw).read_mosaic(CALIBRATION))[0].frames())
     assert np.array_equal(frames[50], scans[50][5:])
     assert np.array_equal(frames[1200], scans[1200][2:-3])
     if form == "hdf5":

@@ -6,24 +6,19 @@ from collections.abc import Iterator
 from contextlib import contextmanager, suppress
 from typing import Any
 
-from smartem_lib.config.acquisition import Microscope as Settings
+from smartem_lib.config.acquisition import Instrument
 from smartem_lib.core.errors import SmartEMError
 from smartem_lib.microscope.protocol import Ledger, MicroscopeFault
 
 _PACKAGE = "autoscript_sdb_microscope_client"
 
 
-def check_opt_in(settings: Settings) -> None:
-    if not settings.allow_hardware or not settings.host:
-        raise SmartEMError(
-            "The autoscript driver moves a real stage and beam. To allow that, set microscope.host "
-            "and `microscope.allow_hardware: true` in config.yaml, and run `smartem doctor` first."
-        )
-
-
 class Link:
-    def __init__(self, settings: Settings, ledger: Ledger) -> None:
-        check_opt_in(settings)
+    def __init__(self, settings: Instrument, ledger: Ledger) -> None:
+        if not settings.host:
+            raise SmartEMError(
+                "config.yaml: set microscope.host to the AutoScript server's address."
+            )
         self._settings, self._ledger = settings, ledger
         try:
             self._client_class = importlib.import_module(_PACKAGE).SdbMicroscopeClient

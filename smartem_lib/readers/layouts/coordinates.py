@@ -6,12 +6,12 @@ from smartem_lib.core.errors import SmartEMError
 from smartem_lib.core.geometry import Box
 from smartem_lib.core.text import read_text
 from smartem_lib.readers.images import Page
-from smartem_lib.readers.layouts.source import Hints, Source, SourceTile
+from smartem_lib.readers.layouts.source import Hints, Layout, SourceTile
 
 _MARKERS = ("{ROOT_DIR}", "{RESOLUTION}", "{TILE_SIZE}")
 
 
-def read_feabas(source: Path, hints: Hints) -> Source | None:
+def read_feabas(source: Path, hints: Hints) -> Layout | None:
     places = ("*.txt", "stitch_coord/*.txt", "stitch/stitch_coord/*.txt")
     files = (
         [source]
@@ -28,7 +28,7 @@ def read_feabas(source: Path, hints: Hints) -> Source | None:
         raise SmartEMError(
             f"{source}: the files differ in {{RESOLUTION}} ({sorted(sizes)}). Import each apart."
         )
-    return Source(
+    return Layout(
         {"": {name: tiles for name, (tiles, _) in parsed.items()}}, next(iter(sizes), None)
     )
 

@@ -1,57 +1,56 @@
-"""Which layout a source has, and which reading of it is right."""
+"""How a tile layout is plugged in, ours, and which one a source has."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass, replace
 from pathlib import Path
+from typing import Any
 
-from smartem_lib.config.analysis import Stitch
+from smartem_lib.config.plugins import Plugin
 from smartem_lib.core.errors import SmartEMError
-from smartem_lib.core.geometry import neighbouring_pairs
 from smartem_lib.readers.layouts import coordinates, maps, plain, reference, sbemimage
-from smartem_lib.readers.layouts.source import Hints, Sections, Source
-
-LAYOUTS: dict[str, Callable[[Path, Hints], Source | None]] = {
-    "reference": reference.read_reference,
-    "sbemimage": sbemimage.read_sbemimage,
-    "feabas": coordinates.read_feabas,
-    "maps": maps.read_maps,
-    "grid": plain.read_named_grid,
-    "stack": plain.read_stack,
-}
-_SEAMS_TRIED = 12
+from smartem_lib.readers.layouts.source import Hints, Layout
 
 
-def detect(path: Path, hints: Hints, layout: str | None) -> tuple[str, Source]:
+@dataclass(frozen=True, kw_only=True)
+class LayoutPlugin(Plugin):
+    """A way in which tiles are stored, for the entry point group `smartem.layouts`.
+
+    `read` takes the source's path and the user's `Hints`, whose `options` are the layout's own.
+    It returns a `Layout`, or None if the files are not in this layout.
+
+    >>> "maps" in LayoutPlugin.names()
+    True
+    """
+
+    entry_point_group = "smartem.layouts"
+    read: Callable[[Path, Hints], Layout | None]
+    rank: int = 0
+    """Layouts are tried from the lowest rank up, so those that fit nearly anything rank high."""
+
+
+REFERENCE = LayoutPlugin(read=reference.read_reference, rank=1)
+SBEMIMAGE = LayoutPlugin(read=sbemimage.read_sbemimage, rank=2)
+FEABAS = LayoutPlugin(read=coordinates.read_feabas, rank=3)
+MAPS = LayoutPlugin(read=maps.read_maps, rank=4)
+GRID = LayoutPlugin(read=plain.read_named_grid, rank=5)
+STACK = LayoutPlugin(read=plain.read_stack, rank=6)
+
+
+def detect(
+    path: Path, hints: Hints, layout: str | None, options: Mapping[str, Any]
+) -> tuple[str, Layout]:
     if not path.exists():
         raise SmartEMError(f"{path}: does not exist. Check the path.")
-    for name in [layout] if layout else LAYOUTS:
-        if source := LAYOUTS[name](path, hints):
+    if options and not layout:
+        raise SmartEMError("--option belongs to a layout. Name that with --layout.")
+    names = [layout] if layout else LayoutPlugin.names()
+    plugins = {name: LayoutPlugin.named(name, "--layout") for name in names}
+    for name, plugin in sorted(plugins.items(), key=lambda item: item[1].rank):
+        needs_options = any(field.is_required() for field in plugin.options.model_fields.values())
+        if needs_options and not layout:
+            continue
+        if source := plugin.read(path, replace(hints, options=plugin.checked(options, "--option"))):
             return name, source
     raise SmartEMError(
         f"{path}: does not have the layout `{layout}`. Leave out --layout to detect it."
     )
-
-
-def choose_reading(path: Path, source: Source) -> Sections:
-    first = next(iter(source.readings.values()))
-    if not any(first.values()):
-        raise SmartEMError(f"{path}: lists no tiles. Check that the acquisition got under way.")
-    if len(source.readings) == 1 or all(len(tiles) == 1 for tiles in first.values()):
-        return first
-    scores = {name: _matching_seams(sections) for name, sections in source.readings.items()}
-    best, runner_up = sorted(scores, key=scores.__getitem__, reverse=True)[:2]
-    if scores[best] <= 2 * scores[runner_up]:
-        raise SmartEMError(
-            f"{path}: the overlaps do not show which is right: {' or '.join(scores)}. "
-            "Say which, check --overlap, or give positions in FEABAS coordinate files."
-        )
-    return source.readings[best]
-
-
-def _matching_seams(sections: Sections) -> int:
-    from smartem_lib.register.seams import match_seam
-
-    tiles = max(sections.values(), key=len)
-    pairs = neighbouring_pairs([tile.box for tile in tiles])
-    tried = [(tiles[a], tiles[b]) for a, b in pairs[:: len(pairs) // _SEAMS_TRIED + 1]]
-    seams = (match_seam([a.page.read(), b.page.read()], [a.box, b.box], Stitch()) for a, b in tried)
-    return sum(len(seam.first) > 0 for seam in seams)

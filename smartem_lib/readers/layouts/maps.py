@@ -4,19 +4,18 @@ import math
 import re
 from pathlib import Path
 
-from smartem_lib.config.regions import OVERVIEW
+from smartem_lib.config.regions import OVERVIEW, mosaic_name
 from smartem_lib.core.errors import SmartEMError
 from smartem_lib.core.text import natural_key, read_text
 from smartem_lib.readers.images import Page, is_image
-from smartem_lib.readers.layouts.source import Hints, Indexed, Part, Source, index_tiles, on_grid
-from smartem_lib.store.raw import mosaic_name
+from smartem_lib.readers.layouts.source import Hints, Indexed, Layout, Part, index_tiles, on_grid
 
 _SAME_SIZE = 1.01
 _TILE_NAME = re.compile(r"Tile_(\d+)-(\d+)(?:.*?[._]s(\d+))?.*", re.IGNORECASE)
 _INFO_PIXEL_SIZE = re.compile(r"(?:resolution|pixel size)\D*(\d+(?:[.,]\d+)?)", re.IGNORECASE)
 
 
-def read_maps(source: Path, hints: Hints) -> Source | None:
+def read_maps(source: Path, hints: Hints) -> Layout | None:
     named = [
         (match, path)
         for path in sorted(source.rglob("[Tt]ile_*"))
@@ -57,7 +56,7 @@ def read_maps(source: Path, hints: Hints) -> Source | None:
     readings = {
         f"--order {order}": on_grid(indexed, overlap, order == "column-row") for order in orders
     }
-    return Source(readings, min(known.values(), default=None), parts=parts)
+    return Layout(readings, min(known.values(), default=None), parts=parts)
 
 
 def _overlap_from_headers(indexed: Indexed) -> float | None:

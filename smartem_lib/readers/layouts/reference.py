@@ -8,13 +8,13 @@ from pathlib import Path
 from smartem_lib.core.errors import SmartEMError
 from smartem_lib.core.text import read_text
 from smartem_lib.readers.images import Page, is_image
-from smartem_lib.readers.layouts.source import Hints, Source, SourceTile, index_tiles, on_grid
+from smartem_lib.readers.layouts.source import Hints, Layout, SourceTile, index_tiles, on_grid
 
 _TILE_NAME = re.compile(r"(location_\d+)_xi_(\d+)_yi_(\d+)")
 _OVERLAP = 0.2
 
 
-def read_reference(source: Path, hints: Hints) -> Source | None:
+def read_reference(source: Path, hints: Hints) -> Layout | None:
     if (source / "fast_em.png").is_file():
         found = [("location_00000", 0, 0, source / "fast_em.png")]
     else:
@@ -29,7 +29,7 @@ def read_reference(source: Path, hints: Hints) -> Source | None:
     }
     settings = _run_settings(source)
     dwells_ns = settings.get("fast_dwt"), settings.get("slow_dwt")
-    return Source({"": sections}, settings.get("pixel_size"), dwells_ns=dwells_ns)
+    return Layout({"": sections}, settings.get("pixel_size"), dwells_ns=dwells_ns)
 
 
 def _with_rescan(source: Path, tile: SourceTile) -> SourceTile:

@@ -12,12 +12,12 @@ from smartem_lib.core.errors import SmartEMError
 from smartem_lib.core.geometry import Box, rotation
 from smartem_lib.core.text import read_text
 from smartem_lib.readers.images import Page
-from smartem_lib.readers.layouts.source import Hints, Sections, Source, SourceTile
+from smartem_lib.readers.layouts.source import Hints, Layout, Sections, SourceTile
 
 _MAX_LOG_BYTES = 1_000_000_000
 
 
-def read_sbemimage(source: Path, hints: Hints) -> Source | None:
+def read_sbemimage(source: Path, hints: Hints) -> Layout | None:
     lists = sorted(source.glob("meta/logs/imagelist_*.txt"))
     if not lists:
         return None
@@ -48,7 +48,7 @@ def read_sbemimage(source: Path, hints: Hints) -> Source | None:
         )
         for turn in {angle, -angle}
     }
-    return Source(readings, pixel_nm, session.get("slice_thickness"))
+    return Layout(readings, pixel_nm, session.get("slice_thickness"))
 
 
 def _entries(source: Path, image_list: Path) -> list[tuple[Path, tuple[int, float, float]]]:

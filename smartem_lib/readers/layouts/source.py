@@ -3,7 +3,7 @@
 from collections.abc import Iterable, Mapping
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Literal
+from typing import Any, Literal, Self
 
 from smartem_lib.core.errors import SmartEMError
 from smartem_lib.core.geometry import Box
@@ -23,6 +23,8 @@ class Hints:
     order: Literal["row-column", "column-row"] | None = None
     scan_dwell_ns: float | None = None
     rescan_dwell_ns: float | None = None
+    options: Any = None
+    """The layout's own, as an instance of its model."""
 
     def refuse(self, layout: str, *names: str) -> None:
         for name in names:
@@ -34,11 +36,22 @@ class Hints:
 
 @dataclass(frozen=True)
 class SourceTile:
+    """One tile's file, and its box in the section, in pixels.
+
+    >>> SourceTile.at(folder / "tiles" / "0_0_0.png", top=0, left=200).box
+    Box(top=0, left=200, bottom=256, right=456)
+    """
+
     name: str
     page: Page
     box: Box
     rescan: tuple[Page, Page] | None = None
     """Its values and its mask."""
+
+    @classmethod
+    def at(cls, path: Path, top: int, left: int) -> Self:
+        page = Page(path)
+        return cls(path.stem, page, Box.of(page.shape(), top, left))
 
 
 Sections = dict[str, list[SourceTile]]
@@ -54,7 +67,14 @@ class Part:
 
 
 @dataclass(frozen=True)
-class Source:
+class Layout:
+    """What a reader found: for each section's name its tiles, and sizes in nm where known.
+
+    >>> tile = SourceTile.at(folder / "tiles" / "0_0_0.png", top=0, left=0)
+    >>> Layout({"": {"first section": [tile]}}, pixel_nm=6).section_nm is None
+    True
+    """
+
     readings: dict[str, Sections]
     """The ways in which the files can be understood, by name. The overlaps decide between them."""
     pixel_nm: float | None = None

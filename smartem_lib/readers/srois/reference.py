@@ -9,9 +9,10 @@ from typing import Any
 import numpy as np
 
 from smartem_lib.core.errors import SmartEMError
+from smartem_lib.core.geometry import StagePosition
 from smartem_lib.core.progress import log
 from smartem_lib.core.text import read_bytes, read_text
-from smartem_lib.readers.srois.sroi import Sroi, StagePosition, default_name
+from smartem_lib.readers.srois.sroi import Sroi, default_name
 
 _WIDTHS = {
     "coordinates": 5,

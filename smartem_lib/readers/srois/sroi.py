@@ -2,7 +2,8 @@
 
 import re
 from dataclasses import dataclass
-from typing import NamedTuple
+
+from smartem_lib.core.geometry import StagePosition
 
 _NAME = re.compile(r"[^\W_]([\w .+-]{0,62}[\w+-])?")
 _RESERVED_ON_WINDOWS = re.compile(
@@ -13,16 +14,6 @@ NAME_RULE = (
     "Use up to 64 letters, digits, spaces and . _ + -, starting with a letter or digit, "
     "as the name of a folder"
 )
-
-
-class StagePosition(NamedTuple):
-    """In the raw stage frame. An axis that is None stays where it is."""
-
-    x_m: float
-    y_m: float
-    z_m: float | None = None
-    rotation_rad: float | None = None
-    tilt_rad: float | None = None
 
 
 @dataclass(frozen=True)

@@ -6,9 +6,10 @@ from pathlib import Path
 from typing import NamedTuple
 
 from smartem_lib.config.acquisition import MAX_GRID_SIDE
+from smartem_lib.core.geometry import StagePosition
 from smartem_lib.core.progress import log
-from smartem_lib.core.text import Table, read_table, words
-from smartem_lib.readers.srois.sroi import Sroi, StagePosition, default_name
+from smartem_lib.readers.srois.sroi import Sroi, default_name
+from smartem_lib.readers.tables import Table, read_table, words
 
 _LENGTH = {"m": 1.0, "mm": 1e-3, "um": 1e-6, "micron": 1e-6, "microns": 1e-6, "nm": 1e-9}
 _ANGLE = {"rad": 1.0, "radians": 1.0, "deg": math.pi / 180, "degrees": math.pi / 180}

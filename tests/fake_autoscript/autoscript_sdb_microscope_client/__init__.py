@@ -5,15 +5,18 @@ from dataclasses import dataclass
 from functools import wraps
 from types import SimpleNamespace
 
+from autoscript_core.common import ApplicationServerException
+
 from .enumerations import (
     BeamType,
     CoordinateSystem,
     ImagingDevice,
     PatterningState,
     PatternScanType,
+    ScanningMode,
 )
 from .hardware import instrument
-from .structures import AdornedImage, Limits, Misuse, Point, require
+from .structures import AdornedImage, Limits, Misuse, Point, StagePosition, require
 
 _RESOLUTIONS = ["256x256", "512x442", "1024x884", "1536x1024", "2048x1768", "4096x3536"]
 _AXIS_LIMITS = {
@@ -62,13 +65,45 @@ class Setting(Node):
             require(value in self.available_values, f"{self.name} cannot be {value}")
         else:
             require(
-                isinstance(value, Point) == (self.name == "stigmator"), f"{self.name}: wrong type"
+                isinstance(value, Point) == (self.name in ("stigmator", "beam_shift")),
+                f"{self.name}: wrong type",
             )
             for number in (value.x, value.y) if isinstance(value, Point) else (value,):
                 require(
                     self.limits.min <= number <= self.limits.max, f"{self.name} cannot be {value}"
                 )
-        instrument().values[self.name] = value
+        instrument().set(self.name, value)
+
+
+def plain_setting(name):
+    @remote
+    def read(self):
+        return instrument().values[name]
+
+    @remote
+    def write(self, value):
+        require(type(value) is type(instrument().values[name]), f"{name}: wrong type")
+        instrument().set(name, value)
+
+    return property(read, write)
+
+
+class Reading(Node):
+    @property
+    @remote
+    def value(self):
+        return instrument().values[self.name]
+
+
+class ScanMode(Reading):
+    @remote
+    def set_full_frame(self):
+        instrument().set("scan_mode", ScanningMode.FULL_FRAME)
+
+
+class ScanningFilter(Node):
+    type = plain_setting("filter_type")
+    number_of_frames = plain_setting("filter_frames")
 
 
 class Scanning(Node):
@@ -100,6 +135,12 @@ class Beam(Node):
 
 
 class OldStage(Node):
+    @property
+    @remote
+    def current_position(self):
+        require(self._link.system == CoordinateSystem.RAW, "not raw")
+        return StagePosition(**instrument().axes, coordinate_system="Raw")
+
     @remote
     def set_default_coordinate_system(self, system):
         self._link.system = system
@@ -148,7 +189,7 @@ class Imaging(Node):
 
     @remote
     def get_image(self):
-        require(instrument().patterning == PatterningState.IDLE, "the pattern is not finished")
+        instrument().tick()
         require(instrument().values["bit_depth"] == 16, "the buffer has 8 bits")
         return AdornedImage(instrument().buffer)
 
@@ -166,6 +207,17 @@ class Pattern:
 
 
 class Patterning(Node):
+    mode = plain_setting("patterning_mode")
+
+    @remote
+    def list_all_application_files(self):
+        return list(instrument().application_files)
+
+    @remote
+    def set_default_application_file(self, name):
+        require(name in instrument().application_files, f"no application file {name}")
+        instrument().set("application_file", name)
+
     @remote
     def set_default_beam_type(self, beam):
         self._link.pattern_beam = beam
@@ -173,11 +225,14 @@ class Patterning(Node):
     @remote
     def clear_patterns(self):
         require(instrument().patterning == PatterningState.IDLE, "cleared while running")
+        require(not instrument().has_pending_pattern, "cleared before the pattern has run")
         instrument().patterns.clear()
 
     @remote
     def create_bitmap(self, center_x, center_y, width, height, depth, definition):
         require(self._link.pattern_beam == BeamType.ELECTRON, "this would mill with the ion beam")
+        if instrument().values["application_file"] in instrument().refuses_bitmaps:
+            raise ApplicationServerException("this application file takes no bitmap")
         rows, columns = definition.scanned.shape
         field_m = instrument().values["horizontal_field_width"]
         require(
@@ -199,19 +254,16 @@ class Patterning(Node):
             "one raster pass",
         )
         instrument().check_frame(instrument().values["resolution"], pattern.dwell_time)
-        instrument().draw(pattern.mask, pattern.dwell_time)
-        instrument().patterning, self._link.polls_left = PatterningState.RUNNING, 2
+        instrument().start_pattern(pattern.mask, pattern.dwell_time)
 
     @remote
     def stop(self):
-        instrument().patterning = PatterningState.IDLE
+        instrument().stop_pattern()
 
     @property
     @remote
     def state(self):
-        self._link.polls_left -= 1
-        if self._link.polls_left == 0 and not instrument().blanked:
-            instrument().patterning = PatterningState.IDLE
+        instrument().tick()
         return instrument().patterning
 
 
@@ -239,7 +291,7 @@ class AutoFunctions(Node):
 class SdbMicroscopeClient(Node):
     def __init__(self):
         link = SimpleNamespace(
-            connected=False, system=None, view=None, device=None, pattern_beam=None, polls_left=0
+            connected=False, system=None, view=None, device=None, pattern_beam=None
         )
 
         def settings(**limits):
@@ -248,21 +300,35 @@ class SdbMicroscopeClient(Node):
                 for name, ends in limits.items()
             }
 
+        def readings(*names):
+            return {name: Reading(link, name=name) for name in names}
+
         resolution = Setting(link, name="resolution", available_values=_RESOLUTIONS)
         scanning = Scanning(
             link,
             resolution=resolution,
+            mode=ScanMode(link, name="scan_mode"),
             **settings(rotation=(0, math.tau), dwell_time=(25e-9, 1e-3)),
         )
         optics = settings(
-            horizontal_field_width=(1e-7, 1e-3), working_distance=(1e-3, 0.02), stigmator=(-1, 1)
-        )
+            horizontal_field_width=(1e-7, 1e-3),
+            working_distance=(1e-3, 0.02),
+            stigmator=(-1, 1),
+            beam_shift=(-1e-5, 1e-5),
+        ) | readings("high_voltage", "beam_current")
         super().__init__(
             link,
             beams=Node(link, electron_beam=Beam(link, scanning=scanning, **optics)),
             specimen=Node(link, stage=(Stage if instrument().reports_limits else OldStage)(link)),
-            detector=Node(link, **settings(contrast=(0, 1), brightness=(0, 1))),
-            imaging=Imaging(link),
+            detector=Node(
+                link, **settings(contrast=(0, 1), brightness=(0, 1)), **readings("type", "mode")
+            ),
+            imaging=Imaging(link, scanning_filter=ScanningFilter(link)),
+            service=Node(
+                link,
+                system=Node(link, name="Fake SEM", serial_number="0001"),
+                autoscript=Node(link, server=Node(link, version="4.13.1")),
+            ),
             patterning=Patterning(link),
             auto_functions=AutoFunctions(link),
         )

@@ -7,14 +7,12 @@ from pathlib import Path
 
 import numpy as np
 
-from smartem_lib.core.geometry import Box
+from smartem_lib.core.geometry import Box, StagePosition
 from smartem_lib.pipeline.project import Project
-from smartem_lib.readers.srois.sroi import StagePosition
 from smartem_lib.simulate.simulator import Simulator
 from smartem_lib.simulate.truth import Truth
-from smartem_lib.wafer.mosaics import plan_sections
 
-from .enumerations import PatterningState
+from .enumerations import PatterningState, ScanningFilterType, ScanningMode
 from .structures import Point, require
 
 current = None
@@ -29,8 +27,11 @@ def instrument():
 
 class Instrument:
     def __init__(self, project):
-        self._sections = plan_sections(project)
-        self._simulator = Simulator(Truth.of(project), project.config.microscope.overheads)
+        self._sections, config = project.mosaics(), project.config
+        truth = Truth.of(
+            config.simulator, project.root, config.imaging.pixel_nm, config.wafer.section_nm
+        )
+        self._simulator = Simulator(truth, config.microscope.overheads)
         self._log = project.root / "instrument.jsonl"
         self.calls = []
         self.before_call = lambda name: None
@@ -39,7 +40,23 @@ class Instrument:
         self.blanked, self.is_on = True, False
         self.patterning, self.patterns, self.buffer = PatterningState.IDLE, [], None
         self.section = self.position = None
+        self.axes, self.moves = {"x": 0.0, "y": 0.0, "z": 0.004, "r": 0.0, "t": 0.0}, []
+        self.application_files, self.refuses_bitmaps = ["Si", "None", "Pt dep"], {"Pt dep"}
+        # Each counts the calls after `start`: until the pattern runs, ends, and fills the buffer.
+        self.pattern_timing, self._schedule = (2, 4, 4), []
+        self.stuck = set()
+        # As an earlier user may have left the console.
         self.values = {
+            "scan_mode": ScanningMode.REDUCED_AREA,
+            "filter_type": ScanningFilterType.AVERAGING,
+            "filter_frames": 4,
+            "beam_shift": Point(2e-6, -1e-6),
+            "patterning_mode": "Parallel",
+            "application_file": "Pt dep",
+            "high_voltage": 3000.0,
+            "beam_current": 3.2e-9,
+            "type": "CBS",
+            "mode": "BackscatterElectrons",
             "resolution": "1536x1024",
             "rotation": 0.0,
             "dwell_time": 1e-6,
@@ -56,13 +73,50 @@ class Instrument:
             print(json.dumps({"event": event, "process": os.getpid(), **details}), file=log)
 
     def move(self, target):
+        moved = {a: value for a in self.axes if (value := getattr(target, a)) is not None}
+        require("r" not in moved or not self.axes["t"], "a turn while tilted hits the pole piece")
+        require(len(moved) == 1 or set(moved) == {"x", "y"}, "several axes at once")
+        self.moves.append("".join(moved))
+        self.axes |= {axis: value for axis, value in moved.items() if axis not in self.stuck}
+        if "x" not in moved:
+            return
         self.position = position = StagePosition(target.x, target.y)
         self.section = min(
             self._sections,
             key=lambda s: min(math.dist(t.position[:2], position[:2]) for t in s.tiles),
         )
-        self._simulator.begin_section(self.section, position)
+        self._simulator.begin_mosaic(self.section, position)
         self.note("move")
+
+    def set(self, name, value):
+        if name not in self.stuck:
+            self.values[name] = value
+
+    def start_pattern(self, mask, dwell_s):
+        def state(now):
+            return lambda: setattr(self, "patterning", now)
+
+        def draw():
+            require(not self.blanked, "the pattern ran after the beam was blanked")
+            self.draw(mask, dwell_s)
+
+        events = (state(PatterningState.RUNNING), state(PatterningState.IDLE), draw)
+        self._schedule = list(zip(self.pattern_timing, events, strict=True))
+
+    def stop_pattern(self):
+        self.patterning, self._schedule = PatterningState.IDLE, []
+
+    def tick(self):
+        """Time passes with each look at the pattern or the buffer, while the beam is on."""
+        if not self.blanked:
+            self._schedule = [(calls - 1, event) for calls, event in self._schedule]
+            for calls, event in self._schedule:
+                if calls == 0:
+                    event()
+
+    @property
+    def has_pending_pattern(self):
+        return any(calls > 0 for calls, _ in self._schedule)
 
     def check_frame(self, resolution, dwell_s):
         require(self.section, "the stage has not been placed")
@@ -74,6 +128,12 @@ class Instrument:
         require(math.isclose(self.values["horizontal_field_width"], width_m), "wrong field width")
         turn = self.values["rotation"] - self.section.sroi.scan_rotation_rad
         require(abs(math.remainder(turn, math.tau)) < 1e-9, "wrong scan rotation")
+        for name, sound in (
+            ("scan_mode", ScanningMode.FULL_FRAME),
+            ("filter_type", ScanningFilterType.NONE),
+            ("beam_shift", Point(0, 0)),
+        ):
+            require(name in self.stuck or self.values[name] == sound, f"{name} was left as found")
 
     def scan(self, dwell_s):
         tile = min(self.section.tiles, key=lambda t: math.dist(t.position[:2], self.position[:2]))

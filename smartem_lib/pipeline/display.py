@@ -1,0 +1,200 @@
+"""Snakemake's output, cut down to what a person can read. Its log file still gets everything."""
+
+import atexit
+import logging
+import os
+import re
+import sys
+import threading
+import time
+from abc import ABC, abstractmethod
+from collections import Counter
+from collections.abc import Mapping, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from rich.console import Console
+from rich.progress import BarColumn, MofNCompleteColumn, Progress, TaskID, TextColumn
+from snakemake.logging import logger
+from snakemake_interface_logger_plugins.common import LogEvent
+
+from smartem_lib.core.progress import duration
+from smartem_lib.pipeline.job import BRIEF_VARIABLE
+
+_MAX_WARNINGS = 8
+_MAX_ERROR_LINES = 14
+_POLL_S = 0.5
+
+
+def show_briefly(workflow: Any, root: Path) -> None:
+    """Under `smartem run`, and for dry runs, unless the user has asked for more or for less."""
+    output = workflow.output_settings
+    if output.verbose or output.quiet or output.printshellcmds or output.debug_dag:
+        os.environ.pop(BRIEF_VARIABLE, None)
+        return
+    asked = os.environ.get(BRIEF_VARIABLE)
+    # A workflow that uses ours as a module keeps its own output.
+    if asked or (asked is None and output.dryrun and workflow.modifier.is_main_snakefile()):
+        for handler in logger.handlers:
+            if handler.name == "DefaultStreamHandler":
+                display = _DryRun() if output.dryrun else _Run(root)
+                handler.filters.insert(0, display)
+
+
+class _Display(logging.Filter, ABC):
+    """From the start of the workflow, it takes Snakemake's records and lets warnings through."""
+
+    _has_started = False
+
+    def filter(self, record: logging.LogRecord) -> bool:
+        event = getattr(record, "event", None)
+        self._has_started |= event == LogEvent.WORKFLOW_STARTED
+        if not self._has_started or str(record.msg).startswith("Nothing to be done"):
+            return True
+        return self.take(record, event) and record.levelno >= logging.WARNING
+
+    @abstractmethod
+    def take(self, record: Any, event: LogEvent | None) -> bool:
+        """Returns whether the record still needs showing."""
+
+
+class _DryRun(_Display):
+    _has_counted = False
+
+    def take(self, record: Any, event: LogEvent | None) -> bool:
+        if event == LogEvent.RUN_INFO and hasattr(record, "stats") and not self._has_counted:
+            self._has_counted = True
+            print(f"{record.getMessage().strip()}\nThis was a dry run. --verbose lists each job.")
+        return True
+
+
+@dataclass
+class _RunningJob:
+    rule: str
+    log: Path | None
+    read_bytes: int = 0
+
+    def new_lines(self) -> list[str]:
+        if not self.log or not self.log.exists():
+            return []
+        with self.log.open("rb") as file:
+            file.seek(self.read_bytes)
+            whole_lines = b"".join(file.read().rpartition(b"\n")[:2])
+        self.read_bytes += len(whole_lines)
+        return whole_lines.decode(errors="replace").splitlines()
+
+
+class _Run(_Display):
+    """A bar for each stage on a terminal, and elsewhere a line for each when it is done."""
+
+    def __init__(self, root: Path) -> None:
+        super().__init__()
+        self._root, self._console = (
+            root,
+            Console(markup=False, highlight=False, emoji=False, soft_wrap=True),
+        )
+        self._progress = Progress(
+            TextColumn("{task.description}", markup=False),
+            BarColumn(24),
+            MofNCompleteColumn(),
+            TextColumn("{task.fields[doing]}", markup=False),
+            console=self._console,
+            disable=not self._console.is_terminal,
+            refresh_per_second=2,
+        )
+        self._totals: dict[str, int] = {}
+        self._done: Counter[str] = Counter()
+        self._bars: dict[str, TaskID] = {}
+        self._began: dict[str, float] = {}
+        self._running: dict[int, _RunningJob] = {}
+        self._warnings = 0
+        self._failures: set[str] = set()
+        self._held_errors: list[str] = []
+        self._lock = threading.RLock()
+
+    def take(self, record: Any, event: LogEvent | None) -> bool:
+        with self._lock:
+            if event == LogEvent.RUN_INFO and hasattr(record, "stats") and not self._totals:
+                self._begin(record.stats)
+            elif event == LogEvent.JOB_INFO:
+                self._job_began(record.jobid, record.rule_name, record.log)
+            elif event == LogEvent.JOB_FINISHED and record.job_id in self._running:
+                self._job_finished(self._running.pop(record.job_id))
+            elif event == LogEvent.JOB_ERROR and record.jobid in self._running:
+                self._job_failed(self._running.pop(record.jobid), record.rule_msg)
+            elif record.levelno >= logging.ERROR and self._totals:
+                self._held_errors.append(record.getMessage())
+            else:
+                return True
+        return False
+
+    def _begin(self, stats: Mapping[str, int]) -> None:
+        self._totals = {rule: count for rule, count in stats.items() if rule != "total"}
+        self._progress.start()
+        threading.Thread(target=self._watch_logs, daemon=True).start()
+        atexit.register(self._end)
+
+    def _job_began(self, job_id: int, rule: str, logs: Sequence[str]) -> None:
+        job = self._running[job_id] = _RunningJob(rule, self._root / logs[0] if logs else None)
+        if job.log:
+            job.log.unlink(missing_ok=True)
+            if rule not in self._bars:
+                self._began[rule] = time.monotonic()
+                self._bars[rule] = self._progress.add_task(rule, total=self._totals[rule], doing="")
+
+    def _job_finished(self, job: _RunningJob) -> None:
+        self._read_log(job)
+        self._done[job.rule] += 1
+        if job.rule not in self._bars:
+            return
+        total, took = self._totals[job.rule], duration(time.monotonic() - self._began[job.rule])
+        is_done = self._done[job.rule] == total
+        self._progress.update(self._bars[job.rule], advance=1, doing=took if is_done else "")
+        if is_done and not self._console.is_terminal:
+            self._console.print(f"{job.rule:<20} {total:>5,} job(s) done in {took}")
+
+    def _job_failed(self, job: _RunningJob, cause: str | None) -> None:
+        self._read_log(job)
+        text = job.log.read_text("utf-8", "replace") if job.log and job.log.exists() else ""
+        found = re.search(r"^error: (.*)", text, re.MULTILINE | re.DOTALL)
+        message = (
+            found[1] if found else cause or "The job was ended from outside, perhaps for memory."
+        )
+        if job.rule not in self._failures:
+            self._failures.add(job.rule)
+            lines = "\n".join(message.splitlines()[:_MAX_ERROR_LINES])
+            print(f"error: {lines}\nThe log of this {job.rule} job is {job.log}", file=sys.stderr)
+
+    def _watch_logs(self) -> None:
+        while True:
+            time.sleep(_POLL_S)
+            with self._lock:
+                for job in self._running.values():
+                    self._read_log(job)
+
+    def _read_log(self, job: _RunningJob) -> None:
+        for line in job.new_lines():
+            is_warning = line.startswith("warning: ")
+            self._warnings += is_warning
+            if line.startswith("note: ") or (is_warning and self._warnings <= _MAX_WARNINGS):
+                self._console.print(line)
+            elif line.endswith(" left"):
+                self._progress.update(self._bars[job.rule], doing=line)
+
+    def _end(self) -> None:
+        with self._lock:
+            if self._console.is_terminal:
+                self._progress.stop()
+            results, show = self._root / "results", self._console.print
+            if (hidden := self._warnings - _MAX_WARNINGS) > 0:
+                show(f"{hidden:,} more warning(s) are in {results / 'logs'}.")
+            if self._done != Counter(self._totals):
+                for message in () if self._failures else self._held_errors[:1]:
+                    show(message)
+                total = sum(self._totals.values())
+                show(f"Stopped after {self._done.total():,} of {total:,} jobs. Run again to go on.")
+            elif "export_report" in self._done:
+                show(f"The results are in {results}. Open {results / 'report.html'} first.")
+            else:
+                show(f"Done. The scans are in {self._root / 'raw'}, and the results in {results}.")

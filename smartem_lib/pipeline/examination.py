@@ -1,0 +1,52 @@
+"""Examining the microscope and its driver, on tissue that can be spared."""
+
+from collections.abc import Sequence
+from dataclasses import replace
+from pathlib import Path
+
+from smartem_lib.acquire.conformance import conformance_checks
+from smartem_lib.acquire.doctor import Doctor, Findings
+from smartem_lib.core.errors import SmartEMError
+from smartem_lib.microscope.protocol import Check
+from smartem_lib.pipeline.instrument import is_hardware, microscope_lock, open_microscope
+from smartem_lib.pipeline.preflight import check_inputs
+from smartem_lib.pipeline.project import Project
+from smartem_lib.wafer.grid import Mosaic, lay_out
+
+
+def examine_microscope(project: Project, at_mm: Sequence[float] | None) -> Findings:
+    config, mosaic = project.config, _spare_mosaic(project, at_mm)
+    with microscope_lock(project), open_microscope(project) as microscope:
+        return Doctor(microscope, mosaic, config.faults, config.stitch.search).examine()
+
+
+def check_driver(folder: str | Path, at_mm: Sequence[float] | None = None) -> list[Check]:
+    """Test the driver that a project's config names against the `Microscope` protocol.
+
+    It scans two fields several times. For a real instrument, `at_mm` is the raw stage (x, y), in
+    millimetres, of tissue that can be spared. Each result has `name`, `passed` and `detail`.
+
+    >>> [check.name for check in check_driver(folder / "project") if not check.passed]
+    []
+    """
+    project = Project.open(Path(folder))
+    mosaic = _spare_mosaic(project, at_mm)
+    with microscope_lock(project), open_microscope(project) as microscope:
+        return list(conformance_checks(microscope, mosaic))
+
+
+def _spare_mosaic(project: Project, at_mm: Sequence[float] | None) -> Mosaic:
+    """It takes its height, tilt, rotation and stored settings from the first S-ROI."""
+    config, mosaics = project.config, check_inputs(project)
+    if not mosaics:
+        raise SmartEMError("microscope.driver is `none`, so there is nothing to check.")
+    if is_hardware(project) and not at_mm:
+        raise SmartEMError(
+            "The check scans one field several times. Give the raw stage position of tissue that "
+            "you can spare: --at-mm X Y."
+        )
+    sroi = replace(mosaics[0].sroi, grid=(2, 2), extent_m=None, outline_m=None, is_first_tile=True)
+    if at_mm:
+        position = sroi.position._replace(x_m=at_mm[0] * 1e-3, y_m=at_mm[1] * 1e-3)
+        sroi = replace(sroi, position=position)
+    return lay_out(0, sroi, config.wafer, config.imaging)

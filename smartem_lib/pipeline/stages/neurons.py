@@ -1,0 +1,133 @@
+"""From supervoxels to neurons."""
+
+from smartem_lib.config import Config
+from smartem_lib.core.errors import SmartEMError
+from smartem_lib.pipeline.costs import SERIAL_GRAPH
+from smartem_lib.pipeline.plan import Plan
+from smartem_lib.pipeline.stage import (
+    Job,
+    Outcome,
+    Stage,
+    batch_record,
+    stack_record,
+    table_files,
+    volume_files,
+)
+from smartem_lib.pipeline.stages.render import rendered
+
+
+class MeasureGraph(Stage):
+    """Measure supervoxels, and how they meet within and across sections."""
+
+    rule, record = "region_graph", batch_record("graph")
+
+    def __init__(self, plan: Plan, batch: str) -> None:
+        self.planes, self.context = plan.planes(batch), plan.context(batch)
+        self.inputs = rendered(plan, self.context)
+        self.model = plan.models.get("affinities")
+
+    def run(self, job: Job) -> None:
+        from smartem_lib.segment.region_graph import measure_planes
+
+        model = self.model.value if self.model else None
+        measure_planes(job.results, self.planes, self.context, model, job.workers)
+
+
+class ScoreGraph(Stage):
+    """Score every edge once, so that a new threshold costs little."""
+
+    rule, record, cost = "score_graph", stack_record("score_graph"), SERIAL_GRAPH
+
+    def __init__(self, plan: Plan) -> None:
+        self.inputs = plan.records(MeasureGraph, plan.usable())
+        self.planes, self.method = plan.planes(), plan.config.agglomerate.method
+
+    @classmethod
+    def outputs(cls, config: Config) -> list[str]:
+        return ["results/graph/supervoxels.parquet", "results/graph/edges.parquet"]
+
+    def run(self, job: Job) -> None:
+        from smartem_lib.segment.neurons import score_graph
+
+        score_graph(job.results, self.planes, self.method)
+
+
+class PlaceSkeletons(Stage):
+    """Find the supervoxel at each node of the traced skeletons."""
+
+    rule, record = "place_skeletons", stack_record("place_skeletons")
+
+    def __init__(self, plan: Plan) -> None:
+        known = plan.config.proofreading
+        self.inputs, self.source = rendered(plan), plan.file(known.skeletons)
+        self.unit_nm, self.origin_nm = known.skeleton_unit_nm, known.skeleton_origin_nm
+
+    @classmethod
+    def outputs(cls, config: Config) -> list[str]:
+        return ["results/graph/skeletons.parquet"]
+
+    def run(self, job: Job) -> Outcome:
+        from smartem_lib.connectome.tracings import place_skeletons
+
+        if not self.source.value:
+            raise SmartEMError("config.yaml: set proofreading.skeletons to the traced skeletons.")
+        return place_skeletons(
+            job.results, self.source.value, self.unit_nm, self.origin_nm, job.workers
+        )
+
+
+class JoinNeurons(Stage):
+    """Join supervoxels into neurons, and apply the proofreading."""
+
+    rule, record, cost = "agglomerate", stack_record("agglomerate"), SERIAL_GRAPH
+
+    def __init__(self, plan: Plan) -> None:
+        settings, known = plan.config.agglomerate, plan.config.proofreading
+        self.inputs = [ScoreGraph.record, *placed_skeletons(plan)]
+        self.method, self.threshold = settings.method, settings.threshold
+        self.edits, self.has_skeletons = plan.file(known.edits), bool(known.skeletons)
+        self.min_nodes, self.join_by_skeleton = known.min_nodes, known.join_by_skeleton
+
+    @classmethod
+    def outputs(cls, config: Config) -> list[str]:
+        return ["results/graph/assignment.parquet", *table_files("tables/neurons")]
+
+    def run(self, job: Job) -> Outcome:
+        from smartem_lib.connectome.neurons import make_neurons
+        from smartem_lib.connectome.tracings import nodes_in_tissue
+        from smartem_lib.readers.edits import read_edits
+
+        return make_neurons(
+            job.results,
+            self.method,
+            self.threshold,
+            read_edits(self.edits.value) if self.edits.value else [],
+            nodes_in_tissue(job.results) if self.has_skeletons else None,
+            self.min_nodes,
+            self.join_by_skeleton,
+        )
+
+
+class PaintNeurons(Stage):
+    """The volume of neuron ids."""
+
+    rule, record = "export_neurons", stack_record("export_neurons")
+
+    def __init__(self, plan: Plan) -> None:
+        self.inputs, self.planes = [JoinNeurons.record], plan.planes()
+
+    @classmethod
+    def outputs(cls, config: Config) -> list[str]:
+        return volume_files("neurons")
+
+    def run(self, job: Job) -> None:
+        from smartem_lib.register.stack import create_like_fused
+        from smartem_lib.segment.neurons import paint_neurons
+
+        paint_neurons(
+            job.results, create_like_fused(job.results, "neurons"), self.planes, job.workers
+        )
+
+
+def placed_skeletons(plan: Plan) -> list[str]:
+    return PlaceSkeletons.files(plan.config) if plan.config.proofreading.skeletons else []

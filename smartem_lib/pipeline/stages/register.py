@@ -1,0 +1,163 @@
+"""Stitching and alignment."""
+
+import math
+from collections.abc import Mapping, Sequence
+from typing import ClassVar
+
+from smartem_lib.config import Config
+from smartem_lib.config.analysis import MATCH_DEPTH
+from smartem_lib.config.regions import OVERVIEW
+from smartem_lib.pipeline.costs import SERIAL
+from smartem_lib.pipeline.plan import Plan
+from smartem_lib.pipeline.stage import Job, Outcome, Stage, batch_record, stack_record, volume_files
+from smartem_lib.pipeline.stages.acquire import CollectMosaics
+
+
+class StitchTiles(Stage):
+    """Match the seams of each mosaic and place its tiles."""
+
+    rule, record = "stitch_tiles", batch_record("stitch")
+
+    def __init__(self, plan: Plan, batch: str) -> None:
+        self.inputs = [CollectMosaics.record]
+        self.mosaics, self.settings = plan.select(plan.mosaics(batch)), plan.config.stitch
+
+    def run(self, job: Job) -> None:
+        from smartem_lib.register.stitch import stitch_mosaic
+
+        for mosaic in self.mosaics.records(job):
+            stitch_mosaic(job.raw, job.results, mosaic, self.settings, job.workers)
+
+
+class ListSeams(Stage):
+    """One row for each pair of neighbouring tiles."""
+
+    rule, record, cost = "seam_table", stack_record("seams"), SERIAL
+
+    def __init__(self, plan: Plan) -> None:
+        self.names = plan.mosaics()
+        self.inputs = plan.records(StitchTiles, self.names)
+
+    @classmethod
+    def outputs(cls, config: Config) -> list[str]:
+        return ["results/qc/seams.csv"]
+
+    def run(self, job: Job) -> Outcome:
+        from smartem_lib.export.summary import publish_seams
+
+        return {"figures": publish_seams(job.results, self.names)}
+
+
+class PublishMontages(Stage):
+    """Each stitched mosaic at full resolution."""
+
+    rule, record = "montage", batch_record("montage")
+
+    def __init__(self, plan: Plan, batch: str) -> None:
+        self.inputs = [StitchTiles.record]
+        self.mosaics = plan.select(plan.mosaics(batch))
+        self.section_nm, self.block_px = plan.config.wafer.section_nm, plan.config.compute.block_px
+
+    def run(self, job: Job) -> None:
+        for montage in self.mosaics.montages(job):
+            montage.publish(
+                job.results.root / "montages", self.section_nm, self.block_px, job.workers
+            )
+
+
+class MakeThumbnails(Stage):
+    """A thumbnail of each stitched mosaic, at the resolution of the alignment."""
+
+    # Users name this rule in Snakemake's options, so it keeps its released spelling.
+    rule, record = "overview", batch_record("overview")
+
+    def __init__(self, plan: Plan, batch: str) -> None:
+        self.inputs = [StitchTiles.record]
+        self.mosaics = plan.select(plan.mosaics(batch))
+        self.pixel_nm, self.overview_nm = plan.config.align.pixel_nm, plan.acquisition.overview_nm
+
+    def run(self, job: Job) -> None:
+        from smartem_lib.register.montage import thumbnail_binning
+
+        for montage in self.mosaics.montages(job):
+            binning = thumbnail_binning(montage.mosaic, self.pixel_nm, self.overview_nm)
+            montage.write_thumbnail(job.results, binning, job.workers)
+
+
+class MatchSections(Stage):
+    """Match each section to one nearer the root."""
+
+    rule, record = "match_sections", batch_record("match")
+
+    def __init__(self, plan: Plan, batch: str) -> None:
+        settings = plan.config.align
+        self.mosaics = plan.select(plan.reference(batch))
+        self.partners = plan.partners(batch, MATCH_DEPTH)
+        self.inputs = plan.records(MakeThumbnails, with_partners(self.partners))
+        self.folds = plan.file(settings.fold_masks)
+        self.mesh_nm, self.min_confidence = settings.mesh_nm, settings.min_confidence
+
+    def run(self, job: Job) -> None:
+        from smartem_lib.register.match import SectionMatcher
+
+        matcher = SectionMatcher(self.mesh_nm, self.min_confidence, job.workers)
+        for montage in self.mosaics.montages(job):
+            partners = self.mosaics.only(self.partners[montage.mosaic.name]).montages(job)
+            matcher.link(job.results, montage, partners, self.folds.value)
+
+
+class AlignStack(Stage):
+    """Relax the stack, and fix the volume frame."""
+
+    rule, record, cost = "align", stack_record("align"), SERIAL
+
+    def __init__(self, plan: Plan) -> None:
+        self.inputs = plan.records(MatchSections, plan.reference())
+        self.mosaics, self.root = plan.select(plan.reference()), plan.root
+        self.depth = max(plan.z[plan.reference()[-1]], *plan.planes()) + 1
+        self.settings, self.folds = plan.config.align, plan.file(plan.config.align.fold_masks)
+        self.fine_nm = plan.config.imaging.pixel_nm if plan.is_multiresolution else None
+
+    @classmethod
+    def outputs(cls, config: Config) -> list[str]:
+        return ["results/qc/alignment.csv"]
+
+    def run(self, job: Job) -> Outcome:
+        from smartem_lib.register.align import align_montages
+
+        montages = list(self.mosaics.montages(job))
+        frame = align_montages(job.results, montages, self.root, self.folds.value, self.settings)
+        pixel_nm = montages[0].mosaic.pixel_nm
+        aligned = {"shape": [self.depth, *frame.shape], "pixel_nm": pixel_nm}
+        if not self.fine_nm:
+            return aligned
+        fine_shape = [math.ceil(side * pixel_nm / self.fine_nm) for side in frame.shape]
+        return {"shape": [self.depth, *fine_shape], "pixel_nm": self.fine_nm, OVERVIEW: aligned}
+
+
+class CreatesVolumes(Stage):
+    """The base of stages that make empty volumes, which many jobs then fill.
+
+    Each optional volume has its own, so that switching it on or off leaves the others alone.
+    """
+
+    cost = SERIAL
+    volumes: ClassVar[tuple[str, ...]]
+
+    def __init__(self, plan: Plan) -> None:
+        self.inputs = [AlignStack.record]
+        self.section_nm, self.block_px = plan.config.wafer.section_nm, plan.config.compute.block_px
+
+    @classmethod
+    def outputs(cls, config: Config) -> list[str]:
+        return volume_files(*cls.volumes)
+
+    def run(self, job: Job) -> None:
+        from smartem_lib.register.stack import create_volume
+
+        for name in self.volumes:
+            create_volume(job.results, name, self.section_nm, self.block_px)
+
+
+def with_partners(partners: Mapping[str, Sequence[str]]) -> list[str]:
+    return [name for own, others in partners.items() for name in (own, *others)]

@@ -1,0 +1,93 @@
+"""The summary and the report."""
+
+from smartem_lib.config import Config
+from smartem_lib.pipeline.costs import SERIAL, SERIAL_GRAPH
+from smartem_lib.pipeline.plan import Plan
+from smartem_lib.pipeline.stage import Job, Stage, stack_record, table_files
+from smartem_lib.pipeline.stages.neurons import JoinNeurons, PaintNeurons
+from smartem_lib.pipeline.stages.regions import rendered_overviews
+from smartem_lib.pipeline.stages.register import AlignStack, ListSeams
+from smartem_lib.pipeline.stages.render import HomogenizeTiles
+from smartem_lib.pipeline.stages.restore import restored_files
+from smartem_lib.pipeline.stages.scoring import truth_files
+from smartem_lib.pipeline.stages.synapses import connectome_files
+
+
+class WriteSummary(Stage):
+    """The figures of the run."""
+
+    rule, record, cost = "export_summary", stack_record("summary"), SERIAL_GRAPH
+
+    def __init__(self, plan: Plan) -> None:
+        self.inputs = [
+            *ListSeams.files(plan.config),
+            *AlignStack.files(plan.config),
+            JoinNeurons.record,
+            *connectome_files(plan),
+            *rendered_overviews(plan),
+            *truth_files(plan),
+        ]
+        self.mosaics, self.usable = plan.select(plan.mosaics()), plan.usable()
+        self.source = plan.acquisition.settings["microscope"]["driver"]
+        self.model_digests = {name: model.digest for name, model in plan.models.items()}
+        self.with_synapses, self.with_truth = plan.config.synapses.enabled, plan.has_truth
+
+    @classmethod
+    def outputs(cls, config: Config) -> list[str]:
+        return ["results/summary.json", *table_files("tables/tiles")]
+
+    def run(self, job: Job) -> None:
+        from smartem_lib.export.summary import publish_summary
+
+        publish_summary(
+            job.results,
+            self.mosaics.records(job),
+            self.usable,
+            self.source,
+            self.model_digests,
+            self.with_synapses,
+            self.with_truth,
+        )
+
+
+class WriteReport(Stage):
+    """Pictures of every stage, in one file."""
+
+    rule, record, cost = "export_report", stack_record("report"), SERIAL
+
+    def __init__(self, plan: Plan) -> None:
+        config, usable = plan.config, plan.usable()
+        self.inputs = [
+            *WriteSummary.files(config),
+            *PaintNeurons.files(config),
+            *plan.records(HomogenizeTiles, usable if config.homogenize.enabled else []),
+            *restored_files(plan),
+        ]
+        self.mosaics, self.shown = plan.select(plan.mosaics()), usable[len(usable) // 2]
+        self.wafer, self.unfinished = plan.wafer, plan.unfinished
+        self.bad_sections, self.switched_off = (
+            config.align.bad_sections,
+            config.volumes_switched_off,
+        )
+        self.min_per_connection = (
+            config.synapses.min_per_connection if config.synapses.enabled else None
+        )
+
+    @classmethod
+    def outputs(cls, config: Config) -> list[str]:
+        return ["results/report.html"]
+
+    def run(self, job: Job) -> None:
+        from smartem_lib.export.report import Contents, write_report
+
+        contents = Contents(
+            job.root.name,
+            self.mosaics.records(job),
+            next(self.mosaics.only([self.shown]).montages(job)),
+            self.wafer.value,
+            self.unfinished,
+            self.bad_sections,
+            self.switched_off,
+            self.min_per_connection,
+        )
+        write_report(job.results, contents)

@@ -1,0 +1,132 @@
+"""Segmentation and agglomeration of arrays in memory."""
+
+import tempfile
+from collections.abc import Sequence
+from pathlib import Path
+from typing import Literal
+
+import fastremap
+import numpy as np
+
+from smartem_lib.config.analysis import Agglomerate
+from smartem_lib.core.arguments import (
+    check_pixel_nm,
+    check_same_shape,
+    checked_image,
+    checked_labels,
+)
+from smartem_lib.core.errors import SmartEMError
+from smartem_lib.core.levels import standardised
+from smartem_lib.core.resample import resize
+from smartem_lib.core.workers import Workers
+from smartem_lib.nets.borders import predict_borders, with_dark_membranes
+from smartem_lib.nets.model import load_model
+from smartem_lib.nets.model_file import ModelFile, starter_path
+from smartem_lib.segment.agglomerate import Graph, agglomerate
+from smartem_lib.segment.neurons import numbered_by_size, score_graph
+from smartem_lib.segment.region_graph import SECTION_SHIFT, measure_planes
+from smartem_lib.segment.segmenter import Segmenter
+from smartem_lib.store.results import Results
+from smartem_lib.store.tables import load_table
+from smartem_lib.store.tiles import to_bytes
+from smartem_lib.store.volume import Volume
+
+Membranes = Literal["auto", "dark", "bright"]
+_BLOCK_PX = 1024
+
+
+def segment_image(
+    image: np.ndarray,
+    pixel_nm: float,
+    dwell_ns: np.ndarray | float | None = None,
+    *,
+    membranes: Membranes = "auto",
+    model: str | Path | None = None,
+) -> np.ndarray:
+    """The 2D segments of a (y, x) image of any gain and offset, as uint32 labels from 1.
+
+    `pixel_nm` is the pixel size in nm. For a fused image, `dwell_ns` is the (y, x) beam time of
+    each pixel. `model` is a border model's file, and by default the starter model.
+
+    >>> labels = segment_image(image, pixel_nm=6)
+    >>> labels.shape, bool(variation_of_information(true_labels, labels).merge < 0.1)
+    ((512, 512), True)
+    """
+    check_pixel_nm(pixel_nm)
+    dark = with_dark_membranes([checked_image("image", image)], pixel_nm, membranes)[0]
+    dwells = (
+        None if dwell_ns is None or np.ndim(dwell_ns) == 0 else checked_image("dwell_ns", dwell_ns)
+    )
+    if dwells is not None:
+        check_same_shape("dwell_ns", dwells, dark.shape)
+        if dwells.min() <= 0:
+            raise SmartEMError(
+                "dwell_ns: has dwells of 0 or less. Give the total ns of each pixel."
+            )
+    return Segmenter(load_model(Path(model or starter_path("borders")), "borders"), pixel_nm)(
+        dark, dwells
+    )
+
+
+def agglomerate_segments(
+    images: np.ndarray,
+    segments: np.ndarray,
+    pixel_nm: float,
+    *,
+    threshold: float = Agglomerate().threshold,
+    membranes: Membranes = "auto",
+) -> np.ndarray:
+    """Join the 2D segments of aligned sections into 3D neurons, by the starter affinity network.
+
+    `images` and `segments` are (z, y, x), and `pixel_nm` is in nm. A label stands for one segment
+    within its own section only, and 0 for none. The result is (z, y, x) uint32, with the largest
+    neuron as 1. A higher `threshold` gives more splits and fewer merges.
+
+    >>> segments = np.array([segment_image(section, pixel_nm=6) for section in sections])
+    >>> neurons = agglomerate_segments(sections, segments, pixel_nm=6)
+    >>> bool(np.mean(neurons[0] == neurons[2]) > 0.8)
+    True
+    """
+    check_pixel_nm(pixel_nm)
+    stack, segments = checked_image("images", images, 3), checked_labels("segments", segments)
+    check_same_shape("segments", segments, stack.shape)
+    if not 0 <= threshold <= 1:
+        raise SmartEMError(f"threshold: is {threshold}. Give a score from 0 to 1.")
+    if not segments.any():
+        return np.zeros(stack.shape, np.uint32)
+    planes = [z for z, labels in enumerate(segments) if labels.any()]
+    with tempfile.TemporaryDirectory() as scratch:
+        results = Results(Path(scratch))
+        ids = _store(
+            results, with_dark_membranes(list(stack), pixel_nm, membranes), segments, pixel_nm
+        )
+        affinities = ModelFile(starter_path("affinities"), "affinities")
+        measure_planes(results, planes, planes, affinities, Workers())
+        score_graph(results, planes, "affinities")
+        nodes, edges = (load_table(results.graph(name)) for name in ("supervoxels", "edges"))
+    clusters = agglomerate(Graph.of(nodes, edges), "affinities", threshold)
+    neurons = np.r_[0, numbered_by_size(clusters, nodes.pixels.to_numpy())].astype(np.uint32)
+    return np.asarray(neurons[np.searchsorted(nodes.id.to_numpy(), ids, side="right")])
+
+
+def _store(
+    results: Results, images: Sequence[np.ndarray], segments: np.ndarray, pixel_nm: float
+) -> np.ndarray:
+    """Write the volumes that the workflow measures its graph on, and return the supervoxels."""
+    model, ids = load_model(starter_path("borders"), "borders"), segments.astype(np.uint64)
+    types = {"fused": "uint8", "borders": "uint8", "depth": "uint8", "supervoxels": "uint64"}
+    volumes = [
+        Volume.create(results.volume(name), segments.shape, dtype, (1, pixel_nm), _BLOCK_PX)
+        for name, dtype in types.items()
+    ]
+    for z, image in enumerate(images):
+        numbers = fastremap.renumber(ids[z])[0].astype(np.uint64)
+        ids[z] = (numbers + np.uint64(z << SECTION_SHIFT)) * (numbers > 0)
+        maps = [
+            to_bytes(resize(m, image.shape)) for m in predict_borders(model, image, None, pixel_nm)
+        ]
+        for volume, layer in zip(
+            volumes, (np.maximum(standardised(image), 1), *maps, ids[z]), strict=True
+        ):
+            volume.write_plane(z, layer)
+    return ids

@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from skimage.metrics import adapted_rand_error as oracle_rand_error
-from skimage.metrics import vi_of as oracle_vi
+from skimage.metrics import variation_of_information as oracle_vi
 
 from smartem_lib.config.analysis import Watershed
 from smartem_lib.core.geometry import Box

@@ -33,6 +33,7 @@ def measure(folder, test, schedule, cores):
             project,
             "--cores",
             cores,
+            "acquire",
             "results/summary.json",
             "--config",
             "synapses={enabled: false}",

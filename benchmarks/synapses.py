@@ -138,7 +138,7 @@ def true_connections(project, min_synapses):
 
 def phantom(scratch, chosen):
     project = make_project(scratch / "phantom", PHANTOM)
-    run_workflow(project, "results/summary.json", "--cores", chosen.cores)
+    run_workflow(project, "acquire", "results/summary.json", "--cores", chosen.cores)
     truth = load_table(project.outputs.graph("truth")).merge(
         load_table(project.outputs.graph("assignment"))
     )

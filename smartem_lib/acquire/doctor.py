@@ -19,6 +19,7 @@ from smartem_lib.wafer.grid import Mosaic
 
 T = TypeVar("T")
 
+_LONG_DWELL_NS = 1000
 _SEARCH_PX = 16
 _STAGE_STEP = 0.2
 
@@ -28,6 +29,8 @@ class Findings:
     checks: list[dict[str, Any]] = field(default_factory=list)
     overheads: dict[str, float] = field(default_factory=dict)
     simulator: dict[str, Any] = field(default_factory=dict)
+    models: dict[str, Any] = field(default_factory=dict)
+    """Whether the models suit the tissue."""
 
     def check(self, name: str, passed: object, detail: str) -> None:
         self.checks.append({"name": name, "passed": bool(passed), "detail": detail})
@@ -41,11 +44,13 @@ class Doctor:
         self._microscope, self._mosaic, self._imaging = microscope, mosaic, mosaic.imaging
         self._faults, self._search = faults, search
         self._found = Findings()
+        self.short_and_long: tuple[np.ndarray, np.ndarray] | None = None
+        """Two scans of the field, unless it is blank."""
         self._rescan_ns = mosaic.imaging.rescan_dwell_ns / mosaic.imaging.rounds
 
     def examine(self) -> Findings:
         microscope, mosaic, imaging = self._microscope, self._mosaic, self._imaging
-        microscope.check([mosaic], [imaging.scan_dwell_ns, self._rescan_ns])
+        microscope.check([mosaic], [imaging.scan_dwell_ns, self._rescan_ns, _LONG_DWELL_NS])
         self._timed("section_s", partial(microscope.begin_mosaic, mosaic, mosaic.tiles[0].position))
         first, second = (
             self._timed("frame_s", partial(microscope.scan, imaging.scan_dwell_ns))
@@ -65,6 +70,7 @@ class Doctor:
             mean = (first.astype(np.float32) + second) / 2
             self._measure_noise(mean, first.astype(np.float32) - second)
             self._check_rescan(mean)
+            self.short_and_long = first, microscope.scan(_LONG_DWELL_NS)
             self._check_stage(mean)
         if isinstance(microscope, SelfChecking):
             for check in microscope.self_checks():

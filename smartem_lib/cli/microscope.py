@@ -135,6 +135,8 @@ def doctor(options: Options) -> int:
     else:
         for check in found.checks:
             _print_check(**check)
+        if found.models:
+            print(f"\n{found.models['advice']}")
         measured = {"microscope": {"overheads": found.overheads}, "simulator": found.simulator}
         print(
             "\nMeasured. Put these in config.yaml, for the planner and the simulator:\n\n"

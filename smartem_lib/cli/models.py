@@ -41,6 +41,28 @@ def add_commands(commands: Commands) -> None:
     parser.add_argument("--clahe", action="store_true")
     parser.add_argument("--seed", type=number(0, 2**31, int), default=0)
 
+    parser = command(commands, "adapt", adapt, in_project=False)
+    parser.add_argument(
+        "source",
+        metavar="DIR|IMAGES",
+        type=Path,
+        help="a project with calibration fields, or long-dwell images",
+    )
+    parser.add_argument("--pixel-nm", type=PIXEL_NM, metavar="N", help="of IMAGES")
+    parser.add_argument(
+        "--out",
+        type=Path,
+        metavar="DIR",
+        help="for IMAGES: a project or any folder, to get the models and config",
+    )
+    parser.add_argument(
+        "--labels", type=Path, help="labels or scribbles for some images, named like them"
+    )
+    parser.add_argument(
+        "--minutes", type=number(0.01, 1e5), metavar="N", help="about how long to take (10)"
+    )
+    parser.add_argument("--cores", type=number(1, 1024, int), metavar="N", help="by default all")
+
     parser = command(commands, "import-model", import_model, in_project=False)
     parser.add_argument("checkpoint", type=Path, metavar="FILE.pth")
     parser.add_argument("--role", choices=("borders", "errors"), required=True)
@@ -146,6 +168,34 @@ def _train_on_images(options: Options) -> None:
         order,
         from_images(options.images, options.labels, options.pixel_nm, model_nm, options.phantoms),
     )
+
+
+def adapt(options: Options) -> None:
+    """Tune the starter models to your own tissue. It needs no labels, and images nothing."""
+    from smartem_lib.config import Config
+    from smartem_lib.core.workers import available_cores
+    from smartem_lib.nets.model_file import read_card, starter_path
+    from smartem_lib.pipeline.project import Project, config_path
+
+    is_project = config_path(options.source).is_file()
+    if (bool(options.pixel_nm), bool(options.out)) != (not is_project,) * 2:
+        raise SmartEMError("Give either a project, or IMAGES with --pixel-nm and --out.")
+    folder = options.source if is_project else options.out
+    project = Project.open(folder) if config_path(folder).exists() else Project(folder, Config())
+    settings, model_nm = project.config.training, read_card(starter_path("borders")).pixel_nm
+
+    from smartem_lib.pipeline.adapting import adapt_into, fields_corpus
+    from smartem_lib.train.corpus import from_images
+
+    if is_project:
+        labels = options.labels or project.optional_path(settings.labels)
+        corpus = fields_corpus(project.raw_store, project.config.membranes, labels)
+    else:
+        corpus = from_images(
+            options.source, options.labels, options.pixel_nm, model_nm, partly_annotated=True
+        )
+    minutes, threads = options.minutes or settings.adapt_minutes, options.cores or available_cores()
+    adapt_into(folder, corpus, minutes, project.config.watershed, threads)
 
 
 def import_model(options: Options) -> None:

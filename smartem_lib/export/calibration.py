@@ -9,18 +9,23 @@ import pandas as pd
 import yaml
 from matplotlib.figure import Figure
 
+from smartem_lib.config.imaging import Imaging
 from smartem_lib.core.errors import SmartEMError
 from smartem_lib.core.files import write_bytes, write_record
 from smartem_lib.core.progress import note
 from smartem_lib.core.workers import Workers
 from smartem_lib.evaluate.calibrate import CLOCKS, Calibrator, Question, candidate_trials
+from smartem_lib.evaluate.fit import Fit, judge_fit
 from smartem_lib.evaluate.scenes import RecordedScene
 from smartem_lib.evaluate.trials import Judge, run_trials, uniform_trial
 from smartem_lib.export.page import Chapter, write_page
+from smartem_lib.nets.model import load_model
+from smartem_lib.segment.segmenter import Segmenter
 from smartem_lib.store.fields import FieldRef
 from smartem_lib.store.tables import publish_table
 
 _FIELDS_FOR_SIGNIFICANCE = 10
+_FIELDS_FOR_FIT = 5
 
 
 def calibrate(
@@ -55,12 +60,25 @@ def calibrate(
     for answer in answers:
         note("Scenario `%s` in %s time: %s", answer["scenario"], answer["clock"], answer["verdict"])
         _write_settings(folder / f"{answer['scenario']}_{answer['clock']}.yaml", answer)
-    figures = {
+    figures: dict[str, Any] = {
         "budget_ns": question.budget_ns,
         "shortest_adequate_ns": calibration.curve.shortest_adequate_ns(),
     }
+    fit = _fit(fields, imaging, judge)
+    note("%s", fit.advice)
+    figures["models"] = fit._asdict() | {"suits": fit.suits, "advice": fit.advice}
     write_record(folder / "calibration.json", figures | {"fields": len(fields), "answers": answers})
-    _write_report(folder / "report.html", calibration, answers, len(fields), is_simulated)
+    _write_report(folder / "report.html", calibration, answers, len(fields), is_simulated, fit)
+
+
+def _fit(fields: Sequence[FieldRef], imaging: Imaging, judge: Judge) -> Fit:
+    segmenter = Segmenter(load_model(judge.borders, "borders"), imaging.pixel_nm, judge.watershed)
+    fits = []
+    for field in fields[:_FIELDS_FOR_FIT]:
+        *shorter, (_, long) = field.frames()
+        _, short = min(shorter, key=lambda frame: abs(frame[0] - imaging.scan_dwell_ns))
+        fits.append(judge_fit(segmenter, short, long))
+    return Fit(*np.mean(fits, axis=0).tolist())
 
 
 def _write_settings(path: Path, answer: dict[str, Any]) -> None:
@@ -79,10 +97,13 @@ def _write_report(
     answers: list[dict[str, Any]],
     fields: int,
     is_simulated: bool,
+    fit: Fit,
 ) -> None:
     warnings = [
         "The best of many schedules was chosen on these same fields, so its VI is optimistic."
     ]
+    if not fit.suits:
+        warnings.append(fit.advice)
     if is_simulated:
         warnings.append("These scans are simulated.")
     if fields < _FIELDS_FOR_SIGNIFICANCE:

@@ -32,7 +32,7 @@ def image_planes(
     if dwell_ns is not None and dwell_ns.shape != shape:
         dwell_ns = cv2.resize(dwell_ns, shape[::-1], interpolation=cv2.INTER_NEAREST_EXACT)
     image = equalised(image) if model.card.clahe else image
-    planes = network_input(image, dwell_ns, measure_levels(image))
+    planes = network_input(image, dwell_ns, measure_levels(image), model.card.noise_lag_px)
     if model.card.family == "reference":
         planes[0] = (image if model.card.clahe else stretched(image)) / 255
     return planes

@@ -11,6 +11,10 @@ _MAX_NOISE_BANDS = 16
 _NOISE_KERNEL = np.outer([1, -2, 1], [1, -2, 1]).astype(np.float32) * np.float32(1.2533 / 6)
 
 
+CORRELATED_NOISE_LAG_PX = 2
+"""Neighbouring pixels share much of a correlated noise, so their differences miss it."""
+
+
 def stretched(image: np.ndarray) -> np.ndarray:
     """To the full 8-bit range, as a microscope's auto contrast does."""
     low, high = np.percentile(image[::3, ::3], [0.1, 99.9])
@@ -22,11 +26,13 @@ def equalised(image: np.ndarray) -> np.ndarray:
     return cv2.createCLAHE(3.0, (8, 8)).apply(stretched(image)).astype(np.float32)
 
 
-def network_input(image: np.ndarray, dwell_ns: np.ndarray | None, levels: Levels) -> np.ndarray:
+def network_input(
+    image: np.ndarray, dwell_ns: np.ndarray | None, levels: Levels, noise_lag_px: int = 1
+) -> np.ndarray:
     """Stack the normalised image and its noise level as (2, y, x).
 
     Only ratios within `dwell_ns` are used. The noise itself is measured, because the noise at a
-    given dwell differs between microscopes.
+    given dwell differs between microscopes. It is measured between pixels `noise_lag_px` apart.
     """
     planes = np.empty((2, *image.shape), np.float32)
     normalised, noise = planes
@@ -38,6 +44,8 @@ def network_input(image: np.ndarray, dwell_ns: np.ndarray | None, levels: Levels
         np.divide(1, np.sqrt(dwell_ns, dtype=np.float32), out=noise)
     step = max(_NOISE_BAND_ROWS, len(image) // _MAX_NOISE_BANDS)
     bands = [slice(top, top + _NOISE_BAND_ROWS) for top in range(0, len(image), step)]
-    measured = sum(np.abs(cv2.filter2D(normalised[b], -1, _NOISE_KERNEL)).sum() for b in bands)
+    kernel = np.zeros((2 * noise_lag_px + 1,) * 2, np.float32)
+    kernel[::noise_lag_px, ::noise_lag_px] = _NOISE_KERNEL
+    measured = sum(np.abs(cv2.filter2D(normalised[b], -1, kernel)).sum() for b in bands)
     noise *= measured / sum(noise[band].sum() for band in bands)
     return planes

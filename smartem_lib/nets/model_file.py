@@ -1,22 +1,22 @@
 """Model files: safetensors that hold the weights, the ONNX graph and a model card."""
 
 from pathlib import Path
-from typing import Any, Literal, NamedTuple
+from typing import Any, Literal, NamedTuple, Self
 
-from pydantic import BaseModel, ValidationError
+from pydantic import BaseModel, Field, ValidationError, model_validator
 from safetensors import SafetensorError, safe_open
 
 from smartem_lib.core.errors import SmartEMError
 from smartem_lib.core.files import check_version, resolved
 
-FORMAT_VERSION = 1
+FORMAT_VERSION = 2
 GRAPH_KEY = "onnx_graph"
 
 _STARTERS = Path(__file__).parent / "weights"
 
 
 class ModelCard(BaseModel):
-    format_version: int = FORMAT_VERSION
+    format_version: int = 1
     role: str
     """What it predicts, such as `borders` or `errors`."""
     family: Literal["unet", "reference", "transformer"] = "unet"
@@ -28,8 +28,17 @@ class ModelCard(BaseModel):
     sections: tuple[int, ...] = (0,)
     """The sections that it sees, counted from the one that it predicts."""
     clahe: bool = False
+    noise_lag_px: int = Field(1, ge=1, le=8)
+    """How far apart the pixels lie from which its noise input is measured."""
     trained_on: str
     steps: int
+
+    @model_validator(mode="after")
+    def _note_version(self) -> Self:
+        """A release that does not know the lag has to refuse the file."""
+        if self.noise_lag_px != 1:
+            self.format_version = max(self.format_version, FORMAT_VERSION)
+        return self
 
 
 class ModelFile(NamedTuple):

@@ -78,6 +78,11 @@ class FieldsCost(Cost):
         return 30 + training.steps // 50 + training.examples // 10
 
 
+class AdaptationCost(FieldsCost):
+    def minutes(self, scope: Scope, batch: str | None, threads: int) -> int:
+        return round(30 + 3 * scope.project.config.training.adapt_minutes)
+
+
 class TrialsCost(FieldsCost):
     def threads(self, scope: Scope, batch: str | None) -> int:
         config = scope.project.config

@@ -4,20 +4,36 @@ from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
 
+import numpy as np
+
 from smartem_lib.acquire.conformance import conformance_checks
 from smartem_lib.acquire.doctor import Doctor, Findings
 from smartem_lib.core.errors import SmartEMError
+from smartem_lib.evaluate.fit import judge_fit
 from smartem_lib.microscope.protocol import Check
+from smartem_lib.nets.borders import with_dark_membranes
+from smartem_lib.nets.model import load_model
 from smartem_lib.pipeline.instrument import is_hardware, microscope_lock, open_microscope
 from smartem_lib.pipeline.preflight import check_inputs
 from smartem_lib.pipeline.project import Project
+from smartem_lib.segment.segmenter import Segmenter
 from smartem_lib.wafer.grid import Mosaic, lay_out
 
 
 def examine_microscope(project: Project, at_mm: Sequence[float] | None) -> Findings:
     config, mosaic = project.config, _spare_mosaic(project, at_mm)
     with microscope_lock(project), open_microscope(project) as microscope:
-        return Doctor(microscope, mosaic, config.faults, config.stitch.search).examine()
+        doctor = Doctor(microscope, mosaic, config.faults, config.stitch.search)
+        found = doctor.examine()
+    if doctor.short_and_long:
+        scans = [scan.astype(np.float32) for scan in doctor.short_and_long]
+        long, short = with_dark_membranes(scans[::-1], mosaic.pixel_nm, config.membranes)
+        segmenter = Segmenter(
+            load_model(*project.models()["borders"]), mosaic.pixel_nm, config.watershed
+        )
+        fit = judge_fit(segmenter, short, long)
+        found.models = fit._asdict() | {"suits": fit.suits, "advice": fit.advice}
+    return found
 
 
 def check_driver(folder: str | Path, at_mm: Sequence[float] | None = None) -> list[Check]:

@@ -20,6 +20,12 @@ from smartem_lib.wafer.mosaics import lay_out_wafer, simulated_ribbon
 _PHANTOM_SECTIONS = 12
 
 
+def config_path(folder: Path) -> Path:
+    """A checkout, which has config/config.yaml instead, is a project too."""
+    path, in_checkout = folder / "config.yaml", folder / "config" / "config.yaml"
+    return in_checkout if in_checkout.exists() and not path.exists() else path
+
+
 @dataclass(frozen=True)
 class Project:
     root: Path
@@ -27,11 +33,7 @@ class Project:
 
     @classmethod
     def open(cls, folder: Path, overrides: Mapping[str, Any] | None = None) -> Self:
-        """A checkout, which has config/config.yaml instead, is a project too."""
-        path, in_checkout = folder / "config.yaml", folder / "config" / "config.yaml"
-        if not path.exists() and in_checkout.exists():
-            path = in_checkout
-        return cls(folder.absolute(), read_config(path, overrides))
+        return cls(folder.absolute(), read_config(config_path(folder), overrides))
 
     def path(self, configured: str) -> Path:
         return resolved(self.root, configured)

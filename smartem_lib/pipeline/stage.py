@@ -66,10 +66,7 @@ class Selection(NamedTuple):
         return self._replace(names=names)
 
     def records(self, job: Job) -> list[MosaicRecord]:
-        records = [job.raw.read_mosaic(name) for name in self.names]
-        for record in records if self.membranes != "auto" else ():
-            record.bright_membranes = self.membranes == "bright"
-        return records
+        return [job.raw.read_mosaic(name).seen_as(self.membranes) for name in self.names]
 
     def montages(self, job: Job) -> Iterator["Montage"]:
         from smartem_lib.register.montage import Montage

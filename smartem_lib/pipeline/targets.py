@@ -14,7 +14,7 @@ from smartem_lib.pipeline.stages.export import (
     ExportPrecomputed,
     ExportShapes,
 )
-from smartem_lib.pipeline.stages.learn import TrySchedules, trained_file
+from smartem_lib.pipeline.stages.learn import AdaptModels, TrySchedules, trained_file
 from smartem_lib.pipeline.stages.neurons import JoinNeurons, PaintNeurons
 from smartem_lib.pipeline.stages.register import ListSeams, PublishMontages
 from smartem_lib.pipeline.stages.render import CreateHomogenized, CreateVolumes
@@ -94,6 +94,11 @@ TARGETS = (
         "Train every model on the calibration fields.",
         lambda plan: list(map(trained_file, training_chain(plan.config.training))),
         "fields",
+    ),
+    Target(
+        "adapt",
+        "Tune the starter models to the calibration fields that are in raw/.",
+        lambda plan: AdaptModels.files(plan.config),
     ),
     Target(
         "calibrate",

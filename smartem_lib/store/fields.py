@@ -5,6 +5,7 @@ from pathlib import Path
 
 import numpy as np
 
+from smartem_lib.core.errors import SmartEMError
 from smartem_lib.core.geometry import Box
 from smartem_lib.store.raw import CALIBRATION, MosaicRecord, RawStore
 from smartem_lib.store.scans import TileScans
@@ -45,3 +46,12 @@ def field_refs(raw: RawStore, record: MosaicRecord) -> list[FieldRef]:
     return [
         FieldRef(path(CALIBRATION, t.name), t.sha256, record.bright_membranes) for t in record.tiles
     ]
+
+
+def read_fields_record(raw: RawStore, membranes: str) -> MosaicRecord:
+    if not raw.mosaic_path(CALIBRATION).exists():
+        raise SmartEMError(
+            f"{raw.root}: holds no calibration fields. Run the target `calibration_fields` first, "
+            "or import some."
+        )
+    return raw.read_mosaic(CALIBRATION).seen_as(membranes)

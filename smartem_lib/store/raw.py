@@ -7,7 +7,7 @@ from contextlib import suppress
 from dataclasses import dataclass
 from functools import lru_cache
 from pathlib import Path
-from typing import Any, TypeVar
+from typing import Any, Self, TypeVar
 
 from pydantic import BaseModel, ValidationError
 
@@ -47,6 +47,12 @@ class MosaicRecord(BaseModel):
     """Where a region's first pixel was planned, as (y, x) from the overview's."""
     instrument: dict[str, Any] = {}
     """Which microscope took it, and at what voltage, current and detector."""
+
+    def seen_as(self, membranes: str) -> Self:
+        """With the user's word on how membranes look, unless that is `auto`."""
+        if membranes == "auto":
+            return self
+        return self.model_copy(update={"bright_membranes": membranes == "bright"})
 
     @property
     def digest(self) -> str:

@@ -26,7 +26,7 @@ class Crop:
     ) -> Self:
         """Anywhere, or such that it holds the point `around`, given as (y, x)."""
         turn = rotation(rng.uniform(0, 2 * np.pi))
-        zoom = np.exp(rng.normal(0, 0.12) + rng.normal(0, 0.07, 2)) * [rng.choice([-1, 1]), 1]
+        zoom = np.exp(rng.normal(0, 0.17) + rng.normal(0, 0.07, 2)) * [rng.choice([-1, 1]), 1]
         linear, size = turn * zoom, np.array(shape[:-3:-1])
         if around is None:
             margin = np.minimum(0.45 * side_px, size / 2)

@@ -5,6 +5,7 @@ from typing import Literal
 
 from smartem_lib.config.learning import Training
 
+ADAPTED_FOLDER = "models/adapted"
 _MISTAKES_OF = ("fusedem2b", "decision")
 
 

@@ -32,6 +32,13 @@ class Place:
     scans: Mapping[float, np.ndarray] | None = None
     """Without recorded scans, shorter dwells are simulated from `slowest`."""
 
+    def cut(self, box: Box) -> "Place":
+        return Place(
+            self.slowest[box.slices],
+            None if self.annotation is None else self.annotation[box.slices],
+            self.scans and {dwell_ns: scan[box.slices] for dwell_ns, scan in self.scans.items()},
+        )
+
     def field(self, targets: np.ndarray) -> Field:
         return (
             RecordedField(self.scans, targets)
@@ -60,14 +67,32 @@ def _working_shape(name: object, shape: tuple[int, ...], scale: float) -> tuple[
     return shape
 
 
+def _paired_by_name(images: Sequence[Page], annotations: Path) -> list[tuple[Page, Page | None]]:
+    shapes, drawn = {page.name: page.shape() for page in images}, list_pages(annotations)
+    for page in drawn:
+        if shapes.get(page.name) != page.shape():
+            raise SmartEMError(
+                f"{page.path}: matches no image in name and shape. Draw it over an image, and "
+                f"name it like that, such as {images[0].name}.png."
+            )
+    by_name = {page.name: page for page in drawn}
+    return [(page, by_name.get(page.name)) for page in images]
+
+
 def from_images(
-    images: Path, annotations: Path | None, pixel_nm: float, model_nm: float, phantoms: int = 0
+    images: Path,
+    annotations: Path | None,
+    pixel_nm: float,
+    model_nm: float,
+    phantoms: int = 0,
+    partly_annotated: bool = False,
 ) -> Corpus:
-    pairs: Sequence[tuple[Page, Page | None]] = (
-        list_paired_pages(images, annotations)
-        if annotations
-        else [(p, None) for p in list_pages(images)]
-    )
+    """If `partly_annotated`, only some images need an annotation, which is named like its image."""
+    pairs: Sequence[tuple[Page, Page | None]] = [(page, None) for page in list_pages(images)]
+    if annotations and partly_annotated and len(list_pages(annotations)) != len(pairs):
+        pairs = _paired_by_name([page for page, _ in pairs], annotations)
+    elif annotations:
+        pairs = list_paired_pages(images, annotations)
     polarity, places = Polarity().survey((page.read() for page, _ in pairs), pixel_nm), []
     for page, annotation in pairs:
         shape = _working_shape(page.path, page.shape(), pixel_nm / model_nm)
@@ -94,16 +119,23 @@ def from_images(
 
 
 def from_fields(
-    fields: Sequence[FieldRef], annotations: Path | None, pixel_nm: float, model_nm: float
+    fields: Sequence[FieldRef],
+    annotations: Path | None,
+    pixel_nm: float,
+    model_nm: float,
+    partly_annotated: bool = False,
 ) -> Corpus:
-    """With `annotations`, only the fields that have one."""
+    """With `annotations`, only the fields that have one, unless `partly_annotated`."""
     pages = {page.name: page for page in list_pages(annotations)} if annotations else {}
     if unknown := pages.keys() - {field.name for field in fields}:
         raise SmartEMError(
             f"{pages[min(unknown)].path}: is named after no calibration field. "
             f"Name it like {fields[0].name}.png."
         )
-    chosen, places = [field for field in fields if not pages or field.name in pages], []
+    chosen, places = (
+        [field for field in fields if partly_annotated or not pages or field.name in pages],
+        [],
+    )
     for field in chosen:
         frames, page = field.frames(), pages.get(field.name)
         if page and page.shape() != frames[0][1].shape:

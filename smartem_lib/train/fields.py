@@ -2,15 +2,16 @@
 
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
-from typing import Protocol, get_args
+from functools import partial
+from typing import Protocol
 
 import cv2
 import numpy as np
 
-from smartem_lib.simulate.noise import NoiseKind, add_noise
-from smartem_lib.train.augment import Crop, restain
+from smartem_lib.train.augment import Crop
+from smartem_lib.train.microscopes import Detector, flawed
 
-_SIMULATED_DWELLS_NS = tuple(np.geomspace(30, 3000, 25).tolist())
+_SIMULATED_DWELLS_NS = tuple(np.geomspace(25, 3200, 29).tolist())
 
 
 @dataclass(frozen=True)
@@ -71,7 +72,8 @@ class SimulatedField:
 
     def view(self, side_px: int, rng: np.random.Generator) -> View:
         warp = Crop.random(self.source.shape, side_px, rng)
-        clean = restain(warp(self.source, cv2.INTER_CUBIC), rng)
+        clean = flawed(warp(self.source, cv2.INTER_CUBIC), rng)
         targets = np.array([warp(plane, cv2.INTER_LINEAR) / 255 for plane in self.targets])
-        kind: NoiseKind = get_args(NoiseKind)[rng.choice(3, p=[0.6, 0.15, 0.25])]
-        return View(lambda t: add_noise(clean, t, rng, kind), _SIMULATED_DWELLS_NS, clean, targets)
+        detector = Detector.random(clean, rng)
+        scan = partial(detector.scan, clean, rng=rng)
+        return View(scan, _SIMULATED_DWELLS_NS, detector.stored(clean), targets)

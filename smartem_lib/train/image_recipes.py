@@ -6,10 +6,10 @@ from typing import Literal
 import numpy as np
 
 from smartem_lib.core.levels import measure_levels
-from smartem_lib.nets.inputs import equalised, network_input
+from smartem_lib.nets.inputs import CORRELATED_NOISE_LAG_PX, equalised, network_input
 from smartem_lib.train.fields import Field, View
 from smartem_lib.train.mixing import mixed_scan
-from smartem_lib.train.objectives import ConditionalGan, PixelClassification
+from smartem_lib.train.objectives import ConditionalGan, PixelClassification, WeightedClassification
 from smartem_lib.train.run import Recipe
 
 Dwells = Literal["slowest", "any", "mixed"] | float
@@ -33,19 +33,30 @@ def _scan(
 
 
 def pixel_recipe(
-    role: str, fields: Sequence[Field], dwells: Dwells, size: dict[str, object], clahe: bool = False
+    role: str,
+    fields: Sequence[Field],
+    dwells: Dwells,
+    size: dict[str, object],
+    clahe: bool = False,
+    shares: Sequence[float] | None = None,
 ) -> Recipe:
-    """Learn the fields' targets, whether borders or the mask of a structure."""
+    """Learn the fields' targets: the mask of a structure, or borders and last their weights.
+
+    `shares` says how often each field is drawn, and by default all are drawn alike.
+    """
 
     def sample(rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-        view = fields[int(rng.integers(len(fields)))].view(side_px, rng)
+        view = fields[int(rng.choice(len(fields), p=chances))].view(side_px, rng)
         image, dwell_ns = _scan(view, dwells, rng)
         image = equalised(image) if clahe else image
-        return network_input(image, dwell_ns, measure_levels(image)), view.targets
+        planes = network_input(image, dwell_ns, measure_levels(image), CORRELATED_NOISE_LAG_PX)
+        return planes, view.targets
 
-    side_px = crop_side(fields, 224)
-    architecture = {"inputs": 2, "outputs": len(fields[0].targets), **size}
-    return Recipe(role, architecture, PixelClassification, sample)
+    side_px, is_weighted = crop_side(fields, 224), role == "borders"
+    chances = None if shares is None else np.divide(shares, sum(shares))
+    architecture = {"inputs": 2, "outputs": len(fields[0].targets) - is_weighted, **size}
+    objective = WeightedClassification if is_weighted else PixelClassification
+    return Recipe(role, architecture, objective, sample, noise_lag_px=CORRELATED_NOISE_LAG_PX)
 
 
 def homogenizer_recipe(fields: Sequence[Field]) -> Recipe:

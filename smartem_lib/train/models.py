@@ -18,7 +18,7 @@ from smartem_lib.train.corpus import Corpus, Place
 from smartem_lib.train.decision_recipes import Mistakes, errnet_recipe, gain_recipe
 from smartem_lib.train.image_recipes import FAST, STRONG, Dwells, homogenizer_recipe, pixel_recipe
 from smartem_lib.train.run import Recipe, Run, train
-from smartem_lib.train.targets import border_targets
+from smartem_lib.train.targets import weighted_border_targets
 
 _INTERIOR_DEPTH = 0.85
 
@@ -84,11 +84,12 @@ def train_model(order: Order, corpus: Corpus) -> None:
 def _recipe(order: Order, corpus: Corpus) -> Recipe:
     def taught(place: Place) -> np.ndarray:
         if place.annotation is not None:
-            return border_targets(place.annotation)
+            return weighted_border_targets(place.annotation)
         maps = predict_borders(
             load_model(order.teacher, "borders"), place.slowest, None, corpus.pixel_nm
         )
-        return to_bytes(np.array([resize(plane, place.slowest.shape) for plane in maps]))
+        planes = [resize(plane, place.slowest.shape) for plane in maps]
+        return to_bytes(np.array([*planes, np.ones_like(planes[0])]))
 
     def structure(place: Place) -> np.ndarray:
         if order.kind == "structure" and place.annotation is not None:

@@ -26,6 +26,16 @@ class PixelClassification(nn.Module):
         return {"cross-entropy": functional.binary_cross_entropy_with_logits(logits, targets)}
 
 
+class WeightedClassification(PixelClassification):
+    """The last channel of the targets says how much each pixel counts."""
+
+    def forward(self, inputs: torch.Tensor, targets: torch.Tensor) -> dict[str, torch.Tensor]:
+        logits, weights = self.network(inputs).float(), targets[:, -1:]
+        weights = weights / weights.mean().clamp(min=1e-3)
+        loss = functional.binary_cross_entropy_with_logits(logits, targets[:, :-1], weights)
+        return {"cross-entropy": loss}
+
+
 class SparseClassification(PixelClassification):
     """For rare structures. The Dice term keeps a network from settling on `nothing here`."""
 

@@ -28,6 +28,7 @@ class Recipe:
     batch: int = 6
     sections: tuple[int, ...] = (0,)
     family: Literal["unet", "transformer"] = "unet"
+    noise_lag_px: int = 1
 
 
 @dataclass(frozen=True)
@@ -42,6 +43,8 @@ class Run:
     clahe: bool = False
     seed: int = 0
     seconds: float | None = None
+    learning_rate: float | None = None
+    """By default a high one from scratch, and a lower one for fine-tuning."""
 
 
 def train(recipe: Recipe, run: Run) -> None:
@@ -52,6 +55,8 @@ def train(recipe: Recipe, run: Run) -> None:
         base = read_card(run.start_from, recipe.role, trainable=True)
         architecture, trained_on = base.architecture, f"{base.trained_on}; then {trained_on}"
         schedule = replace(schedule, learning_rate=_FINE_TUNING_RATE)
+    if run.learning_rate:
+        schedule = replace(schedule, learning_rate=run.learning_rate)
     side_multiple = 1
     if recipe.family == "unet":
         side_multiple = architecture["stride"] * 2 ** (len(architecture["widths"]) - 1)
@@ -63,6 +68,7 @@ def train(recipe: Recipe, run: Run) -> None:
         pixel_nm=run.pixel_nm,
         sections=recipe.sections,
         clahe=run.clahe,
+        noise_lag_px=recipe.noise_lag_px,
         trained_on=trained_on,
         steps=run.steps,
     )

@@ -1,11 +1,16 @@
 """Training targets made from label images."""
 
+import cc3d
 import cv2
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from smartem_lib.evaluate.vi import near_edges
+from smartem_lib.store.tiles import to_bytes
+from smartem_lib.train.patterns import filled
 
+_LARGE_PROFILE_PX = 10_000
+_STAKE_POWER = 0.2
 _DEPTH_SCALE_PX = 16
 _SHAPE_STEP_PX = 4
 
@@ -53,3 +58,27 @@ def shape_descriptors(labels: np.ndarray) -> np.ndarray:
     covariance = second - centre[[0, 1, 2, 0, 0, 1]] * centre[[0, 1, 2, 1, 2, 2]]
     descriptors = np.concatenate([size, centre / 2 + 0.5, covariance[:3], covariance[3:] + 0.5])
     return np.asarray(descriptors.clip(0, 1).reshape(10, *labels[2, ::2, ::2].shape))
+
+
+def stake_weights(labels: np.ndarray) -> np.ndarray:
+    """How much a mistake at each pixel counts, as (y, x) uint8.
+
+    A gap in a membrane costs more VI the larger the smaller of the two profiles that it parts.
+    """
+    profiles = filled(cc3d.connected_components(labels, connectivity=4))
+    area_px = np.bincount(profiles.reshape(-1)).astype(np.float32).take(profiles)
+    smaller_px = cv2.erode(area_px, np.ones((9, 9), np.uint8))
+    return to_bytes(np.clip(smaller_px / _LARGE_PROFILE_PX, 0.01, 1) ** _STAKE_POWER)
+
+
+def weighted_border_targets(labels: np.ndarray) -> np.ndarray:
+    """Border, depth and weight, as (3, y, x) uint8."""
+    return np.concatenate([border_targets(labels), stake_weights(labels)[None]])
+
+
+def parted(labels: np.ndarray) -> np.ndarray:
+    """With a thin gap between profiles that touch, as most labelled tissue has."""
+    edges = cv2.morphologyEx(
+        labels.astype(np.float32), cv2.MORPH_GRADIENT, np.ones((2, 2), np.uint8)
+    )
+    return np.where(edges > 0, 0, labels)

@@ -1,8 +1,11 @@
 import pytest
+import yaml
 
 from benchmarks.common import ROOT
 from smartem_lib import SmartEMError
 from smartem_lib.config import Config, build_config, read_config
+from smartem_lib.config.edit import with_values
+from smartem_lib.config.read import merged
 from smartem_lib.config.write import as_yaml, key_reference
 from smartem_lib.pipeline.new_project import DEMO
 
@@ -65,3 +68,22 @@ def test_a_written_config_reads_back(tmp_path):
 def test_the_checkout_holds_the_demo_and_describes_every_key():
     assert read_config(ROOT / "config" / "config.yaml") == build_config(DEMO, "demo")
     assert key_reference() in (ROOT / "config" / "README.md").read_text(), "run `make docs`"
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "",
+        "# mine\nmembranes: dark",
+        "imaging:\nmembranes: dark\n",
+        "imaging: {}  # mine\n",
+        "imaging: {rounds: 2, gain_model: old}  # mine\n",
+        "imaging:\r\n    # mine\r\n    gain_model:\r\nborders:\r\n    views: 1\r\n",
+        '{"imaging": {"rounds": 2}}',
+    ],
+)
+def test_keys_are_set_without_touching_the_rest(text):
+    values = {"imaging": {"gain_model": "é: #1", "scan_dwell_ns": 50}, "borders": {"model": "b"}}
+    edited = with_values(text, values)
+    assert yaml.safe_load(edited) == merged(yaml.safe_load(text) or {}, values)
+    assert ("# mine" in edited) == ("# mine" in text)

@@ -5,7 +5,6 @@ Snakemake deletes outputs before a rerun, so raw/ is never one. The output is a 
 
 from typing import ClassVar
 
-from smartem_lib.core.errors import SmartEMError
 from smartem_lib.pipeline.costs import SERIAL, FieldsCost
 from smartem_lib.pipeline.plan import Plan
 from smartem_lib.pipeline.stage import (
@@ -17,7 +16,6 @@ from smartem_lib.pipeline.stage import (
     batch_record,
     stack_record,
 )
-from smartem_lib.store.raw import CALIBRATION
 
 
 class CollectMosaics(Stage):
@@ -56,12 +54,12 @@ class CollectFields(Stage):
 
     def __init__(self, plan: Plan) -> None:
         settings = plan.config.calibration
-        self.fields = plan.select([CALIBRATION])
+        self.membranes = plan.config.membranes
         self.taken_with = settings.fields, settings.dwells_ns, settings.seed
 
     def run(self, job: Job) -> Outcome:
         from smartem_lib.core.levels import to_8bit_scale
-        from smartem_lib.store.fields import field_refs
+        from smartem_lib.store.fields import field_refs, read_fields_record
         from smartem_lib.store.pictures import write_image
 
         if job.to_image:
@@ -70,12 +68,7 @@ class CollectFields(Stage):
 
             with microscope_lock(job.to_image):
                 acquire_fields(job.to_image)
-        if not job.raw.mosaic_path(CALIBRATION).exists():
-            raise SmartEMError(
-                f"{job.raw.root}: holds no calibration fields. Run the target "
-                "`calibration_fields` first, or import some."
-            )
-        (record,) = self.fields.records(job)
+        record = read_fields_record(job.raw, self.membranes)
         for field in field_refs(job.raw, record):
             picture = job.results.root / "calibration" / "fields" / f"{field.name}.png"
             write_image(picture, to_8bit_scale(field.frames()[-1][1]))

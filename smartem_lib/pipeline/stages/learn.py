@@ -4,12 +4,12 @@ from smartem_lib.acquire.policies import deciding_models
 from smartem_lib.config import Config
 from smartem_lib.config.analysis import Watershed
 from smartem_lib.nets.model_file import starter_path
-from smartem_lib.pipeline.costs import FieldsCost, TrialsCost
+from smartem_lib.pipeline.costs import AdaptationCost, FieldsCost, TrialsCost
 from smartem_lib.pipeline.plan import Plan
-from smartem_lib.pipeline.stage import Job, Stage, stack_record
+from smartem_lib.pipeline.stage import Job, Outcome, Stage, stack_record
 from smartem_lib.pipeline.stages.acquire import CollectFields
 from smartem_lib.store.raw import CALIBRATION
-from smartem_lib.train.chain import training_chain
+from smartem_lib.train.chain import ADAPTED_FOLDER, training_chain
 
 
 class TrainModel(Stage):
@@ -67,6 +67,28 @@ class TrainModel(Stage):
         )
         fields, model_nm = field_refs(job.raw, record), model_pixel_nm(order, record.pixel_nm)
         train_model(order, from_fields(fields, self.annotations.value, record.pixel_nm, model_nm))
+
+
+class AdaptModels(Stage):
+    """Tune the starter models to the calibration fields, and name them in the config if better."""
+
+    rule, record, cost = "adapt_models", stack_record("adapt"), AdaptationCost()
+
+    def __init__(self, plan: Plan) -> None:
+        settings = plan.config.training
+        self.inputs, self.membranes = [CollectFields.record], plan.config.membranes
+        self.labels, self.minutes = plan.file(settings.labels), settings.adapt_minutes
+        self.watershed = plan.config.watershed
+
+    @classmethod
+    def outputs(cls, config: Config) -> list[str]:
+        return [f"{ADAPTED_FOLDER}/report.html"]
+
+    def run(self, job: Job) -> Outcome:
+        from smartem_lib.pipeline.adapting import adapt_into, fields_corpus
+
+        corpus = fields_corpus(job.raw, self.membranes, self.labels.value)
+        return {"taken": adapt_into(job.root, corpus, self.minutes, self.watershed, job.threads)}
 
 
 class TrySchedules(Stage):

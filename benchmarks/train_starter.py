@@ -1,0 +1,121 @@
+"""Train the `borders` or `decision` starter model on all the public tissue that it may use.
+
+Each source is drawn from as often as SHARES says, whatever its size. `--leave-out` drops sources,
+so that `benchmarks.borders --networks FILE` can compare variants on tissue that they never saw.
+"""
+
+from dataclasses import replace
+from pathlib import Path
+
+import cv2
+import numpy as np
+
+from benchmarks.common import options, read_stack, report
+from benchmarks.tissues import cortex, cremi, medulla
+from smartem_lib.config.analysis import Watershed
+from smartem_lib.core.geometry import Box
+from smartem_lib.core.resample import resize, resize_labels
+from smartem_lib.nets.borders import predict_borders
+from smartem_lib.nets.model import load_model
+from smartem_lib.nets.model_file import starter_path
+from smartem_lib.segment.watershed import segment
+from smartem_lib.simulate.phantom import Phantom
+from smartem_lib.train.fields import SimulatedField
+from smartem_lib.train.image_recipes import FAST, STRONG, pixel_recipe
+from smartem_lib.train.painting import FIELD_PX, overpainted, painted_tissue, random_box
+from smartem_lib.train.run import Run, train
+from smartem_lib.train.targets import parted, weighted_border_targets
+
+PIXEL_NM = 6
+SHARES = {
+    "cortex": 0.5,
+    "cortex_overpainted": 0.14,
+    "medulla": 0.06,
+    "medulla_overpainted": 0.02,
+    "cremi": 0.025,
+    "hippocampus": 0.04,
+    "phantom": 0.015,
+    "painted": 0.2,
+}
+CREDIT = (
+    "AC3 mouse cortex, sections 0-79 (Kasthuri et al. 2015, Lichtman lab; no licence stated); "
+    "fly medulla (Janelia FlyEM; Creative Commons attribution); CREMI sample B (images by Zheng "
+    "et al. 2018, labels by the CREMI challenge; no licence stated for the data); EPFL hippocampus "
+    "(images by Lucchi, Li and Fua, masks by N. Sokolov and co-authors; repository under MIT) with "
+    "model-labelled borders; the phantom; and painted tissue. Short scans were simulated"
+)
+
+
+def hippocampus(data):
+    """Model-labelled, with no border allowed inside the published mitochondria."""
+    model, folder = (
+        load_model(starter_path("borders"), "borders"),
+        data / "hippocampus-fibsem" / "train",
+    )
+    for image, mask in zip(
+        read_stack(folder / "images"), read_stack(folder / "mitochondria"), strict=True
+    ):
+        border = predict_borders(model, image, None, 5, views=8)[0]
+        inside = (resize_labels(mask, border.shape) > 0).view(np.uint8)
+        border *= 1 - cv2.dilate(inside, np.ones((3, 3), np.uint8))
+        yield resize(image, border.shape), parted(segment(border, Watershed()))
+
+
+def phantoms():
+    for seed in range(1000, 1008):
+        tissue = Phantom(seed, 30).tissue(0, Box.of((768, 768)))
+        yield tissue.image.clip(0, 255).astype(np.uint8), tissue.labels
+
+
+def overpainted_pieces(pairs, count, rng):
+    for number in rng.integers(len(pairs), size=count):
+        box = random_box(pairs[number][0].shape, FIELD_PX, rng)
+        yield overpainted(*(plane[box.slices] for plane in pairs[number]), rng)
+
+
+def sources(data, rng):
+    mouse = cortex(data, "train", "validate").at(PIXEL_NM)
+    fly, tem = (
+        [(image, parted(labels)) for image, labels in tissue.at(PIXEL_NM)]
+        for tissue in (medulla(data), cremi(data))
+    )
+    label_maps = [labels for _, labels in mouse * 4 + fly]
+    return {
+        "cortex": mouse,
+        "cortex_overpainted": overpainted_pieces(mouse, 300, rng),
+        "medulla": fly,
+        "medulla_overpainted": overpainted_pieces(fly, 80, rng),
+        "cremi": tem,
+        "hippocampus": hippocampus(data),
+        "phantom": phantoms(),
+        "painted": (painted_tissue(label_maps, rng) for _ in range(500)),
+    }
+
+
+if __name__ == "__main__":
+    chosen = options(
+        __doc__, kind="borders", out="", start_from="", steps=11_000, leave_out=[""], seed=0
+    )
+    fields, shares = [], []
+    for name, pairs in sources(chosen.data, np.random.default_rng(chosen.seed)).items():
+        if name.partition("_")[0] not in chosen.leave_out:
+            own = [
+                SimulatedField(image, weighted_border_targets(labels)) for image, labels in pairs
+            ]
+            fields += own
+            shares += [SHARES[name] / len(own)] * len(own)
+    size = {"borders": STRONG, "decision": FAST}[chosen.kind]
+    recipe = replace(pixel_recipe("borders", fields, "mixed", size, shares=shares), batch=8)
+    left_out = [name for name in chosen.leave_out if name]
+    credit = f"{CREDIT}. Left out: {', '.join(left_out)}" if left_out else CREDIT
+    out, start = (
+        Path(chosen.out or f"{chosen.kind}.safetensors"),
+        Path(chosen.start_from) if chosen.start_from else None,
+    )
+    train(
+        recipe,
+        Run(
+            out, chosen.steps, PIXEL_NM, credit, credit, start, seed=chosen.seed, learning_rate=2e-3
+        ),
+    )
+    report({"model": str(out), "fields": len(fields)})

@@ -1,0 +1,43 @@
+"""Changing some keys of a config.yaml, and leaving its other lines as the user wrote them."""
+
+import json
+from collections.abc import Mapping
+from typing import Any
+
+import yaml
+
+
+def with_values(text: str, values: Mapping[str, Mapping[str, Any]]) -> str:
+    """`values` holds, for each group, its keys' new values."""
+    for group, settings in values.items():
+        for key, value in settings.items():
+            text = _with_value(
+                text.replace("\r\n", "\n"), group, key, json.dumps(value, ensure_ascii=False)
+            )
+    return text
+
+
+def _with_value(text: str, group: str, key: str, value: str) -> str:
+    document = yaml.compose(text, yaml.SafeLoader)
+    if isinstance(document, yaml.MappingNode) and document.flow_style:
+        return _with_value(yaml.safe_dump(yaml.safe_load(text)), group, key, value)
+    if not (found := _entry(document, group)):
+        return f"{text.rstrip()}\n{group}:\n  {key}: {value}\n".lstrip("\n")
+    name, members = found
+    if not isinstance(members, yaml.MappingNode) or not members.value:
+        return _spliced(text, name.end_mark.index, members.end_mark.index, f":\n  {key}: {value}")
+    if entry := _entry(members, key):
+        return _spliced(text, entry[0].end_mark.index, entry[1].end_mark.index, f": {value}")
+    first = members.value[0][0].start_mark
+    separator = ", " if members.flow_style else "\n" + " " * first.column
+    return _spliced(text, first.index, first.index, f"{key}: {value}{separator}")
+
+
+def _entry(mapping: yaml.Node | None, key: str) -> tuple[yaml.Node, yaml.Node] | None:
+    return next(
+        (entry for entry in (mapping.value if mapping else ()) if entry[0].value == key), None
+    )
+
+
+def _spliced(text: str, start: int, end: int, new: str) -> str:
+    return text[:start] + new + text[end:]

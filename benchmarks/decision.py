@@ -12,10 +12,10 @@ import torch
 from benchmarks.common import options, report
 from smartem_lib.acquire.policies import build_policy
 from smartem_lib.acquire.policy import Scanned
-from smartem_lib.acquire.tile import Carry, rescan_tile
+from smartem_lib.acquire.tile import Carry, TileBefore, rescan_tile
 from smartem_lib.config import Config
+from smartem_lib.config.imaging import Imaging
 from smartem_lib.core.resample import resize, scaled_shape
-from smartem_lib.evaluate.simulated import best_schedule
 from smartem_lib.nets.borders import Polarity
 from smartem_lib.nets.reference import ReferenceUNet
 from smartem_lib.readers.images import list_pages
@@ -53,14 +53,16 @@ def one_round_seconds(data, imaging):
 
 
 def whole_tile(data, imaging):
-    """Waiting includes measuring each rescan's offset and fusing it."""
+    """Waiting includes the section before, and measuring each rescan's offset and fusing it."""
     field, policy, waits = tile(data, imaging), policy_for(imaging), []
     for _ in range(3):
         field.ledger.take()
         scans = TileScans(field.scan(imaging.scan_dwell_ns), imaging.scan_dwell_ns)
-        waits.append(
-            rescan_tile(Waiting(field), policy, scans, imaging, Carry(Polarity.given("dark")))
+        before, carry = (
+            TileBefore(scans.fuse().image, scans.fuse().dwell_ns, {}),
+            Carry(Polarity.given("dark")),
         )
+        waits.append(rescan_tile(Waiting(field), policy, scans, imaging, carry, before=before))
     idle_s, ledger = float(np.median(waits)), field.ledger
     return {
         "rounds": imaging.rounds,
@@ -99,7 +101,7 @@ def reference_seconds(imaging):
 
 if __name__ == "__main__":
     data, default = options(__doc__).data, Config().imaging
-    pixels, best = default.tile_width_px * default.tile_height_px, best_schedule(default, 155)
+    pixels, best = default.tile_width_px * default.tile_height_px, Imaging.recommended()
     ours_s, coarser_s = (one_round_seconds(data, default.changed(pixel_nm=nm)) for nm in (4, 6))
     reference_s = reference_seconds(default)
     report(
@@ -111,8 +113,8 @@ if __name__ == "__main__":
                 "speedup_vs_reference": reference_s / coarser_s,
                 "ns_per_px": coarser_s / pixels * 1e9,
             },
-            "default": whole_tile(data, default),
-            "all_rounds": whole_tile(data, best),
-            "all_rounds_deciding_ahead": whole_tile(data, best.changed(decide_ahead=True)),
+            "one_round": whole_tile(data, default),
+            "default": whole_tile(data, best),
+            "deciding_ahead": whole_tile(data, best.changed(decide_ahead=True)),
         }
     )

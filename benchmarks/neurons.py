@@ -7,11 +7,12 @@ from pathlib import Path
 import pandas as pd
 
 from benchmarks.common import make_project, options, report, run_workflow
+from smartem_lib.config.imaging import Imaging
 from smartem_lib.pipeline.new_project import specimen_values
 
 SCHEDULES = {
-    "default": {},
-    "99ns": {"rescan_rate": 0.03},
+    "default": Imaging.recommended().schedule,
+    "paper": {},
     "uniform_1000ns": {"scan_dwell_ns": 1000, "rescan_rate": 0},
 }
 FIGURES = ("effective_dwell_ns", "vi_split_bits", "vi_merge_bits", "adapted_rand_error")

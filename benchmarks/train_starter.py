@@ -1,10 +1,13 @@
-"""Train the `borders` or `decision` starter model on all the public tissue that it may use.
+"""Train a starter model for tiles on all the public tissue that it may use.
 
 Each source is drawn from as often as SHARES says, whatever its size. `--leave-out` drops sources,
 so that `benchmarks.borders --networks FILE` can compare variants on tissue that they never saw.
+`gain` and `errors` learn from the mistakes of `--teacher`, which should be a border model that has
+not learned these sections by heart.
 """
 
 from dataclasses import replace
+from itertools import pairwise
 from pathlib import Path
 
 import cv2
@@ -18,11 +21,14 @@ from smartem_lib.core.resample import resize, resize_labels
 from smartem_lib.nets.borders import predict_borders
 from smartem_lib.nets.model import load_model
 from smartem_lib.nets.model_file import starter_path
+from smartem_lib.segment.segmenter import Segmenter
 from smartem_lib.segment.watershed import segment
 from smartem_lib.simulate.phantom import Phantom
+from smartem_lib.train.decision_recipes import Mistakes, errnet_recipe, gain_recipe
 from smartem_lib.train.fields import SimulatedField
 from smartem_lib.train.image_recipes import FAST, STRONG, pixel_recipe
-from smartem_lib.train.painting import FIELD_PX, overpainted, painted_tissue, random_box
+from smartem_lib.train.painting import FIELD_PX, overpainted, painted, painted_tissue, random_box
+from smartem_lib.train.patterns import random_cells
 from smartem_lib.train.run import Run, train
 from smartem_lib.train.targets import parted, weighted_border_targets
 
@@ -92,12 +98,9 @@ def sources(data, rng):
     }
 
 
-if __name__ == "__main__":
-    chosen = options(
-        __doc__, kind="borders", out="", start_from="", steps=11_000, leave_out=[""], seed=0
-    )
+def border_recipe(chosen, rng):
     fields, shares = [], []
-    for name, pairs in sources(chosen.data, np.random.default_rng(chosen.seed)).items():
+    for name, pairs in sources(chosen.data, rng).items():
         if name.partition("_")[0] not in chosen.leave_out:
             own = [
                 SimulatedField(image, weighted_border_targets(labels)) for image, labels in pairs
@@ -105,17 +108,65 @@ if __name__ == "__main__":
             fields += own
             shares += [SHARES[name] / len(own)] * len(own)
     size = {"borders": STRONG, "decision": FAST}[chosen.kind]
-    recipe = replace(pixel_recipe("borders", fields, "mixed", size, shares=shares), batch=8)
-    left_out = [name for name in chosen.leave_out if name]
-    credit = f"{CREDIT}. Left out: {', '.join(left_out)}" if left_out else CREDIT
-    out, start = (
-        Path(chosen.out or f"{chosen.kind}.safetensors"),
+    return replace(pixel_recipe("borders", fields, "mixed", size, shares=shares), batch=8)
+
+
+def mistakes(chosen, rng):
+    """Two thirds are of cortex, with the section before. The rest are of other tissue."""
+
+    def field(image, before=None):
+        return SimulatedField(image, np.zeros((0, *image.shape), np.uint8), before)
+
+    mouse = [
+        field(image, before)
+        for before, image in pairwise(cortex(chosen.data, "train", "validate").images)
+    ]
+    tem = [image for image, _ in cremi(chosen.data).at(PIXEL_NM)]
+    fib = read_stack(chosen.data / "hippocampus-fibsem" / "train" / "images")
+    others = [
+        field(np.pad(image, 218, "symmetric"), np.pad(before, 218, "symmetric"))
+        for before, image in pairwise(tem)
+    ]
+    others += [field(image) for image in fib]
+    others += [field(painted(random_cells(768, rng), rng)[0]) for _ in range(22)]
+    fields = [(mouse + others)[number] for number in rng.permutation(len(mouse + others))]
+    teacher, decision = (
+        load_model(Path(path), "borders") for path in (chosen.teacher, chosen.decision)
+    )
+    return Mistakes(fields, decision, Segmenter(teacher, PIXEL_NM), chosen.examples, chosen.seed)
+
+
+if __name__ == "__main__":
+    chosen = options(
+        __doc__,
+        kind="borders",
+        out="",
+        start_from="",
+        steps=11_000,
+        leave_out=[""],
+        teacher=str(starter_path("borders")),
+        decision=str(starter_path("decision")),
+        examples=300,
+        seed=0,
+    )
+    rng, start = (
+        np.random.default_rng(chosen.seed),
         Path(chosen.start_from) if chosen.start_from else None,
     )
+    if chosen.kind in ("borders", "decision"):
+        recipe, credit = border_recipe(chosen, rng), CREDIT
+    else:
+        found, credit = mistakes(chosen, rng), f"The mistakes of border models on: {CREDIT}"
+        if chosen.kind == "gain":
+            recipe = gain_recipe(found.collect(found.gain_examples), start)
+        else:
+            recipe = errnet_recipe(found.collect(found.errnet_examples))
+    credit += "".join(f". Left out: {name}" for name in chosen.leave_out if name)
+    out = Path(chosen.out or f"{chosen.kind}.safetensors")
     train(
         recipe,
         Run(
             out, chosen.steps, PIXEL_NM, credit, credit, start, seed=chosen.seed, learning_rate=2e-3
         ),
     )
-    report({"model": str(out), "fields": len(fields)})
+    report({"model": str(out)})

@@ -6,3 +6,15 @@ wafer:
 imaging:
   tile_width_px: 512
   tile_height_px: 442
+  scan_dwell_ns: 50
+  rounds: 3
+  rescan_rate: 0.35
+  rescan_dwell_ns: 300
+microscope:
+  overheads:
+    frame_s: 0.43
+    frame_ns_per_px: 56
+    rescan_s: 0.69
+    rescan_ns_per_px: 276
+    first_decision_ms_per_um2: 6
+    later_decision_ms_per_um2: 8

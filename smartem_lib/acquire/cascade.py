@@ -48,12 +48,14 @@ class CascadePolicy:
             count, higher = counts[rung : rung + 2]
             # A small step up costs little, so a small chance justifies it.
             chance = self.settings.cascade.threshold * (higher - count) / counts[-1]
-            if boxes := self._likely(scanned, count, chance, reached == count):
+            if boxes := self._likely(scanned, count, chance, reached == count, higher - count):
                 scanned.memory["stage"] += 1
                 return self._request(boxes, count, higher, scanned)
         is_full, targets = reached == counts[-1], []
         if self.settings.cascade.carry_targets and is_full.any():
-            targets = self._likely(scanned, counts[-1], _TARGET_PROBABILITY, is_full)
+            targets = self._likely(
+                scanned, counts[-1], _TARGET_PROBABILITY, is_full, counts[-1] - counts[0]
+            )
         scanned.memory["targets"] = [list(box) for box in targets]
         return None
 
@@ -61,15 +63,19 @@ class CascadePolicy:
     def _cell_px(self) -> int:
         return max(round(self.settings.cascade.cell_nm / self.settings.pixel_nm), 1)
 
-    def _likely(self, scanned: Scanned, count: int, chance: float, among: np.ndarray) -> list[Box]:
-        """In cells."""
+    def _likely(
+        self, scanned: Scanned, count: int, chance: float, among: np.ndarray, scans: int
+    ) -> list[Box]:
+        """In cells. They will be scanned `scans` times."""
         probability = padded(self.classifiers[count](scanned), self.settings.padding_nm, scanned)
         if not np.isfinite(probability).all():
             raise ValueError("the classifier gave values that are not numbers")
         likely = resize(probability, scanned.image.shape) > chance
         below, beside = np.array(among.shape) * self._cell_px - likely.shape
         whole = cv2.copyMakeBorder(likely.view(np.uint8), 0, below, 0, beside, cv2.BORDER_REPLICATE)
-        return cover(resize(whole * np.uint8(255), among.shape) > 127, among)
+        cell_s = self._cell_px**2 * scans * self.settings.scan_dwell_ns * 1e-9
+        wanted = resize(whole * np.uint8(255), among.shape) > 127
+        return cover(wanted, among, self.settings.cascade.grab_s / cell_s)
 
     def _request(self, cells: list[Box], count: int, higher: int, scanned: Scanned) -> Request:
         frame = Box.of(scanned.image.shape)

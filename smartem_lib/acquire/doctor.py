@@ -1,7 +1,8 @@
 """The first-day check: what the driver assumes, tested on one sacrificial field."""
 
+import math
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from functools import partial
 from typing import Any, TypeVar
 
@@ -12,8 +13,10 @@ from skimage.registration import phase_cross_correlation
 from smartem_lib.acquire.offset import measure_offset
 from smartem_lib.acquire.quality import find_defect
 from smartem_lib.config.acquisition import Faults
+from smartem_lib.core.errors import SmartEMError
 from smartem_lib.core.geometry import Box
 from smartem_lib.core.levels import STANDARD, measure_levels
+from smartem_lib.core.progress import log
 from smartem_lib.microscope.protocol import Microscope, MicroscopeFault, SelfChecking
 from smartem_lib.wafer.grid import Mosaic
 
@@ -72,17 +75,46 @@ class Doctor:
             self._check_rescan(mean)
             self.short_and_long = first, microscope.scan(_LONG_DWELL_NS)
             self._check_stage(mean)
+            self._fit_clock()
         if isinstance(microscope, SelfChecking):
             for check in microscope.self_checks():
                 self._found.check(*check)
         return self._found
+
+    def _fit_clock(self) -> None:
+        """A frame of half the width and height tells what part of each overhead grows with it."""
+        rows, columns = self._mosaic.tile_shape
+        try:
+            imaging = self._imaging.changed(tile_height_px=rows // 2, tile_width_px=columns // 2)
+            small = replace(self._mosaic, imaging=imaging, step_px=imaging.tile_shape)
+            self._microscope.check([small], [imaging.scan_dwell_ns])
+        except (SmartEMError, ValueError):
+            log.warning(
+                "There is no frame of half this size, so the overheads hold for this one only."
+            )
+            self._found.overheads |= {"frame_ns_per_px": 0, "rescan_ns_per_px": 0}
+            return
+        whole = dict(self._found.overheads)
+        self._microscope.begin_mosaic(small, self._mosaic.tiles[0].position)
+        self._timed("frame_s", partial(self._microscope.scan, imaging.scan_dwell_ns))
+        if "rescan_s" in whole:
+            patch = next(_corner_patches(imaging.tile_shape))
+            self._timed("rescan_s", partial(self._microscope.rescan, patch, self._rescan_ns))
+        for name in (name for name in ("frame", "rescan") if f"{name}_s" in whole):
+            whole_s, whole_px = whole[f"{name}_s"], rows * columns
+            slope = (whole_s - self._found.overheads[f"{name}_s"]) / (
+                whole_px - math.prod(imaging.tile_shape)
+            )
+            slope = min(max(slope, 0), whole_s / whole_px)
+            self._found.overheads[f"{name}_s"] = round(whole_s - slope * whole_px, 3)
+            self._found.overheads[f"{name}_ns_per_px"] = round(slope * 1e9)
 
     def _timed(self, overhead: str, action: Callable[[], T]) -> T:
         self._microscope.ledger.take()
         result = action()
         ledger = self._microscope.ledger.take()
         self._found.overheads[overhead] = round(
-            max(ledger.wall_seconds - ledger.beam_seconds, 0), 3
+            max(ledger.wall_seconds - ledger.beam_seconds, 0), 4
         )
         if overhead == "section_s":
             self._found.check(

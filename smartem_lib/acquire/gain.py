@@ -9,13 +9,15 @@ import numpy as np
 from smartem_lib.acquire.policy import Scanned
 from smartem_lib.config.analysis import Watershed
 from smartem_lib.core.resample import resize, scaled_shape
-from smartem_lib.nets.borders import image_planes
+from smartem_lib.nets.borders import image_planes, predict_borders
 from smartem_lib.nets.model import Model, sigmoid
-from smartem_lib.segment.graph import cluster, find_contact_pixels, vi_at_stake
-from smartem_lib.segment.watershed import fragments, join_margin
+from smartem_lib.segment.graph import cluster, commonest, find_contact_pixels, vi_at_stake
+from smartem_lib.segment.neighbour import overlay
+from smartem_lib.segment.watershed import fragments, join_margin, segment
 
 FEATURE_BINNING = 4
-FEATURE_COUNT = 8
+FEATURE_COUNT = 12
+_DOUBTED_STAKE = 7
 _GRAPH_BINNING = 2
 _GRAPH = Watershed()
 # A few huge stakes would otherwise draw the whole budget into their surroundings.
@@ -47,10 +49,20 @@ def decision_features(borders: Model, scanned: Scanned) -> np.ndarray:
         vi_at_stake(segment_px[a], segment_px[b]),
     )
     doubt = np.exp(-np.abs(margin) / _DOUBT_WIDTH)
-    coarse_labels = labels[::2, ::2]
+    coarse_labels, coarse_border = labels[::2, ::2], resize(border, shape)
+    # The last round saw other noise, and the first round used another network.
+    change = np.abs(coarse_border - scanned.scratch.get("border", coarse_border))
+    scanned.scratch["border"] = coarse_border
+    if "guide" not in scanned.scratch:
+        scanned.scratch["guide"] = _guide(borders, scanned, labels.shape)
+    covered, border_before, segments_before = scanned.scratch["guide"]
+    owner = np.pad(commonest(coarse_labels, segments_before[::2, ::2]), (0, len(fragment_px)))
+    is_disputed = (
+        (owner[a] > 0) & (owner[b] > 0) & ((owner[a] == owner[b]) != (segments[a] == segments[b]))
+    )
     return np.stack(
         [
-            resize(border, shape),
+            coarse_border,
             resize(4 * border * (1 - border), shape),
             sigmoid(resize(logits[1], shape)),
             np.log(resize(planes[1], shape) + 0.05),
@@ -58,13 +70,30 @@ def decision_features(borders: Model, scanned: Scanned) -> np.ndarray:
             (np.log1p(segment_px) / 4 - 2).astype(np.float32).take(coarse_labels),
             np.log1p(resize(contacts.spread(stake), shape)) / 4,
             np.log1p(resize(contacts.spread(stake * doubt), shape)) / 2,
+            2 * change,
+            resize(covered, shape),
+            resize(border_before, shape),
+            np.log1p(resize(contacts.spread(stake * is_disputed), shape)) / 4,
         ]
     )
 
 
+def _guide(borders: Model, scanned: Scanned, shape: tuple[int, ...]) -> tuple[np.ndarray, ...]:
+    """Where the section before lies over this tile, and its borders and segments there.
+
+    All are 0 without a section before, or with one that shows other tissue.
+    """
+    before = scanned.previous
+    if not before or not (laid := overlay(scanned.image, before.image, scanned.pixel_nm)):
+        return np.zeros(shape, np.float32), np.zeros(shape, np.float32), np.zeros(shape, np.uint32)
+    border = predict_borders(borders, before.image, before.dwell_ns, before.pixel_nm)[0]
+    border, covered = laid(resize(border, shape), shape), laid.covers(shape)
+    return covered.astype(np.float32), border * covered, segment(border, _GRAPH) * covered
+
+
 def graph_estimate(features: np.ndarray) -> np.ndarray:
     """Expected VI without a trained model: doubt about each contact, times the VI at stake."""
-    return np.asarray(np.expm1(2 * features[-1]))
+    return np.asarray(np.expm1(2 * features[_DOUBTED_STAKE]))
 
 
 @dataclass(frozen=True)
@@ -85,8 +114,14 @@ class GainScorer:
             self.later_borders if scanned.rescans else self.first_borders, scanned
         )
 
+    def _expected_vi(self, features: np.ndarray) -> np.ndarray:
+        if not self.gain:
+            return graph_estimate(features)
+        # A model from an earlier release knows only the first eight.
+        return np.asarray(np.exp(self.gain(features[: self.gain.card.architecture["inputs"]])[0]))
+
     def worth(self, features: np.ndarray, scanned: Scanned) -> np.ndarray:
-        expected_vi = np.exp(self.gain(features)[0]) if self.gain else graph_estimate(features)
+        expected_vi = self._expected_vi(features)
         dwell_ns = cv2.resize(
             scanned.dwell_ns, expected_vi.shape[::-1], interpolation=cv2.INTER_NEAREST
         )

@@ -27,6 +27,10 @@ class Scanned:
     """The policy's own notes. They pass from tile to tile of a mosaic, and survive a restart."""
     slice_before: dict[str, Any] = field(default_factory=dict)
     """Its notes after the same tile of the section before."""
+    previous: "Scanned | None" = None
+    """The finished tile at about this place on the section before. It is not registered."""
+    scratch: dict[str, Any] = field(default_factory=dict)
+    """For what the policy keeps from round to round of this tile only."""
 
 
 class Request(NamedTuple):

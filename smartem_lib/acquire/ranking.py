@@ -18,6 +18,8 @@ _CELL_NM = 24
 _PRICE_MEMORY = 0.7
 _MAX_SHARES = 3
 _MIN_SHARES = 0.1
+_OUTLINE_PASSES = 4
+_SIDES = np.array([[0, 1, 0], [1, 0, 1], [0, 1, 0]], np.float32)
 
 
 @dataclass(frozen=True)
@@ -51,6 +53,8 @@ class RankingPolicy:
         if self.settings.share_budget:
             allowed = _draw_on_shared_budget(worth, allowed, scanned)
         cells = best_cells(worth, int(allowed))
+        if dwell_ns < self.settings.edge_artefact_below_ns:
+            cells = with_priced_outline(cells, worth, cell_px)
         if not cells.any():
             return None
         mask = cv2.resize(
@@ -75,6 +79,25 @@ def best_cells(worth: np.ndarray, count: int) -> np.ndarray:
     if count := min(count, worth.size):
         chosen[np.argpartition(worth, -count, axis=None)[-count:]] = True
     return np.asarray(chosen.reshape(worth.shape) & (worth > 0))
+
+
+def with_priced_outline(cells: np.ndarray, worth: np.ndarray, cell_px: int) -> np.ndarray:
+    """As many cells, chosen again with what the excised outline costs.
+
+    Each open side of a cell loses one row of its pixels. So a cell is worth what is left of it,
+    and the rows that it restores to its chosen neighbours.
+    """
+    count, row_share = int(cells.sum()), min(1 / cell_px, 0.25)
+    allowed, worth = worth > 0, np.maximum(worth, 0)
+    chosen = cells.astype(np.float32)
+    for _ in range(_OUTLINE_PASSES):
+        closed_sides, restored = (
+            cv2.filter2D(plane, -1, _SIDES) for plane in (chosen, chosen * worth)
+        )
+        value = worth * (1 - row_share * (4 - closed_sides)) + row_share * restored + 1e-6 * worth
+        cells = best_cells(value * allowed, count)
+        chosen = (chosen + cells) / 2  # Half a step, or cells would swap back and forth.
+    return cells
 
 
 def _draw_on_shared_budget(worth: np.ndarray, tile_share: float, scanned: Scanned) -> int:

@@ -9,14 +9,20 @@ from smartem_lib.core.geometry import Box
 _MIN_SAVING_CELLS = 12
 
 
-def cover(wanted: np.ndarray, allowed: np.ndarray) -> list[Box]:
-    """Disjoint boxes of allowed cells, which hold every wanted one among those."""
-    count, labels, stats, _ = cv2.connectedComponentsWithStats((wanted & allowed).view(np.uint8))
+def cover(wanted: np.ndarray, allowed: np.ndarray, grab_cells: float = 0) -> list[Box]:
+    """Disjoint boxes of allowed cells, which hold every wanted one among those.
+
+    One more grab takes as long as `grab_cells` cells. If that is given, separate patches share a
+    box unless parting them spares more.
+    """
+    patches = allowed if grab_cells else wanted & allowed
+    count, labels, stats, _ = cv2.connectedComponentsWithStats(patches.view(np.uint8))
     covered = np.zeros_like(wanted)
     for label in range(1, count):
         left, top, width, height = stats[label, :4].tolist()
         bounds = Box.of((height, width), top, left)
-        for box in _hugging(labels[bounds.slices] == label):
+        inside = (labels[bounds.slices] == label) & wanted[bounds.slices]
+        for box in _hugging(inside, max(grab_cells, _MIN_SAVING_CELLS)) if inside.any() else ():
             covered[box.shift(top, left).slices] = True
     return _partition(covered & allowed)
 
@@ -28,7 +34,7 @@ def as_mask(boxes: list[Box] | tuple[Box, ...], shape: tuple[int, ...]) -> np.nd
     return mask
 
 
-def _hugging(mask: np.ndarray) -> list[Box]:
+def _hugging(mask: np.ndarray, saving_cells: float) -> list[Box]:
     """The bounding box, cut in two again and again while that spares enough."""
     bounds = Box.around(np.argwhere(mask))
     inside = mask[bounds.slices]
@@ -39,14 +45,14 @@ def _hugging(mask: np.ndarray) -> list[Box]:
             _leading_areas(rows)[:-1] + _leading_areas(rows[::-1])[-2::-1], 1
         )
     ]
-    if not options or bounds.area - min(options)[0] < _MIN_SAVING_CELLS:
+    if not options or bounds.area - min(options)[0] < saving_cells:
         return [bounds]
     _, axis, cut = min(options)
     starts = bounds.origin, bounds.origin + cut * np.eye(2, dtype=int)[axis]
     return [
         box.shift(*start)
         for part, start in zip(np.split(inside, [cut], axis), starts, strict=True)
-        for box in _hugging(part)
+        for box in _hugging(part, saving_cells)
     ]
 
 
@@ -55,7 +61,8 @@ def _leading_areas(rows: np.ndarray) -> np.ndarray:
     columns = np.arange(rows.shape[1])
     first = np.minimum.accumulate(np.where(rows, columns, len(columns)).min(axis=1))
     last = np.maximum.accumulate(np.where(rows, columns, -1).max(axis=1))
-    return np.asarray((last - first + 1) * np.arange(1, len(rows) + 1))
+    height = np.maximum.accumulate(np.arange(1, len(rows) + 1) * rows.any(axis=1))
+    return np.asarray((last - first + 1) * height)
 
 
 def _partition(mask: np.ndarray) -> list[Box]:

@@ -6,7 +6,7 @@ from pathlib import Path
 import numpy as np
 
 from smartem_lib.acquire.policies import build_policy
-from smartem_lib.acquire.tile import Carry, begin_tile, first_scan, rescan_tile
+from smartem_lib.acquire.tile import Carry, TileBefore, begin_tile, first_scan, rescan_tile
 from smartem_lib.config.imaging import Imaging
 from smartem_lib.core.arguments import checked_image
 from smartem_lib.microscope.protocol import Scanner
@@ -36,7 +36,8 @@ def scan_tile(
 
     `scanner` is any object with `scan(dwell_ns)` and `rescan(mask, dwell_ns)` that return (y, x)
     arrays. Its first frame gives the tile's size. `previous` is this function's result at about
-    the same place on the section before.
+    the same place on the section before. It guides the rescans if it shows the same tissue, within
+    about 0.7 um, and is ignored otherwise.
 
     >>> imaging = Imaging.recommended(effective_dwell_ns=155, pixel_nm=6)
     >>> tile = scan_tile(scanner, imaging)
@@ -45,10 +46,13 @@ def scan_tile(
     """
     policy = build_policy(imaging, Path.cwd())
     scans = begin_tile(checked_image("the scanner's frame", first_scan(scanner, imaging)), imaging)
-    before = previous._carry if previous else None
-    carry = Carry(Polarity(), before.offset_px if before else (0, 0))
-    rescan_tile(
-        scanner, policy, scans, imaging, carry, slice_before=before.memory if before else None
-    )
+    carry, before = Carry(Polarity()), None
+    if previous:
+        known = previous._carry or carry
+        carry.offset_px, before = (
+            known.offset_px,
+            TileBefore(previous.image, previous.dwell_ns, known.memory),
+        )
+    rescan_tile(scanner, policy, scans, imaging, carry, before=before)
     fusion = scans.fuse()
     return ScannedTile(fusion.image, fusion.dwell_ns, carry)

@@ -3,7 +3,7 @@
 import time
 from concurrent.futures import ThreadPoolExecutor
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 
@@ -31,6 +31,14 @@ class Carry:
     memory: dict[str, Any] = field(default_factory=dict)
 
 
+class TileBefore(NamedTuple):
+    """The same tile of the section before. It guides the beam, and never supplies pixels."""
+
+    image: np.ndarray
+    dwell_ns: np.ndarray
+    memory: dict[str, Any]
+
+
 def first_scan(scanner: Scanner, settings: Imaging) -> np.ndarray:
     """A copy, because a scanner may fill the same buffer again."""
     if (count := round(settings.first_dwell_ns / settings.scan_dwell_ns)) == 1:
@@ -56,25 +64,29 @@ def rescan_tile(
     settings: Imaging,
     carry: Carry,
     tiles_left: int = 1,
-    slice_before: dict[str, Any] | None = None,
+    before: TileBefore | None = None,
 ) -> float:
     """Add rescans to `scans` until the policy is done. Returns the seconds that the beam waited."""
     started, scanning_s = time.perf_counter(), 0.0
-    fusion = scans.fuse()
+    fusion, scratch = scans.fuse(), dict[str, Any]()
+
+    def dark(image: np.ndarray) -> np.ndarray:
+        return -image if carry.polarity.bright else image
 
     def decide(dwell_ns: np.ndarray, rescans: int) -> Request | None:
         try:
             if rescans == 0:
                 carry.polarity.observe(scans.scan, settings.pixel_nm)
-            dark = -fusion.image if carry.polarity.bright else fusion.image
             scanned = Scanned(
-                dark,
+                dark(fusion.image),
                 dwell_ns,
                 settings.pixel_nm,
                 rescans,
                 tiles_left,
                 carry.memory,
-                slice_before or {},
+                before.memory if before else {},
+                before and Scanned(dark(before.image), before.dwell_ns, settings.pixel_nm),
+                scratch,
             )
             return policy.next_rescan(scanned)
         except Exception as error:  # Whatever the cause, the tile can still be finished.
@@ -87,9 +99,9 @@ def rescan_tile(
             if settings.decide_ahead:
                 expected_ns = fusion.dwell_ns + request.mask * np.float32(request.dwell_ns)
                 ahead = background.submit(decide, expected_ns, len(scans.rescans) + 1)
-            before = time.perf_counter()
+            beam_on = time.perf_counter()
             rescan = _carry_out(request, scanner, carry.offset_px)
-            scanning_s += time.perf_counter() - before
+            scanning_s += time.perf_counter() - beam_on
             # Rectangles come from the first scan's own generator, so they lie true.
             scans.rescans.append(
                 rescan if request.boxes else _registered(rescan, fusion, settings, carry)

@@ -4,13 +4,20 @@ import time
 from collections.abc import Callable, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import numpy as np
 
 from smartem_lib.acquire.policy import Policy
 from smartem_lib.acquire.quality import find_defect
-from smartem_lib.acquire.tile import Carry, DecisionError, begin_tile, first_scan, rescan_tile
+from smartem_lib.acquire.tile import (
+    Carry,
+    DecisionError,
+    TileBefore,
+    begin_tile,
+    first_scan,
+    rescan_tile,
+)
 from smartem_lib.config.acquisition import Faults
 from smartem_lib.config.group import MIN_DWELL_NS
 from smartem_lib.config.imaging import Imaging
@@ -93,12 +100,12 @@ class Visit:
         return frame
 
     def image(
-        self, policy: Policy, carry: Carry, tiles_left: int, slice_before: dict[str, Any]
+        self, policy: Policy, carry: Carry, tiles_left: int, before: TileBefore | None
     ) -> TileScans:
         scans = self._first_scan()
         try:
             self.idle_seconds = rescan_tile(
-                self, policy, scans, self._imaging, carry, tiles_left, slice_before
+                self, policy, scans, self._imaging, carry, tiles_left, before
             )
         except _DoseCapError:
             self._flag("dose_capped", "rescans stopped at faults.max_dose_ns")

@@ -31,6 +31,12 @@ def add_commands(commands: Commands) -> None:
         ("dwell-ns", _DWELL_NS, 25.0, "of a single scan"),
         ("noise-level", number(0, 1e5), 400.0, "from fit-noise"),
         ("noise-slope", number(0, 1), 0.5, "from fit-noise"),
+        (
+            "grab-s",
+            number(0, 3600),
+            0.0,
+            "overhead of a rectangle; above 0, wall time is minimised",
+        ),
         ("recall", number(0, 1), 0.95, "share of the structure to image at full count"),
         ("steps", number(1, 1e8, int), 3000, "of training"),
     ):
@@ -67,7 +73,11 @@ def train_cascade(options: Options) -> None:
     from smartem_lib.train.cascade import train_classifiers
     from smartem_lib.train.corpus import from_images
 
-    cascade = {"classifiers": str(options.out.absolute()), "counts": options.counts}
+    cascade = {
+        "classifiers": str(options.out.absolute()),
+        "counts": options.counts,
+        "grab_s": options.grab_s,
+    }
     values = {"policy": "cascade", "scan_dwell_ns": options.dwell_ns, "pixel_nm": options.pixel_nm}
     no_cap = {"max_dose_ns": 1e9}
     imaging = build_config(
@@ -107,5 +117,6 @@ def train_cascade(options: Options) -> None:
     print(
         f"Counts {list(best.counts)} image {best.true_positive_rate:.1%} of the held-out structure "
         f"in {best.relative_time:.1%} of the beam time.\n"
+        f"At {options.grab_s:g} s a grab, that is {best.relative_wall_time:.1%} of the wall time.\n"
         f"Copy {options.out / 'cascade.yaml'} into config.yaml."
     )

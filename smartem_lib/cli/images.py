@@ -163,11 +163,11 @@ def mask(options: Options) -> None:
 
 def evaluate(options: Options) -> None:
     """Simulate smart and uniform scans of long-dwell images, and compare their segmentations."""
+    from smartem_lib.config.acquisition import Overheads
+    from smartem_lib.config.imaging import best_schedule
     from smartem_lib.core.workers import available_cores
     from smartem_lib.evaluate.scenes import SimulatedScene
     from smartem_lib.evaluate.simulated import (
-        BEST_ROUNDS,
-        best_schedule,
         describe,
         summarise,
         uniform_trials,
@@ -176,16 +176,14 @@ def evaluate(options: Options) -> None:
     from smartem_lib.pipeline.workers import DaskWorkers
     from smartem_lib.readers.images import list_paired_pages
 
-    project = _loose_project(options, review_model=options.model and str(options.model))
+    project = _loose_project(options, review_model=str(options.model) if options.model else None)
     pages, bright = _open_images(options)
     labels = dict(list_paired_pages(options.images, options.labels)) if options.labels else {}
     scenes = [
         SimulatedScene(page, labels.get(page), options.noise, bright, options.seed)
         for page in pages
     ]
-    imaging = best_schedule(
-        project.config.imaging, options.effective_ns, options.rounds or BEST_ROUNDS
-    )
+    imaging = project.config.imaging.changed(**best_schedule(options.effective_ns, options.rounds))
     trials = [Trial("smart", imaging)]
     if options.controls:
         trials += [Trial("random", imaging, "random"), Trial("oracle", imaging, "oracle")]
@@ -198,6 +196,6 @@ def evaluate(options: Options) -> None:
         )
     figures = {
         "simulated_noise": options.noise,
-        **summarise(outcomes, trials, project.config.microscope.overheads),
+        **summarise(outcomes, trials, Overheads.of_reference()),
     }
     print(json.dumps(figures, indent=1) if options.json else describe(figures))

@@ -3,9 +3,23 @@
 import argparse
 import json
 from pathlib import Path
+from typing import TYPE_CHECKING, Any
 
 from smartem_lib import SmartEMError
 from smartem_lib.cli.arguments import PIXEL_NM, Commands, Options, command, given, number
+
+if TYPE_CHECKING:
+    from smartem_lib.pipeline.project import Project
+    from smartem_lib.wafer.grid import Mosaic
+
+_WISHES = (
+    ("quality-ns", number(25, 1e5), "as good as a uniform scan of this dwell at 4 nm (1000)"),
+    ("tolerance", number(0, 1), "VI, in nats, by which it may fall short of that (0.005)"),
+    ("days", number(1e-4, 1e5), "instead: the best quality in this time"),
+    ("coarsest-nm", PIXEL_NM, "the largest pixel that you accept (the config's)"),
+    ("widest-um", number(1, 1e4), "the widest tile that you accept (40)"),
+    ("overlap-nm", number(0, 1e5), "the least overlap between tiles (700)"),
+)
 
 
 def add_commands(commands: Commands) -> None:
@@ -24,7 +38,10 @@ def add_commands(commands: Commands) -> None:
     parser = command(commands, "plan", plan)
     parser.add_argument("--json", action="store_true")
     parser.add_argument(
-        "--draw", type=Path, metavar="FILE", help="draw the wafer and route (.png, .svg, .pdf)"
+        "--draw",
+        type=Path,
+        metavar="FILE",
+        help="draw the wafer, or with --optimize time against quality (.png, .svg, .pdf)",
     )
     parser.add_argument(
         "--uniform-ns",
@@ -32,6 +49,14 @@ def add_commands(commands: Commands) -> None:
         metavar="N",
         help="dwell to compare with (1000, or a cascade's full count)",
     )
+
+    group = parser.add_argument_group("weighing time against quality")
+    group.add_argument(
+        "--optimize", action="store_true", help="find the fastest way to image this wafer"
+    )
+    for option, kind, meaning in _WISHES:
+        group.add_argument(f"--{option}", type=kind, metavar="N", help=meaning)
+    group.add_argument("--write", action="store_true", help="put the settings into config.yaml")
 
     parser = command(commands, "run", run)
     parser.add_argument(
@@ -49,7 +74,7 @@ def init(options: Options) -> None:
     """Make a project: the phantom demo, a simulation over real sections, or a wafer."""
     from smartem_lib.config import build_config
     from smartem_lib.config.read import merged
-    from smartem_lib.pipeline.new_project import DEMO, create_project, specimen_values
+    from smartem_lib.pipeline.new_project import DEMO, RECOMMENDED, create_project, specimen_values
 
     if options.labels and not options.specimen:
         raise SmartEMError("--labels belong to a specimen. Give --specimen too.")
@@ -70,9 +95,11 @@ def init(options: Options) -> None:
     values = {} if options.sroi else DEMO
     if options.specimen:
         values = specimen_values(options.specimen, options.labels, grid if options.grid else None)
-    create_project(options.folder, build_config(merged(values, chosen), "smartem init"))
+    settings = merged(merged(RECOMMENDED, values), chosen)
+    create_project(options.folder, build_config(settings, "smartem init"))
     print(f"Made {options.folder / 'config.yaml'}. It uses the simulator.")
-    print(f"Next: smartem plan {options.folder}, then smartem run {options.folder}")
+    print("Its rescans save beam time, but may cost wall time. --optimize weighs that.")
+    print(f"Next: smartem plan {options.folder} [--optimize], then smartem run {options.folder}")
 
 
 def plan(options: Options) -> None:
@@ -89,14 +116,48 @@ def plan(options: Options) -> None:
         )
     check_plugins(project)
     warn_of_slips(project, sections)
+    if options.draw and options.draw.suffix.lower() not in (".png", ".svg", ".pdf"):
+        raise SmartEMError(f"{options.draw}: give a name that ends in .png, .svg or .pdf.")
+    names = (option.replace("-", "_") for option, _, _ in _WISHES)
+    wishes = given(**{name: getattr(options, name) for name in names})
+    if options.optimize:
+        return _optimize(options, project, sections, wishes)
+    if wishes or options.write:
+        raise SmartEMError(f"--{next(iter(wishes), 'write').replace('_', '-')} needs --optimize.")
     if options.draw:
         from smartem_lib.wafer.draw import draw_wafer
 
-        if options.draw.suffix.lower() not in (".png", ".svg", ".pdf"):
-            raise SmartEMError(f"{options.draw}: give a name that ends in .png, .svg or .pdf.")
         draw_wafer(sections).savefig(options.draw, dpi=130)
     figures = estimate_project(project, sections, options.uniform_ns)
     print(json.dumps(figures, indent=1) if options.json else describe(figures))
+
+
+def _optimize(
+    options: Options, project: "Project", mosaics: list["Mosaic"], wishes: dict[str, Any]
+) -> None:
+    from smartem_lib.export.optimization import describe_optimum, draw_frontier, figures_of
+    from smartem_lib.pipeline.optimizing import Wish, optimize
+    from smartem_lib.pipeline.settings_file import holds_scans, write_settings
+
+    if options.uniform_ns or ("days" in wishes and wishes.keys() & {"quality_ns", "tolerance"}):
+        raise SmartEMError("With --optimize, give either --days, or --quality-ns and --tolerance.")
+    if options.write and holds_scans(project.root):
+        raise SmartEMError(
+            f"{project.raw}: holds scans, so its settings cannot change. Use a new project."
+        )
+    chosen, uniform, conventional, tried, notices = optimize(project, mosaics, Wish(**wishes))
+    if options.draw:
+        draw_frontier(tried, chosen, conventional).savefig(options.draw, dpi=130)
+    if options.write:
+        notices.append(
+            f"These settings are now in {write_settings(project.root, chosen.settings)}."
+        )
+    if options.json:
+        print(
+            json.dumps(figures_of(chosen, uniform, conventional) | {"notices": notices}, indent=1)
+        )
+    else:
+        print(describe_optimum(chosen, uniform, conventional), "", *notices, sep="\n")
 
 
 def run(options: Options) -> None:

@@ -1,11 +1,13 @@
 """Settings for the wafer, the microscope and its simulator."""
 
 import re
-from typing import Any, Literal, Self
+from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
 
 from smartem_lib.config.group import Group, Seconds, Share
+
+Nanoseconds = Annotated[float, Field(ge=0, le=1e6)]
 
 MAX_GRID_SIDE = 1000
 MAX_SECTIONS = 100_000
@@ -57,13 +59,47 @@ class Overheads(Group):
     """Time that the microscope takes beyond beam time. `smartem doctor` measures it."""
 
     frame_s: Seconds = 0.63
-    """For each frame or rectangle. The default is the reference's figure at 2048 x 1768."""
+    """For each frame or rectangle, whatever its size."""
+    frame_ns_per_px: Nanoseconds = 0
+    """And for each of its pixels. With 0.43 s, the reference's figure is 56."""
     rescan_s: Seconds = 1.69
-    """For each rescan call. The default is the reference's figure at 2048 x 1768."""
+    """For each rescan call."""
+    rescan_ns_per_px: Nanoseconds = 0
+    """And for each pixel of the whole frame. With 0.69 s, the reference's figure is 276."""
+    first_decision_ms_per_um2: float = Field(0, ge=0, le=1e6)
+    """The wait for a tile's first decision, for each square micrometre of it."""
+    later_decision_ms_per_um2: float = Field(0, ge=0, le=1e6)
+    """The same for each later round."""
     move_s: Seconds = 0
     """For moving to the next tile and tuning there."""
     section_s: Seconds = 0
     """For moving to a new section and tuning there."""
+
+    @classmethod
+    def of_reference(cls) -> Self:
+        """The reference's AutoScript microscope, and our decisions on one core."""
+        return cls(
+            frame_s=0.43,
+            frame_ns_per_px=56,
+            rescan_s=0.69,
+            rescan_ns_per_px=276,
+            first_decision_ms_per_um2=6,
+            later_decision_ms_per_um2=8,
+        )
+
+    def frame_seconds(self, pixels: float) -> float:
+        return self.frame_s + pixels * self.frame_ns_per_px * 1e-9
+
+    def rescan_seconds(self, frame_px: int, pixel_nm: float, turn: int) -> float:
+        """With the wait for its decision. `turn` counts a tile's rescans from 0."""
+        wait_ms = self.later_decision_ms_per_um2 if turn else self.first_decision_ms_per_um2
+        call_s = self.rescan_s + frame_px * self.rescan_ns_per_px * 1e-9
+        return call_s + wait_ms * 1e-3 * frame_px * (pixel_nm * 1e-3) ** 2
+
+    def tile_seconds(self, frame_px: int, pixel_nm: float, rescans: int) -> float:
+        """All that a tile takes beyond its beam time."""
+        rescans_s = sum(self.rescan_seconds(frame_px, pixel_nm, turn) for turn in range(rescans))
+        return self.move_s + self.frame_seconds(frame_px) + rescans_s
 
 
 Autofunction = Literal["contrast", "focus", "lens_alignment", "stigmator"]
@@ -73,16 +109,16 @@ class Instrument(Group):
     """The instrument."""
 
     driver: str = "simulator"
-    """`simulator`, `autoscript`, or the name of a plug-in. `none` is for imported tiles, and for a
-    machine that only analyses."""
+    """`simulator`, `autoscript`, `obi`, or the name of a plug-in. `none` is for imported tiles,
+    and for a machine that only analyses."""
     options: dict[str, Any] = Field({})
     """A plug-in driver's own settings."""
     allow_hardware: bool = False
     """Must be true before a driver connects to a real instrument."""
     host: str | None = None
-    """Address of the AutoScript server."""
+    """Address of the instrument's server."""
     port: int = Field(7520, ge=1, le=65_535)
-    """Port of the AutoScript server."""
+    """Port of that server. The default is AutoScript's."""
     application_file: str | None = None
     """AutoScript's patterning application file. Empty: `None`, or `Si` if that is refused."""
     section_autofunctions: tuple[Autofunction, ...] = (

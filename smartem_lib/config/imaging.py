@@ -1,15 +1,44 @@
 """Settings for how a tile is scanned."""
 
+import math
 from itertools import pairwise
 from typing import Annotated, Any, Literal, Self
 
 from pydantic import Field, field_validator, model_validator
 
-from smartem_lib.config.group import MIN_DWELL_NS, Dwell, Group, Share
+from smartem_lib.config.group import MIN_DWELL_NS, Dwell, Group, Seconds, Share
+from smartem_lib.core.arguments import check_pixel_nm
+from smartem_lib.core.errors import SmartEMError
+
+_BEST_ROUNDS = 3
+_FIRST_SCAN_SHARE = 1 / 3
+_FIRST_RATE = 0.35
+_MAX_EFFECTIVE_NS = 10_000
 
 
 def classifier_name(count: int) -> str:
     return f"count_{count}.safetensors"
+
+
+def best_schedule(effective_ns: float, rounds: int | None = None) -> dict[str, Any]:
+    """The division of a beam time that did best on the tuning sections, in steps of 25 ns."""
+    if not MIN_DWELL_NS <= effective_ns <= _MAX_EFFECTIVE_NS:
+        raise SmartEMError(
+            f"effective_dwell_ns: is {effective_ns}. Give nanoseconds, from {MIN_DWELL_NS} to "
+            f"{_MAX_EFFECTIVE_NS:,}."
+        )
+    if effective_ns < 2 * MIN_DWELL_NS:
+        return {"scan_dwell_ns": effective_ns, "rescan_rate": 0}
+    rounds = rounds or _BEST_ROUNDS
+    scan_ns = MIN_DWELL_NS * max(round(effective_ns * _FIRST_SCAN_SHARE / MIN_DWELL_NS), 1)
+    each_round_ns = (effective_ns - scan_ns) / rounds
+    first_ns = MIN_DWELL_NS * max(round(each_round_ns / _FIRST_RATE / MIN_DWELL_NS), 1)
+    return {
+        "scan_dwell_ns": scan_ns,
+        "rounds": rounds,
+        "rescan_dwell_ns": first_ns * rounds,
+        "rescan_rate": math.floor(each_round_ns * 1e6 / first_ns) / 1e6,
+    }
 
 
 class Cascade(Group):
@@ -25,6 +54,8 @@ class Cascade(Group):
     """Scan at full count, at once, wherever the slice before showed the structure."""
     cell_nm: float = Field(40, gt=0, le=10_000)
     """Rectangles lie on a grid of this spacing. A wider one gives fewer and larger rectangles."""
+    grab_s: Seconds = 0
+    """What one more rectangle costs on the clock. Rectangles are merged where that is quicker."""
     expected_time: float = Field(0.25, gt=0)
     """For the plan only: beam time as a share of a full scan's. It depends on the tissue."""
     expected_rectangles: int = Field(100, ge=0)
@@ -43,6 +74,7 @@ class Cascade(Group):
         return self.counts if self.carry_targets else self.counts[:-1]
 
 
+SCHEDULE_KEYS = ("scan_dwell_ns", "rescan_dwell_ns", "rescan_rate", "rounds", "round_growth")
 _MODEL_KEYS = [
     f"{name}_model" for name in ("decision", "review", "error", "gain", "include", "exclude")
 ]
@@ -124,18 +156,26 @@ class Imaging(Group):
         >>> round(Imaging.recommended(effective_dwell_ns=155, pixel_nm=6).effective_dwell_ns)
         155
         """
-        scan_ns, rate = 25 * max(round(effective_dwell_ns / 75), 1), 0.26
-        return cls(
-            pixel_nm=pixel_nm,
-            scan_dwell_ns=scan_ns,
-            rounds=4,
-            rescan_rate=rate,
-            rescan_dwell_ns=(effective_dwell_ns - scan_ns) / rate,
-        )
+        check_pixel_nm(pixel_nm)
+        return cls(pixel_nm=pixel_nm, **best_schedule(effective_dwell_ns))
 
     @property
     def tile_shape(self) -> tuple[int, int]:
         return self.tile_height_px, self.tile_width_px
+
+    def uniform(self, dwell_ns: float, **changes: float) -> "Imaging":
+        """One scan of the same frame."""
+        frame = self.model_dump(include={"tile_width_px", "tile_height_px", "pixel_nm"})
+        return Imaging(**frame | changes, scan_dwell_ns=dwell_ns, rescan_rate=0)
+
+    @property
+    def schedule(self) -> dict[str, Any]:
+        """The keys that say how the beam time is divided."""
+        return self.model_dump(include=set(SCHEDULE_KEYS))
+
+    @property
+    def is_uniform(self) -> bool:
+        return self.policy != "cascade" and not self.rescan_rate
 
     @property
     def round_dwells_ns(self) -> list[float]:

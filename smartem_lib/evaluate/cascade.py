@@ -11,14 +11,13 @@ import pandas as pd
 
 from smartem_lib.acquire.cascade import CascadePolicy, Classifier
 from smartem_lib.acquire.policy import Scanned
-from smartem_lib.acquire.tile import Carry, first_scan, rescan_tile
+from smartem_lib.acquire.tile import Carry, TileBefore, begin_tile, first_scan, rescan_tile
 from smartem_lib.config.acquisition import Overheads
 from smartem_lib.config.imaging import Imaging
 from smartem_lib.core.progress import progress
 from smartem_lib.nets.borders import Polarity
 from smartem_lib.simulate.noise import Noise
 from smartem_lib.simulate.simulator import FieldScanner
-from smartem_lib.store.scans import TileScans
 
 THRESHOLDS = (0.02, 0.05, 0.1, 0.2, 0.4, 0.7)
 _MOST_STAGES = 3
@@ -35,7 +34,7 @@ def simulate(
     slices: Slices, classifiers: Mapping[int, Classifier], imaging: Imaging, noise: Noise
 ) -> dict[str, float]:
     """The share of the structure's pixels at full count, and the time against a full scan."""
-    policy, before = CascadePolicy(classifiers, imaging), dict[str, Any]()
+    policy, before = CascadePolicy(classifiers, imaging), None
     full_ns = imaging.cascade.counts[-1] * imaging.scan_dwell_ns
     found, beam_ns, rectangles = 0, 0.0, 0.0
     for number, (clean, mask) in enumerate(slices):
@@ -46,13 +45,12 @@ def simulate(
         sized = imaging.model_copy(
             update={"tile_height_px": len(clean), "tile_width_px": clean.shape[1]}
         )
-        scans = TileScans(
-            first_scan(scanner, sized), imaging.first_dwell_ns, imaging.fusion == "substitute"
-        )
+        scans = begin_tile(first_scan(scanner, sized), imaging)
         carry = Carry(Polarity.given("dark"))
-        rescan_tile(scanner, policy, scans, imaging, carry, slice_before=before)
-        before, ledger = carry.memory, scanner.ledger
-        found += int(np.sum(scans.fuse().dwell_ns[mask] > 0.999 * full_ns))
+        rescan_tile(scanner, policy, scans, imaging, carry, before=before)
+        fusion, ledger = scans.fuse(), scanner.ledger
+        before = TileBefore(fusion.image, fusion.dwell_ns, carry.memory)
+        found += int(np.sum(fusion.dwell_ns[mask] > 0.999 * full_ns))
         beam_ns += ledger.beam_seconds * 1e9 / clean.size
         rectangles += round(ledger.wall_seconds - ledger.beam_seconds) - 1
     return {
@@ -92,7 +90,10 @@ def search(
             tried = {"counts": counts, "threshold": threshold}
             settings = with_cascade(imaging, **tried, carry_targets=False)
             rows.append(tried | simulate(slices, remembering, settings, noise))
-    return pd.DataFrame(rows)
+    table, grab_s = pd.DataFrame(rows), imaging.cascade.grab_s
+    full_s = np.mean([clean.size for clean, _ in slices]) * imaging.full_dwell_ns * 1e-9
+    wall_s = table.relative_time * full_s + (table.rectangles + 1) * grab_s
+    return table.assign(relative_wall_time=wall_s / (full_s + grab_s))
 
 
 def quickest(tried: pd.DataFrame, min_rate: float) -> pd.Series:
@@ -102,4 +103,4 @@ def quickest(tried: pd.DataFrame, min_rate: float) -> pd.Series:
     """
     wanted = min((1 + min_rate) / 2, tried.true_positive_rate.max())
     enough = tried[tried.true_positive_rate >= wanted]
-    return enough.loc[enough.relative_time.idxmin()]
+    return enough.loc[enough.relative_wall_time.idxmin()]

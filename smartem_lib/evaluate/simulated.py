@@ -1,6 +1,5 @@
 """Smart against uniform scans, simulated from long-dwell images."""
 
-import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -13,22 +12,6 @@ from smartem_lib.evaluate.trials import Trial, uniform_trial
 from smartem_lib.wafer.estimate import tile_wall_seconds
 
 UNIFORM_DWELLS_NS = (25, 50, 75, 155, 300, 500, 700, 1000)
-BEST_ROUNDS = 4
-
-
-def best_schedule(imaging: Imaging, effective_ns: float, rounds: int = BEST_ROUNDS) -> Imaging:
-    """The split of a beam-time budget that did best on the validation sections.
-
-    The benchmark's noise model has no edge artefact, so none is excised.
-    """
-    scan_ns, rate = 25 * max(round(effective_ns / 75), 1), 0.26
-    return imaging.changed(
-        scan_dwell_ns=scan_ns,
-        rounds=rounds,
-        rescan_rate=rate,
-        rescan_dwell_ns=(effective_ns - scan_ns) / rate,
-        edge_artefact_below_ns=0,
-    )
 
 
 def uniform_trials(imaging: Imaging, *also_ns: float) -> list[Trial]:
@@ -39,14 +22,12 @@ def summarise(
     outcomes: pd.DataFrame, trials: Sequence[Trial], overheads: Overheads
 ) -> dict[str, Any]:
     """The first trial's figures at the top, then every other trial's and the uniform curve."""
-    tile_px = math.prod(trials[0].imaging.tile_shape)
     compared = {trial.name: compare(outcomes, trial.name) for trial in trials}
-    for figures in compared.values():
-        smart_s = tile_wall_seconds(
-            tile_px, figures["effective_dwell_ns"], figures["rescans_per_tile"], overheads
-        )
-        figures["wall_speedup"] = (
-            tile_wall_seconds(tile_px, figures["equal_vi_dwell_ns"], 0, overheads) / smart_s
+    for trial in trials:
+        figures = compared[trial.name]
+        equal = trial.imaging.uniform(figures["equal_vi_dwell_ns"])
+        figures["wall_speedup"] = tile_wall_seconds(equal, overheads) / tile_wall_seconds(
+            trial.imaging, overheads
         )
     uniform = outcomes[outcomes.trial.str.startswith("uniform")].drop(columns=["scene", "rescans"])
     curve = (
@@ -55,16 +36,7 @@ def summarise(
         .round(5)
         .rename(columns={"effective_dwell_ns": "dwell_ns"})
     )
-    schedule = trials[0].imaging.model_dump(
-        include={
-            "policy",
-            "scan_dwell_ns",
-            "rounds",
-            "rescan_rate",
-            "rescan_dwell_ns",
-            "round_growth",
-        }
-    )
+    schedule = {"policy": trials[0].imaging.policy, **trials[0].imaging.schedule}
     return {
         "images": int(outcomes.scene.nunique()),
         "schedule": schedule,
@@ -78,6 +50,7 @@ def describe(figures: dict[str, Any]) -> str:
     schedule, (low, high) = figures["schedule"], figures["equal_vi_speedup_interval"]
     lines = [
         f"Simulated scans of {figures['images']} images, with {figures['simulated_noise']} noise.",
+        "Rescans land off their aim, and fast ones lose their edge, as on real hardware.",
         f"{schedule['scan_dwell_ns']:g} ns, then {schedule['rounds']} round(s) of rescans: "
         f"{figures['effective_dwell_ns']:.0f} ns in all.",
         f"VI against a 1,200 ns scan: {figures['vi']:.3f} nats; uniform at the same beam time: "

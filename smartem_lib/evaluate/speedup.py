@@ -9,6 +9,7 @@ from scipy.optimize import isotonic_regression
 from scipy.stats import wilcoxon
 
 _BOOTSTRAP_DRAWS = 2000
+_RUN_SECTIONS = 4
 _SIGNIFICANCE = 0.05
 _TINY_VI = 1e-9
 
@@ -20,6 +21,13 @@ def p_lower(first: np.ndarray, second: np.ndarray) -> float:
         if np.any(first != second)
         else 1.0
     )
+
+
+def resampled_runs(count: int) -> np.ndarray:
+    """Bootstrap draws of scenes. Sections of a stack are not independent, so runs are drawn."""
+    run = min(_RUN_SECTIONS, max(count // 4, 1))
+    starts = np.random.default_rng(0).integers(count, size=(_BOOTSTRAP_DRAWS, -(-count // run), 1))
+    return ((starts + np.arange(run)) % count).reshape(_BOOTSTRAP_DRAWS, -1)[:, :count]
 
 
 @dataclass(frozen=True)
@@ -50,6 +58,18 @@ class UniformCurve:
             np.exp(np.interp(np.log(dwell_ns), np.log(self.dwells_ns), self._fitted(slice(None))))
         )
 
+    def each_at(self, dwell_ns: float) -> np.ndarray:
+        """Each scene's VI. The curve is convex, so their mean is interpolated in logarithms."""
+        straight = np.array(
+            [np.interp(np.log(dwell_ns), np.log(self.dwells_ns), vi) for vi in self.vi.T]
+        )
+        means = np.log(np.maximum(self.vi.mean(axis=1), _TINY_VI))
+        mean = np.exp(np.interp(np.log(dwell_ns), np.log(self.dwells_ns), means))
+        return np.asarray(straight * mean / max(straight.mean(), _TINY_VI))
+
+    def of_scenes(self, scenes: slice) -> "UniformCurve":
+        return UniformCurve(self.dwells_ns, self.vi[:, scenes])
+
     def shortest_adequate_ns(self) -> float:
         """The paper's rule: the first dwell on which no longer one improves significantly."""
         return next(
@@ -74,7 +94,7 @@ def compare(outcomes: pd.DataFrame, trial: str) -> dict[str, Any]:
     """A trial against the uniform curve, and against the uniform scan of nearest beam time."""
     curve, rows = UniformCurve.of(outcomes), outcomes[outcomes.trial == trial].sort_values("scene")
     vi, spent_ns = rows.vi.to_numpy(), rows.effective_dwell_ns.to_numpy()
-    draws = np.random.default_rng(0).integers(len(vi), size=(_BOOTSTRAP_DRAWS, len(vi)))
+    draws = resampled_runs(len(vi))
     speedups = [curve.dwell_for(vi[draw].mean(), draw) / spent_ns[draw].mean() for draw in draws]
     nearest = int(np.abs(curve.dwells_ns - spent_ns.mean()).argmin())
     equal_ns, not_better_ns = curve.dwell_for(vi.mean()), curve.longest_not_better_ns(vi)

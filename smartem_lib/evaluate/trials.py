@@ -13,7 +13,7 @@ import pandas as pd
 from smartem_lib.acquire.policies import build_policy
 from smartem_lib.acquire.policy import Policy, Scanned
 from smartem_lib.acquire.ranking import RankingPolicy
-from smartem_lib.acquire.tile import Carry, begin_tile, first_scan, rescan_tile
+from smartem_lib.acquire.tile import Carry, TileBefore, begin_tile, first_scan, rescan_tile
 from smartem_lib.config.analysis import Watershed
 from smartem_lib.config.imaging import Imaging
 from smartem_lib.core.workers import Workers
@@ -24,7 +24,7 @@ from smartem_lib.nets.borders import Polarity
 from smartem_lib.nets.model import load_model
 from smartem_lib.segment.segmenter import Segmenter
 
-_SCENES_PER_TASK = 4
+_SCENES_PER_TASK = 8
 
 
 class MeteredScanner(Scanner, Protocol):
@@ -54,10 +54,12 @@ class Trial:
     name: str
     imaging: Imaging
     control: Literal["random", "oracle"] | None = None
+    is_guided: bool = True
+    """Each scene is given the one before it, as the section before."""
 
 
 def uniform_trial(imaging: Imaging, dwell_ns: float) -> Trial:
-    return Trial(f"uniform {dwell_ns:g} ns", imaging.changed(scan_dwell_ns=dwell_ns, rescan_rate=0))
+    return Trial(f"uniform {dwell_ns:g} ns", imaging.uniform(dwell_ns))
 
 
 @dataclass(frozen=True)
@@ -74,10 +76,8 @@ def run_trials(
     judge: Judge, scenes: Sequence[Scene], trials: Sequence[Trial], workers: Workers
 ) -> pd.DataFrame:
     """One row for each scene and trial. `vi` is in nats, against the reference's segmentation."""
-    groups = [
-        scenes[start : start + _SCENES_PER_TASK]
-        for start in range(0, len(scenes), _SCENES_PER_TASK)
-    ]
+    size = min(_SCENES_PER_TASK, max(-(-len(scenes) // 2), 4))
+    groups = [scenes[start : start + size] for start in range(0, len(scenes), size)]
     return pd.concat(
         workers.map(partial(_run_group, judge, trials), groups, "trials"), ignore_index=True
     )
@@ -99,13 +99,14 @@ def _run_group(judge: Judge, trials: Sequence[Trial], scenes: Sequence[Scene]) -
     ]
     rows = []
     for trial in trials:
-        imaging, carry = trial.imaging, Carry(Polarity.given("dark"))
+        imaging, carry, before = trial.imaging, Carry(Polarity.given("dark")), None
         for number, field in enumerate(fields):
             scanner = field.scanner(trial.name)
             scans = begin_tile(first_scan(scanner, imaging), imaging)
             policy = _policy(judge.folder, trial, segmenter, references[number])
-            rescan_tile(scanner, policy, scans, imaging, carry, len(fields) - number)
+            rescan_tile(scanner, policy, scans, imaging, carry, len(fields) - number, before)
             fusion = scans.fuse()
+            before = TileBefore(fusion.image, fusion.dwell_ns, {}) if trial.is_guided else None
             segments = segmenter(fusion.image, fusion.dwell_ns)
             scores = {
                 k: vi_of(count_overlaps(t, segments)).total for k, t in truths[number].items()

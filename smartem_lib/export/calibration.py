@@ -34,6 +34,7 @@ def calibrate(
     pixel_nm: float,
     question: Question,
     judge: Judge,
+    rescan_offset_px: tuple[float, float],
     is_simulated: bool,
     workers: Workers,
 ) -> None:
@@ -43,16 +44,20 @@ def calibrate(
             "config.yaml: calibration.quality_ns is beyond the longest dwell that was "
             f"compared. Lower it to {dwells_ns[-1]:g} ns."
         )
-    # The frames are registered already.
     if question.imaging.policy == "cascade":
         raise SmartEMError(
             "config.yaml: the target `calibrate` chooses rescans for segmentation. For a cascade, "
             "use `smartem train-cascade`."
         )
-    imaging = question.imaging.changed(pixel_nm=pixel_nm, max_offset_px=0)
+    imaging = question.imaging.changed(pixel_nm=pixel_nm)
     trials = candidate_trials(question, imaging, dwells_ns)
     uniform = [uniform_trial(imaging, dwell_ns) for dwell_ns in sorted(set(dwells_ns))]
-    outcomes = run_trials(judge, list(map(RecordedScene, fields)), uniform + trials, workers)
+    outcomes = run_trials(
+        judge,
+        [RecordedScene(field, rescan_offset_px) for field in fields],
+        uniform + trials,
+        workers,
+    )
     calibration = Calibrator.of(question, outcomes, trials)
     answers = list(calibration.answers())
     publish_table(folder / "trials", outcomes)
@@ -67,7 +72,10 @@ def calibrate(
     fit = _fit(fields, imaging, judge)
     note("%s", fit.advice)
     figures["models"] = fit._asdict() | {"suits": fit.suits, "advice": fit.advice}
-    write_record(folder / "calibration.json", figures | {"fields": len(fields), "answers": answers})
+    write_record(
+        folder / "calibration.json",
+        figures | {"pixel_nm": pixel_nm, "fields": len(fields), "answers": answers},
+    )
     _write_report(folder / "report.html", calibration, answers, len(fields), is_simulated, fit)
 
 
@@ -99,9 +107,7 @@ def _write_report(
     is_simulated: bool,
     fit: Fit,
 ) -> None:
-    warnings = [
-        "The best of many schedules was chosen on these same fields, so its VI is optimistic."
-    ]
+    warnings = []
     if not fit.suits:
         warnings.append(fit.advice)
     if is_simulated:
@@ -111,13 +117,18 @@ def _write_report(
             f"With only {fields} fields, the Wilcoxon test calls too short a dwell adequate."
         )
     table = pd.DataFrame(answers).reindex(
-        columns=["scenario", "clock", "verdict", "vi", "ns_per_px"]
+        columns=["scenario", "clock", "verdict", "vi", "ns_per_px", "vi_gain", "more_fields"]
     )
+    table["95% interval"] = [
+        " to ".join(f"{end:.3f}" for end in answer.get("vi_gain_interval") or ())
+        for answer in answers
+    ]
     adequate = f"No longer dwell clearly beats {calibration.curve.shortest_adequate_ns():g} ns."
     chapters = [
         Chapter(
             "Settings",
-            f"The budget is {calibration.question.budget_ns:.2f} ns a pixel.",
+            f"The budget is {calibration.question.budget_ns:.2f} ns a pixel. "
+            "Half of the fields chose each schedule. Its gain in VI is that on the other half.",
             tables={"Answers": table},
         ),
         Chapter("Uniform scans", adequate, [_uniform_plots(calibration)]),

@@ -1,6 +1,6 @@
 """How a microscope driver is plugged in."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -8,6 +8,22 @@ from typing import Any
 from smartem_lib.config.acquisition import Faults, Instrument, Simulation
 from smartem_lib.config.plugins import Plugin
 from smartem_lib.microscope.protocol import Microscope
+
+
+@dataclass(frozen=True)
+class Freedom:
+    """What `smartem plan --optimize` may choose from. The defaults are AutoScript's."""
+
+    frames_px: Sequence[tuple[int, int]] = (
+        (1024, 884),
+        (1536, 1024),
+        (2048, 1768),
+        (3072, 2048),
+        (4096, 3536),
+        (6144, 4096),
+    )
+    """Width and height."""
+    dwells_ns: Sequence[float] = range(25, 4001, 25)
 
 
 @dataclass(frozen=True)
@@ -41,3 +57,4 @@ class DriverPlugin(Plugin):
     build: Callable[[DriverSetup], Microscope]
     is_hardware: bool = True
     """A real instrument needs `microscope.allow_hardware` and an S-ROI list, and is locked."""
+    freedom: Freedom = Freedom()

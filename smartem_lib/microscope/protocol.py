@@ -104,3 +104,9 @@ class Check(NamedTuple):
 class SelfChecking(Protocol):
     def self_checks(self) -> Iterator[Check]:
         """What only this driver can test. `smartem doctor` asks after it has scanned a field."""
+
+
+@runtime_checkable
+class Blanker(Protocol):
+    def set_blanked(self, blanked: bool) -> None:
+        """Blank or unblank at the column, for a scan engine that steers the beam itself."""

@@ -4,12 +4,13 @@ from collections.abc import Sequence
 from concurrent.futures import Future, ThreadPoolExecutor
 from dataclasses import asdict
 from functools import partial
+from pathlib import Path
 from typing import Any
 
 from pydantic import TypeAdapter
 
 from smartem_lib.acquire.policies import build_policy
-from smartem_lib.acquire.tile import Carry, rescanned_share
+from smartem_lib.acquire.tile import Carry, TileBefore, rescanned_share
 from smartem_lib.acquire.visit import Visit, retrying
 from smartem_lib.config.acquisition import Faults
 from smartem_lib.config.regions import OVERVIEW
@@ -23,7 +24,7 @@ from smartem_lib.pipeline.preflight import check_inputs, describe_acquisition
 from smartem_lib.pipeline.project import Project
 from smartem_lib.store.raw import MosaicEntry, MosaicRecord, RawStore, TileRecord
 from smartem_lib.store.scans import TileScans
-from smartem_lib.store.tile_file import read_tile_record, write_tile
+from smartem_lib.store.tile_file import read_tile, read_tile_record, write_tile
 from smartem_lib.wafer.estimate import raw_bytes_per_px
 from smartem_lib.wafer.grid import Mosaic
 
@@ -142,7 +143,7 @@ def _acquire_mosaic(
     earlier, policy = plan[: plan.index(mosaic)], build_policy(mosaic.imaging, project.root)
     carry = Carry(_known_polarity(project, mosaic, earlier))
     before = [m.name for m in earlier if (m.index + 1, m.region) == (mosaic.index, mosaic.region)]
-    has_begun = False
+    has_begun, is_guided = False, before and not mosaic.imaging.is_uniform
     for number, tile in enumerate(progress(mosaic.tiles, label, mosaic.tile_count)):
         if tile.name in present:
             carry = _CARRY.validate_python(
@@ -159,15 +160,15 @@ def _acquire_mosaic(
         else:
             visit.attempt(partial(microscope.begin_mosaic, mosaic, tile.position))
             has_begun, notes["instrument"] = True, visit.attempt(microscope.describe)
-        paths = [path for name in before if (path := raw.tile_path(name, tile.name)).exists()]
-        memory_before = read_tile_record(paths[0]).carry["memory"] if paths else {}
-        scans = visit.image(policy, carry, mosaic.tile_count - number, memory_before)
+        tile_before = _tile_before(raw.tile_path(before[0], tile.name)) if is_guided else None
+        scans = visit.image(policy, carry, mosaic.tile_count - number, tile_before)
         ledger = microscope.ledger.take()
         record = TileRecord(
             name=tile.name,
             box=tile.box,
             beam_seconds=ledger.beam_seconds,
-            wall_seconds=ledger.wall_seconds,
+            # The simulator counts a modelled wait itself, so that its files stay repeatable.
+            wall_seconds=ledger.wall_seconds + visit.idle_seconds * is_hardware(project),
             rescanned_share=rescanned_share(scans),
             flags=ledger.flags + visit.flags,
             carry=asdict(carry),
@@ -179,6 +180,18 @@ def _acquire_mosaic(
     imaged = mosaic.tile_count - len(committed)
     log.info("%s: %d tiles imaged", label, imaged)
     return imaged
+
+
+def _tile_before(path: Path) -> TileBefore | None:
+    """Imaging goes on without one that has left raw/, or is damaged."""
+    if not path.exists():
+        return None
+    try:
+        fusion = read_tile(path).fuse()
+        return TileBefore(fusion.image, fusion.dwell_ns, read_tile_record(path).carry["memory"])
+    except SmartEMError as error:
+        log.warning("%s", error)
+        return None
 
 
 def _known_polarity(project: Project, mosaic: Mosaic, earlier: Sequence[Mosaic]) -> Polarity:

@@ -1,5 +1,6 @@
 """Examining the microscope and its driver, on tissue that can be spared."""
 
+import time
 from collections.abc import Sequence
 from dataclasses import replace
 from pathlib import Path
@@ -8,6 +9,9 @@ import numpy as np
 
 from smartem_lib.acquire.conformance import conformance_checks
 from smartem_lib.acquire.doctor import Doctor, Findings
+from smartem_lib.acquire.policies import build_policy
+from smartem_lib.acquire.policy import Scanned
+from smartem_lib.config.imaging import Imaging
 from smartem_lib.core.errors import SmartEMError
 from smartem_lib.evaluate.fit import judge_fit
 from smartem_lib.microscope.protocol import Check
@@ -22,7 +26,14 @@ from smartem_lib.wafer.grid import Mosaic, lay_out
 
 def examine_microscope(project: Project, at_mm: Sequence[float] | None) -> Findings:
     config, mosaic = project.config, _spare_mosaic(project, at_mm)
-    with microscope_lock(project), open_microscope(project) as microscope:
+    # The simulator would count its modelled wait for decisions into its rescans.
+    overheads = config.microscope.overheads.changed(
+        first_decision_ms_per_um2=0, later_decision_ms_per_um2=0
+    )
+    no_waits = replace(
+        project, config=config.changed(microscope=config.microscope.changed(overheads=overheads))
+    )
+    with microscope_lock(project), open_microscope(no_waits) as microscope:
         doctor = Doctor(microscope, mosaic, config.faults, config.stitch.search)
         found = doctor.examine()
     if doctor.short_and_long:
@@ -32,8 +43,26 @@ def examine_microscope(project: Project, at_mm: Sequence[float] | None) -> Findi
             load_model(*project.models()["borders"]), mosaic.pixel_nm, config.watershed
         )
         fit = judge_fit(segmenter, short, long)
+        found.overheads |= _decision_waits(short, mosaic.imaging, project.root)
         found.models = fit._asdict() | {"suits": fit.suits, "advice": fit.advice}
     return found
+
+
+def _decision_waits(scan: np.ndarray, imaging: Imaging, folder: Path) -> dict[str, float]:
+    """On this computer. The tile stands in for its own section before, which costs the same."""
+    policy, waits = build_policy(imaging, folder), {}
+    scanned = Scanned(scan, np.full_like(scan, imaging.scan_dwell_ns), imaging.pixel_nm)
+    scanned, area_um2 = (
+        replace(scanned, previous=scanned),
+        scan.size * (imaging.pixel_nm * 1e-3) ** 2,
+    )
+    for turn, name in enumerate(("first", "later")[: len(imaging.round_dwells_ns)]):
+        started = time.perf_counter()
+        policy.next_rescan(replace(scanned, rescans=turn))
+        waits[f"{name}_decision_ms_per_um2"] = round(
+            (time.perf_counter() - started) * 1e3 / area_um2, 1
+        )
+    return waits
 
 
 def check_driver(folder: str | Path, at_mm: Sequence[float] | None = None) -> list[Check]:

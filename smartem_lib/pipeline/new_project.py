@@ -7,6 +7,7 @@ from typing import Any
 
 from smartem_lib import snakefile
 from smartem_lib.config import Config
+from smartem_lib.config.acquisition import Overheads
 from smartem_lib.config.imaging import Imaging
 from smartem_lib.config.write import as_yaml
 from smartem_lib.core.errors import SmartEMError
@@ -14,6 +15,12 @@ from smartem_lib.core.files import write_bytes
 from smartem_lib.pipeline.preflight import check_inputs, warn_of_slips
 from smartem_lib.pipeline.project import Project
 from smartem_lib.readers.images import list_pages
+
+RECOMMENDED = {
+    "imaging": Imaging.recommended().schedule,
+    "microscope": {"overheads": Overheads.of_reference().model_dump()},
+}
+"""For a new project. The keys' own defaults stay as released, for configs that omit them."""
 
 DEMO = {
     "wafer": {"sections": 12, "overlap": 0.15},

@@ -161,5 +161,7 @@ def _changed_settings(recorded: dict[str, Any], planned: dict[str, Any]) -> Iter
         # A key that is newer than the record had its default then.
         defaults = Imaging().model_dump(mode="json") if group == "imaging" else {}
         for key, before in (defaults | values).items():
+            if isinstance(before, dict):
+                before = defaults.get(key, {}) | before
             if key in planned.get(group, {}) and planned[group][key] != before:
                 yield f"{group}.{key} was {before}, and is now {planned[group][key]}"

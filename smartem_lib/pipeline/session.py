@@ -7,6 +7,7 @@ input function asks for it, and every part of a rule that depends on the plan is
 import logging
 import os
 from collections.abc import Callable, Mapping
+from contextlib import nullcontext
 from functools import cached_property, partial
 from pathlib import Path
 from typing import Any, TypeVar
@@ -52,7 +53,8 @@ class Session:
         log_to(logging.StreamHandler())
         self.project = or_exit(partial(Project.open, Path.cwd(), overrides))
         self._workflow = workflow
-        self._ours: dict[Any, Target | type[Stage]] = {}
+        # Snakemake's rules are equal if their names are, so ours are told by identity.
+        self._ours: dict[int, tuple[Any, Target | type[Stage]]] = {}
         self._stages: dict[tuple[object, ...], Stage] = {}
         os.environ.setdefault(FINISHED_VARIABLE, "0")
         workflow.register_resource("microscope", 1)
@@ -76,19 +78,19 @@ class Session:
             self._adopt(getattr(rules, target.name).rule, target, target.description)
         for stage in STAGES:
             self._adopt(getattr(rules, stage.rule).rule, stage, stage.__doc__)
-        default, workflow, check = rules.all.rule.name, self._workflow, self._workflow.check
+        default, workflow, check = rules.all.rule, self._workflow, self._workflow.check
 
         # Snakemake drops the default target of an included file once that has been read.
         # `check` is the first thing that it calls after reading everything.
         def check_with_default() -> None:
-            if not workflow.default_target and workflow.is_rule(default):
-                workflow.default_target = default
+            if not workflow.default_target and any(rule is default for rule in workflow.rules):
+                workflow.default_target = default.name
             check()
 
         workflow.check = check_with_default
 
     def _adopt(self, rule: Any, declared: Target | type[Stage], description: str | None) -> None:
-        self._ours[rule], rule.docstring = declared, description
+        self._ours[id(rule)], rule.docstring = (rule, declared), description
 
     @cached_property
     def _permission(self) -> Permission:
@@ -107,7 +109,11 @@ class Session:
             workflow.default_target,
             list(asked.forcerun),
             others,
-            {rule.name: self._ours[rule] for rule in workflow.rules if rule in self._ours},
+            {
+                rule.name: self._ours[id(rule)][1]
+                for rule in workflow.rules
+                if id(rule) in self._ours
+            },
         )
 
     @cached_property
@@ -123,6 +129,9 @@ class Session:
             # Snakemake's own lock outlives a killed run, so profiles/default trades it for this.
             self._lock = wait_for(project.root / ".snakemake" / "smartem.lock", "this project")
             self._limit_memory()
+        elif workflow.execution_settings and not workflow.execution_settings.lock:
+            # A dry run looks for that lock all the same, and fails on braces in the folder's name.
+            workflow.persistence.lock = nullcontext
         plan = Plan(project, "mosaics" in granted)
         os.environ[FINISHED_VARIABLE] = f"{sum(1 << number for number in plan.finished):x}"
         if granted:

@@ -88,3 +88,16 @@ def connect(nodes: int, pairs: np.ndarray) -> np.ndarray:
     """Each node's connected component, numbered from 0."""
     graph = sparse.coo_array((np.ones(len(pairs)), tuple(pairs.T)), (nodes, nodes))
     return np.asarray(connected_components(graph, directed=False)[1])
+
+
+def commonest(pieces: np.ndarray, values: np.ndarray) -> np.ndarray:
+    """For each label in `pieces`, the commonest of its `values` that are not 0, or else 0."""
+    known = values != 0
+    found, compact = np.unique(values[known], return_inverse=True)
+    keys, counts = np.unique(pieces[known].astype(np.int64) << 32 | compact, return_counts=True)
+    rising, table = (
+        keys[np.argsort(counts, kind="stable")],
+        np.zeros(int(pieces.max()) + 1, values.dtype),
+    )
+    table[rising >> 32] = found[rising & 0xFFFFFFFF]
+    return table

@@ -20,6 +20,12 @@ _UNSETTLED_SIGNAL = 0.6
 _WINDOW_MARGIN_PX = 3
 
 
+def unsettled(signal: np.ndarray, mask: np.ndarray) -> np.ndarray:
+    """The edge artefact of a fast rescan: the mask's outermost pixels are too dark."""
+    settled = cv2.erode(mask.view(np.uint8), np.ones((3, 3), np.uint8)).view(bool)
+    return np.where(settled, signal, signal * _UNSETTLED_SIGNAL)
+
+
 class FieldScanner:
     """Scans of one noise-free field. Benchmarks use it alone, without a stage."""
 
@@ -32,21 +38,23 @@ class FieldScanner:
         ledger: Ledger | None = None,
         seen_by_rescans: np.ndarray | None = None,
         settling_ns: float = SETTLING_NS,
+        pixel_nm: float = 4,
     ) -> None:
         self.ledger, self._settling_ns = ledger or Ledger(), settling_ns
         self._clean, self._rng, self._noise, self._overheads = clean, rng, noise, overheads
+        self._pixel_nm, self._rescans = pixel_nm, 0
         self._seen_by_rescans = clean if seen_by_rescans is None else seen_by_rescans
 
     def scan(self, dwell_ns: float) -> np.ndarray:
-        self._charge(self._clean.size * dwell_ns, self._overheads.frame_s)
+        self._charge(self._clean.size * dwell_ns, self._overheads.frame_seconds(self._clean.size))
         return record(add_noise(self._clean, dwell_ns, self._rng, *self._noise))
 
     def rescan(self, mask: np.ndarray, dwell_ns: float) -> np.ndarray:
-        self._charge(np.count_nonzero(mask) * dwell_ns, self._overheads.rescan_s)
-        signal = self._seen_by_rescans[mask]
-        if dwell_ns < self._settling_ns:
-            settled = cv2.erode(mask.view(np.uint8), np.ones((3, 3), np.uint8)).view(bool)
-            signal = np.where(settled[mask], signal, signal * _UNSETTLED_SIGNAL)
+        overhead_s = self._overheads.rescan_seconds(mask.size, self._pixel_nm, self._rescans)
+        self._charge(np.count_nonzero(mask) * dwell_ns, overhead_s)
+        self._rescans += 1
+        signal = self._seen_by_rescans
+        signal = (unsettled(signal, mask) if dwell_ns < self._settling_ns else signal)[mask]
         frame = np.zeros(mask.shape, np.uint16)
         frame[mask] = record(add_noise(signal[None], dwell_ns, self._rng, *self._noise))[0]
         return frame
@@ -54,7 +62,7 @@ class FieldScanner:
     def scan_boxes(self, boxes: Sequence[Box], dwell_ns: float, count: int) -> np.ndarray:
         frame = np.zeros(self._clean.shape, np.uint16)
         for box in boxes:
-            self._charge(box.area * dwell_ns * count, self._overheads.frame_s)
+            self._charge(box.area * dwell_ns * count, self._overheads.frame_seconds(box.area))
             clean = self._clean[box.slices]
             frame[box.slices] = record(add_noise(clean, dwell_ns * count, self._rng, *self._noise))
         return frame
@@ -109,6 +117,7 @@ class Simulator:
             self._overheads,
             self.ledger,
             cv2.getRectSubPix(wide, mosaic.tile_shape[::-1], (right, down)),
+            pixel_nm=mosaic.pixel_nm,
         )
 
     def _drift(self, aimed_at: np.ndarray) -> tuple[float, float]:

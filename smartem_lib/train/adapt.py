@@ -90,7 +90,9 @@ def adapt(
         )
         views = math.ceil(_EXAMPLES_PER_MINUTE * minutes)
         mistakes = Mistakes(fields, Model(decision, "borders", threads), segmenter(borders), views)
-        taken["gain"] = tuned("gain", gain_recipe(mistakes.collect(mistakes.gain_examples)))
+        taken["gain"] = tuned(
+            "gain", gain_recipe(mistakes.collect(mistakes.gain_examples), starter_path("gain"))
+        )
     columns = ["network", "starter_vi", "adapted_vi", "starter_merge", "adapted_merge", "outcome"]
     scan, compared = (
         tests[0].scans[0],

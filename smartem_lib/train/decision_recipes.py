@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, replace
+from pathlib import Path
 
 import cv2
 import numpy as np
@@ -14,6 +15,7 @@ from smartem_lib.core.resample import resize, resize_labels
 from smartem_lib.evaluate.error_maps import error_density
 from smartem_lib.nets.borders import predict_borders
 from smartem_lib.nets.model import Model
+from smartem_lib.nets.model_file import read_card
 from smartem_lib.segment.segmenter import Segmenter
 from smartem_lib.train.fields import Field, View, random_square
 from smartem_lib.train.image_recipes import crop_side
@@ -21,11 +23,12 @@ from smartem_lib.train.objectives import AmountRegression, PixelClassification
 from smartem_lib.train.run import Recipe
 
 _EXAMPLE_PX = 768
-_FIRST_SCAN_NS = (40, 90)
+_FIRST_SCAN_NS = (35, 90)
 _ERROR_RADIUS_PX = 3
 _ERRNET = {"inputs": 1, "outputs": 1, "widths": (24, 32, 48), "stride": 4, "blocks": 0}
 _GAIN = {"inputs": FEATURE_COUNT, "outputs": 1, "widths": (32, 48, 48), "stride": 2, "blocks": 0}
 _STATES_PER_VIEW = 4
+_GUIDED_SHARE = 0.75
 
 
 @dataclass(frozen=True)
@@ -70,6 +73,10 @@ class Mistakes:
         first_ns = _first_dwell(view, rng)
         image = view.scan(first_ns)
         scanned = Scanned(image, np.full_like(image, first_ns), self.segmenter.pixel_nm)
+        if view.before is not None and rng.random() < _GUIDED_SHARE:
+            scanned = replace(
+                scanned, previous=replace(scanned, image=view.before, dwell_ns=np.ones_like(image))
+            )
         first_rescan_ns, rate = rng.uniform(80, 200), rng.uniform(0.15, 0.4)
         dwells_ns = [first_rescan_ns * 2**turn for turn in range(_STATES_PER_VIEW)]
         scorer = GainScorer(
@@ -119,5 +126,9 @@ def errnet_recipe(examples: Sequence[np.ndarray]) -> Recipe:
     return Recipe("errors", _ERRNET, PixelClassification, _sampler(examples, 224))
 
 
-def gain_recipe(examples: Sequence[np.ndarray]) -> Recipe:
+def gain_recipe(examples: Sequence[np.ndarray], start_from: Path | None) -> Recipe:
+    """A model from an earlier release is fine-tuned on the features that it knows."""
+    if start_from:
+        known = read_card(start_from, "expected VI").architecture["inputs"]
+        examples = [np.delete(example, np.s_[known:-1], axis=0) for example in examples]
     return Recipe("expected VI", _GAIN, AmountRegression, _sampler(examples, 96), batch=8)

@@ -11,6 +11,8 @@ import numpy as np
 from smartem_lib.train.augment import Crop
 from smartem_lib.train.microscopes import Detector, flawed
 
+_SLIP_PX = 15
+_FINISHED_DWELL_NS = 155
 _SIMULATED_DWELLS_NS = tuple(np.geomspace(25, 3200, 29).tolist())
 
 
@@ -24,6 +26,8 @@ class View:
     """The least noisy image there is."""
     targets: np.ndarray
     """(channel, y, x), from 0 to 1."""
+    before: np.ndarray | None = None
+    """A finished scan of the section before, not quite in the same place."""
 
 
 class Field(Protocol):
@@ -69,6 +73,8 @@ class SimulatedField:
     source: np.ndarray
     targets: np.ndarray
     """(channel, y, x) uint8."""
+    before: np.ndarray | None = None
+    """The aligned section before it."""
 
     def view(self, side_px: int, rng: np.random.Generator) -> View:
         warp = Crop.random(self.source.shape, side_px, rng)
@@ -76,4 +82,8 @@ class SimulatedField:
         targets = np.array([warp(plane, cv2.INTER_LINEAR) / 255 for plane in self.targets])
         detector = Detector.random(clean, rng)
         scan = partial(detector.scan, clean, rng=rng)
-        return View(scan, _SIMULATED_DWELLS_NS, detector.stored(clean), targets)
+        before = None
+        if self.before is not None:
+            moved = warp.slipped(_SLIP_PX, rng)(self.before, cv2.INTER_CUBIC)
+            before = detector.scan(moved, _FINISHED_DWELL_NS, rng)
+        return View(scan, _SIMULATED_DWELLS_NS, detector.stored(clean), targets, before)

@@ -111,7 +111,7 @@ def _recipe(order: Order, corpus: Corpus) -> Recipe:
         fields, load_model(order.decision, "borders"), segmenter, order.examples, order.seed
     )
     if order.kind == "gain":
-        return gain_recipe(mistakes.collect(mistakes.gain_examples))
+        return gain_recipe(mistakes.collect(mistakes.gain_examples), order.start_from)
     return errnet_recipe(
         mistakes.collect(mistakes.errnet_examples) + _stored_examples(order, corpus.pixel_nm)
     )

@@ -13,7 +13,7 @@ from smartem_lib.core.progress import progress
 from smartem_lib.core.resample import resize
 from smartem_lib.nets.borders import predict_borders
 from smartem_lib.nets.model import Model
-from smartem_lib.segment.graph import cluster, find_contact_pixels
+from smartem_lib.segment.graph import cluster, commonest, find_contact_pixels
 from smartem_lib.segment.neighbour import overlay
 from smartem_lib.segment.tally import tally
 from smartem_lib.segment.watershed import fragments, join_margin, segment
@@ -87,24 +87,16 @@ def self_labels(
     a, b = contacts.pairs.T
     margin = join_margin(contacts.means(border), np.minimum(sizes[a], sizes[b]), settings)
     for segments in neighbours:
-        owner = _commonest(pieces, segments)
+        owner = commonest(pieces, segments)
         margin += np.where(owner[a] == owner[b], _NEIGHBOUR_VOTE, -_NEIGHBOUR_VOTE / 2)
     if marks is not None:
-        mark = _commonest(pieces, marks)
+        mark = commonest(pieces, marks)
         margin += (
             (mark[a] > 0) * (mark[b] > 0) * np.where(mark[a] == mark[b], _MARK_VOTE, -_MARK_VOTE)
         )
     labels = cluster(len(sizes), contacts.pairs, margin, contacts.lengths())[pieces] + 1
     doubtful = (contacts.spread(np.abs(margin) < _SURE_MARGIN) > 0).view(np.uint8)
     return SelfLabels(labels, cv2.dilate(doubtful, np.ones((_DOUBT_REACH_PX,) * 2, np.uint8)) == 0)
-
-
-def _commonest(pieces: np.ndarray, values: np.ndarray) -> np.ndarray:
-    """For each piece, the commonest of its values that are not 0, or else 0."""
-    counts = tally({"piece": pieces, "value": values}).sort_values("pixels")
-    commonest = np.zeros(int(pieces.max()) + 1, values.dtype)
-    commonest[counts.piece] = counts.value
-    return commonest
 
 
 def _cut_between_marks(pieces: np.ndarray, marks: np.ndarray, border: np.ndarray) -> np.ndarray:

@@ -22,11 +22,16 @@ def raw_bytes_per_px(imaging: Imaging) -> float:
     return 2 + sum(2 * imaging.rescan_rate / imaging.round_growth**turn + 0.03 for turn in turns)
 
 
-def tile_wall_seconds(
-    tile_px: int, effective_ns: float, rescans: float, overheads: Overheads
-) -> float:
-    fixed_s = overheads.frame_s + overheads.move_s + rescans * overheads.rescan_s
-    return tile_px * effective_ns * 1e-9 + fixed_s
+def tile_wall_seconds(imaging: Imaging, overheads: Overheads) -> float:
+    """The one model of the clock, which the simulator follows too."""
+    tile_px = math.prod(imaging.tile_shape)
+    seconds = overheads.tile_seconds(tile_px, imaging.pixel_nm, len(imaging.round_dwells_ns))
+    if imaging.policy == "cascade":
+        grabbed_px = tile_px * min(2 * imaging.cascade.expected_time, 1)
+        seconds += (
+            imaging.cascade.expected_rectangles - 1
+        ) * overheads.frame_s + overheads.frame_seconds(grabbed_px)
+    return seconds + tile_px * imaging.effective_dwell_ns * 1e-9
 
 
 def _cost(
@@ -38,12 +43,9 @@ def _cost(
     for mosaic in mosaics:
         imaging = mosaic.imaging
         if uniform_ns and mosaic.region != OVERVIEW:
-            imaging = Imaging(scan_dwell_ns=uniform_ns, rescan_rate=0)
-        dwell_ns, rescans = imaging.effective_dwell_ns, len(imaging.round_dwells_ns)
-        grabs = imaging.cascade.expected_rectangles if imaging.policy == "cascade" else 0
-        tile_s = tile_wall_seconds(math.prod(mosaic.tile_shape), dwell_ns, rescans, overheads)
-        wall_s += mosaic.tile_count * (tile_s + grabs * overheads.frame_s)
-        beam_s += mosaic.pixels * dwell_ns * 1e-9
+            imaging = imaging.uniform(uniform_ns)
+        wall_s += mosaic.tile_count * tile_wall_seconds(imaging, overheads)
+        beam_s += mosaic.pixels * imaging.effective_dwell_ns * 1e-9
         raw_bytes += mosaic.pixels * raw_bytes_per_px(imaging)
     return {
         "effective_dwell_ns": round(beam_s * 1e9 / sum(s.pixels for s in mosaics), 6),
@@ -59,10 +61,7 @@ def estimate(
     overheads: Overheads,
     uniform_ns: float | None = None,
 ) -> dict[str, Any]:
-    """Upper bounds, since a policy may leave budget unspent; for a cascade, what is expected.
-
-    Decision time is not included.
-    """
+    """Upper bounds, since a policy may leave budget unspent; for a cascade, what is expected."""
     is_cascade = imaging.policy == "cascade"
     uniform_ns = uniform_ns or (imaging.full_dwell_ns if is_cascade else CONVENTIONAL_DWELL_NS)
     smart, uniform = _cost(mosaics, overheads, None), _cost(mosaics, overheads, uniform_ns)
@@ -108,7 +107,7 @@ def describe(plan: dict[str, Any]) -> str:
         f"Results take about {data_size(plan['results_bytes'])} more.",
         "A cascade's cost depends on the tissue. These figures rest on imaging.cascade.expected_*."
         if plan["policy"] == "cascade"
-        else "These are costs only. The target `calibrate` tells which uniform scan is as good.",
+        else "These are costs only. `smartem plan --optimize` weighs them against quality.",
     ]
     if gain := plan.get("multiresolution"):
         lines.append(

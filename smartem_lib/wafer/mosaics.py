@@ -74,18 +74,12 @@ def _error(problem: str) -> SmartEMError:
     return SmartEMError(f"config.yaml: multiresolution.regions: {problem}")
 
 
-def _uniform(imaging: Imaging, dwell_ns: float, **changes: float) -> Imaging:
-    frame = imaging.model_dump(include={"tile_width_px", "tile_height_px", "pixel_nm"})
-    return Imaging(**frame | changes, scan_dwell_ns=dwell_ns, rescan_rate=0)
-
-
 def _parts(
     z: int, sroi: Sroi, wafer: Wafer, fine: Imaging, settings: Multiresolution
 ) -> list[Mosaic]:
     """The overview comes last, because only fine pixels tell whether membranes are bright."""
     width, height = settings.overview_tile_px or fine.tile_shape[::-1]
-    imaging = _uniform(
-        fine,
+    imaging = fine.uniform(
         settings.overview_dwell_ns,
         pixel_nm=settings.overview_pixel_nm,
         tile_width_px=width,
@@ -130,7 +124,7 @@ def _lay_out_region(
         outline_m=None,
     )
     if region.uniform_dwell_ns:
-        imaging = _uniform(imaging, region.uniform_dwell_ns)
+        imaging = imaging.uniform(region.uniform_dwell_ns)
     laid_out = lay_out(overview.index, sroi, wafer, imaging)
     corner_nm = centre_nm + (overview.size_nm - laid_out.size_nm) / 2
     return replace(

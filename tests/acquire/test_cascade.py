@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from smartem_lib import SmartEMError
 from smartem_lib.acquire.cascade import CascadePolicy
 from smartem_lib.acquire.rectangles import cover
-from smartem_lib.acquire.tile import Carry, first_scan, rescan_tile
+from smartem_lib.acquire.tile import Carry, TileBefore, first_scan, rescan_tile
 from smartem_lib.cli.main import main
 from smartem_lib.config import build_config
 from smartem_lib.config.acquisition import Overheads
@@ -60,7 +60,15 @@ def one_slice(counts, fusion, before=None):
     scanner = FieldScanner(np.full_like(true, 128), np.random.default_rng(0), Noise(), Overheads())
     scans = TileScans(first_scan(scanner, imaging), imaging.first_dwell_ns, fusion == "substitute")
     carry = Carry(Polarity.given("dark"))
-    rescan_tile(scanner, CascadePolicy(classifiers, imaging), scans, imaging, carry, 1, before)
+    rescan_tile(
+        scanner,
+        CascadePolicy(classifiers, imaging),
+        scans,
+        imaging,
+        carry,
+        1,
+        before and TileBefore(scans.scan, scans.fuse().dwell_ns, before),
+    )
     return scans, round(scanner.ledger.beam_seconds / 25e-9), carry.memory
 
 
@@ -166,3 +174,15 @@ def test_a_bad_cascade_is_refused_before_any_scan(
     cascade = {"classifiers": str(folder), "counts": [1, 4, 20]} | changes.get("cascade", {})
     with pytest.raises(SmartEMError, match=message):
         small_project(imaging=CASCADE | changes | {"cascade": cascade})
+
+
+def test_rectangles_are_merged_where_a_grab_costs_more_than_the_cells_between():
+    wanted, allowed = np.zeros((100, 100), bool), np.ones((100, 100), bool)
+    wanted[2:6, 2:6] = wanted[2:6, 12:16] = wanted[90:95, 90:95] = True
+    assert [len(cover(wanted, allowed, grab_cells)) for grab_cells in (0, 20, 30, 9000)] == [
+        3,
+        3,
+        2,
+        1,
+    ]
+    assert cover(wanted, allowed, 30) == [Box(2, 2, 6, 16), Box(90, 90, 95, 95)]

@@ -6,15 +6,20 @@ from hypothesis import strategies as st
 from smartem_lib.acquire.offset import measure_offset
 from smartem_lib.acquire.policies import build_policy
 from smartem_lib.acquire.policy import Scanned
-from smartem_lib.acquire.ranking import RankingPolicy
+from smartem_lib.acquire.ranking import RankingPolicy, best_cells, with_priced_outline
+from smartem_lib.acquire.scanning import scan_tile
 from smartem_lib.acquire.structures import StructureScorer
 from smartem_lib.acquire.tile import Carry, rescan_tile
 from smartem_lib.config.acquisition import Overheads
 from smartem_lib.config.imaging import Imaging
+from smartem_lib.core.geometry import Box
+from smartem_lib.core.resample import resize_labels
 from smartem_lib.nets.borders import Polarity
-from smartem_lib.simulate.noise import to_grey_levels
+from smartem_lib.simulate.noise import Noise, to_grey_levels
+from smartem_lib.simulate.phantom import Phantom
 from smartem_lib.simulate.simulator import FieldScanner
 from smartem_lib.store.scans import Rescan, TileScans
+from smartem_lib.train.patterns import smooth_field
 
 
 def scanned(shape, **more):
@@ -99,3 +104,43 @@ def test_rescans_remove_the_noise_that_their_dwell_promises(small_project, tissu
     assert (len(scans.rescans), carry.offset_px) == (project.config.imaging.rounds, (2, -3))
     assert (error[rescanned].mean(), error[rescanned].std()) == pytest.approx((0, 1), abs=0.06)
     assert 145 < field.ledger.beam_seconds * 1e9 / tissue.image.size <= 155
+
+
+def test_a_priced_outline_gives_as_many_cells_and_more_usable_pixels():
+    rng = np.random.default_rng(0)
+    worth = np.exp(
+        smooth_field((128, 128), 1.5, rng) / 4 + rng.normal(0, 0.1, (128, 128)).astype(np.float32)
+    )
+    plain = best_cells(worth, 3000)
+    priced = with_priced_outline(plain, worth, 4)
+
+    def usable_worth(cells):
+        mask = resize_labels(cells, (512, 512))
+        return resize_labels(worth, mask.shape)[
+            Rescan(mask, mask, 100, has_edge_artefact=True).usable()
+        ].sum()
+
+    assert priced.sum() == 3000
+    assert usable_worth(priced) > 1.1 * usable_worth(plain)
+
+
+def test_the_section_before_guides_the_beam_but_a_wrong_one_changes_nothing():
+    def scanned(seed, z, previous=None):
+        image = Phantom(seed, 30).image(z, Box.of((384, 384), 20 * z, 0))
+        scanner = FieldScanner(image, np.random.default_rng(0), Noise(), Overheads())
+        return scan_tile(scanner, Imaging.recommended(155, 6), previous)
+
+    alone, guided, misled = (
+        scanned(1, 1, before) for before in (None, scanned(1, 0), scanned(2, 0))
+    )
+    assert np.array_equal(alone.image, misled.image)
+    assert not np.array_equal(alone.dwell_ns, guided.dwell_ns)
+    untouched = (alone.dwell_ns < 100) & (guided.dwell_ns < 100)
+    assert np.array_equal(alone.image[untouched], guided.image[untouched])
+
+
+@given(st.floats(25, 10_000))
+def test_the_recommended_schedule_keeps_its_budget_in_steps_of_25_ns(effective_ns):
+    imaging = Imaging.recommended(effective_ns)
+    assert 0.999 * effective_ns <= imaging.effective_dwell_ns <= effective_ns
+    assert not any(dwell_ns % 25 for dwell_ns in imaging.round_dwells_ns)

@@ -7,7 +7,7 @@ from smartem_lib.config import Config, build_config, read_config
 from smartem_lib.config.edit import with_values
 from smartem_lib.config.read import merged
 from smartem_lib.config.write import as_yaml, key_reference
-from smartem_lib.pipeline.new_project import DEMO
+from smartem_lib.pipeline.new_project import DEMO, RECOMMENDED
 
 
 def read(tmp_path, text, encoding="utf-8"):
@@ -66,7 +66,9 @@ def test_a_written_config_reads_back(tmp_path):
 
 
 def test_the_checkout_holds_the_demo_and_describes_every_key():
-    assert read_config(ROOT / "config" / "config.yaml") == build_config(DEMO, "demo")
+    assert read_config(ROOT / "config" / "config.yaml") == build_config(
+        merged(RECOMMENDED, DEMO), "demo"
+    )
     assert key_reference() in (ROOT / "config" / "README.md").read_text(), "run `make docs`"
 
 

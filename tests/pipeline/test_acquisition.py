@@ -156,6 +156,8 @@ def test_the_doctor_measures_what_the_simulator_was_given(small_project, smartem
         microscope={"overheads": {"move_s": 2}},
     )
     found = json.loads(smartem("doctor", project.root, "--json"))
-    assert found["overheads"] == {"section_s": 0, "frame_s": 0.63, "rescan_s": 1.69, "move_s": 2}
+    assert {"section_s": 0, "frame_s": 0.63, "rescan_s": 1.69, "move_s": 2}.items() <= found[
+        "overheads"
+    ].items()
     assert found["simulator"].pop("noise_level") == pytest.approx(400, rel=0.25)
     assert found["simulator"] == settings

@@ -66,7 +66,7 @@ def test_regions_find_their_place_even_without_their_own_overview(multi):
     assert summary["worst_region_error_overview_px"] < 1
     regions = pd.read_csv(multi.results / "qc" / "regions.csv").set_index("section")
     assert regions.overview["s0001+c"] == "s0000+overview"
-    assert np.unique(Volume(multi.volume("dwell")).read(1)).tolist() == [0, 75, 300, 875]
+    assert np.unique(Volume(multi.outputs.volume("dwell")).read(1)).tolist() == [0, 75, 300, 875]
     alignment = pd.read_csv(multi.results / "qc" / "alignment.csv")
     assert [name[4:5] for name in alignment.partner.fillna("")] == ["2", "3", "4", "", "4", "5"]
     assert alignment.loc[3, ["rotation_deg", "deformation_px"]].abs().max() < 1e-3
@@ -79,10 +79,12 @@ def test_all_stacks_open_in_one_view_and_one_frame(multi):
         "fused",
         "neurons",
     ]
-    overview, fine = (Volume(multi.volume(name)).read(0) for name in ("overview", "fused"))
+    overview, fine = (Volume(multi.outputs.volume(name)).read(0) for name in ("overview", "fused"))
     coarse, imaged = resize(fine, overview.shape), resize((fine > 0) * 1.0, overview.shape) > 0.99
     assert np.corrcoef(coarse[imaged], overview[imaged])[0, 1] > 0.8
-    about = json.loads((multi.volume("overview") / "zarr.json").read_text())["attributes"]["ome"]
+    about = json.loads((multi.outputs.volume("overview") / "zarr.json").read_text())["attributes"][
+        "ome"
+    ]
     transforms = about["multiscales"][0]["datasets"][0]["coordinateTransformations"]
     assert transforms[1]["translation"] == [0, 12, 12]
 
@@ -93,7 +95,7 @@ def test_skeletons_from_the_overview_make_one_neuron_of_its_pieces(multi):
     settings = "proofreading={skeletons: traced, min_nodes: 1}"
     run_workflow(multi.root, "--until", "agglomerate", "--config", settings)
     after = main_pieces(multi, first_lower=6, min_voxels=2500)
-    names = load_table(multi.table("neurons")).set_index("neuron")["name"]
+    names = load_table(multi.outputs.table("neurons")).set_index("neuron")["name"]
     # Near a region's rim, a neuron's skeleton may run just outside it.
     nodes = pd.read_csv(multi.results / "qc" / "skeletons.csv").groupby("name").nodes.sum()
     after = after[nodes[after.index].to_numpy() == 2]

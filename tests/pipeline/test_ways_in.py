@@ -59,10 +59,9 @@ def test_these_image(folder, words):
     "words",
     [
         "--forcerun borders analysis",
-        "--omit-from homogenize analysis",
-        "--until borders results/report.html",
+        "--until analysis",
+        "--omit-from homogenize results/report.html",
         "results/report.html",
-        "export_summary",
         "all analysis",
     ],
 )
@@ -161,6 +160,7 @@ def test_a_wheel_takes_real_sections_to_a_report_with_plain_snakemake(
     assert str(ROOT) not in run(
         "python", "-c", "import smartem_lib; print(smartem_lib.snakefile())"
     )
+    edit_config(tmp_path / "wafer", export={"precomputed": [], "shapes": 3})
     run("snakemake", "--cores", 16)
     assert (tmp_path / "wafer" / "results" / "report.html").exists()
     before = digests(tmp_path / "wafer" / "raw")

@@ -5,6 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
+from benchmarks.common import truth_of
 from smartem_lib.config.analysis import Synapses
 from smartem_lib.connectome.components import join_blocks, label_block
 from smartem_lib.connectome.connections import assign_partners, connections_of
@@ -16,7 +17,6 @@ from smartem_lib.evaluate.neurons import expected_run_length_nm
 from smartem_lib.nets.model_file import starter_path
 from smartem_lib.segment.agglomerate import Graph, agglomerate
 from smartem_lib.segment.slabs import SlabNetwork
-from smartem_lib.simulate.truth import Truth
 from smartem_lib.store.tables import load_table
 from smartem_lib.store.volume import Volume
 from smartem_lib.train.targets import affinity_targets, shape_descriptors
@@ -148,7 +148,7 @@ def test_the_phantoms_synapses_point_from_axon_to_dendrite(finished):
     label_of = truth.sort_values("pixels").groupby("neuron").label.last()
     synapses = load_table(finished.outputs.table("synapses"))
     found = set(zip(label_of[synapses.pre], label_of[synapses.post], strict=True))
-    tissue = [Truth.of(finished).specimen.tissue(z, Box(-260, -260, 260, 260)) for z in range(4)]
+    tissue = [truth_of(finished).specimen.tissue(z, Box(-260, -260, 260, 260)) for z in range(4)]
     true = {
         pair
         for t in tissue

@@ -14,13 +14,14 @@ from smartem_lib.nets.model_file import read_card, starter_path
 from smartem_lib.nets.torch_io import load_network, save_network
 from smartem_lib.pipeline.field_acquisition import acquire_fields
 from smartem_lib.pipeline.project import Project
+from smartem_lib.readers.images import Page
 from smartem_lib.segment.neighbour import overlay
 from smartem_lib.segment.segmenter import Segmenter
 from smartem_lib.simulate.noise import add_noise
 from smartem_lib.simulate.phantom import Phantom
 from smartem_lib.store.pictures import write_image
 from smartem_lib.train.painting import painted_tissue
-from smartem_lib.train.patterns import filled, smooth_field
+from smartem_lib.train.patterns import filled
 from smartem_lib.train.self_labels import self_labels
 from smartem_lib.train.targets import border_targets
 from tests.conftest import run_workflow
@@ -91,18 +92,18 @@ def test_the_noise_input_sees_correlated_noise():
     assert measured("correlated", 2) > 36 > 26 > measured("correlated", 1)
 
 
-def test_the_verdict_tells_tissue_that_the_model_knows_from_what_it_does_not(tissue):
-    segmenter, rng = (
-        Segmenter(load_model(starter_path("borders"), "borders"), 6),
+def test_the_verdict_tells_tissue_that_the_model_knows_from_what_it_does_not(shared):
+    image, rng = (
+        Page(min((shared / "mouse-cortex" / "validate" / "images").iterdir())).read(),
         np.random.default_rng(0),
     )
-    foam = 135 - 60 * np.exp(-(smooth_field((640, 640), 7, rng) ** 2) * 6) * rng.random((640, 640))
-    known, unknown = (
-        judge_fit(segmenter, *(add_noise(image, ns, rng) for ns in (50, 1000)))
-        for image in (tissue.image, foam.astype(np.float32))
+    scans = [add_noise(image[-512:, -512:].astype(np.float32), ns, rng) for ns in (50, 1000)]
+    model = load_model(starter_path("borders"), "borders")
+    known, at_a_strange_scale = (
+        judge_fit(Segmenter(model, pixel_nm), *scans) for pixel_nm in (6, 2)
     )
-    assert (known.suits, unknown.suits) == (True, False)
-    assert "smartem adapt" in unknown.advice
+    assert (known.suits, at_a_strange_scale.suits) == (True, False)
+    assert "smartem adapt" in at_a_strange_scale.advice
 
 
 def test_adapt_takes_better_models_writes_the_config_and_shows_both(tmp_path, smartem, monkeypatch):

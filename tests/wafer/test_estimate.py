@@ -2,6 +2,7 @@ import json
 
 import pytest
 
+from smartem_lib.config.acquisition import Overheads
 from tests.conftest import edit_config
 
 
@@ -17,13 +18,23 @@ def test_the_papers_wafer(wafer, smartem):
     plan = json.loads(smartem("plan", wafer, "--json", "--draw", wafer / "route.png"))
     assert (plan["sections"], plan["tiles"], plan["effective_dwell_ns"]) == (94, 84_600, 155)
     assert plan["beam_seconds"] == pytest.approx(84_600 * 2048 * 1768 * 155e-9)
-    assert plan["wall_seconds"] == pytest.approx(plan["beam_seconds"] + 84_600 * (0.63 + 1.69))
+    assert plan["uniform"]["wall_seconds"] == pytest.approx(84_600 * (3.62 + 0.63), rel=1e-3)
     assert (wafer / "route.png").stat().st_size > 10_000
     assert not (wafer / "raw").exists()
 
 
+@pytest.mark.parametrize(
+    ("frame_px", "seconds"), [(2048 * 1768, (0.63, 1.69)), (4096 * 3536, (1.24, 4.69))]
+)
+def test_overheads_grow_with_the_frame_as_the_references_do(frame_px, seconds):
+    overheads = Overheads.of_reference().changed(first_decision_ms_per_um2=0)
+    modelled = overheads.frame_seconds(frame_px), overheads.rescan_seconds(frame_px, 4, 0)
+    assert modelled == pytest.approx(seconds, abs=0.005)
+
+
 def test_the_planner_reveals_when_overheads_eat_the_saving(wafer, smartem):
-    edit_config(wafer, imaging={"scan_dwell_ns": 50, "rescan_dwell_ns": 500, "rescan_rate": 0.05})
+    imaging = "imaging: {scan_dwell_ns: 50, rescan_dwell_ns: 500, rescan_rate: 0.05}"
+    (wafer / "config.yaml").write_text(f"wafer: {{sroi: list.csv, grid: 30x30}}\n{imaging}")
     text = smartem("plan", wafer, "--uniform-ns", 500)
     assert "6.67x" in text
     assert "0.94x" in text

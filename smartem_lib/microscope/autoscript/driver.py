@@ -38,7 +38,7 @@ class AutoScript:
     def check(self, mosaics: Sequence[Mosaic], dwells_ns: Sequence[float]) -> None:
         with self._link.call("the check of the plan") as client:
             check_plan(client, self._settings, mosaics, dwells_ns)
-            if any(mosaic.imaging.round_dwells_ns for mosaic in mosaics):
+            if dwells_ns and any(mosaic.imaging.round_dwells_ns for mosaic in mosaics):
                 self._patterns.choose_application_file(client)
 
     def begin_mosaic(self, mosaic: Mosaic, position: StagePosition) -> None:
@@ -150,6 +150,11 @@ class AutoScript:
             frame = self._patterns.run(client, mask, beam_seconds)
             self._rest(client)
             return frame
+
+    def set_blanked(self, blanked: bool) -> None:
+        with self._link.call("blanking") as client:
+            beam = client.beams.electron_beam
+            (beam.blank if blanked else beam.unblank)()
 
     def describe(self) -> dict[str, Any]:
         with self._link.call("reading the instrument's settings") as client:

@@ -105,7 +105,7 @@ class TrySchedules(Stage):
         self.deciding = [
             plan.model(name) for name in deciding_models(config.imaging, plan.project.root)
         ]
-        self.is_simulated = plan.has_truth
+        self.is_simulated, self.offset_px = plan.has_truth, config.simulator.rescan_offset_px
 
     @classmethod
     def outputs(cls, config: Config) -> list[str]:
@@ -124,6 +124,7 @@ class TrySchedules(Stage):
             record.pixel_nm,
             Question(self.settings, self.imaging, self.overheads, self.section_nm),
             Judge(self.borders.value.path, self.watershed, job.root),
+            self.offset_px,
             self.is_simulated,
             job.workers,
         )

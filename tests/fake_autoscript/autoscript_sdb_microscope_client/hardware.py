@@ -3,6 +3,7 @@
 import json
 import math
 import os
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
@@ -85,6 +86,10 @@ class Instrument:
             self._sections,
             key=lambda s: min(math.dist(t.position[:2], position[:2]) for t in s.tiles),
         )
+        columns, rows = map(int, self.values["resolution"].split("x"))
+        if (2 * rows, 2 * columns) == self.section.tile_shape:  # The doctor times a smaller frame.
+            imaging = self.section.imaging.changed(tile_width_px=columns, tile_height_px=rows)
+            self.section = replace(self.section, imaging=imaging)
         self._simulator.begin_mosaic(self.section, position)
         self.note("move")
 
@@ -139,6 +144,10 @@ class Instrument:
         tile = min(self.section.tiles, key=lambda t: math.dist(t.position[:2], self.position[:2]))
         self.note("scan", tile=f"{self.section.name}/{tile.name}")
         self.buffer = self.spoil(self._simulator.scan(round(dwell_s * 1e9, 6)))
+
+    def clean_field(self):
+        """What a scan engine finds under the beam."""
+        return self._simulator._field._clean
 
     def scan_area(self, settings):
         (rows, columns), area = self.section.tile_shape, settings.reduced_area

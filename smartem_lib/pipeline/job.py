@@ -28,6 +28,7 @@ class Assignment:
 
     stage: Stage
     config: Config
+    may_image: bool
 
 
 def run_job(snakemake: Any) -> None:
@@ -58,7 +59,7 @@ def _run(assignment: Assignment, threads: int, inputs: Iterable[str]) -> dict[st
     # More workers than cores would only take memory.
     threads = min(threads, available_cores())
     with DaskWorkers(config.compute, threads) as workers:
-        to_image = Project(Path.cwd(), config) if stage.images else None
+        to_image = Project(Path.cwd(), config) if assignment.may_image else None
         outcome = stage.run(Job(Path.cwd(), workers, threads, to_image)) or {}
     digests = [file_digest(Path(path)) for path in inputs]
     return {

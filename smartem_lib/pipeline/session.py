@@ -184,7 +184,9 @@ class Session:
         return {
             "triggers": lambda wildcards: self._built(stage, wildcards).triggers(),
             "assignment": lambda wildcards: Assignment(
-                self._built(stage, wildcards), self.project.config
+                self._built(stage, wildcards),
+                self.project.config,
+                stage.images in self._permission.granted,
             ),
         }
 

@@ -42,23 +42,27 @@ def optimised(overheads, freedom):
     return search, fastest(search.options(), quality.uniform_vi(1000, 4) + Wish.tolerance)
 
 
-def as_trial(name, option):
-    if option.imaging.pixel_nm != 6:
-        raise RuntimeError("the plan's pixels are finer than the cortex's, so it cannot be tried")
-    return Trial(name, option.imaging)
+def at_6_nm(imaging):
+    """With the same dose on each area. The cortex has no finer pixels to try."""
+    scale = (6 / imaging.pixel_nm) ** 2
+    return imaging.changed(
+        pixel_nm=6,
+        scan_dwell_ns=imaging.scan_dwell_ns * scale,
+        rescan_dwell_ns=imaging.rescan_dwell_ns * scale,
+    )
 
 
 def against_uniform(search, plan, measured):
     """On the clock, against the fastest uniform scan of the VI that the plan was measured at."""
     if plan.imaging.is_uniform:
         return 1.0, [1.0, 1.0]
-    uniform = [o for o in search.options() if o.imaging.is_uniform and o.imaging.pixel_nm == 6]
+    uniform = [o for o in search.options() if o.imaging.is_uniform]
     speedups = [measured["equal_vi_speedup"], *measured["equal_vi_speedup_interval"]]
     value, *interval = (
         min(
             o.wall_seconds
             for o in uniform
-            if o.imaging.scan_dwell_ns >= s * measured["effective_dwell_ns"]
+            if at_6_nm(o.imaging).scan_dwell_ns >= s * measured["effective_dwell_ns"]
         )
         / plan.wall_seconds
         for s in speedups
@@ -87,7 +91,7 @@ if __name__ == "__main__":
         Trial("random", default, "random"),
         Trial("oracle", default, "oracle"),
         Trial("one round of masks", Imaging(pixel_nm=6), is_guided=False),
-        *(as_trial(name, plan) for name, (_, plan) in plans.items()),
+        *(Trial(name, at_6_nm(plan.imaging)) for name, (_, plan) in plans.items()),
     ]
     outcomes = outcomes_of(
         cortex(chosen.data, "test"), trials, chosen.cores, also_ns=[CONVENTIONAL_DOSE_NS]

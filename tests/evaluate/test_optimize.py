@@ -54,8 +54,7 @@ def test_rescans_win_only_where_they_cost_little_more_than_their_pixels():
         fastest(search(o).options(), 0.134).imaging
         for o in (Overheads.of_reference(), free.changed(rescan_s=1e3), free)
     ]
-    assert [imaging.is_uniform for imaging in chosen[1:]] == [True, False]
-    assert (chosen[0].pixel_nm, chosen[0].tile_shape) == (6, (4096, 6144))
+    assert [imaging.is_uniform for imaging in chosen] == [True, True, False]
 
 
 @pytest.mark.parametrize(

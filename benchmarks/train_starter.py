@@ -2,11 +2,13 @@
 
 Each source is drawn from as often as SHARES says, whatever its size. `--leave-out` drops sources,
 so that `benchmarks.borders --networks FILE` can compare variants on tissue that they never saw.
+`--kind teacher` grows a larger network from `--start-from`, and `--distil FILE` learns from one.
 `gain` and `errors` learn from the mistakes of `--teacher`, which should be a border model that has
 not learned these sections by heart.
 """
 
 from dataclasses import replace
+from functools import partial
 from itertools import pairwise
 from pathlib import Path
 
@@ -21,18 +23,21 @@ from smartem_lib.core.resample import resize, resize_labels
 from smartem_lib.nets.borders import predict_borders
 from smartem_lib.nets.model import load_model
 from smartem_lib.nets.model_file import starter_path
+from smartem_lib.nets.torch_io import load_network
 from smartem_lib.segment.segmenter import Segmenter
 from smartem_lib.segment.watershed import segment
 from smartem_lib.simulate.phantom import Phantom
 from smartem_lib.train.decision_recipes import Mistakes, errnet_recipe, gain_recipe
 from smartem_lib.train.fields import SimulatedField
 from smartem_lib.train.image_recipes import FAST, STRONG, pixel_recipe
+from smartem_lib.train.objectives import Distillation
 from smartem_lib.train.painting import FIELD_PX, overpainted, painted, painted_tissue, random_box
 from smartem_lib.train.patterns import random_cells
 from smartem_lib.train.run import Run, train
 from smartem_lib.train.targets import parted, weighted_border_targets
 
 PIXEL_NM = 6
+TEACHER = {"widths": [48, 80, 128, 160, 192], "stride": 4, "blocks": [1, 1, 2, 2, 1]}
 SHARES = {
     "cortex": 0.5,
     "cortex_overpainted": 0.14,
@@ -107,8 +112,17 @@ def border_recipe(chosen, rng):
             ]
             fields += own
             shares += [SHARES[name] / len(own)] * len(own)
-    size = {"borders": STRONG, "decision": FAST}[chosen.kind]
-    return replace(pixel_recipe("borders", fields, "mixed", size, shares=shares), batch=8)
+    # The teacher's five levels need a multiple of 64.
+    crop_px = 256 if chosen.kind == "teacher" else 192 if chosen.distil else 224
+    size = {"teacher": TEACHER, "borders": STRONG, "decision": FAST}[chosen.kind]
+    recipe = pixel_recipe("borders", fields, "mixed", size, shares=shares, crop_px=crop_px)
+    if chosen.kind == "teacher":
+        return replace(recipe, grows=True, averaged=True)
+    recipe = replace(recipe, batch=8)
+    if chosen.distil:
+        objective = partial(Distillation, teacher=load_network(Path(chosen.distil)))
+        return replace(recipe, objective=objective, averaged=True)
+    return recipe
 
 
 def mistakes(chosen, rng):
@@ -142,18 +156,20 @@ if __name__ == "__main__":
         kind="borders",
         out="",
         start_from="",
+        distil="",
         steps=11_000,
         leave_out=[""],
         teacher=str(starter_path("borders")),
         decision=str(starter_path("decision")),
         examples=300,
         seed=0,
+        learning_rate=2e-3,
     )
     rng, start = (
         np.random.default_rng(chosen.seed),
         Path(chosen.start_from) if chosen.start_from else None,
     )
-    if chosen.kind in ("borders", "decision"):
+    if chosen.kind in ("teacher", "borders", "decision"):
         recipe, credit = border_recipe(chosen, rng), CREDIT
     else:
         found, credit = mistakes(chosen, rng), f"The mistakes of border models on: {CREDIT}"
@@ -166,7 +182,14 @@ if __name__ == "__main__":
     train(
         recipe,
         Run(
-            out, chosen.steps, PIXEL_NM, credit, credit, start, seed=chosen.seed, learning_rate=2e-3
+            out,
+            chosen.steps,
+            PIXEL_NM,
+            credit,
+            credit,
+            start,
+            seed=chosen.seed,
+            learning_rate=chosen.learning_rate,
         ),
     )
     report({"model": str(out)})

@@ -1,25 +1,61 @@
 """Running a model file with ONNX Runtime, on images of any size."""
 
 import math
+from collections.abc import Iterator, Mapping
+from contextlib import contextmanager
 from functools import lru_cache
 from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
 import onnx
 import onnxruntime
 from safetensors.numpy import load_file
 
+from smartem_lib.core.errors import SmartEMError
 from smartem_lib.core.geometry import Box
 from smartem_lib.core.resample import scaled_shape
-from smartem_lib.nets.model_file import GRAPH_KEY, is_checkpoint, read_card
+from smartem_lib.nets.model_file import GRAPH_KEY, INT8_GRAPH_KEY, is_checkpoint, read_card
 
+_GPU = "CUDAExecutionProvider"
 _BLOCK_PX = 2048
 _HALO_PX = 128
 _PIXEL_SIZE_TOLERANCE = 1.1
 
 
+class Runtime(NamedTuple):
+    """Where networks run."""
+
+    threads: int = 1
+    gpu: bool = False
+
+
+_runtime = Runtime()
+
+
+@contextmanager
+def running_on(runtime: Runtime) -> Iterator[None]:
+    """For every model that `load_model` gives meanwhile, in any thread of this process."""
+    global _runtime
+    before, _runtime = _runtime, runtime
+    try:
+        yield
+    finally:
+        _runtime = before
+
+
+def float_graph(arrays: Mapping[str, np.ndarray]) -> onnx.ModelProto:
+    """The graph of a model file, with its weights put in."""
+    model = onnx.load_from_string(arrays[GRAPH_KEY].tobytes())
+    for weight in list(model.graph.input)[1:]:
+        values = arrays[weight.name].astype(np.float32)
+        model.graph.initializer.append(onnx.numpy_helper.from_array(values, weight.name))
+    del model.graph.input[1:]
+    return model
+
+
 class Model:
-    def __init__(self, path: Path, role: str, threads: int = 1) -> None:
+    def __init__(self, path: Path, role: str, threads: int = 1, gpu: bool = False) -> None:
         self.card = read_card(path, role)
         if is_checkpoint(path):
             from smartem_lib.nets.reference import load_checkpoint
@@ -28,18 +64,23 @@ class Model:
             arrays = as_arrays(load_checkpoint(path, role), self.card)
         else:
             arrays = load_file(path)
-        model = onnx.load_from_string(arrays.pop(GRAPH_KEY).tobytes())
-        for weight in list(model.graph.input)[1:]:
-            values = arrays[weight.name].astype(np.float32)
-            model.graph.initializer.append(onnx.numpy_helper.from_array(values, weight.name))
-        del model.graph.input[1:]
+        if self.card.has_int8 and not gpu:
+            graph = arrays[INT8_GRAPH_KEY].tobytes()
+        else:
+            graph = float_graph(arrays).SerializeToString()
         onnxruntime.disable_telemetry_events()
         options = onnxruntime.SessionOptions()
         options.intra_op_num_threads = threads
         options.add_session_config_entry("session.intra_op.allow_spinning", "0")
-        available = onnxruntime.get_available_providers()
-        providers = [p for p in ("CUDAExecutionProvider", "CPUExecutionProvider") if p in available]
-        self._session = onnxruntime.InferenceSession(model.SerializeToString(), options, providers)
+        provider = _GPU if gpu else "CPUExecutionProvider"
+        if provider in onnxruntime.get_available_providers():
+            self._session = onnxruntime.InferenceSession(graph, options, [provider])
+            if provider in self._session.get_providers():
+                return
+        raise SmartEMError(
+            "compute.gpu is true, but ONNX Runtime finds no CUDA device here. Install "
+            "onnxruntime-gpu in place of onnxruntime, or set compute.gpu: false."
+        )
 
     def working_shape(self, shape: tuple[int, ...], pixel_nm: float) -> tuple[int, int]:
         """The shape of an image at the model's pixel size. A small mismatch is left alone."""
@@ -70,17 +111,18 @@ class Model:
 
 
 def sigmoid(logits: np.ndarray) -> np.ndarray:
-    probability: np.ndarray = np.tanh(logits * np.float32(0.5))
-    probability *= 0.5
-    probability += 0.5
-    return probability
+    odds_against = np.negative(logits, dtype=np.float32)
+    with np.errstate(over="ignore"):
+        np.exp(odds_against, out=odds_against)
+    odds_against += 1
+    return np.asarray(np.reciprocal(odds_against, out=odds_against))
 
 
 def load_model(path: Path, role: str) -> Model:
-    """A one-thread model, kept for the next task of the same process."""
-    return _cached_model(path, role, path.stat().st_mtime_ns if path.exists() else 0)
+    """A model that is kept for the next task of the same process. By default it has one thread."""
+    return _cached_model(path, role, _runtime, path.stat().st_mtime_ns if path.exists() else 0)
 
 
 @lru_cache(maxsize=8)
-def _cached_model(path: Path, role: str, _modified_ns: int) -> Model:
-    return Model(path, role)
+def _cached_model(path: Path, role: str, runtime: Runtime, _modified_ns: int) -> Model:
+    return Model(path, role, *runtime)

@@ -9,8 +9,9 @@ from safetensors import SafetensorError, safe_open
 from smartem_lib.core.errors import SmartEMError
 from smartem_lib.core.files import check_version, resolved
 
-FORMAT_VERSION = 2
+FORMAT_VERSION = 3
 GRAPH_KEY = "onnx_graph"
+INT8_GRAPH_KEY = "onnx_int8_graph"
 
 _STARTERS = Path(__file__).parent / "weights"
 
@@ -30,14 +31,16 @@ class ModelCard(BaseModel):
     clahe: bool = False
     noise_lag_px: int = Field(1, ge=1, le=8)
     """How far apart the pixels lie from which its noise input is measured."""
+    has_int8: bool = False
+    """The file also holds the network in 8-bit integers, which is what a CPU runs."""
     trained_on: str
     steps: int
 
     @model_validator(mode="after")
     def _note_version(self) -> Self:
-        """A release that does not know the lag has to refuse the file."""
-        if self.noise_lag_px != 1:
-            self.format_version = max(self.format_version, FORMAT_VERSION)
+        """A release that does not know a feature has to refuse the file."""
+        needed = 3 if self.has_int8 else 2 if self.noise_lag_px != 1 else 1
+        self.format_version = max(self.format_version, needed)
         return self
 
 

@@ -1,7 +1,7 @@
 """Networks that see a slab of aligned sections at once, and so have a 3D field of view."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 
 import cv2
 import numpy as np
@@ -24,22 +24,37 @@ def slab_input(images: np.ndarray, borders: np.ndarray | None = None) -> np.ndar
 
 def predict_block(
     model: Model,
-    read: Callable[[Box], np.ndarray],
+    read: Callable[[Box], Sequence[np.ndarray]],
     box: Box,
     frame: Box,
     pixel_nm: float,
     outputs: int,
+    finish: Callable[[np.ndarray], np.ndarray] | None = None,
 ) -> np.ndarray:
-    """The first `outputs` probabilities over `box`. `read` gives the network's input planes.
+    """The first `outputs` probabilities over `box`, in bytes. `read` gives `slab_input`'s stacks.
 
-    The network's own pixels are fixed in `frame`, so blocks agree where they meet.
+    The network's own pixels are fixed in `frame`, so blocks agree where they meet. All work but
+    the two resamplings is done on those pixels, and so is `finish`, which takes probabilities.
     """
     scale, step = model.card.pixel_nm / pixel_nm, model.card.side_multiple
     cells = _covering(box, 1 / scale).grow(_HALO_PX).intersect(_covering(frame, 1 / scale))
     seen = Box(*(step * edge for edge in _covering(cells, 1 / step)))
     source = _covering(seen, scale).grow(math.ceil(2 * scale))
-    planes = _regridded(read(source), source, seen, scale)
-    return _regridded(sigmoid(model(planes)[:outputs]), seen, box, 1 / scale)
+    stacks = read(source)
+    planes = slab_input(*(_regridded(stack, source, seen, scale) for stack in stacks))
+    # A pixel that was only partly imaged would pass for a dark one.
+    rims = np.array(
+        [
+            cv2.erode(image, np.ones((math.ceil(scale) + 1 | 1,) * 2, np.uint8))
+            for image in stacks[0]
+        ]
+    )
+    planes *= np.tile(
+        _regridded(rims, source, seen, scale, is_smoothed=False) > 0, (len(stacks), 1, 1)
+    )
+    maps = sigmoid(model(planes)[:outputs])
+    maps = np.rint(255 * (finish(maps) if finish else maps)).astype(np.uint8)
+    return _regridded(maps, seen, box, 1 / scale)
 
 
 def _covering(box: Box, factor: float) -> Box:
@@ -47,14 +62,16 @@ def _covering(box: Box, factor: float) -> Box:
     return Box(*np.floor(start).astype(int).tolist(), *np.ceil(end).astype(int).tolist())
 
 
-def _regridded(planes: np.ndarray, source: Box, target: Box, scale: float) -> np.ndarray:
-    """Onto pixels that are `scale` times as wide. Both grids start at the frame's corner."""
+def _regridded(
+    planes: np.ndarray, source: Box, target: Box, scale: float, is_smoothed: bool = True
+) -> np.ndarray:
+    """Bytes onto pixels that are `scale` times as wide. Both grids start at the frame's corner."""
     top, left = (target.origin + 0.5) * scale - 0.5 - source.origin
     matrix = np.array([[scale, 0, left], [0, scale, top]])
-    flags = cv2.INTER_LINEAR | cv2.WARP_INVERSE_MAP
-    result = np.empty((len(planes), *target.shape), np.float32)
+    flags = (cv2.INTER_LINEAR if is_smoothed else cv2.INTER_NEAREST) | cv2.WARP_INVERSE_MAP
+    result = np.empty((len(planes), *target.shape), np.uint8)
     for plane, into in zip(planes, result, strict=True):
-        if scale > 1:
+        if scale > 1 and is_smoothed:
             plane = cv2.GaussianBlur(plane, (0, 0), math.sqrt((scale**2 - 1) / 12))
         cv2.warpAffine(plane, matrix, target.shape[::-1], into, flags, cv2.BORDER_REPLICATE)
     return result

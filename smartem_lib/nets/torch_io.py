@@ -2,6 +2,7 @@
 
 import io
 import warnings
+from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
@@ -10,8 +11,11 @@ from safetensors.numpy import load_file, save
 from torch import nn
 
 from smartem_lib.core.files import write_bytes
+from smartem_lib.core.progress import log
+from smartem_lib.nets.int8 import int8_graph
 from smartem_lib.nets.isovem import IsoVEM
-from smartem_lib.nets.model_file import GRAPH_KEY, ModelCard, read_card
+from smartem_lib.nets.model import float_graph
+from smartem_lib.nets.model_file import GRAPH_KEY, INT8_GRAPH_KEY, ModelCard, read_card
 from smartem_lib.nets.unet import UNet
 
 
@@ -21,13 +25,22 @@ def build_network(card: ModelCard) -> nn.Module:
 
 def load_network(path: Path) -> nn.Module:
     network = build_network(read_card(path))
-    arrays = load_file(path)
-    network.load_state_dict({k: torch.from_numpy(v) for k, v in arrays.items() if k != GRAPH_KEY})
+    weights = {k: v for k, v in load_file(path).items() if k not in (GRAPH_KEY, INT8_GRAPH_KEY)}
+    network.load_state_dict({name: torch.from_numpy(values) for name, values in weights.items()})
     return network.eval()
 
 
-def save_network(path: Path, network: nn.Module, card: ModelCard) -> None:
-    write_bytes(path, save(as_arrays(network, card), {"card": card.model_dump_json()}))
+def save_network(
+    path: Path, network: nn.Module, card: ModelCard, examples: Sequence[np.ndarray] = ()
+) -> None:
+    """With `examples` of its input, the file also gets the network in 8-bit integers."""
+    arrays = as_arrays(network, card)
+    if examples and (rounded := int8_graph(float_graph(arrays), examples)):
+        arrays[INT8_GRAPH_KEY] = np.frombuffer(rounded, np.uint8)
+    elif examples:
+        log.warning("%s: loses too much in 8-bit integers, so it runs in slower floats.", path)
+    card = ModelCard.model_validate(card.model_dump() | {"has_int8": INT8_GRAPH_KEY in arrays})
+    write_bytes(path, save(arrays, {"card": card.model_dump_json()}))
 
 
 def as_arrays(network: nn.Module, card: ModelCard) -> dict[str, np.ndarray]:

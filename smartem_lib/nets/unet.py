@@ -35,24 +35,33 @@ class UNet(nn.Module):
 
     The stem reads `stride` x `stride` pixels at a time and the head unfolds its channels into
     pixels again. Each level has `blocks` residual blocks, or one convolution if `blocks` is 0.
+    It is one number, or one for each level.
     Image sides must be multiples of `stride * 2 ** (len(widths) - 1)`.
     """
 
     def __init__(
-        self, inputs: int, outputs: int, widths: Sequence[int], stride: int, blocks: int
+        self,
+        inputs: int,
+        outputs: int,
+        widths: Sequence[int],
+        stride: int,
+        blocks: int | Sequence[int],
     ) -> None:
         super().__init__()
         steps = list(pairwise(widths))
+        depths = [blocks] * len(widths) if isinstance(blocks, int) else blocks
         stem = _conv_norm(inputs, widths[0], 2 * stride if stride > 1 else 3, stride)
         entries = [stem, *(_conv_norm(fine, coarse, 2, 2) for fine, coarse in steps)]
         self.encoder = nn.ModuleList(
-            nn.Sequential(entry, nn.ReLU(), _level(width, blocks))
-            for entry, width in zip(entries, widths, strict=True)
+            nn.Sequential(entry, nn.ReLU(), _level(width, depth))
+            for entry, width, depth in zip(entries, widths, depths, strict=True)
         )
         self.narrow = nn.ModuleList(_conv_norm(coarse, fine, 1) for fine, coarse in steps[::-1])
-        self.decoder = nn.ModuleList(_level(fine, blocks) for fine, _ in steps[::-1])
+        self.decoder = nn.ModuleList(map(_level, widths[-2::-1], depths[-2::-1]))
         self.head = nn.Sequential(
-            nn.Conv2d(widths[0], outputs * stride**2, 3 if blocks else 1, padding=min(blocks, 1)),
+            nn.Conv2d(
+                widths[0], outputs * stride**2, 3 if depths[0] else 1, padding=min(depths[0], 1)
+            ),
             nn.PixelShuffle(stride),
         )
 

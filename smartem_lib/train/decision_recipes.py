@@ -75,7 +75,10 @@ class Mistakes:
         scanned = Scanned(image, np.full_like(image, first_ns), self.segmenter.pixel_nm)
         if view.before is not None and rng.random() < _GUIDED_SHARE:
             scanned = replace(
-                scanned, previous=replace(scanned, image=view.before, dwell_ns=np.ones_like(image))
+                scanned,
+                previous=replace(
+                    scanned, image=view.before, dwell_ns=np.ones_like(image), scratch={}
+                ),
             )
         first_rescan_ns, rate = rng.uniform(80, 200), rng.uniform(0.15, 0.4)
         dwells_ns = [first_rescan_ns * 2**turn for turn in range(_STATES_PER_VIEW)]

@@ -8,9 +8,11 @@ from pathlib import Path
 import numpy as np
 import torch
 from torch import nn
+from torch.optim.swa_utils import AveragedModel
 
 from smartem_lib.core.files import replacing
 from smartem_lib.core.progress import progress
+from smartem_lib.train.optimiser import Optimiser
 
 Sampler = Callable[[np.random.Generator], Sequence[np.ndarray]]
 """Draws one example, as (channel, y, x) arrays."""
@@ -19,7 +21,6 @@ _CHECKPOINT_STEPS = 100
 _WARM_UP_STEPS = 50
 _DECAY_SHARE = 0.6
 _BATCH_STATISTICS_SHARE = 0.85
-_WEIGHT_DECAY = 0.05
 
 
 @dataclass(frozen=True)
@@ -39,35 +40,6 @@ class Schedule:
         return self.learning_rate * min(1.0, warming, (1 - done) / _DECAY_SHARE)
 
 
-class _Optimiser:
-    """Muon for kernels and matrices, where it needs far fewer steps than Adam; AdamW elsewhere."""
-
-    def __init__(self, objective: nn.Module) -> None:
-        self._kernels = [p for p in objective.parameters() if p.ndim in (2, 4)]
-        # Muon takes matrices only. These share their memory with the kernels.
-        self._matrices = [_as_matrix(kernel.detach()) for kernel in self._kernels]
-        self.parts = [
-            torch.optim.Muon(
-                self._matrices, weight_decay=_WEIGHT_DECAY, adjust_lr_fn="match_rms_adamw"
-            ),
-            torch.optim.AdamW(
-                [p for p in objective.parameters() if p.ndim not in (2, 4)], weight_decay=0
-            ),
-        ]
-
-    def step(self, learning_rate: float) -> None:
-        for matrix, kernel in zip(self._matrices, self._kernels, strict=True):
-            if kernel.grad is not None:
-                matrix.grad = kernel.grad.movedim(1, -1).reshape(matrix.shape)
-        for part in self.parts:
-            part.param_groups[0]["lr"] = learning_rate
-            part.step()
-
-
-def _as_matrix(channels_last_kernel: torch.Tensor) -> torch.Tensor:
-    return channels_last_kernel.movedim(1, -1).view(len(channels_last_kernel), -1)
-
-
 def _has_fast_bfloat16(device: torch.device) -> bool:
     if device.type == "cuda":
         return torch.cuda.is_bf16_supported(including_emulation=False)
@@ -75,22 +47,30 @@ def _has_fast_bfloat16(device: torch.device) -> bool:
 
 
 def fit(
-    objective: nn.Module, sample: Sampler, schedule: Schedule, checkpoint: Path
+    objective: nn.Module,
+    sample: Sampler,
+    schedule: Schedule,
+    checkpoint: Path,
+    averaged: bool = False,
 ) -> list[dict[str, float]]:
     """Minimise the sum of the named losses that `objective` returns, and return their history.
 
     Training continues from `checkpoint` if it exists, and ends as if never interrupted.
+    If `averaged`, it ends with the mean of the weights over its last steps.
     """
     device = torch.device("cuda" if torch.cuda.is_available() else "cpu")
     objective.to(device, memory_format=torch.channels_last)  # type: ignore[call-overload]
-    optimiser = _Optimiser(objective)
+    optimiser = Optimiser(objective)
     history: list[dict[str, float]] = []
+    mean = AveragedModel(objective) if averaged else None
     started = time.monotonic()
     if checkpoint.exists():
         saved = torch.load(checkpoint, map_location=device, weights_only=True)
         objective.load_state_dict(saved["weights"])
         for part, state in zip(optimiser.parts, saved["optimiser"], strict=True):
             part.load_state_dict(state)
+        if mean:
+            mean.load_state_dict(saved["mean"])
         history, started = saved["history"], started - saved.get("seconds", 0)
 
     def done() -> float:
@@ -103,7 +83,7 @@ def fit(
         )
         saved = {"weights": objective.state_dict(), "optimiser": states, "history": history}
         with replacing(checkpoint) as partial:
-            torch.save(saved | {"seconds": seconds}, partial)
+            torch.save(saved | {"seconds": seconds, "mean": mean and mean.state_dict()}, partial)
 
     percents = range(min(int(100 * done()), 100) + 1, 101)
     for percent in progress(
@@ -117,10 +97,14 @@ def fit(
             objective.zero_grad()
             torch.stack(list(losses.values())).sum().backward()
             optimiser.step(schedule.rate_at(len(history), share))
+            if mean and not objective.training:
+                mean.update_parameters(objective)
             history.append({name: loss.item() for name, loss in losses.items()})
             if len(history) % _CHECKPOINT_STEPS == 0:
                 save()
     save()
+    if mean and mean.n_averaged:
+        objective.load_state_dict(mean.module.state_dict())
     objective.to("cpu").eval()
     return history
 

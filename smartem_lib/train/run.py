@@ -3,7 +3,7 @@
 from collections.abc import Callable
 from dataclasses import asdict, dataclass, replace
 from pathlib import Path
-from typing import Any, Literal
+from typing import Any, Literal, cast
 
 import numpy as np
 import torch
@@ -13,9 +13,12 @@ from torch import nn
 from smartem_lib.core.files import file_digest, replacing, value_digest
 from smartem_lib.nets.model_file import ModelCard, read_card
 from smartem_lib.nets.torch_io import build_network, load_network, save_network
+from smartem_lib.nets.unet import UNet
+from smartem_lib.train.growing import grow_into
 from smartem_lib.train.loop import Sampler, Schedule, fit
 
 _FINE_TUNING_RATE = 1e-3
+_INT8_EXAMPLES = 32
 
 
 @dataclass(frozen=True)
@@ -29,6 +32,11 @@ class Recipe:
     sections: tuple[int, ...] = (0,)
     family: Literal["unet", "transformer"] = "unet"
     noise_lag_px: int = 1
+    grows: bool = False
+    """Take `architecture` even when starting from a smaller model."""
+    averaged: bool = False
+    int8: bool = False
+    """Worth it for a network that sees every pixel."""
 
 
 @dataclass(frozen=True)
@@ -53,7 +61,8 @@ def train(recipe: Recipe, run: Run) -> None:
     schedule = Schedule(run.steps, recipe.batch, seed=run.seed, seconds=run.seconds)
     if run.start_from:
         base = read_card(run.start_from, recipe.role, trainable=True)
-        architecture, trained_on = base.architecture, f"{base.trained_on}; then {trained_on}"
+        architecture = architecture if recipe.grows else base.architecture
+        trained_on = f"{base.trained_on}; then {trained_on}"
         schedule = replace(schedule, learning_rate=_FINE_TUNING_RATE)
     if run.learning_rate:
         schedule = replace(schedule, learning_rate=run.learning_rate)
@@ -72,15 +81,30 @@ def train(recipe: Recipe, run: Run) -> None:
         trained_on=trained_on,
         steps=run.steps,
     )
-    network = load_network(run.start_from) if run.start_from else build_network(card)
+    network = _first_network(card, run.start_from)
     start = run.start_from and file_digest(run.start_from)
-    key = value_digest([card.model_dump(), asdict(schedule), run.data_digest, start])
+    key = value_digest(
+        [card.model_dump(exclude={"has_int8"}), asdict(schedule), run.data_digest, start]
+    )
     checkpoint = run.out.with_suffix(f".{key[:12]}.checkpoint")
-    history = fit(recipe.objective(network), recipe.sample, schedule, checkpoint)
-    save_network(run.out, network, card.model_copy(update={"steps": len(history)}))
+    history = fit(recipe.objective(network), recipe.sample, schedule, checkpoint, recipe.averaged)
+    rng = np.random.default_rng(run.seed)
+    examples = [recipe.sample(rng)[0] for _ in range(_INT8_EXAMPLES if recipe.int8 else 0)]
+    save_network(run.out, network, card.model_copy(update={"steps": len(history)}), examples)
     with replacing(run.out.with_suffix(".png")) as partial:
         _plot_losses(history).savefig(partial)
     checkpoint.unlink()
+
+
+def _first_network(card: ModelCard, start_from: Path | None) -> nn.Module:
+    if not start_from:
+        return build_network(card)
+    trained = load_network(start_from)
+    if read_card(start_from).architecture == card.architecture:
+        return trained
+    grown = build_network(card)
+    grow_into(cast(UNet, grown), cast(UNet, trained))
+    return grown
 
 
 def _plot_losses(history: list[dict[str, float]]) -> Figure:

@@ -86,7 +86,12 @@ def affinity_recipe(stacks: Sequence[Stack]) -> Recipe:
 
     architecture = {"inputs": 2 * len(_AFFINITY_SECTIONS), **_AFFINITY_NET}
     return Recipe(
-        "affinities", architecture, AffinitiesWithShapes, sample, sections=_AFFINITY_SECTIONS
+        "affinities",
+        architecture,
+        AffinitiesWithShapes,
+        sample,
+        sections=_AFFINITY_SECTIONS,
+        int8=True,
     )
 
 

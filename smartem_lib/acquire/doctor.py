@@ -12,12 +12,19 @@ from skimage.registration import phase_cross_correlation
 
 from smartem_lib.acquire.offset import measure_offset
 from smartem_lib.acquire.quality import find_defect
-from smartem_lib.config.acquisition import Faults
+from smartem_lib.acquire.rectangles import as_mask
+from smartem_lib.config.acquisition import Faults, Overheads, Pattern
 from smartem_lib.core.errors import SmartEMError
 from smartem_lib.core.geometry import Box
 from smartem_lib.core.levels import STANDARD, measure_levels
 from smartem_lib.core.progress import log
-from smartem_lib.microscope.protocol import Microscope, MicroscopeFault, SelfChecking
+from smartem_lib.microscope.protocol import (
+    Microscope,
+    MicroscopeFault,
+    PatternScanner,
+    SelfChecking,
+)
+from smartem_lib.microscope.ways import box_around
 from smartem_lib.wafer.grid import Mosaic
 
 T = TypeVar("T")
@@ -25,6 +32,7 @@ T = TypeVar("T")
 _LONG_DWELL_NS = 1000
 _SEARCH_PX = 16
 _STAGE_STEP = 0.2
+_PATTERN_KEYS: dict[Pattern, str] = {"crop": "crop_ns_per_px", "stream": "stream_ns_per_point"}
 
 
 @dataclass
@@ -34,6 +42,9 @@ class Findings:
     simulator: dict[str, Any] = field(default_factory=dict)
     models: dict[str, Any] = field(default_factory=dict)
     """Whether the models suit the tissue."""
+
+    ways: dict[str, str] = field(default_factory=dict)
+    """What became of each optional way of rescanning. One that does not work is no failure."""
 
     def check(self, name: str, passed: object, detail: str) -> None:
         self.checks.append({"name": name, "passed": bool(passed), "detail": detail})
@@ -49,6 +60,7 @@ class Doctor:
         self._found = Findings()
         self.short_and_long: tuple[np.ndarray, np.ndarray] | None = None
         """Two scans of the field, unless it is blank."""
+        self._pattern_seconds: dict[Pattern, float] = {}
         self._rescan_ns = mosaic.imaging.rescan_dwell_ns / mosaic.imaging.rounds
 
     def examine(self) -> Findings:
@@ -74,8 +86,10 @@ class Doctor:
             self._measure_noise(mean, first.astype(np.float32) - second)
             self._check_rescan(mean)
             self.short_and_long = first, microscope.scan(_LONG_DWELL_NS)
+            self._try_other_ways(mean)
             self._check_stage(mean)
             self._fit_clock()
+            self._price_patterns()
         if isinstance(microscope, SelfChecking):
             for check in microscope.self_checks():
                 self._found.check(*check)
@@ -196,6 +210,55 @@ class Doctor:
             f"they differ by {rim_step:+.2f} of the contrast",
         )
 
+    def _try_other_ways(self, scan: np.ndarray) -> None:
+        microscope, mask = self._microscope, _lopsided_mask(scan.shape)
+        ways: dict[str, Callable[[], np.ndarray]] = {
+            "grabs": partial(microscope.scan_boxes, _lopsided_boxes(scan.shape), self._rescan_ns, 1)
+        }
+        if isinstance(microscope, PatternScanner):
+            for pattern in _PATTERN_KEYS:
+                ways[pattern] = partial(microscope.rescan_by, pattern, mask, self._rescan_ns)
+        for way, rescan in ways.items():
+            microscope.ledger.take()
+            try:
+                values = rescan()
+            except SmartEMError as error:
+                microscope.recover()
+                self._found.ways[way] = f"not usable: {error}"
+                continue
+            ledger = microscope.ledger.take()
+            if fault := self._misplacement(
+                scan, values, 0 if way == "grabs" else self._imaging.max_offset_px
+            ):
+                self._found.ways[way] = f"not usable: {fault}"
+                continue
+            self._found.ways[way] = "works"
+            if way in _PATTERN_KEYS:
+                self._pattern_seconds[way] = ledger.wall_seconds - ledger.beam_seconds
+
+    def _misplacement(self, scan: np.ndarray, values: np.ndarray, most_px: int) -> str | None:
+        patches = [as_mask([box.grow(-2)], scan.shape) for box in _lopsided_boxes(scan.shape)]
+        offsets = [measure_offset(scan, values, patch, _SEARCH_PX) for patch in patches]
+        found = np.array([offset for offset in offsets if offset is not None])
+        if (
+            len(found) < len(patches)
+            or np.ptp(found, axis=0).max() > 1
+            or np.abs(found).max() > most_px
+        ):
+            return f"three patches landed at offsets {offsets}"
+        return None
+
+    def _price_patterns(self) -> None:
+        """What each working pattern took beyond an empty one, for each pixel that it was sent."""
+        if "rescan_s" not in self._found.overheads:
+            return
+        mask = _lopsided_mask(self._mosaic.tile_shape)
+        empty_s = Overheads.model_validate(self._found.overheads).empty_pattern_seconds(mask.size)
+        sent = {"crop": box_around(mask).area, "stream": int(np.count_nonzero(mask))}
+        for pattern, seconds in self._pattern_seconds.items():
+            ns_each = max(seconds - empty_s, 0) * 1e9 / sent[pattern]
+            self._found.overheads[_PATTERN_KEYS[pattern]] = round(ns_each)
+
     def _check_stage(self, scan: np.ndarray) -> None:
         start = self._mosaic.tiles[0].box.centre
         for name, axis in (("down", 0), ("right", 1)):
@@ -225,3 +288,14 @@ def _corner_patches(shape: tuple[int, ...]) -> Iterator[np.ndarray]:
         patch = np.zeros(shape, bool)
         patch[Box.of((side, side), int(down * shape[0]), int(right * shape[1])).slices] = True
         yield patch
+
+
+def _lopsided_boxes(shape: tuple[int, ...]) -> list[Box]:
+    """Off centre on both axes, so that a wrong sign or scale of a pattern's place shows."""
+    side = min(shape) // 5
+    corners = ((0.1, 0.3), (0.1, 0.72), (0.5, 0.3))
+    return [Box.of((side, side), int(y * shape[0]), int(x * shape[1])) for y, x in corners]
+
+
+def _lopsided_mask(shape: tuple[int, ...]) -> np.ndarray:
+    return as_mask(_lopsided_boxes(shape), shape)

@@ -86,9 +86,21 @@ def _guide(borders: Model, scanned: Scanned, shape: tuple[int, ...]) -> tuple[np
     before = scanned.previous
     if not before or not (laid := overlay(scanned.image, before.image, scanned.pixel_nm)):
         return np.zeros(shape, np.float32), np.zeros(shape, np.float32), np.zeros(shape, np.uint32)
-    border = predict_borders(borders, before.image, before.dwell_ns, before.pixel_nm)[0]
-    border, covered = laid(resize(border, shape), shape), laid.covers(shape)
-    return covered.astype(np.float32), border * covered, segment(border, _GRAPH) * covered
+    (border, segments), covered = _segmented(borders, before), laid.covers(shape)
+    return (
+        covered.astype(np.float32),
+        laid(border, shape) * covered,
+        laid(segments, shape, is_labels=True) * covered,
+    )
+
+
+def _segmented(borders: Model, before: Scanned) -> tuple[np.ndarray, np.ndarray]:
+    if "segmented" not in before.scratch:
+        border = predict_borders(borders, before.image, before.dwell_ns, before.pixel_nm)[0]
+        border = resize(border, scaled_shape(border.shape, 1 / _GRAPH_BINNING))
+        before.scratch["segmented"] = border, segment(border, _GRAPH)
+    border, segments = before.scratch["segmented"]
+    return border, segments
 
 
 def graph_estimate(features: np.ndarray) -> np.ndarray:
@@ -105,6 +117,10 @@ class GainScorer:
     """None ranks by `graph_estimate`, which is how the first gain model's examples are made."""
     round_dwells_ns: Sequence[float]
     padding_nm: float
+    enough_vi: float = 0
+
+    def study(self, previous: Scanned) -> None:
+        _segmented(self.first_borders, previous)
 
     def __call__(self, scanned: Scanned) -> np.ndarray:
         return self.worth(self.features(scanned), scanned)
@@ -122,6 +138,8 @@ class GainScorer:
 
     def worth(self, features: np.ndarray, scanned: Scanned) -> np.ndarray:
         expected_vi = self._expected_vi(features)
+        if expected_vi.mean() < self.enough_vi:
+            return np.zeros_like(expected_vi)
         dwell_ns = cv2.resize(
             scanned.dwell_ns, expected_vi.shape[::-1], interpolation=cv2.INTER_NEAREST
         )

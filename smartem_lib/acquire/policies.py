@@ -11,6 +11,7 @@ from smartem_lib.config.group import Group
 from smartem_lib.config.imaging import Imaging, classifier_name
 from smartem_lib.config.plugins import Plugin
 from smartem_lib.core.files import resolved
+from smartem_lib.core.workers import available_cores
 from smartem_lib.nets.model_file import ModelFile, chosen_model
 
 
@@ -38,6 +39,11 @@ def policy_builder(imaging: Imaging, folder: Path) -> Callable[[], Policy]:
 
 def build_policy(imaging: Imaging, folder: Path) -> Policy:
     return policy_builder(imaging, folder)()
+
+
+def decision_threads() -> int:
+    """While a real beam waits. More than these do not make such small networks faster."""
+    return min(available_cores(), 8)
 
 
 def deciding_models(imaging: Imaging, folder: Path) -> dict[str, ModelFile]:
@@ -82,6 +88,7 @@ def _ranking(_options: Group, imaging: Imaging, folder: Path) -> Policy:
             models["gain"],
             imaging.round_dwells_ns,
             imaging.padding_nm,
+            imaging.enough_vi,
         )
     if imaging.include_model or imaging.exclude_model:
         scorer = StructureScorer(

@@ -57,3 +57,13 @@ class Policy(Protocol):
 
     def next_rescan(self, scanned: Scanned) -> Request | None:
         """None when the tile is done."""
+
+
+def study(policy: object, previous: Scanned) -> None:
+    """A policy or scorer may have a method `study`, for its work on the section before.
+
+    That runs while the stage moves and the first scan is taken, so the beam need not wait for it.
+    What it finds belongs in `previous.scratch`.
+    """
+    if method := getattr(policy, "study", None):
+        method(previous)

@@ -7,7 +7,7 @@ from dataclasses import dataclass
 import cv2
 import numpy as np
 
-from smartem_lib.acquire.policy import Request, Scanned
+from smartem_lib.acquire.policy import Request, Scanned, study
 from smartem_lib.config.imaging import Imaging
 from smartem_lib.core.resample import resize
 
@@ -36,6 +36,9 @@ class RankingPolicy:
 
     score: Scorer
     settings: Imaging
+
+    def study(self, previous: Scanned) -> None:
+        study(self.score, previous)
 
     def next_rescan(self, scanned: Scanned) -> Request | None:
         if scanned.rescans == len(self.settings.round_dwells_ns):

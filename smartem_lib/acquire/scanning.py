@@ -5,12 +5,20 @@ from pathlib import Path
 
 import numpy as np
 
-from smartem_lib.acquire.policies import build_policy
-from smartem_lib.acquire.tile import Carry, TileBefore, begin_tile, first_scan, rescan_tile
+from smartem_lib.acquire.policies import build_policy, decision_threads
+from smartem_lib.acquire.tile import (
+    Carry,
+    TileBefore,
+    begin_tile,
+    first_scan,
+    rescan_tile,
+    studying,
+)
 from smartem_lib.config.imaging import Imaging
 from smartem_lib.core.arguments import checked_image
 from smartem_lib.microscope.protocol import Scanner
 from smartem_lib.nets.borders import Polarity
+from smartem_lib.nets.model import Runtime, running_on
 
 
 @dataclass(frozen=True)
@@ -44,15 +52,14 @@ def scan_tile(
     >>> tile.image.shape, bool(tile.dwell_ns.mean() <= 155)
     ((512, 512), True)
     """
-    policy = build_policy(imaging, Path.cwd())
-    scans = begin_tile(checked_image("the scanner's frame", first_scan(scanner, imaging)), imaging)
-    carry, before = Carry(Polarity()), None
-    if previous:
-        known = previous._carry or carry
-        carry.offset_px, before = (
-            known.offset_px,
-            TileBefore(previous.image, previous.dwell_ns, known.memory),
-        )
+    with running_on(Runtime(decision_threads())):
+        policy = build_policy(imaging, Path.cwd())
+    known = previous._carry if previous and previous._carry else Carry(Polarity())
+    carry = Carry(Polarity(), known.offset_px)
+    before = TileBefore(previous.image, previous.dwell_ns, known.memory) if previous else None
+    with studying(lambda: before, policy, imaging, known):
+        scan = checked_image("the scanner's frame", first_scan(scanner, imaging))
+    scans = begin_tile(scan, imaging)
     rescan_tile(scanner, policy, scans, imaging, carry, before=before)
     fusion = scans.fuse()
     return ScannedTile(fusion.image, fusion.dwell_ns, carry)

@@ -4,7 +4,7 @@ from dataclasses import dataclass
 
 import numpy as np
 
-from smartem_lib.acquire.policy import Scanned
+from smartem_lib.acquire.policy import Scanned, study
 from smartem_lib.acquire.ranking import Scorer, padded
 from smartem_lib.core.resample import resize
 from smartem_lib.nets.borders import image_planes
@@ -22,6 +22,9 @@ class StructureScorer:
     include: Model | None
     exclude: Model | None
     padding_nm: float
+
+    def study(self, previous: Scanned) -> None:
+        study(self.errors, previous)
 
     def __call__(self, scanned: Scanned) -> np.ndarray:
         worth = self.errors(scanned)

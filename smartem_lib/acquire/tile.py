@@ -1,14 +1,16 @@
 """One tile: the rescans that a policy asks for, registered to the first scan."""
 
 import time
-from concurrent.futures import ThreadPoolExecutor
+from collections.abc import Callable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from contextlib import contextmanager, suppress
 from dataclasses import dataclass, field, replace
-from typing import Any, NamedTuple
+from typing import Any
 
 import numpy as np
 
 from smartem_lib.acquire.offset import measure_offset
-from smartem_lib.acquire.policy import Policy, Request, Scanned
+from smartem_lib.acquire.policy import Policy, Request, Scanned, study
 from smartem_lib.config.imaging import Imaging
 from smartem_lib.core.errors import SmartEMError
 from smartem_lib.core.geometry import Box
@@ -31,12 +33,38 @@ class Carry:
     memory: dict[str, Any] = field(default_factory=dict)
 
 
-class TileBefore(NamedTuple):
+@dataclass(frozen=True)
+class TileBefore:
     """The same tile of the section before. It guides the beam, and never supplies pixels."""
 
     image: np.ndarray
     dwell_ns: np.ndarray
     memory: dict[str, Any]
+    _by_polarity: dict[bool, Scanned] = field(default_factory=dict, repr=False)
+
+    def scanned(self, pixel_nm: float, is_bright: bool) -> Scanned:
+        if is_bright not in self._by_polarity:
+            image = -self.image if is_bright else self.image
+            self._by_polarity[is_bright] = Scanned(image, self.dwell_ns, pixel_nm)
+        return self._by_polarity[is_bright]
+
+
+@contextmanager
+def studying(
+    load: Callable[[], TileBefore | None], policy: Policy, settings: Imaging, carry: Carry
+) -> Iterator["Future[TileBefore | None]"]:
+    """Load the tile before and let the policy study it, while the caller moves and scans."""
+    is_bright = carry.polarity.bright
+
+    def prepare() -> TileBefore | None:
+        if before := load():
+            # A policy that fails here does so again when it decides, and is dealt with there.
+            with suppress(Exception):
+                study(policy, before.scanned(settings.pixel_nm, is_bright))
+        return before
+
+    with ThreadPoolExecutor(1) as background:
+        yield background.submit(prepare)
 
 
 def first_scan(scanner: Scanner, settings: Imaging) -> np.ndarray:
@@ -70,22 +98,19 @@ def rescan_tile(
     started, scanning_s = time.perf_counter(), 0.0
     fusion, scratch = scans.fuse(), dict[str, Any]()
 
-    def dark(image: np.ndarray) -> np.ndarray:
-        return -image if carry.polarity.bright else image
-
     def decide(dwell_ns: np.ndarray, rescans: int) -> Request | None:
         try:
             if rescans == 0:
                 carry.polarity.observe(scans.scan, settings.pixel_nm)
             scanned = Scanned(
-                dark(fusion.image),
+                -fusion.image if carry.polarity.bright else fusion.image,
                 dwell_ns,
                 settings.pixel_nm,
                 rescans,
                 tiles_left,
                 carry.memory,
                 before.memory if before else {},
-                before and Scanned(dark(before.image), before.dwell_ns, settings.pixel_nm),
+                before.scanned(settings.pixel_nm, carry.polarity.bright) if before else None,
                 scratch,
             )
             return policy.next_rescan(scanned)

@@ -2,6 +2,7 @@
 
 import time
 from collections.abc import Callable, Sequence
+from concurrent.futures import Future
 from dataclasses import replace
 from functools import partial
 from typing import TypeVar
@@ -100,12 +101,14 @@ class Visit:
         return frame
 
     def image(
-        self, policy: Policy, carry: Carry, tiles_left: int, before: TileBefore | None
+        self, policy: Policy, carry: Carry, tiles_left: int, before: "Future[TileBefore | None]"
     ) -> TileScans:
         scans = self._first_scan()
+        scanned_at, studied = time.perf_counter(), before.result()
+        self.idle_seconds = time.perf_counter() - scanned_at
         try:
-            self.idle_seconds = rescan_tile(
-                self, policy, scans, self._imaging, carry, tiles_left, before
+            self.idle_seconds += rescan_tile(
+                self, policy, scans, self._imaging, carry, tiles_left, studied
             )
         except _DoseCapError:
             self._flag("dose_capped", "rescans stopped at faults.max_dose_ns")

@@ -9,6 +9,9 @@ from smartem_lib.config.group import Group, Seconds, Share
 
 Nanoseconds = Annotated[float, Field(ge=0, le=1e6)]
 
+Pattern = Literal["bitmap", "crop", "stream"]
+"""How a mask is sent to the patterning generator."""
+
 MAX_GRID_SIDE = 1000
 MAX_SECTIONS = 100_000
 MAX_TILES = 10_000_000
@@ -66,6 +69,14 @@ class Overheads(Group):
     """For each rescan call."""
     rescan_ns_per_px: Nanoseconds = 0
     """And for each pixel of the whole frame. With 0.69 s, the reference's figure is 276."""
+    crop_ns_per_px: Nanoseconds | None = None
+    """For each pixel of a bitmap that is cropped to its mask. Empty: no bitmap is cropped. Enter
+    it only if `smartem doctor` gives it, because that confirms that cropping works."""
+    stream_ns_per_point: Nanoseconds | None = None
+    """The same for each point of a stream pattern."""
+    grab_rescans: bool = False
+    """Rescan rectangles or the whole frame instead of a mask, where that is quicker. This spends
+    more beam time than the effective dwell."""
     first_decision_ms_per_um2: float = Field(0, ge=0, le=1e6)
     """The wait for a tile's first decision, for each square micrometre of it."""
     later_decision_ms_per_um2: float = Field(0, ge=0, le=1e6)
@@ -90,11 +101,34 @@ class Overheads(Group):
     def frame_seconds(self, pixels: float) -> float:
         return self.frame_s + pixels * self.frame_ns_per_px * 1e-9
 
-    def rescan_seconds(self, frame_px: int, pixel_nm: float, turn: int) -> float:
-        """With the wait for its decision. `turn` counts a tile's rescans from 0."""
+    def pattern_seconds(self, frame_px: int, box_px: float, mask_px: float) -> dict[Pattern, float]:
+        """For each pattern that may be used. `box_px` is the area of the box around the mask."""
+        seconds: dict[Pattern, float] = {
+            "bitmap": self.rescan_s + frame_px * self.rescan_ns_per_px * 1e-9
+        }
+        if self.crop_ns_per_px is not None:
+            seconds["crop"] = (
+                self.empty_pattern_seconds(frame_px) + box_px * self.crop_ns_per_px * 1e-9
+            )
+        if self.stream_ns_per_point is not None:
+            seconds["stream"] = (
+                self.empty_pattern_seconds(frame_px) + mask_px * self.stream_ns_per_point * 1e-9
+            )
+        return seconds
+
+    def empty_pattern_seconds(self, frame_px: int) -> float:
+        """However little is sent, the whole frame is read back."""
+        return self.rescan_s + frame_px * min(self.frame_ns_per_px, self.rescan_ns_per_px) * 1e-9
+
+    def decision_seconds(self, frame_px: int, pixel_nm: float, turn: int) -> float:
+        """`turn` counts a tile's rescans from 0."""
         wait_ms = self.later_decision_ms_per_um2 if turn else self.first_decision_ms_per_um2
-        call_s = self.rescan_s + frame_px * self.rescan_ns_per_px * 1e-9
-        return call_s + wait_ms * 1e-3 * frame_px * (pixel_nm * 1e-3) ** 2
+        return wait_ms * 1e-3 * frame_px * (pixel_nm * 1e-3) ** 2
+
+    def rescan_seconds(self, frame_px: int, pixel_nm: float, turn: int) -> float:
+        """Of a whole bitmap, with the wait for its decision."""
+        bitmap_s = self.pattern_seconds(frame_px, frame_px, frame_px)["bitmap"]
+        return bitmap_s + self.decision_seconds(frame_px, pixel_nm, turn)
 
     def tile_seconds(self, frame_px: int, pixel_nm: float, rescans: int) -> float:
         """All that a tile takes beyond its beam time."""
@@ -136,6 +170,9 @@ class Instrument(Group):
     """An autofocus that moves further than this has failed, and is undone."""
     stage_limits_mm: dict[Literal["x", "y", "z"], tuple[float, float]] = Field({})
     """Lowest and highest safe raw position by axis. Needed if the server reports no limits."""
+    decision_threads: int | None = Field(None, ge=1, le=256)
+    """Threads for the networks that decide rescans, while the beam waits. Empty: every core, up to
+    eight, for a real instrument, and one for the simulator."""
     overheads: Overheads = Overheads()
 
 

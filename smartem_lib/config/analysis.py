@@ -15,7 +15,7 @@ class Borders(Group):
 
     model: str | None = None
     """Model file. Empty: the starter model."""
-    views: int = Field(2, ge=1, le=8)
+    views: int = Field(1, ge=1, le=8)
     """Average over this many turns and flips of each tile. Each costs one run of the network."""
 
 
@@ -53,6 +53,9 @@ class Align(Group):
     """Sections relaxed at once. Longer stacks are aligned in overlapping windows."""
     keep_drift: bool = True
     """Keep a steady drift of the tissue against the S-ROIs. Set false if the S-ROIs drift."""
+    keep_placed: bool = False
+    """Leave the sections that are aligned already where they are, so that adding more renders
+    nothing again. A new volume then gets a margin, for sections that lie a little off."""
     root: str | None = None
     """Align outward from the section of this name, which stays as it is. Empty: all share the
     correction, or with regions, the middle overview is the root."""
@@ -193,6 +196,8 @@ class Compute(Group):
     """Have each job start its workers through dask-jobqueue."""
     jobqueue_options: dict[str, Any] = Field({})
     """Passed to dask-jobqueue's cluster class, such as queue, account, memory and walltime."""
+    gpu: bool = False
+    """Run the networks on a CUDA device, through onnxruntime-gpu. This has never been tested."""
     batch_megapixels: float = Field(16, gt=0)
     """Small sections share a job up to this size. Changing it reruns the analysis."""
     block_px: Literal[256, 512, 1024, 2048, 4096] = 2048

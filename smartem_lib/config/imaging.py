@@ -85,6 +85,7 @@ _MASKED_RESCAN_KEYS = (
     "round_growth",
     "decide_ahead",
     "share_budget",
+    "enough_vi",
     "max_offset_px",
     "edge_artefact_below_ns",
     *_MODEL_KEYS,
@@ -127,6 +128,8 @@ class Imaging(Group):
     """Decide each round while the one before is scanned. The beam waits less, but knows less."""
     share_budget: bool = False
     """Hold rescan_rate over each section instead of each tile, so easy tiles give to hard ones."""
+    enough_vi: float = Field(0, ge=0, le=10)
+    """A tile gets no further rescan once the `gain` policy expects less VI than this in it."""
     fusion: Literal["weighted", "substitute"] = "weighted"
     """Average scans by inverse variance, or let the rescan replace the scan as in the paper."""
     max_offset_px: int = Field(6, ge=0, le=32)
@@ -240,6 +243,8 @@ class Imaging(Group):
             and (self.rounds > 1 or self.rescan_dwell_ns <= self.scan_dwell_ns)
         ):
             raise ValueError("fusion: substitute needs one round, slower than the first scan")
+        if self.enough_vi and self.policy != "gain":
+            raise ValueError("enough_vi goes with policy: gain")
         if (self.gain_model and self.policy != "gain") or (
             self.error_model and self.policy != "errnet"
         ):

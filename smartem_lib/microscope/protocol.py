@@ -6,6 +6,7 @@ from typing import Any, NamedTuple, Protocol, runtime_checkable
 
 import numpy as np
 
+from smartem_lib.config.acquisition import Pattern
 from smartem_lib.core.errors import SmartEMError
 from smartem_lib.core.geometry import Box, StagePosition
 from smartem_lib.wafer.grid import Mosaic
@@ -104,6 +105,12 @@ class Check(NamedTuple):
 class SelfChecking(Protocol):
     def self_checks(self) -> Iterator[Check]:
         """What only this driver can test. `smartem doctor` asks after it has scanned a field."""
+
+
+@runtime_checkable
+class PatternScanner(Protocol):
+    def rescan_by(self, pattern: Pattern, mask: np.ndarray, dwell_ns: float) -> np.ndarray:
+        """Like `rescan`, which takes the quickest pattern that `smartem doctor` has confirmed."""
 
 
 @runtime_checkable

@@ -87,14 +87,19 @@ class Phantom:
         return self.tissue(z, box).image
 
     def labels(self, z: int, box: Box) -> np.ndarray:
-        return self.tissue(z, box).labels
-
-    def tissue(self, z: int, box: Box) -> Tissue:
         height = z * self._section_px
+        fibres = list(self._fibres(height, box).values())
+        return _Canvas(box, height, fibres, np.zeros(box.shape, np.float32)).labels()
+
+    def _fibres(self, height: float, box: Box) -> dict[tuple[int, int], _Fibre]:
         margin = _REACH + _WANDER + _SPACING
         rows = range((box.top - margin) // _SPACING, (box.bottom + margin) // _SPACING + 1)
         columns = range((box.left - margin) // _SPACING, (box.right + margin) // _SPACING + 1)
-        fibres = {site: self._fibre(site, height) for site in product(rows, columns)}
+        return {site: self._fibre(site, height) for site in product(rows, columns)}
+
+    def tissue(self, z: int, box: Box) -> Tissue:
+        height = z * self._section_px
+        fibres = self._fibres(height, box)
         top, left = (_draws(self._seed, 3, z)[:2] * _TEXTURE_SIDE).astype(int)
         y, x = np.arange(box.top, box.bottom), np.arange(box.left, box.right)
         grain, vesicles = (
@@ -246,9 +251,11 @@ class _Canvas:
         self._presynaptic[window][zone] = sender.neuron
         self._postsynaptic[window][zone] = receiver.neuron
 
+    def labels(self) -> np.ndarray:
+        return np.asarray(self._neuron * (self._depth >= 0))
+
     def finish(self) -> Tissue:
         membrane = _ramp(self._depth, 2.9, 0.9)
         dark = 72 + 0.8 * self._grain + 45 * _ramp(self._depth, -0.6, -2.5)
         self._image += membrane * (np.minimum(dark, self._image) - self._image)
-        self._neuron[self._depth < 0] = 0
-        return Tissue(self._image, self._neuron, self._presynaptic, self._postsynaptic)
+        return Tissue(self._image, self.labels(), self._presynaptic, self._postsynaptic)

@@ -11,6 +11,7 @@ from smartem_lib.config.acquisition import Overheads
 from smartem_lib.core.geometry import Box, StagePosition
 from smartem_lib.core.resample import interpolate, pixel_map
 from smartem_lib.microscope.protocol import Ledger
+from smartem_lib.microscope.ways import pattern_seconds
 from smartem_lib.simulate.noise import Noise, add_noise, record
 from smartem_lib.simulate.truth import Truth
 from smartem_lib.wafer.grid import Mosaic
@@ -38,11 +39,9 @@ class FieldScanner:
         ledger: Ledger | None = None,
         seen_by_rescans: np.ndarray | None = None,
         settling_ns: float = SETTLING_NS,
-        pixel_nm: float = 4,
     ) -> None:
         self.ledger, self._settling_ns = ledger or Ledger(), settling_ns
         self._clean, self._rng, self._noise, self._overheads = clean, rng, noise, overheads
-        self._pixel_nm, self._rescans = pixel_nm, 0
         self._seen_by_rescans = clean if seen_by_rescans is None else seen_by_rescans
 
     def scan(self, dwell_ns: float) -> np.ndarray:
@@ -50,9 +49,8 @@ class FieldScanner:
         return record(add_noise(self._clean, dwell_ns, self._rng, *self._noise))
 
     def rescan(self, mask: np.ndarray, dwell_ns: float) -> np.ndarray:
-        overhead_s = self._overheads.rescan_seconds(mask.size, self._pixel_nm, self._rescans)
+        overhead_s = min(pattern_seconds(mask, self._overheads).values())
         self._charge(np.count_nonzero(mask) * dwell_ns, overhead_s)
-        self._rescans += 1
         signal = self._seen_by_rescans
         signal = (unsettled(signal, mask) if dwell_ns < self._settling_ns else signal)[mask]
         frame = np.zeros(mask.shape, np.uint16)
@@ -117,7 +115,6 @@ class Simulator:
             self._overheads,
             self.ledger,
             cv2.getRectSubPix(wide, mosaic.tile_shape[::-1], (right, down)),
-            pixel_nm=mosaic.pixel_nm,
         )
 
     def _drift(self, aimed_at: np.ndarray) -> tuple[float, float]:

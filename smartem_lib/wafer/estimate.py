@@ -1,6 +1,5 @@
 """Time and storage of an acquisition, against a uniform scan."""
 
-import math
 from collections.abc import Sequence
 from typing import Any
 
@@ -8,30 +7,18 @@ from smartem_lib.config.acquisition import Overheads
 from smartem_lib.config.imaging import Imaging
 from smartem_lib.config.regions import OVERVIEW
 from smartem_lib.core.progress import data_size, duration
+from smartem_lib.wafer.clock import planned_rounds, spent_dwell_ns, tile_wall_seconds
 from smartem_lib.wafer.grid import Mosaic
 
 CONVENTIONAL_DWELL_NS = 1000.0
 _RESULT_BYTES_PER_PX = 6.0
 
 
-def raw_bytes_per_px(imaging: Imaging) -> float:
+def raw_bytes_per_px(imaging: Imaging, overheads: Overheads) -> float:
     """16 bits for each scanned pixel, and a little for each mask."""
     if imaging.policy == "cascade":
         return 2 + 2 * (len(imaging.cascade.counts) - 1) * min(imaging.cascade.expected_time * 2, 1)
-    turns = range(len(imaging.round_dwells_ns))
-    return 2 + sum(2 * imaging.rescan_rate / imaging.round_growth**turn + 0.03 for turn in turns)
-
-
-def tile_wall_seconds(imaging: Imaging, overheads: Overheads) -> float:
-    """The one model of the clock, which the simulator follows too."""
-    tile_px = math.prod(imaging.tile_shape)
-    seconds = overheads.tile_seconds(tile_px, imaging.pixel_nm, len(imaging.round_dwells_ns))
-    if imaging.policy == "cascade":
-        grabbed_px = tile_px * min(2 * imaging.cascade.expected_time, 1)
-        seconds += (
-            imaging.cascade.expected_rectangles - 1
-        ) * overheads.frame_s + overheads.frame_seconds(grabbed_px)
-    return seconds + tile_px * imaging.effective_dwell_ns * 1e-9
+    return 2 + sum(2 * each.share + 0.03 for each in planned_rounds(imaging, overheads))
 
 
 def _cost(
@@ -45,8 +32,8 @@ def _cost(
         if uniform_ns and mosaic.region != OVERVIEW:
             imaging = imaging.uniform(uniform_ns)
         wall_s += mosaic.tile_count * tile_wall_seconds(imaging, overheads)
-        beam_s += mosaic.pixels * imaging.effective_dwell_ns * 1e-9
-        raw_bytes += mosaic.pixels * raw_bytes_per_px(imaging)
+        beam_s += mosaic.pixels * spent_dwell_ns(imaging, overheads) * 1e-9
+        raw_bytes += mosaic.pixels * raw_bytes_per_px(imaging, overheads)
     return {
         "effective_dwell_ns": round(beam_s * 1e9 / sum(s.pixels for s in mosaics), 6),
         "beam_seconds": beam_s,

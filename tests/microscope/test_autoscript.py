@@ -353,3 +353,38 @@ def test_the_doctor_finds_what_the_console_would_not_let_go(rig, smartem, impati
 def test_the_driver_conforms(rig, smartem):
     project, _ = rig()
     assert smartem("check-driver", project.root, "--at-mm", 1.1, 2).count("ok  ") == 8
+
+
+def test_the_doctor_confirms_only_the_patterns_that_land_right(rig, smartem):
+    project, device = rig(imaging={"tile_width_px": 512, "tile_height_px": 442})
+
+    def examined():
+        found = json.loads(smartem("doctor", project.root, "--at-mm", 1.1, 2, "--json"))
+        assert is_at_rest(device)
+        return found["ways"], {"crop_ns_per_px", "stream_ns_per_point"} & set(found["overheads"])
+
+    ways, prices = examined()
+    assert ways == {"grabs": "works", "crop": "works", "stream": "works"}
+    assert len(prices) == 2
+    device.takes_streams, device.pattern_y_sign = False, -1
+    ways, prices = examined()
+    assert "landed at offsets" in ways["crop"]
+    assert "refused a rescan" in ways["stream"]
+    assert not prices
+
+
+@pytest.mark.parametrize(
+    ("confirmed", "call"),
+    [({"crop_ns_per_px": 100}, "create_bitmap"), ({"stream_ns_per_point": 100}, "create_stream")],
+)
+def test_every_pattern_rescans_the_same_pixels(rig, tmp_path, confirmed, call):
+    wafer, overheads = {"sections": 1}, {"rescan_ns_per_px": 276} | confirmed
+    project, device = rig(wafer=wafer, microscope={"overheads": overheads})
+    simulated = fake_hardware_project(
+        tmp_path / "simulated", {"wafer": wafer, "microscope": {"driver": "simulator"}}
+    )
+    acquire(project), acquire(simulated)
+    assert {name for name in device.calls if name.startswith("create_")} == {call}
+    for path in simulated.raw.glob("a/r*.tif"):
+        ours = read_tile(project.raw / "a" / path.name)
+        assert np.array_equal(ours.fuse().image, read_tile(path).fuse().image)

@@ -7,7 +7,7 @@ from typing import Any
 
 import numpy as np
 
-from smartem_lib.config.acquisition import Faults, Instrument
+from smartem_lib.config.acquisition import Faults, Instrument, Pattern
 from smartem_lib.core.errors import SmartEMError
 from smartem_lib.core.geometry import Box, StagePosition
 from smartem_lib.microscope.autoscript.console import (
@@ -22,6 +22,7 @@ from smartem_lib.microscope.autoscript.motion import axes_astray, current_axes, 
 from smartem_lib.microscope.autoscript.patterns import Patterns
 from smartem_lib.microscope.autoscript.tuning import tune
 from smartem_lib.microscope.protocol import Check, Ledger
+from smartem_lib.microscope.ways import quickest_pattern
 from smartem_lib.wafer.grid import Mosaic
 
 
@@ -139,11 +140,14 @@ class AutoScript:
             return image
 
     def rescan(self, mask: np.ndarray, dwell_ns: float) -> np.ndarray:
+        return self.rescan_by(quickest_pattern(mask, self._settings.overheads), mask, dwell_ns)
+
+    def rescan_by(self, pattern: Pattern, mask: np.ndarray, dwell_ns: float) -> np.ndarray:
         beam_seconds = float(np.count_nonzero(mask) * dwell_ns * 1e-9)
         with self._link.call("a rescan") as client:
             self._select_view(client)
             self._patterns.create(
-                client, mask, dwell_ns * 1e-9, field_size_m(self._current_mosaic())
+                client, pattern, mask, dwell_ns * 1e-9, field_size_m(self._current_mosaic())
             )
             client.beams.electron_beam.unblank()
             self.ledger.beam_seconds += beam_seconds

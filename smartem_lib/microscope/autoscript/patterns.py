@@ -1,18 +1,22 @@
-"""Rescans, as bitmap patterns."""
+"""Rescans, as bitmap or stream patterns."""
 
 import tempfile
 import time
+from collections.abc import Callable
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 from PIL import Image
 
+from smartem_lib.config.acquisition import Pattern
 from smartem_lib.core.errors import SmartEMError
+from smartem_lib.core.geometry import Box
 from smartem_lib.core.progress import log
 from smartem_lib.microscope.autoscript.frames import as_16_bits
 from smartem_lib.microscope.autoscript.link import Link
 from smartem_lib.microscope.protocol import MicroscopeFault
+from smartem_lib.microscope.ways import box_around
 
 _POLL_S = 0.01
 _PEEK_S = 0.25
@@ -20,6 +24,7 @@ _START_GRACE_S = 15
 _PATTERN_GRACE_S = 60
 _MILLING_DEPTH_M = 1e-9  # Required, but the dwell and pass count that are set later override it.
 _DWELL_TOLERANCE = 0.05
+_STREAM_STEPS = 2**16
 _USUAL_APPLICATION_FILES = ("None", "Si")
 
 
@@ -45,15 +50,28 @@ class Patterns:
             )
         self._files = usable
 
-    def create(self, client: Any, mask: np.ndarray, dwell_s: float, field_m: list[float]) -> None:
+    def create(
+        self, client: Any, kind: Pattern, mask: np.ndarray, dwell_s: float, field_m: list[float]
+    ) -> None:
+        client.patterning.set_default_beam_type(self._link.enums.BeamType.ELECTRON)
+        client.patterning.clear_patterns()
+        if kind == "stream":
+            return self._create_stream(client, mask, dwell_s)
+        frame = Box.of(mask.shape)
+        box, pixel_m = box_around(mask) if kind == "crop" else frame, field_m[1] / mask.shape[1]
         with tempfile.TemporaryDirectory() as folder:
             bitmap = Path(folder) / "rescan.bmp"
             # It must be 24-bit: green 0 blanks a pixel, and blue scales its dwell.
-            Image.fromarray(mask.astype(np.uint8) * 255).convert("RGB").save(bitmap)
+            Image.fromarray(mask[box.slices].astype(np.uint8) * 255).convert("RGB").save(bitmap)
             definition = self._link.structures.BitmapPatternDefinition.load(str(bitmap))
-        client.patterning.set_default_beam_type(self._link.enums.BeamType.ELECTRON)
-        client.patterning.clear_patterns()
-        pattern = self._bitmap(client, definition, field_m)
+        down_m, right_m = ((box.centre - frame.centre) * pixel_m).tolist()
+        size_m = [side * pixel_m for side in box.shape[::-1]]
+        pattern = self._accepted(
+            client,
+            lambda: client.patterning.create_bitmap(
+                right_m, -down_m, *size_m, _MILLING_DEPTH_M, definition
+            ),
+        )
         pattern.dwell_time = dwell_s
         pattern.pass_count = 1
         pattern.scan_type = self._link.enums.PatternScanType.RASTER
@@ -71,17 +89,35 @@ class Patterns:
                 "round, and check the patterning application file."
             )
 
-    def _bitmap(self, client: Any, definition: Any, field_m: list[float]) -> Any:
+    def _create_stream(self, client: Any, mask: np.ndarray, dwell_s: float) -> None:
+        """The field's width is taken to span the converter's range, with y running down."""
+        offsets_px = np.argwhere(mask) - Box.of(mask.shape).centre
+        places = np.rint(_STREAM_STEPS * (0.5 + offsets_px[:, ::-1] / mask.shape[1]))
+        points = np.zeros((len(places) + 2, 4), object)
+        points[:, 2] = dwell_s
+        points[2:, :2] = places.clip(0, _STREAM_STEPS - 1).astype(int)
+        # A stream is centred on its own extent, so two blanked corners hold it in place.
+        points[1, :2], points[:2, 3] = _STREAM_STEPS - 1, 1
+        definition = self._link.structures.StreamPatternDefinition()
+        definition.bit_depth, definition.points, definition.repeat_count = 16, points, 1
+        pattern = self._accepted(client, lambda: client.patterning.create_stream(0, 0, definition))
+        if pattern.time > len(points) * dwell_s * (1 + _DWELL_TOLERANCE) + 1:
+            raise SmartEMError(
+                f"The microscope would take {pattern.time:.1f} s over a stream of {len(points):,} "
+                "points, so it was not started. Remove microscope.overheads.stream_ns_per_point."
+            )
+
+    def _accepted(self, client: Any, create: Callable[[], Any]) -> Any:
         while True:
             try:
                 client.patterning.set_default_application_file(self.application_file)
-                return client.patterning.create_bitmap(
-                    0, 0, *field_m[::-1], _MILLING_DEPTH_M, definition
-                )
+                return create()
             except self._link.refusal:
                 if len(self._files) == 1:
                     raise
-                log.warning("Application file %s takes no bitmap, so %s is used.", *self._files)
+                log.warning(
+                    "Application file %s takes no such pattern, so %s is used.", *self._files
+                )
                 del self._files[0]
 
     def run(self, client: Any, mask: np.ndarray, beam_seconds: float) -> np.ndarray:

@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from functools import wraps
 from types import SimpleNamespace
 
+import numpy as np
 from autoscript_core.common import ApplicationServerException
 
 from .enumerations import (
@@ -233,17 +234,43 @@ class Patterning(Node):
         require(self._link.pattern_beam == BeamType.ELECTRON, "this would mill with the ion beam")
         if instrument().values["application_file"] in instrument().refuses_bitmaps:
             raise ApplicationServerException("this application file takes no bitmap")
-        rows, columns = definition.scanned.shape
-        field_m = instrument().values["horizontal_field_width"]
-        require(
-            (center_x, center_y) == (0, 0) and 0 < depth < 1e-6, "centre and depth are in metres"
+        rows, columns = instrument().section.tile_shape
+        pixel_m, shape = (
+            instrument().values["horizontal_field_width"] / columns,
+            definition.scanned.shape,
         )
+        require(0 < depth < 1e-6, "the depth is in metres")
         require(
-            math.isclose(width, field_m) and math.isclose(height, field_m * rows / columns),
+            math.isclose(width, shape[1] * pixel_m) and math.isclose(height, shape[0] * pixel_m),
             "wrong size",
         )
-        instrument().patterns.append(Pattern(definition.scanned))
+        top = (rows - shape[0]) / 2 - center_y / pixel_m * instrument().pattern_y_sign
+        left = (columns - shape[1]) / 2 + center_x / pixel_m
+        require(abs(top - round(top)) + abs(left - round(left)) < 1e-6, "between pixels")
+        mask = np.zeros((rows, columns), bool)
+        mask[round(top) :, round(left) :][: shape[0], : shape[1]] = definition.scanned
+        instrument().patterns.append(Pattern(mask))
         return instrument().patterns[-1]
+
+    @remote
+    def create_stream(self, center_x, center_y, definition):
+        require(self._link.pattern_beam == BeamType.ELECTRON, "this would mill with the ion beam")
+        if not instrument().takes_streams:
+            raise ApplicationServerException("streams are not licensed")
+        points = definition.points.astype(float)
+        require((center_x, center_y) == (0, 0) and definition.bit_depth == 16, "off centre")
+        require(
+            points[:, :2].min(0).tolist() + points[:, :2].max(0).tolist() == [0, 0, 65535, 65535],
+            "it would be centred on its own extent",
+        )
+        mask = np.zeros(instrument().section.tile_shape, bool)
+        offsets = (points[points[:, 3] == 0, 1::-1] / 65536 - 0.5) * mask.shape[1]
+        offsets[:, 0] *= instrument().pattern_y_sign
+        mask[tuple(np.rint(offsets + (np.array(mask.shape) - 1) / 2).astype(int).T)] = True
+        (dwell_s,) = set(points[:, 2])
+        pattern = Pattern(mask, dwell_s, definition.repeat_count, PatternScanType.RASTER)
+        instrument().patterns.append(pattern)
+        return pattern
 
     @remote
     def start(self):

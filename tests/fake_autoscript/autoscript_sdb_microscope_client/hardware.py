@@ -46,6 +46,7 @@ class Instrument:
         # Each counts the calls after `start`: until the pattern runs, ends, and fills the buffer.
         self.pattern_timing, self._schedule = (2, 4, 4), []
         self.stuck = set()
+        self.takes_streams, self.pattern_y_sign = True, 1
         # As an earlier user may have left the console.
         self.values = {
             "scan_mode": ScanningMode.REDUCED_AREA,

@@ -69,3 +69,10 @@ class BitmapPatternDefinition:
             _, green, blue = np.moveaxis(np.asarray(image), -1, 0)
         require(np.all(blue[green > 0] == 255), "blue scales the dwell")
         return BitmapPatternDefinition(green > 0)
+
+
+@dataclass(slots=True)
+class StreamPatternDefinition:
+    points: np.ndarray | None = None
+    repeat_count: int = 100
+    bit_depth: int = 12

@@ -37,9 +37,9 @@ from smartem_lib.pipeline.project import Project
 from smartem_lib.pipeline.workers import DaskWorkers
 from smartem_lib.readers.images import list_pages
 from smartem_lib.segment.slabs import SlabNetwork
+from smartem_lib.store.results import Results
 from smartem_lib.store.scans import TileScans
 from smartem_lib.store.tables import load_table
-from smartem_lib.store.tiles import to_bytes
 from smartem_lib.store.volume import Volume
 from smartem_lib.train.run import Run, train
 from smartem_lib.train.stack_recipes import synapse_recipe
@@ -104,12 +104,13 @@ def fly(folder, scratch, chosen):
         zones = np.zeros_like(scans)
         for quadrant, model in zip(fused.blocks(), models, strict=True):
             network = SlabNetwork(model, "synapses", [fused], planes)
-            zones[:, *quadrant.slices] = [to_bytes(network(z, quadrant, 1)[0]) for z in planes]
+            zones[:, *quadrant.slices] = [network(z, quadrant, 1)[0] for z in planes]
         settings = project.config.synapses
         finder = SynapseFinder(
             as_volume(scratch / "zones", zones), settings.threshold, settings.min_volume_nm3
         )
-        found = finder.find(planes, Workers())[0][["z", "y", "x"]]
+        with tempfile.TemporaryDirectory() as work:
+            found = finder.find(Results(Path(work)), planes, Workers())[0][["z", "y", "x"]]
         return match_centroids(found.to_numpy() * voxel_nm, true * voxel_nm, MATCH_NM)
 
     with DaskWorkers(project.config.compute, chosen.cores) as workers:

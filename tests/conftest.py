@@ -100,7 +100,9 @@ def run_workflow(folder, *arguments, fails=False):
 
 def counted_jobs(output):
     table = output.partition("Job stats:")[2].partition("total")[0]
-    return {rule: int(count) for rule, count in re.findall(r"^(\w+) +(\d+)$", table, re.MULTILINE)}
+    return {
+        rule: int(count) for rule, count in re.findall(r"^(\w+) +(\d+)[ \d]*$", table, re.MULTILINE)
+    }
 
 
 @pytest.hookimpl(tryfirst=True)

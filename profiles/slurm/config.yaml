@@ -6,7 +6,8 @@ jobs: 100
 cores: 1024
 local-cores: 2
 latency-wait: 60
-retries: 1
+# Each further attempt asks for as much memory and time again, and keeps the finished blocks.
+retries: 2
 # default-resources:
 #   slurm_account: my-lab
 #   slurm_partition: general

@@ -135,6 +135,8 @@ def doctor(options: Options) -> int:
     else:
         for check in found.checks:
             _print_check(**check)
+        for way, verdict in found.ways.items():
+            print(f"       Optional rescans by {way}: {verdict}")
         if found.models:
             print(f"\n{found.models['advice']}")
         measured = {"microscope": {"overheads": found.overheads}, "simulator": found.simulator}

@@ -4,6 +4,7 @@ import networkx as nx
 import pandas as pd
 
 from smartem_lib.core.files import replacing
+from smartem_lib.segment.neurons import neurons_of
 from smartem_lib.store.results import Results
 from smartem_lib.store.tables import load_table, publish_table
 
@@ -42,8 +43,10 @@ def connections_of(synapses: pd.DataFrame, min_synapses: int) -> pd.DataFrame:
 
 def publish_connectome(results: Results, min_per_connection: int) -> dict[str, int]:
     """Write the tables of synapses and connections and the wiring graph, and count them."""
+    found, sites = (load_table(results.graph(name)) for name in ("synapses", "sites"))
+    ids = sites.id.unique()
     found = assign_partners(
-        *(load_table(results.graph(name)) for name in ("synapses", "sites", "assignment"))
+        found, sites, pd.DataFrame({"id": ids, "neuron": neurons_of(results, ids)})
     )
     is_autapse = (found.pre == found.post) & (found.pre > 0)
     synapses, neurons = found[~is_autapse], load_table(results.table("neurons")).set_index("neuron")

@@ -29,6 +29,16 @@ def owners(traced: pd.DataFrame, min_nodes: int) -> pd.DataFrame:
     return votes.assign(belongs=(votes.nodes >= min_nodes) & (share >= _MIN_NODE_SHARE))
 
 
+def supervoxel_at(edit: Edit, voxel: tuple[int, ...], supervoxels: Volume) -> int:
+    z, y, x = voxel
+    if not (found := supervoxels.read(z, Box.of((1, 1), y, x))[0, 0]):
+        raise edit.error(
+            f"x={x}, y={y}, z={z} lies outside the segmented tissue. Give voxels, as "
+            "`smartem view` shows them."
+        )
+    return int(found)
+
+
 @dataclass
 class Proofreader:
     graph: Graph
@@ -48,7 +58,8 @@ class Proofreader:
     def apply(self, edits: Sequence[Edit], supervoxels: Volume) -> None:
         """In order. An edit that asks for what is so already changes nothing."""
         for edit in edits:
-            first, second = (self._node_at(edit, voxel, supervoxels) for voxel in edit.voxels)
+            ids = [supervoxel_at(edit, voxel, supervoxels) for voxel in edit.voxels]
+            first, second = np.searchsorted(self.ids, np.array(ids, self.ids.dtype)).tolist()
             if edit.action == "merge":
                 self._merge([(first, second)])
             elif first == second:
@@ -58,15 +69,6 @@ class Proofreader:
                 )
             elif self.clusters[first] == self.clusters[second]:
                 self._split(first, second)
-
-    def _node_at(self, edit: Edit, voxel: tuple[int, ...], supervoxels: Volume) -> int:
-        z, y, x = voxel
-        if not (found := supervoxels.read(z, Box.of((1, 1), y, x))[0, 0]):
-            raise edit.error(
-                f"x={x}, y={y}, z={z} lies outside the segmented tissue. Give voxels, as "
-                "`smartem view` shows them."
-            )
-        return int(np.searchsorted(self.ids, found))
 
     def _merge(self, links: list[tuple[int, int]]) -> None:
         self._links += links

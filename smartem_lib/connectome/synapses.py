@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from functools import partial
+from pathlib import Path
 
 import cv2
 import numpy as np
@@ -13,7 +14,10 @@ from smartem_lib.core.geometry import Box
 from smartem_lib.core.workers import Workers
 from smartem_lib.segment.slabs import NO_SECTION, SlabNetwork, unbroken_runs
 from smartem_lib.segment.tally import add_up, tally
-from smartem_lib.store.tiles import to_bytes
+from smartem_lib.store.filling import Filling, Piece, plane_key
+from smartem_lib.store.progress import Progress, Task, key_of
+from smartem_lib.store.results import Results
+from smartem_lib.store.tables import load_tables, save_tables
 from smartem_lib.store.volume import Volume
 
 _BLOCK_SECTIONS = 8
@@ -23,18 +27,22 @@ _SITE_SUMS = [f"{side}{axis}" for side in ("pre", "post") for axis in ("", "_z",
 
 
 def predict_zones(
-    network: SlabNetwork, zones: Volume, planes: Sequence[int], workers: Workers
+    results: Results, network: SlabNetwork, planes: Sequence[int], workers: Workers
 ) -> None:
-    blocks = [(z, box) for z in planes for box in network.volumes[0].filled_blocks([z])]
-    workers.map(partial(_predict_zones, network, zones), blocks, "active zones")
-    zones.build_pyramid(planes, workers)
+    filling = Filling(results, "zones")
+    keys = {z: network.key(results, z) for z in planes}
+    pieces = [
+        Piece(z, [box], (z, box)) for z in planes for box in network.volumes[0].filled_blocks([z])
+    ]
+    write = partial(write_zones, network, filling.volumes["zones"])
+    filling.fill(keys, pieces, write, workers, "active zones")
 
 
-def _predict_zones(network: SlabNetwork, zones: Volume, block: tuple[int, Box]) -> None:
+def write_zones(network: SlabNetwork, zones: Volume, block: tuple[int, Box]) -> None:
     probability = network(*block, outputs=1)[0]
     # Zeros take no space, and nearly all of the volume is no synapse.
-    kept = (probability > _NEGLIGIBLE) & (network.volumes[0].read(*block) > 0)
-    zones.write(*block, to_bytes(probability) * kept)
+    kept = (probability > 255 * _NEGLIGIBLE) & (network.volumes[0].read(*block) > 0)
+    zones.write(*block, probability * kept)
 
 
 @dataclass(frozen=True)
@@ -45,18 +53,23 @@ class SynapseFinder:
     partners: tuple[SlabNetwork, Volume] | None = None
     """The network that tells the two sides, and the supervoxels."""
 
-    def find(self, planes: Sequence[int], workers: Workers) -> tuple[pd.DataFrame, pd.DataFrame]:
+    def find(
+        self, results: Results, planes: Sequence[int], workers: Workers
+    ) -> tuple[pd.DataFrame, pd.DataFrame]:
         """The synapses, and how surely each supervoxel beside one sends and receives there."""
         # A blank plane after each run keeps the runs apart.
         planes = [z for run in unbroken_runs(planes) for z in (*run, NO_SECTION)]
-        blocks = [
-            (rank, planes[rank : rank + _BLOCK_SECTIONS + 1], box)
-            for rank in range(0, len(planes), _BLOCK_SECTIONS)
-            for box in self._blocks_near_zones(planes[rank : rank + _BLOCK_SECTIONS + 1])
-        ]
-        found = workers.map(self._measure, blocks, "synapses")
-        pieces, partial_sums, partial_sites = zip(*found, strict=True)
-        joined = join_blocks(pieces)
+        tasks = []
+        for rank in range(0, len(planes), _BLOCK_SECTIONS):
+            slab = planes[rank : rank + _BLOCK_SECTIONS + 1]
+            key = self._key(results, slab)
+            for box in self._blocks_near_zones(slab):
+                path = results.work(".synapses", f"{rank}_{box.top}_{box.left}.npz.zst")
+                tasks.append(Task(path.name, key, (path, rank, slab, box), path))
+        Progress(results.progress("synapses")).finish(self._measure, tasks, workers, "synapses")
+        found = [load_tables(task.file) for task in tasks]
+        joined = join_blocks([Pieces(len(part["count"]), part["faces"]) for part in found])
+        partial_sums, partial_sites = ([part[name] for part in found] for name in ("sums", "sites"))
 
         def pooled(parts: Sequence[pd.DataFrame], *keys: str) -> pd.DataFrame:
             pairs = zip(parts, joined, strict=True)
@@ -73,6 +86,12 @@ class SynapseFinder:
         sites = sites[sites.synapse.isin(numbers.index)].drop(columns="pixels")
         return synapses, sites.assign(synapse=sites.synapse.map(numbers))
 
+    def _key(self, results: Results, slab: Sequence[int]) -> str:
+        planes = [z for z in slab if z != NO_SECTION]
+        sides = [self.partners[0].key(results, z) for z in planes] if self.partners else None
+        zones = [plane_key(results, "zones", z) for z in planes]
+        return key_of(self.threshold, slab, zones, sides)
+
     def _blocks_near_zones(self, planes: Sequence[int]) -> list[Box]:
         """A block that is empty itself still links two that touch at its corner."""
         side = self.zones.block_px
@@ -84,14 +103,12 @@ class SynapseFinder:
         }
         return [Box.of((side, side), *corner) for corner in sorted(corners | {(0, 0)})]
 
-    def _measure(
-        self, block: tuple[int, Sequence[int], Box]
-    ) -> tuple[Pieces, pd.DataFrame, pd.DataFrame]:
-        rank, planes, box = block
+    def _measure(self, block: tuple[Path, int, Sequence[int], Box]) -> None:
+        path, rank, planes, box = block
         padded = [*planes, NO_SECTION][: _BLOCK_SECTIONS + 1]
         scores = self.zones.read_planes(padded, box.with_next())
         labels, pieces = label_block(scores > 255 * self.threshold, (rank, *box.origin))
-        z, y, x = where = np.nonzero(labels)
+        z, y, x = where = np.unravel_index(np.flatnonzero(labels != 0), labels.shape)
         sums = tally(
             {"synapse": labels[where]},
             z=np.take(planes, z),
@@ -102,8 +119,32 @@ class SynapseFinder:
         none = np.empty(0, np.uint64)
         sites = [tally({"synapse": none, "id": none}, **dict.fromkeys(_SITE_SUMS, none))]
         if self.partners:
-            sites += [self._sites(*self.partners, planes[k], box, labels[k]) for k in np.unique(z)]
-        return pieces, sums, pd.concat(sites)
+            sites += [
+                self._sites(
+                    *self.partners, planes[k], part.shift(*box.origin), labels[k][part.slices]
+                )
+                for k in np.unique(z)
+                for part in self._around_zones(labels[k])
+            ]
+        count = pd.DataFrame({"piece": np.arange(pieces.count)})
+        save_tables(path, count=count, faces=pieces.faces, sums=sums, sites=pd.concat(sites))
+
+    def _around_zones(self, labels: np.ndarray) -> list[Box]:
+        """Boxes around the zones that lie close together. The network need see nothing else."""
+        cell_px = 2 * round(_SITE_REACH_NM / self.zones.voxel_nm[1])
+        cells = np.zeros(np.array(labels.shape) // cell_px + 1, np.uint8)
+        y, x = np.divmod(np.flatnonzero(labels != 0), labels.shape[1])
+        cells[y // cell_px, x // cell_px] = 1
+        # Filling each box makes those that overlap into one.
+        while True:
+            boxes = [
+                Box.of((h, w), top, left)
+                for left, top, w, h, _ in cv2.connectedComponentsWithStats(cells)[2][1:].tolist()
+            ]
+            if all(cells[box.slices].all() for box in boxes):
+                return [Box(*(edge * cell_px for edge in box)) for box in boxes]
+            for box in boxes:
+                cells[box.slices] = 1
 
     def _sites(
         self, network: SlabNetwork, supervoxels: Volume, z: int, box: Box, labels: np.ndarray
@@ -120,6 +161,6 @@ class SynapseFinder:
             "synapse": pieces[pieces > 0][nearest[near] - 1].astype(np.uint64),
             "id": supervoxels.read(z, around)[near],
         }
-        sides = to_bytes(network(z, around, outputs=2)[:, y, x]).astype(np.int64)
+        sides = network(z, around, outputs=2)[:, y, x].astype(np.int64)
         moments = [side * at for side in sides for at in (1, z, y + around.top, x + around.left)]
         return tally(keys, **dict(zip(_SITE_SUMS, moments, strict=True)))

@@ -12,7 +12,7 @@ from smartem_lib.config.acquisition import Overheads, Wafer
 from smartem_lib.config.imaging import SCHEDULE_KEYS, Imaging
 from smartem_lib.evaluate.quality import Quality
 from smartem_lib.microscope.drivers import Freedom
-from smartem_lib.wafer.estimate import tile_wall_seconds
+from smartem_lib.wafer.clock import spent_dwell_ns, tile_wall_seconds
 from smartem_lib.wafer.grid import Mosaic, lay_out
 
 CONVENTIONAL = Imaging(pixel_nm=4, tile_width_px=2048, tile_height_px=1768).uniform(1000)
@@ -39,17 +39,12 @@ class Option:
     wafer: Wafer
     tiles: int
     wall_seconds: float
+    beam_seconds: float
     vi: float
 
     @property
-    def beam_seconds(self) -> float:
-        return (
-            self.tiles * math.prod(self.imaging.tile_shape) * self.imaging.effective_dwell_ns * 1e-9
-        )
-
-    @property
     def settings(self) -> dict[str, dict[str, Any]]:
-        keys = {"tile_width_px", "tile_height_px", "pixel_nm", *SCHEDULE_KEYS}
+        keys = {"tile_width_px", "tile_height_px", "pixel_nm", "decide_ahead", *SCHEDULE_KEYS}
         return {
             "wafer": self.wafer.model_dump(include={"grid", "overlap"}),
             "imaging": self.imaging.model_dump(include=keys),
@@ -137,7 +132,8 @@ class Search:
     def _option(self, imaging: Imaging, wafer: Wafer, tiles: int, vi: float) -> Option:
         wall_s = tiles * tile_wall_seconds(imaging, self.overheads)
         wall_s += len(self.mosaics) * (self.overheads.section_s - self.overheads.move_s)
-        return Option(imaging, wafer, tiles, wall_s, vi)
+        beam_ns = tiles * math.prod(imaging.tile_shape) * spent_dwell_ns(imaging, self.overheads)
+        return Option(imaging, wafer, tiles, wall_s, beam_ns * 1e-9, vi)
 
 
 def fastest(options: Iterable[Option], most_vi: float) -> Option | None:

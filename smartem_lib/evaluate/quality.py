@@ -20,7 +20,7 @@ _DWELL_TOLERANCE = 0.15
 
 
 class MeasuredSchedule(BaseModel):
-    settings: dict[str, int | float]
+    settings: dict[str, bool | int | float]
     equal_vi_dwell_ns: float
 
 

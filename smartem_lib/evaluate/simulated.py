@@ -9,7 +9,7 @@ from smartem_lib.config.acquisition import Overheads
 from smartem_lib.config.imaging import Imaging
 from smartem_lib.evaluate.speedup import compare
 from smartem_lib.evaluate.trials import Trial, uniform_trial
-from smartem_lib.wafer.estimate import tile_wall_seconds
+from smartem_lib.wafer.clock import tile_wall_seconds
 
 UNIFORM_DWELLS_NS = (25, 50, 75, 155, 300, 500, 700, 1000)
 

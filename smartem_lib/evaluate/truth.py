@@ -1,22 +1,23 @@
 """Scoring a simulated run against what the simulator knows."""
 
-from collections.abc import Iterable, Sequence
-from dataclasses import dataclass
+from collections.abc import Iterable, Iterator, Sequence
+from dataclasses import dataclass, replace
 from functools import partial
+from itertools import groupby
 
 import numpy as np
 import pandas as pd
 
 from smartem_lib.config.regions import OVERVIEW
 from smartem_lib.core.geometry import Box, Warp, apply_affine, fit_rigid
-from smartem_lib.core.resample import nearest, pixel_map
+from smartem_lib.core.resample import NODE_SPACING_PX, nearest, pixel_map
 from smartem_lib.core.workers import Workers
 from smartem_lib.register.montage import Montage
 from smartem_lib.register.stack import load_alignment
 from smartem_lib.segment.tally import add_up, tally
 from smartem_lib.simulate.truth import Truth
 from smartem_lib.store.results import Results
-from smartem_lib.store.tables import write_table
+from smartem_lib.store.tables import write_parts
 from smartem_lib.store.volume import Volume
 from smartem_lib.wafer.grid import Mosaic
 
@@ -77,13 +78,7 @@ def compare_with_truth(
 ) -> dict[str, float]:
     """Store the supervoxels' overlaps with the true neurons, and return the registration errors."""
     supervoxels = Volume(results.volume("supervoxels"))
-    blocks = [
-        (mosaic, box)
-        for mosaic in mosaics
-        for box in supervoxels.filled_blocks([mosaic.planned.index])
-    ]
-    tables = workers.map(partial(_label_overlaps, supervoxels), blocks, "truth")
-    write_table(results.graph("truth"), add_up(tables, ["label", "id"]))
+    write_parts(results.graph("truth"), _overlaps_by_plane(supervoxels, mosaics, workers))
     errors = {
         "stitch_error_px": float(np.median(np.concatenate([s.stitch_errors_px for s in mosaics])))
     }
@@ -101,6 +96,21 @@ def compare_with_truth(
     if len(aligned) > 1:
         errors["align_error_px"] = disagreement_px(specimen_positions_px(aligned, frame.box()))
     return errors
+
+
+def _overlaps_by_plane(
+    supervoxels: Volume, mosaics: Sequence[TrueMosaic], workers: Workers
+) -> Iterator[pd.DataFrame]:
+    blocks = [
+        (replace(mosaic, alignment=mosaic.alignment.cropped(box.grow(3 * NODE_SPACING_PX))), box)
+        for mosaic in (replace(mosaic, stitch_errors_px=np.empty(0)) for mosaic in mosaics)
+        for box in supervoxels.filled_blocks([mosaic.planned.index])
+    ]
+    found = zip(
+        blocks, workers.stream(partial(_label_overlaps, supervoxels), blocks, "truth"), strict=True
+    )
+    for _, in_plane in groupby(found, lambda pair: pair[0][0].planned.index):
+        yield add_up((table for _, table in in_plane), ["label", "id"])
 
 
 def _region_errors_px(

@@ -2,8 +2,9 @@
 
 import math
 import shutil
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from itertools import product
+from itertools import chain, product
 from pathlib import Path
 from typing import Any
 
@@ -15,22 +16,30 @@ import yaml
 
 from smartem_lib.core.files import write_bytes
 from smartem_lib.core.geometry import Box
-from smartem_lib.core.progress import log, progress
+from smartem_lib.core.progress import log
 from smartem_lib.core.workers import Workers
 from smartem_lib.export.cave_messages import components_message, edges_message
 from smartem_lib.export.precomputed import layer_info, open_layer
+from smartem_lib.segment.chunked_graph import ChunkedGraph, section_edges
 from smartem_lib.segment.graph import connect
+from smartem_lib.segment.neurons import neurons_of
+from smartem_lib.segment.region_graph import LINK_DEPTH
+from smartem_lib.store.filling import plane_key
+from smartem_lib.store.progress import Progress, Task, key_of
 from smartem_lib.store.results import Results
-from smartem_lib.store.tables import load_table, write_table
-from smartem_lib.store.volume import Volume
+from smartem_lib.store.tables import load_part, write_grouped, write_parts
+from smartem_lib.store.volume import SECTION_SHIFT, Volume
 
 _AXES = ["cx", "cy", "cz"]
 _DEFAULT_SPATIAL_BITS = 10
 _LAYER_BITS = 8
+_GROUP_SIDE = 8
+_MAX_STORED_VOXELS = 2**24
 
 
 @dataclass(frozen=True)
 class _Chunks:
+    results: Results
     volume: Volume
     side_px: int
     sections: int
@@ -47,56 +56,149 @@ class _Chunks:
         return max(_DEFAULT_SPATIAL_BITS, max(self.counts).bit_length())
 
     @property
+    def stored_sections(self) -> int:
+        """The depth of the supervoxel layer's own chunks. Each is one file."""
+        most = max(_MAX_STORED_VOXELS // self.side_px**2, 1)
+        return next(n for n in range(min(most, self.sections), 0, -1) if self.sections % n == 0)
+
+    @property
     def info(self) -> dict[str, Any]:
         info = layer_info(self.volume, self.side_px)
-        return info | {"scales": info["scales"][:1]}
+        depth = {"chunk_sizes": [[self.side_px, self.side_px, self.stored_sections]]}
+        return info | {"scales": [info["scales"][0] | depth]}
 
-    def relabel(self, chunk: tuple[int, ...]) -> pd.DataFrame:
+    def group_of(self, table: pd.DataFrame, suffix: str = "") -> pd.Series:
+        """A group is a square of chunks, and one task."""
+        x, y, z = (table[axis + suffix] for axis in _AXES)
+        return (z * self.counts[1] + y // _GROUP_SIDE) * self.counts[0] + x // _GROUP_SIDE
+
+    def planes_of(self, chunk_z: int) -> range:
+        return range(self.volume.depth)[chunk_z * self.sections :][: self.sections]
+
+    def path(self, name: str, number: int) -> Path:
+        return self.results.work(".cave", f"{number}.{name}.parquet")
+
+    def relabel_group(self, group: tuple[int, pd.DataFrame]) -> None:
+        pieces = pd.concat(map(self._relabel, group[1][_AXES].to_numpy().tolist()))
+        write_grouped(self.path("pieces", group[0]), pieces, "z")
+
+    def _relabel(self, chunk: Sequence[int]) -> pd.DataFrame:
         """A supervoxel may not span chunks, so each chunk gives its part an id of its own."""
         x, y, z = chunk
         box = Box.of((self.side_px,) * 2, y * self.side_px, x * self.side_px)
-        box, planes = box.intersect(self.volume.box()), range(self.volume.depth)
+        box, planes = box.intersect(self.volume.box()), self.planes_of(z)
         last = 1
         for index in chunk:
             last = last << self.bits | index
         last <<= 64 - _LAYER_BITS - 3 * self.bits
         layer, tables = open_layer(self.folder / "supervoxels", self.info, 0), []
-        for plane in planes[z * self.sections :][: self.sections]:
-            labels = self.volume.read(plane, box)
+        for start in range(0, len(planes), self.stored_sections):
+            own = planes[start : start + self.stored_sections]
+            labels = self.volume.read_planes(own, box)
             ids = np.setdiff1d(fastremap.unique(labels), np.zeros(1, np.uint64))
             graphene = np.arange(last + 1, last + 1 + len(ids), dtype=np.uint64)
             last += len(ids)
-            labels = fastremap.remap(labels, dict(zip([0, *ids], [0, *graphene], strict=True)))
-            layer[*box.slices[::-1], plane : plane + 1] = np.asfortranarray(labels.T[..., None])
-            tables.append(pd.DataFrame({"id": ids, "graphene": graphene}))
+            fastremap.remap(
+                labels, dict(zip([0, *ids], [0, *graphene], strict=True)), in_place=True
+            )
+            layer[*box.slices[::-1], own.start : own.stop] = labels.T[..., None]
+            tables.append(
+                pd.DataFrame(
+                    {"id": ids, "graphene": graphene, "z": (ids >> SECTION_SHIFT).astype(int)}
+                )
+            )
         return pd.concat(tables).assign(**dict(zip(_AXES, chunk, strict=True)))
+
+    def pieces(self, z: int, groups: Sequence[int]) -> pd.DataFrame:
+        """Of one section, with their neurons."""
+        table = pd.concat(load_part(self.path("pieces", group), "z", z) for group in groups)
+        return table.drop(columns="z").assign(neuron=neurons_of(self.results, table.id.to_numpy()))
+
+    def place_edges(self, section: tuple[int, Mapping[int, Sequence[int]]]) -> None:
+        """Given the groups of this section, and of those before it that it links to."""
+        z, groups = section
+        pieces = pd.concat((self.pieces(*each) for each in groups.items()), ignore_index=True)
+        edges = _chunk_edges(pieces, section_edges(self.results, z), z)
+        write_grouped(self.path("edges", z), edges.assign(group=self.group_of(edges)), "group")
+
+    def write_group(self, group: tuple[int, Sequence[int]]) -> tuple[int, pd.DataFrame]:
+        """From these sections' edges. Returns its count of chunks, and how its neurons connect."""
+        number, planes = group
+        edges = pd.concat(load_part(self.path("edges", z), "group", number) for z in planes)
+        # Ingest takes its nodes from the edges, so a supervoxel without any keeps one to itself.
+        is_self = edges.graphene == edges.graphene_2
+        linked = np.r_[edges.graphene[~is_self], edges.graphene_2[~is_self]]
+        edges = edges[~is_self | ~edges.graphene.isin(linked)]
+        by_chunk = edges.groupby(_AXES)
+        for chunk, own in by_chunk:
+            name = "_".join(map(str, chunk))
+            content = imagecodecs.zstd_encode(edges_message(own))
+            write_bytes(self.folder / "edges" / f"edges_{name}.proto.zst", bytes(content))
+            write_bytes(
+                self.folder / "components" / f"components_{name}.proto", components_message(own)
+            )
+        return len(by_chunk), _parts(edges, self.group_of(edges, "_2") != number)
 
 
 def export_cave(results: Results, chunk_size: tuple[int, int], workers: Workers) -> dict[str, int]:
     """`chunk_size` is a width in pixels and a depth in sections."""
-    folder = results.root / "cave"
-    shutil.rmtree(folder, ignore_errors=True)
-    chunks = _Chunks(Volume(results.volume("supervoxels")), *chunk_size, folder)
-    every = list(product(*map(range, chunks.counts)))
-    pieces = pd.concat(workers.map(chunks.relabel, every, "graphene ids"), ignore_index=True)
-    open_layer(folder / "supervoxels", chunks.info, 0).commit_info()
-    pieces = pieces.merge(load_table(results.graph("assignment")))
-    write_table(folder / "ids.parquet", pieces[["graphene", "id", "neuron"]])
-    edges = _chunk_edges(pieces, load_table(results.graph("edges")))
-    by_chunk = edges.groupby(_AXES)
-    for chunk, own in progress(by_chunk, "chunk edges", len(by_chunk)):
-        name = "_".join(map(str, chunk))
-        content = imagecodecs.zstd_encode(edges_message(own))
-        write_bytes(folder / "edges" / f"edges_{name}.proto.zst", bytes(content))
-        write_bytes(folder / "components" / f"components_{name}.proto", components_message(own))
+    folder, planes = results.root / "cave", ChunkedGraph.load(results).planes
+    chunks = _Chunks(results, Volume(results.volume("supervoxels")), *chunk_size, folder)
+    every = pd.DataFrame(product(*map(range, chunks.counts)), columns=_AXES)
+    groups = list(every.groupby(chunks.group_of(every)))
+    _relabel_groups(chunks, groups, workers)
+    in_slab = chunks.group_of(every).groupby(every.cz).unique()
+    groups_at = {z: in_slab[z // chunks.sections].tolist() for z in planes}
+    linked = {z: planes[max(rank - LINK_DEPTH, 0) : rank + 1] for rank, z in enumerate(planes)}
+    workers.map(
+        chunks.place_edges, [(z, {p: groups_at[p] for p in linked[z]}) for z in planes], "edges"
+    )
+    write_parts(
+        folder / "ids.parquet",
+        (chunks.pieces(z, groups_at[z])[["graphene", "id", "neuron"]] for z in planes),
+    )
+    sections_of: dict[int, set[int]] = {}
+    for z in planes:
+        for group in chain(*(groups_at[other] for other in linked[z])):
+            sections_of.setdefault(group, set()).add(z)
+    for name in ("edges", "components"):
+        shutil.rmtree(folder / name, ignore_errors=True)
+    written = workers.map(
+        chunks.write_group, [(n, sorted(z)) for n, z in sections_of.items()], "chunk edges"
+    )
     write_bytes(folder / "ingest.yaml", _ingest_settings(chunks).encode())
-    if apart := _neurons_apart(pieces, edges):
+    if apart := _neurons_apart(pd.concat(parts for _, parts in written)):
         log.warning("%d neurons have parts that do not touch. Merge those again in CAVE.", apart)
-    return {"chunks": len(by_chunk), "neurons_in_parts": apart}
+    return {"chunks": sum(count for count, _ in written), "neurons_in_parts": apart}
 
 
-def _chunk_edges(pieces: pd.DataFrame, edges: pd.DataFrame) -> pd.DataFrame:
-    """A row for each edge in each chunk that holds an end of it, with that end first."""
+def _relabel_groups(
+    chunks: _Chunks, groups: Sequence[tuple[int, pd.DataFrame]], workers: Workers
+) -> None:
+    """This reads every voxel, and no edit changes it."""
+    results, layer = chunks.results, chunks.folder / "supervoxels"
+    progress, key = Progress(results.progress("cave")), key_of(chunks.info, chunks.sections)
+    if not layer.exists() or progress.read().get("layer") != key:
+        progress.forget(progress.read())
+        shutil.rmtree(layer, ignore_errors=True)
+        progress.note({"layer": key})
+    rendered = [
+        key_of([plane_key(results, "supervoxels", z) for z in chunks.planes_of(slab)])
+        for slab in range(chunks.counts[2])
+    ]
+    tasks = [
+        Task(str(n), rendered[own.cz.iloc[0]], (n, own), chunks.path("pieces", n))
+        for n, own in groups
+    ]
+    progress.finish(chunks.relabel_group, tasks, workers, "graphene ids")
+    open_layer(layer, chunks.info, 0).commit_info()
+
+
+def _chunk_edges(pieces: pd.DataFrame, edges: pd.DataFrame, z: int) -> pd.DataFrame:
+    """A row for each edge in each chunk that holds an end of it, with that end first.
+
+    Each piece of section `z` also gets an edge to itself.
+    """
     far = pieces.add_suffix("_2")
 
     def placed(pairs: pd.DataFrame) -> pd.DataFrame:
@@ -108,24 +210,36 @@ def _chunk_edges(pieces: pd.DataFrame, edges: pd.DataFrame) -> pd.DataFrame:
 
     contacts = placed(edges).sort_values("apart", kind="stable").drop_duplicates(["a", "b"])
     contacts["kind"] = np.where(contacts.apart == 0, "in", "between")
-    ids = pieces.id.unique()
+    ids = pieces.id[pieces.id.to_numpy() >> SECTION_SHIFT == z].unique()
     selves = placed(pd.DataFrame({"a": ids, "b": ids, "score": np.inf, "pixels": 0}))
     cuts = selves[selves.graphene < selves.graphene_2].assign(kind="cross")
     linked = pd.concat([contacts, cuts], ignore_index=True)
-    # Ingest takes its nodes from the edges, so a supervoxel without any gets one to itself.
-    alone = selves[
-        (selves.apart == 0) & ~selves.graphene.isin(np.r_[linked.graphene, linked.graphene_2])
-    ]
+    alone = selves[selves.apart == 0]
     swapped = {name: f"{name}_2" for name in pieces} | {f"{name}_2": name for name in pieces}
     mirrored = linked[linked.apart == 1].rename(columns=swapped)
     return pd.concat([linked, mirrored, alone.assign(kind="in", score=1.0)], ignore_index=True)
 
 
-def _neurons_apart(pieces: pd.DataFrame, edges: pd.DataFrame) -> int:
+def _parts(edges: pd.DataFrame, leaves_group: pd.Series) -> pd.DataFrame:
+    """A `node` of each connected `part` of a neuron, and the nodes that other groups know too."""
+    ids, ends = np.unique(np.r_[edges.graphene, edges.graphene_2], return_inverse=True)
+    ends, is_active = ends.reshape(2, -1).T, (edges.neuron == edges.neuron_2).to_numpy()
+    components = connect(len(ids), ends[is_active])
+    part = ids[np.unique(components, return_index=True)[1][components]]
+    own = pd.DataFrame(
+        {"node": part[ends[:, 0]], "part": part[ends[:, 0]], "neuron": edges.neuron.to_numpy()}
+    )
+    crossing = is_active & leaves_group.to_numpy()
+    shared = (own[crossing].assign(node=ids[end[crossing]]) for end in ends.T)
+    return pd.concat([own, *shared]).drop_duplicates()
+
+
+def _neurons_apart(parts: pd.DataFrame) -> int:
     """Ingest joins supervoxels along edges only, and a person's merge may follow none."""
-    active, index = edges[edges.neuron == edges.neuron_2], pd.Index(pieces.graphene)
-    ends = np.column_stack([index.get_indexer(active[end]) for end in ("graphene", "graphene_2")])
-    return int((pd.Series(connect(len(pieces), ends)).groupby(pieces.neuron).nunique() > 1).sum())
+    ids, ends = np.unique(np.r_[parts.node, parts.part], return_inverse=True)
+    ends = ends.reshape(2, -1).T
+    components = pd.Series(connect(len(ids), ends)[ends[:, 0]])
+    return int((components.groupby(parts.neuron.to_numpy()).nunique() > 1).sum())
 
 
 def _ingest_settings(chunks: _Chunks) -> str:

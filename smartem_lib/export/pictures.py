@@ -52,18 +52,23 @@ def _middle(box: Box) -> Box:
 
 def tile_views(tile: PlacedTile, homogenized: bool) -> dict[str, np.ndarray]:
     scans, fusion, shape = tile.ref.scans(), tile.ref.fused(), tile.ref.box.shape
-    fast, fused = tile.displayed(tile.ref.dark(scans.scan)), tile.displayed(fusion.image)
-    extra = np.sqrt(1 - fusion.dwell_ns.min() / fusion.dwell_ns)[..., None] * 0.6
+    middle = _middle(Box.of(shape)).slices
+    fast, fused = (tile.displayed(i[middle]) for i in (tile.ref.dark(scans.scan), fusion.image))
+    extra = np.sqrt(1 - fusion.dwell_ns.min() / fusion.dwell_ns[middle])[..., None] * 0.6
     views = {
         "First scan": fast,
         "Rescanned (orange)": fast[..., None] / 255 * (1 - extra) + extra * [1, 0.45, 0],
         "Fused": fused,
-        "Borders": 255 - resize(tile.ref.load("borders")["border"], shape),
-        "2D segments": tinted(fused, resize_labels(tile.ref.load("segments")["labels"], shape)),
+        "Borders": 255 - resize(tile.ref.load("borders")["border"], shape)[middle],
+        "2D segments": tinted(
+            fused, resize_labels(tile.ref.load("segments")["labels"], shape)[middle]
+        ),
     }
     if homogenized:
-        views["Homogenized (synthetic)"] = tile.ref.load("homogenized")["image"]
-    return {title: view[_middle(Box.of(shape)).slices] for title, view in views.items()}
+        views["Homogenized (synthetic)"] = resize(tile.ref.load("homogenized")["image"], shape)[
+            middle
+        ]
+    return views
 
 
 def section_views(fused: Volume, neurons: Volume, z: int) -> Figure:

@@ -1,18 +1,27 @@
-"""Volumes in Neuroglancer's precomputed format, written by cloud-volume."""
+"""Volumes in Neuroglancer's precomputed format."""
 
-import shutil
-from functools import partial
+import json
+from collections.abc import Iterator
+from functools import lru_cache
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from cloudvolume import CloudVolume
+from cloudvolume.chunks import encode
+from cloudvolume.datasource.precomputed.common import compressed_morton_code
 
+from smartem_lib.core.files import write_bytes
 from smartem_lib.core.geometry import Box
 from smartem_lib.core.workers import Workers
+from smartem_lib.export.shards import packed, shard_path, sharding, write_shard
+from smartem_lib.store.progress import Progress, Task, key_of
 from smartem_lib.store.volume import Volume
 
 _CHUNK_PX = 1024
+# 64 chunks, which in a large volume are 4 along each axis.
+_BITS_IN_SHARD = 6
+_LABEL_BLOCK = [8, 8, 1]
 
 
 def layer_info(volume: Volume, chunk_px: int) -> dict[str, Any]:
@@ -21,7 +30,7 @@ def layer_info(volume: Volume, chunk_px: int) -> dict[str, Any]:
     if volume.is_labels:
         encoding = {
             "encoding": "compressed_segmentation",
-            "compressed_segmentation_block_size": [8, 8, 1],
+            "compressed_segmentation_block_size": _LABEL_BLOCK,
         }
     scales = [
         {
@@ -45,26 +54,65 @@ def open_layer(folder: Path, info: dict[str, Any], level: int) -> Any:
     )
 
 
-def export_precomputed(volume: Volume, folder: Path, workers: Workers) -> None:
-    """Blank chunks are written too, so that a missing file always means a lost one."""
-    info = layer_info(volume, min(_CHUNK_PX, volume.block_px))
+def export_precomputed(volume: Volume, folder: Path, progress: Progress, workers: Workers) -> None:
+    """A blank chunk takes a few bytes of its shard, because cloud-volume refuses a missing one."""
+    chunk_px, tasks = min(_CHUNK_PX, volume.block_px), list[Task]()
+    info = layer_info(volume, chunk_px)
     if volume.is_labels:
         info |= {"mesh": "mesh", "skeletons": "skeletons", "segment_properties": "properties"}
-    for scale in folder.glob("level*"):
-        shutil.rmtree(scale)
-    blocks = [
-        (k, z, box)
-        for k in range(volume.levels)
-        for z in range(volume.depth)
-        for box in volume.blocks(k)
-    ]
-    workers.map(partial(_copy_block, volume, folder, info), blocks, f"precomputed {folder.name}")
-    open_layer(folder, info, 0).commit_info()
+    for level, scale in enumerate(info["scales"]):
+        grid = -(-np.array(scale["size"]) // [chunk_px, chunk_px, 1])
+        bits = sum(int(count - 1).bit_length() for count in grid)
+        scale["sharding"] = sharding(max(bits - _BITS_IN_SHARD, 0), 0, _BITS_IN_SHARD)
+        tasks += _shard_tasks(volume, level, grid, folder / scale["key"], scale["sharding"])
+    for stale in set(folder.glob("level*/*")).difference(task.file for task in tasks):
+        stale.unlink()
+    progress.finish(_write_shard, tasks, workers, f"precomputed {folder.name}")
+    write_bytes(folder / "info", json.dumps(info, indent=1).encode())
 
 
-def _copy_block(
-    volume: Volume, folder: Path, info: dict[str, Any], block: tuple[int, int, Box]
-) -> None:
-    level, z, box = block
-    plane = np.asfortranarray(volume.read(z, box, level).T[..., None])
-    open_layer(folder, info, level)[*box.slices[::-1], z : z + 1] = plane
+class _Shard(NamedTuple):
+    volume: Volume
+    level: int
+    scheme: dict[str, Any]
+    path: Path
+    chunks: np.ndarray
+    """(n, 4): each one's key, x, y and z."""
+
+    def places(self) -> Iterator[tuple[int, int, Box]]:
+        side, frame = min(_CHUNK_PX, self.volume.block_px), self.volume.box(self.level)
+        for key, x, y, z in self.chunks.tolist():
+            yield key, z, Box.of((side, side), y * side, x * side).intersect(frame)
+
+
+def _shard_tasks(
+    volume: Volume, level: int, grid: np.ndarray, folder: Path, scheme: dict[str, Any]
+) -> Iterator[Task]:
+    places = np.indices(grid.tolist()).reshape(3, -1).T
+    chunks = np.column_stack([compressed_morton_code(places, grid).astype(np.int64), places])
+    chunks = chunks[np.argsort(chunks[:, 0])]
+    for own in np.split(chunks, np.flatnonzero(np.diff(chunks[:, 0] >> _BITS_IN_SHARD)) + 1):
+        shard = _Shard(volume, level, scheme, shard_path(folder, scheme, own[0, 0]), own)
+        sources = [(key, z, box, volume.signature(z, box, level)) for key, z, box in shard.places()]
+        yield Task(f"{level}/{shard.path.name}", key_of(sources), shard, shard.path)
+
+
+def _write_shard(shard: _Shard) -> None:
+    volume, contents = shard.volume, {}
+    for key, z, box in shard.places():
+        if volume.signature(z, box, shard.level):
+            contents[key] = _encoded(volume.read(z, box, shard.level), volume.is_labels)
+        else:
+            contents[key] = _blank(box.shape, volume.dtype, volume.is_labels)
+    write_shard(shard.path, shard.scheme, contents)
+
+
+@lru_cache(maxsize=8)
+def _blank(shape: tuple[int, int], dtype: np.dtype, is_labels: bool) -> bytes:
+    return _encoded(np.zeros(shape, dtype), is_labels)
+
+
+def _encoded(plane: np.ndarray, is_labels: bool) -> bytes:
+    if is_labels:
+        return packed(encode(plane.T[..., None, None], "compressed_segmentation", _LABEL_BLOCK))
+    return packed(plane.tobytes(), is_compressible=int(np.count_nonzero(plane)) < plane.size / 2)

@@ -1,12 +1,14 @@
 """Meshes and skeletons of the neurons, in nanometres from the volume's corner."""
 
+import hashlib
 import json
 import math
-import shutil
 from bisect import bisect_right
 from collections import defaultdict
-from collections.abc import Sequence
+from collections.abc import Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
+from functools import cache, partial
+from itertools import chain, pairwise
 from pathlib import Path
 
 import fastremap
@@ -20,13 +22,18 @@ from scipy.sparse.csgraph import breadth_first_order
 from smartem_lib.core.geometry import Box
 from smartem_lib.core.workers import Workers
 from smartem_lib.segment.graph import connect
+from smartem_lib.segment.neurons import painted_blocks
 from smartem_lib.segment.slabs import NO_SECTION, unbroken_runs
+from smartem_lib.store.arrays import load_arrays, save_arrays
+from smartem_lib.store.filling import plane_key
+from smartem_lib.store.progress import Progress, Task, key_of
 from smartem_lib.store.results import Results
 from smartem_lib.store.tables import load_table
 from smartem_lib.store.volume import Volume
 
 _BLOCK_PX = 384
 _BLOCK_SECTIONS = 128
+_NEURONS_PER_TASK = 50
 _MESH_REDUCTION = 30
 _TEASAR = {"scale": 1.5, "const": 300, "pdrf_scale": 100_000, "pdrf_exponent": 4}
 _TICK_NM = 200
@@ -44,29 +51,56 @@ def export_shapes(
     """For `count` neurons: named ones first, then the largest."""
     layer, swc = results.root / "precomputed" / "neurons", results.root / "skeletons"
     for folder in (layer / "mesh", layer / "skeletons", swc):
-        shutil.rmtree(folder, ignore_errors=True)
-        folder.mkdir(parents=True)
+        folder.mkdir(parents=True, exist_ok=True)
     neurons, volume = load_table(results.table("neurons")), Volume(results.volume("neurons"))
-    chosen = neurons.neuron[np.argsort(neurons["name"] == "", kind="stable")][:count]
+    chosen = neurons.neuron[np.argsort(neurons["name"] == "", kind="stable")][:count].to_numpy()
     level = round(math.log2(pixel_nm / volume.voxel_nm[1]))
     level = min(max(level, 0), volume.levels - 1)
-    maker = _Maker(volume, level, planes, chosen.to_numpy(), layer / "mesh")
-    pieces, fragments = defaultdict(list), defaultdict(list)
-    for names, skeletons in workers.stream(maker, maker.blocks(), "shapes"):
-        for neuron, name in names.items():
+    maker, progress = (
+        _Maker(volume, level, planes, chosen, layer / "mesh"),
+        Progress(results.progress("shapes")),
+    )
+    blocks = list(maker.tasks(results))
+    if not any((layer / "mesh").glob("*_*")):
+        progress.forget(progress.read())
+    progress.finish(maker, blocks, workers, "shapes")
+    parts, fragments = defaultdict(list), defaultdict(list)
+    for block in blocks:
+        stored = load_arrays(block.file)
+        for neuron, name in zip(
+            stored["meshed"].tolist(), stored["fragments"].tolist(), strict=True
+        ):
             fragments[neuron].append(name)
-        for neuron, skeleton in skeletons.items():
-            pieces[neuron].append(skeleton)
+        for neuron in stored["traced"].tolist():
+            parts[neuron].append(block)
+    bundles: dict[int, dict[int, list[Task]]] = defaultdict(dict)
+    for neuron in sorted(parts):
+        bundles[neuron // _NEURONS_PER_TASK][neuron] = parts[neuron]
+    joins = [
+        Task(
+            str(number),
+            key_of([(neuron, [block.key for block in own]) for neuron, own in bundle.items()]),
+            {neuron: [block.file for block in own] for neuron, own in bundle.items()},
+            swc / f"{max(bundle)}.swc",
+        )
+        for number, bundle in bundles.items()
+    ]
+    progress.finish(
+        partial(_write_skeletons, layer / "skeletons", swc), joins, workers, "skeletons"
+    )
+    _keep_only(swc, [f"{neuron}.swc" for neuron in parts])
+    _keep_only(layer / "skeletons", map(str, parts))
+    _keep_only(layer / "mesh", chain(*fragments.values()))
     for neuron, files in fragments.items():
         (layer / "mesh" / f"{neuron}:0").write_text(json.dumps({"fragments": files}))
-    for neuron, skeleton in zip(
-        pieces, workers.stream(_joined, list(pieces.values()), "skeletons"), strict=True
-    ):
-        (layer / "skeletons" / str(neuron)).write_bytes(_as_precomputed(skeleton))
-        (swc / f"{neuron}.swc").write_text(as_swc(skeleton))
     (layer / "mesh" / "info").write_text(json.dumps({"@type": "neuroglancer_legacy_mesh"}))
     (layer / "skeletons" / "info").write_text(json.dumps(_SKELETON_INFO))
-    return {"meshes": len(fragments), "skeletons": len(pieces)}
+    return {"meshes": len(fragments), "skeletons": len(parts)}
+
+
+def _keep_only(folder: Path, names: Iterable[str]) -> None:
+    for name in {path.name for path in folder.iterdir()}.difference(names):
+        (folder / name).unlink()
 
 
 @dataclass(frozen=True)
@@ -77,18 +111,29 @@ class _Maker:
     chosen: np.ndarray
     mesh_folder: Path
 
-    def blocks(self) -> list[tuple[int, Box]]:
-        """They start one voxel outside the volume, which closes the meshes there."""
-        blocks, frame = [], self.volume.box(self.level)
-        for z in range(-1, self.volume.depth if len(self.chosen) else -1, _BLOCK_SECTIONS):
-            planes = self._standing_in(z)
-            filled = [box.grow(1) for box in self.volume.filled_blocks(set(planes), self.level)]
-            blocks += [
-                (z, box)
-                for box in frame._replace(top=-1, left=-1).blocks(_BLOCK_PX)
-                if any(box.intersect(other).area for other in filled)
-            ]
-        return blocks
+    def tasks(self, results: Results) -> Iterator[Task]:
+        """Blocks start one voxel outside the volume, which closes the meshes there.
+
+        A block is made again only if one of its supervoxels has joined or left a chosen neuron.
+        """
+        boxes = list(self.volume.box(self.level)._replace(top=-1, left=-1).blocks(_BLOCK_PX))
+        edges = np.array([box.with_next() for box in boxes]) << self.level
+        for first_z in range(-1, self.volume.depth, _BLOCK_SECTIONS):
+            planes, seen = self._standing_in(first_z), defaultdict(list)
+            for z in sorted(set(planes) - {NO_SECTION}):
+                rendered = plane_key(results, "supervoxels", z)
+                for box, neurons in painted_blocks(results, z, self.volume):
+                    if (shown := neurons * np.isin(neurons, self.chosen)).any():
+                        key = key_of(rendered, hashlib.sha1(shown.data).hexdigest())
+                        meets = ((edges[:, :2] < box[2:]) & (edges[:, 2:] > box[:2])).all(axis=1)
+                        for number in np.flatnonzero(meets):
+                            seen[boxes[number]].append(key)
+            for box, keys in seen.items():
+                path = results.work(
+                    ".shapes", f"{first_z + 1}_{box.top + 1}_{box.left + 1}.npz.zst"
+                )
+                key = key_of(self.level, self.volume.voxel_nm, planes, keys)
+                yield Task(path.name, key, (first_z, box, path), path)
 
     def _standing_in(self, first_z: int) -> list[int]:
         """A missing section repeats the one before it, so that shapes run on through it."""
@@ -100,12 +145,12 @@ class _Maker:
         last_z = min(first_z + _BLOCK_SECTIONS, self.volume.depth)
         return [shown.get(z, NO_SECTION) for z in range(first_z, last_z + 1)]
 
-    def __call__(self, block: tuple[int, Box]) -> tuple[dict[int, str], dict[int, Skeleton]]:
-        z, box = block
+    def __call__(self, block: tuple[int, Box, Path]) -> None:
+        z, box, path = block
         # Neighbouring blocks share a face, where their meshes and skeletons meet.
         shared = box.with_next()
         labels = self.volume.read_planes(self._standing_in(z), shared, self.level).T
-        labels = fastremap.mask_except(labels, self.chosen.tolist())
+        labels = fastremap.mask_except(labels, self.chosen.tolist(), in_place=True)
         section_nm, pixel_nm = self.volume.voxel_nm
         voxel_nm = np.array([pixel_nm * 2**self.level] * 2 + [section_nm])
         first_centre_nm = ((np.array([box.left, box.top, z]) + 0.5) * voxel_nm).astype(np.float32)
@@ -121,13 +166,46 @@ class _Maker:
         )
         for skeleton in skeletons.values():
             skeleton.vertices += first_centre_nm
-        return names, skeletons
+        encoded = list(map(_as_precomputed, skeletons.values()))
+        arrays = {
+            "skeletons": np.frombuffer(b"".join(encoded), np.uint8),
+            "ends": np.cumsum([0, *map(len, encoded)]),
+        }
+        save_arrays(
+            path,
+            meshed=list(names),
+            fragments=list(names.values()),
+            traced=list(skeletons),
+            **arrays,
+        )
+
+
+def _write_skeletons(layer: Path, swc: Path, blocks_of: Mapping[int, Sequence[Path]]) -> None:
+    @cache
+    def stored(path: Path) -> dict[int, bytes]:
+        arrays = load_arrays(path)
+        pieces = (
+            arrays["skeletons"][start:end].tobytes() for start, end in pairwise(arrays["ends"])
+        )
+        return dict(zip(arrays["traced"].tolist(), pieces, strict=True))
+
+    attributes = _SKELETON_INFO["vertex_attributes"]
+    for neuron, paths in blocks_of.items():
+        pieces = (stored(path)[neuron] for path in paths)
+        skeleton = _joined(
+            [Skeleton.from_precomputed(p, vertex_attributes=attributes) for p in pieces]
+        )
+        (layer / str(neuron)).write_bytes(_as_precomputed(skeleton))
+        (swc / f"{neuron}.swc").write_text(as_swc(skeleton))
 
 
 def _joined(pieces: list[Skeleton]) -> Skeleton:
-    skeleton = Skeleton.simple_merge(pieces).consolidate()
+    skeleton = pieces[0]
     if len(pieces) > 1:
+        skeleton = Skeleton.simple_merge(pieces).consolidate()
         skeleton = kimimaro.postprocess(skeleton, dust_threshold=0, tick_threshold=_TICK_NM)
+    elif len(skeleton.edges) == len(skeleton.vertices) - 1:
+        return skeleton  # One tree already.
     return kimimaro.join_close_components(skeleton, radius=_JOIN_NM)
 
 

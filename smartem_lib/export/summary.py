@@ -4,15 +4,18 @@ import math
 from collections.abc import Iterable, Mapping, Sequence
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from smartem_lib import __version__
 from smartem_lib.core.files import read_record, write_record
 from smartem_lib.evaluate.neurons import score_neurons
 from smartem_lib.register.stack import read_alignment, unmatched
+from smartem_lib.segment.neurons import neurons_of
+from smartem_lib.segment.tally import add_up
 from smartem_lib.store.raw import MosaicRecord
 from smartem_lib.store.results import Results
-from smartem_lib.store.tables import load_table, publish_table, write_table
+from smartem_lib.store.tables import load_table, publish_table, read_parts, write_table
 
 
 def all_seams(results: Results, mosaics: Iterable[str]) -> pd.DataFrame:
@@ -84,8 +87,18 @@ def publish_summary(
         summary |= read_record(results.record("connectome"))["figures"]
     if with_truth:
         summary |= read_record(results.record("truth"))["errors"]
-        truth, assigned = (load_table(results.graph(name)) for name in ("truth", "assignment"))
-        if len(truth):
-            summary |= score_neurons(truth, assigned.id.to_numpy(), assigned.neuron.to_numpy())
+        summary |= _scores_against_truth(results)
     summary["model_sha256"] = dict(model_digests)
     write_record(results.root / "summary.json", summary)
+
+
+def _scores_against_truth(results: Results) -> dict[str, float]:
+    by_plane = [
+        add_up([part.assign(id=neurons_of(results, part.id.to_numpy()))], ["label", "id"])
+        for part in read_parts(results.graph("truth"))
+    ]
+    if not by_plane:
+        return {}
+    overlaps = add_up(by_plane, ["label", "id"])
+    neurons = np.unique(overlaps.id)
+    return score_neurons(overlaps, neurons, neurons)

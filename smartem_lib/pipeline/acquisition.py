@@ -9,8 +9,7 @@ from typing import Any
 
 from pydantic import TypeAdapter
 
-from smartem_lib.acquire.policies import build_policy
-from smartem_lib.acquire.tile import Carry, TileBefore, rescanned_share
+from smartem_lib.acquire.tile import Carry, TileBefore, rescanned_share, studying
 from smartem_lib.acquire.visit import Visit, retrying
 from smartem_lib.config.acquisition import Faults
 from smartem_lib.config.regions import OVERVIEW
@@ -19,12 +18,18 @@ from smartem_lib.core.files import check_disk_space
 from smartem_lib.core.progress import log, progress
 from smartem_lib.microscope.protocol import Microscope, MicroscopeFault
 from smartem_lib.nets.borders import Polarity
-from smartem_lib.pipeline.instrument import is_hardware, microscope_lock, open_microscope
+from smartem_lib.pipeline.instrument import (
+    deciding_policy,
+    is_hardware,
+    microscope_lock,
+    open_microscope,
+)
 from smartem_lib.pipeline.preflight import check_inputs, describe_acquisition
 from smartem_lib.pipeline.project import Project
 from smartem_lib.store.raw import MosaicEntry, MosaicRecord, RawStore, TileRecord
 from smartem_lib.store.scans import TileScans
 from smartem_lib.store.tile_file import read_tile, read_tile_record, write_tile
+from smartem_lib.wafer.clock import planned_rounds
 from smartem_lib.wafer.estimate import raw_bytes_per_px
 from smartem_lib.wafer.grid import Mosaic
 
@@ -56,13 +61,13 @@ def acquire(
         missing_bytes = (
             m.pixels
             * (1 - len(raw.tile_names(m.name)) / m.tile_count)
-            * raw_bytes_per_px(m.imaging)
+            * raw_bytes_per_px(m.imaging, config.microscope.overheads)
             for m in todo
         )
         check_disk_space(project.raw, sum(missing_bytes))
         schedules = {mosaic.region: mosaic.imaging for mosaic in todo}
         for imaging in schedules.values():
-            build_policy(imaging, project.root)  # A model that does not load stops the run now.
+            deciding_policy(project, imaging)  # A model that does not load stops the run now.
         dwells_ns = {
             ns for m in todo for ns in (m.imaging.scan_dwell_ns, *m.imaging.round_dwells_ns)
         }
@@ -140,7 +145,7 @@ def _acquire_mosaic(
         leftover.unlink()
     raw.note_unjournalled(mosaic.name)
     committed, present = raw.committed_tiles(mosaic.name), raw.tile_names(mosaic.name)
-    earlier, policy = plan[: plan.index(mosaic)], build_policy(mosaic.imaging, project.root)
+    earlier, policy = plan[: plan.index(mosaic)], deciding_policy(project, mosaic.imaging)
     carry = Carry(_known_polarity(project, mosaic, earlier))
     before = [m.name for m in earlier if (m.index + 1, m.region) == (mosaic.index, mosaic.region)]
     has_begun, is_guided = False, before and not mosaic.imaging.is_uniform
@@ -154,21 +159,24 @@ def _acquire_mosaic(
         visit = Visit(
             microscope, mosaic.imaging, project.config.faults, f"{mosaic.name}/{tile.name}"
         )
-        notes = {}
-        if has_begun:
-            visit.attempt(partial(microscope.move_to, tile.position))
-        else:
-            visit.attempt(partial(microscope.begin_mosaic, mosaic, tile.position))
-            has_begun, notes["instrument"] = True, visit.attempt(microscope.describe)
-        tile_before = _tile_before(raw.tile_path(before[0], tile.name)) if is_guided else None
-        scans = visit.image(policy, carry, mosaic.tile_count - number, tile_before)
+        notes, path_before = {}, raw.tile_path(before[0], tile.name) if is_guided else None
+        with studying(partial(_tile_before, path_before), policy, mosaic.imaging, carry) as studied:
+            if has_begun:
+                visit.attempt(partial(microscope.move_to, tile.position))
+            else:
+                visit.attempt(partial(microscope.begin_mosaic, mosaic, tile.position))
+                has_begun, notes["instrument"] = True, visit.attempt(microscope.describe)
+            scans = visit.image(policy, carry, mosaic.tile_count - number, studied)
         ledger = microscope.ledger.take()
+        # A simulation takes the modelled wait, so that its files stay repeatable.
+        rounds = planned_rounds(mosaic.imaging, project.config.microscope.overheads)
+        modelled_s = sum(each.wait_s for each in rounds[: len(scans.rescans)])
         record = TileRecord(
             name=tile.name,
             box=tile.box,
             beam_seconds=ledger.beam_seconds,
-            # The simulator counts a modelled wait itself, so that its files stay repeatable.
-            wall_seconds=ledger.wall_seconds + visit.idle_seconds * is_hardware(project),
+            wall_seconds=ledger.wall_seconds
+            + (visit.idle_seconds if is_hardware(project) else modelled_s),
             rescanned_share=rescanned_share(scans),
             flags=ledger.flags + visit.flags,
             carry=asdict(carry),
@@ -182,9 +190,9 @@ def _acquire_mosaic(
     return imaged
 
 
-def _tile_before(path: Path) -> TileBefore | None:
+def _tile_before(path: Path | None) -> TileBefore | None:
     """Imaging goes on without one that has left raw/, or is damaged."""
-    if not path.exists():
+    if not path or not path.exists():
         return None
     try:
         fusion = read_tile(path).fuse()

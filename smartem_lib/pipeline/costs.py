@@ -1,24 +1,34 @@
 """The threads, memory and run time that a job asks for."""
 
 import math
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 
 from smartem_lib.pipeline.scope import Scope
 
 _LIGHT_WORK_FACTOR = 4
-_PROCESS_MB = 700
+_PROCESS_MB = 450
 _TILE_BYTES_PER_PX = 130
 _BLOCK_BYTES_PER_PX = 160
 _LEARNING_THREADS = 4
+_START_MINUTES = 10
+# Other cores and shared disks are slower, and real tissue has more supervoxels than the phantom.
+_TIME_MARGIN = 4
 
 
 @dataclass(frozen=True)
 class Cost:
-    """That of a job over the tiles or blocks of its mosaics."""
+    """That of a job over the tiles or blocks of its mosaics, as `benchmarks.scale` measured it."""
 
+    ns_per_px: float = 200
+    """Core time that its workers share."""
+    serial_ns_per_px: float = 1
+    """Core time in its own process."""
     parallel: bool = True
-    bytes_per_px: float = 0.1
+    bytes_per_px: float = 0.002
     """What the job's own process keeps for each pixel that it covers."""
+    section_bytes_per_px: float = 0
+    """What each process keeps for each pixel of the one section that it works on."""
+    runs_networks: bool = False
 
     def threads(self, scope: Scope, batch: str | None) -> int:
         compute = scope.project.config.compute
@@ -29,20 +39,41 @@ class Cost:
         return int(min(max(_pixels(scope, batch) // per_worker_px, 1), compute.max_workers))
 
     def memory_mb(self, scope: Scope, batch: str | None, threads: int) -> int:
-        """A tile or block for each worker, and tables in step with the data for their parent."""
-        tile_px = max(entry.pixels / entry.tiles for entry in scope.entries(batch))
+        """A tile, a block or a section's tables for each worker, and tables for their parent."""
+        entries = scope.entries(batch)
+        tile_px = max(entry.pixels / entry.tiles for entry in entries)
+        section_mb = max(entry.pixels for entry in entries) * self.section_bytes_per_px / 1e6
         tables_mb = _pixels(scope, batch) * self.bytes_per_px / 1e6
-        return round(_workers_mb(scope, tile_px, threads) + tables_mb)
+        return round(_workers_mb(scope, tile_px, threads) + (threads + 1) * section_mb + tables_mb)
 
     def minutes(self, scope: Scope, batch: str | None, threads: int) -> int:
-        """A generous limit for cluster queues: several times what the slowest stage needs."""
-        return round(20 + _pixels(scope, batch) * 2e-6 / 60 / threads)
+        compute = scope.project.config.compute
+        workers = compute.max_workers if compute.jobqueue and self.parallel else threads
+        ns_per_px = self.ns_per_px / workers + self.serial_ns_per_px
+        return round(_START_MINUTES + _TIME_MARGIN * _pixels(scope, batch) * ns_per_px * 1e-9 / 60)
 
 
-SERIAL = Cost(parallel=False)
-GRAPH = Cost(bytes_per_px=0.6)
+SERIAL = Cost(0, 0.2, parallel=False)
+"""Of a job that reads only records and small tables."""
+TABLES = Cost(0, 0.5, parallel=False, bytes_per_px=0.02)
+"""Of a job that holds a row for each neuron or synapse."""
+WHOLE_GRAPH = Cost(0, 50, bytes_per_px=0.6)
 """Of a job that holds the region graph of the whole stack."""
-SERIAL_GRAPH = replace(GRAPH, parallel=False)
+
+
+class AlignmentCost(Cost):
+    def memory_mb(self, scope: Scope, batch: str | None, threads: int) -> int:
+        """It holds the meshes of one window."""
+        pixels = sorted(entry.pixels for entry in scope.entries())
+        window_px = sum(pixels[-scope.project.config.align.window_sections :])
+        return round(3 * _PROCESS_MB + window_px * self.bytes_per_px / 1e6)
+
+
+class AgglomerationCost(Cost):
+    def memory_mb(self, scope: Scope, batch: str | None, threads: int) -> int:
+        if scope.project.config.agglomerate.method == "axes":
+            return WHOLE_GRAPH.memory_mb(scope, batch, threads)
+        return super().memory_mb(scope, batch, threads)
 
 
 class IsotropicCost(Cost):
@@ -50,7 +81,7 @@ class IsotropicCost(Cost):
         return scope.project.config.compute.max_workers
 
     def minutes(self, scope: Scope, batch: str | None, threads: int) -> int:
-        return 20 * super().minutes(scope, batch, threads)
+        return round(400 + _pixels(scope, batch) * 40e-6 / 60 / threads)
 
 
 class RestorerCost(Cost):

@@ -25,6 +25,7 @@ from smartem_lib.pipeline.job import BRIEF_VARIABLE
 _MAX_WARNINGS = 8
 _MAX_ERROR_LINES = 14
 _POLL_S = 0.5
+_REQUESTS = ("mem_mb", "runtime")
 
 
 def show_briefly(workflow: Any, root: Path) -> None:
@@ -60,13 +61,32 @@ class _Display(logging.Filter, ABC):
 
 
 class _DryRun(_Display):
-    _has_counted = False
+    """Each rule's jobs, and the most that one of them asks for."""
+
+    def __init__(self) -> None:
+        super().__init__()
+        self._most: dict[str, list[int]] = {}
 
     def take(self, record: Any, event: LogEvent | None) -> bool:
-        if event == LogEvent.RUN_INFO and hasattr(record, "stats") and not self._has_counted:
-            self._has_counted = True
-            print(f"{record.getMessage().strip()}\nThis was a dry run. --verbose lists each job.")
+        if event == LogEvent.JOB_INFO:
+            asked = [record.threads, *(record.resources.get(name, 0) for name in _REQUESTS)]
+            before = self._most.get(record.rule_name, asked)
+            self._most[record.rule_name] = list(map(max, asked, before))
+        elif event == LogEvent.RUN_INFO and hasattr(record, "stats") and self._most:
+            self._show(record.stats)
         return True
+
+    def _show(self, counts: Mapping[str, int]) -> None:
+        row = "{:<20}{:>7}{:>9}{:>9}{:>9}".format
+        print("Job stats:", row("job", "count", "threads", *_REQUESTS), sep="\n")
+        for rule, count in counts.items():
+            most = self._most.get(rule, [0] * 3)
+            print(
+                row(
+                    rule, count, *(amount if most[1] and amount else "" for amount in most)
+                ).rstrip()
+            )
+        print("This was a dry run. Run times are in minutes. --verbose lists each job.")
 
 
 @dataclass

@@ -9,15 +9,19 @@ import numpy as np
 
 from smartem_lib.acquire.conformance import conformance_checks
 from smartem_lib.acquire.doctor import Doctor, Findings
-from smartem_lib.acquire.policies import build_policy
-from smartem_lib.acquire.policy import Scanned
+from smartem_lib.acquire.policy import Policy, Scanned, study
 from smartem_lib.config.imaging import Imaging
 from smartem_lib.core.errors import SmartEMError
 from smartem_lib.evaluate.fit import judge_fit
 from smartem_lib.microscope.protocol import Check
 from smartem_lib.nets.borders import with_dark_membranes
 from smartem_lib.nets.model import load_model
-from smartem_lib.pipeline.instrument import is_hardware, microscope_lock, open_microscope
+from smartem_lib.pipeline.instrument import (
+    deciding_policy,
+    is_hardware,
+    microscope_lock,
+    open_microscope,
+)
 from smartem_lib.pipeline.preflight import check_inputs
 from smartem_lib.pipeline.project import Project
 from smartem_lib.segment.segmenter import Segmenter
@@ -26,14 +30,12 @@ from smartem_lib.wafer.grid import Mosaic, lay_out
 
 def examine_microscope(project: Project, at_mm: Sequence[float] | None) -> Findings:
     config, mosaic = project.config, _spare_mosaic(project, at_mm)
-    # The simulator would count its modelled wait for decisions into its rescans.
-    overheads = config.microscope.overheads.changed(
-        first_decision_ms_per_um2=0, later_decision_ms_per_um2=0
-    )
-    no_waits = replace(
+    # Its timings have to be those of a whole bitmap, whatever was confirmed before.
+    overheads = config.microscope.overheads.changed(crop_ns_per_px=None, stream_ns_per_point=None)
+    unconfirmed = replace(
         project, config=config.changed(microscope=config.microscope.changed(overheads=overheads))
     )
-    with microscope_lock(project), open_microscope(no_waits) as microscope:
+    with microscope_lock(project), open_microscope(unconfirmed) as microscope:
         doctor = Doctor(microscope, mosaic, config.faults, config.stitch.search)
         found = doctor.examine()
     if doctor.short_and_long:
@@ -43,19 +45,19 @@ def examine_microscope(project: Project, at_mm: Sequence[float] | None) -> Findi
             load_model(*project.models()["borders"]), mosaic.pixel_nm, config.watershed
         )
         fit = judge_fit(segmenter, short, long)
-        found.overheads |= _decision_waits(short, mosaic.imaging, project.root)
+        found.overheads |= _decision_waits(
+            short, mosaic.imaging, deciding_policy(project, mosaic.imaging)
+        )
         found.models = fit._asdict() | {"suits": fit.suits, "advice": fit.advice}
     return found
 
 
-def _decision_waits(scan: np.ndarray, imaging: Imaging, folder: Path) -> dict[str, float]:
+def _decision_waits(scan: np.ndarray, imaging: Imaging, policy: Policy) -> dict[str, float]:
     """On this computer. The tile stands in for its own section before, which costs the same."""
-    policy, waits = build_policy(imaging, folder), {}
-    scanned = Scanned(scan, np.full_like(scan, imaging.scan_dwell_ns), imaging.pixel_nm)
-    scanned, area_um2 = (
-        replace(scanned, previous=scanned),
-        scan.size * (imaging.pixel_nm * 1e-3) ** 2,
-    )
+    before = Scanned(scan, np.full_like(scan, imaging.scan_dwell_ns), imaging.pixel_nm)
+    study(policy, before)
+    scanned, waits = replace(before, previous=before, scratch={}), {}
+    area_um2 = scan.size * (imaging.pixel_nm * 1e-3) ** 2
     for turn, name in enumerate(("first", "later")[: len(imaging.round_dwells_ns)]):
         started = time.perf_counter()
         policy.next_rescan(replace(scanned, rescans=turn))

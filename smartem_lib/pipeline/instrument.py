@@ -8,6 +8,9 @@ from contextlib import ExitStack, contextmanager
 from functools import partial
 from pathlib import Path
 
+from smartem_lib.acquire.policies import build_policy, decision_threads
+from smartem_lib.acquire.policy import Policy
+from smartem_lib.config.imaging import Imaging
 from smartem_lib.core.errors import SmartEMError
 from smartem_lib.core.locks import wait_for
 from smartem_lib.microscope.drivers import DriverPlugin, DriverSetup
@@ -46,6 +49,18 @@ def driver_builder(project: Project, retakes: int = 0) -> Callable[[], Microscop
         retakes,
     )
     return partial(driver.build, setup)
+
+
+def deciding_policy(project: Project, imaging: Imaging) -> Policy:
+    """With the threads and the ways of rescanning that this instrument has."""
+    from smartem_lib.acquire.grabs import GrabbingPolicy
+    from smartem_lib.nets.model import Runtime, running_on
+
+    settings = project.config.microscope
+    threads = settings.decision_threads or (decision_threads() if is_hardware(project) else 1)
+    with running_on(Runtime(threads, project.config.compute.gpu)):
+        policy = build_policy(imaging, project.root)
+    return GrabbingPolicy(policy, settings.overheads) if settings.overheads.grab_rescans else policy
 
 
 @contextmanager

@@ -13,8 +13,6 @@ from smartem_lib.microscope.drivers import DriverPlugin
 from smartem_lib.pipeline.project import Project
 from smartem_lib.wafer.grid import Mosaic
 
-_FINEST_MEASURED_NM = 6
-
 
 @dataclass(frozen=True)
 class Wish:
@@ -62,8 +60,8 @@ def optimize(project: Project, mosaics: Sequence[Mosaic], wish: Wish) -> Optimum
             f"--coarsest-nm: quality is known up to {max(quality.coarser):g} nm. Lower it."
         )
     notices.append(
-        f"Our cortex has {_FINEST_MEASURED_NM} nm pixels, so it cannot tell what finer ones add. "
-        "VI also says nothing of synapses or of structures inside cells."
+        f"Our cortex has {Quality.ours().pixel_nm:g} nm pixels, so it cannot tell what finer ones "
+        "add. VI also says nothing of synapses or of structures inside cells."
     )
     if not wish.coarsest_nm:
         notices.append(

@@ -27,6 +27,7 @@ from smartem_lib.pipeline.stage import Stage
 from smartem_lib.pipeline.stages import STAGES
 from smartem_lib.pipeline.status import estimate_project
 from smartem_lib.pipeline.targets import TARGETS, Target
+from smartem_lib.pipeline.warm import WarmJobs
 from smartem_lib.train.chain import training_chain
 from smartem_lib.wafer.estimate import describe
 
@@ -48,6 +49,11 @@ def or_exit(action: Callable[[], T]) -> T:
         os._exit(1)  # Snakemake would print a traceback for any exception.
 
 
+def _refuse_prefix(workflow: Any) -> None:
+    if workflow.modifier.modify_path("results") != "results":
+        raise SmartEMError("The smartem module takes no path `prefix`. Use `workdir` instead.")
+
+
 class Session:
     def __init__(self, workflow: Any, overrides: Mapping[str, Any]) -> None:
         log_to(logging.StreamHandler())
@@ -58,9 +64,8 @@ class Session:
         self._stages: dict[tuple[object, ...], Stage] = {}
         os.environ.setdefault(FINISHED_VARIABLE, "0")
         workflow.register_resource("microscope", 1)
-        if workflow.modifier.modify_path("results") != "results":
-            log.error("The smartem module takes no path `prefix`. Use `workdir` instead.")
-            os._exit(1)
+        or_exit(partial(_refuse_prefix, workflow))
+        self._warm_jobs = WarmJobs()
         if workflow.is_main_process:
             show_briefly(workflow, self.project.root)
 
@@ -77,7 +82,11 @@ class Session:
         for target in TARGETS:
             self._adopt(getattr(rules, target.name).rule, target, target.description)
         for stage in STAGES:
-            self._adopt(getattr(rules, stage.rule).rule, stage, stage.__doc__)
+            rule = getattr(rules, stage.rule).rule
+            # The microscope's job keeps an interpreter of its own, as the vendor's code expects.
+            if not stage.images and id(rule) not in self._ours:
+                rule.run_func = self._warm_jobs.wrapping(rule.run_func)
+            self._adopt(rule, stage, stage.__doc__)
         default, workflow, check = rules.all.rule, self._workflow, self._workflow.check
 
         # Snakemake drops the default target of an included file once that has been read.
@@ -128,11 +137,17 @@ class Session:
         if not workflow.output_settings.dryrun:
             # Snakemake's own lock outlives a killed run, so profiles/default trades it for this.
             self._lock = wait_for(project.root / ".snakemake" / "smartem.lock", "this project")
-            self._limit_memory()
+            self._limit_to_machine()
         elif workflow.execution_settings and not workflow.execution_settings.lock:
             # A dry run looks for that lock all the same, and fails on braces in the folder's name.
             workflow.persistence.lock = nullcontext
         plan = Plan(project, "mosaics" in granted)
+        is_rehearsal = (
+            workflow.output_settings.dryrun and plan.unimaged and not (plan.finished or granted)
+        )
+        if is_rehearsal and not plan.absent_tiles:
+            log.warning("Nothing is imaged yet. This dry run lists the jobs as if everything were.")
+            plan = Plan(project, False, range(len(plan.planned)))
         os.environ[FINISHED_VARIABLE] = f"{sum(1 << number for number in plan.finished):x}"
         if granted:
             check_plugins(project)
@@ -149,15 +164,16 @@ class Session:
             )
         return plan
 
-    def _limit_memory(self) -> None:
-        """With more --cores than the machine has, jobs would otherwise outgrow its memory."""
+    def _limit_to_machine(self) -> None:
+        """With more --cores than the machine has, jobs would outgrow its memory or GPU."""
         workflow = self._workflow
-        if (
-            workflow.executor_plugin
-            and workflow.local_exec
-            and "mem_mb" not in workflow.global_resources
+        limits = {"mem_mb": psutil.virtual_memory().total // 10**6}
+        limits |= {"gpu": 1} if self.project.config.compute.gpu else {}
+        for name, most in (
+            limits.items() if workflow.executor_plugin and workflow.local_exec else ()
         ):
-            workflow.register_resource("mem_mb", psutil.virtual_memory().total // 10**6)
+            if name not in workflow.global_resources:
+                workflow.register_resource(name, most)
 
     def _built(self, stage: type[Stage], wildcards: Wildcards) -> Stage:
         key = (stage, *wildcards)
@@ -197,14 +213,16 @@ class Session:
 
     def resources(self, stage: type[Stage]) -> dict[str, object]:
         def request(amount: Callable[[Plan, str | None, int], int]) -> Callable[..., int]:
-            return lambda wildcards, threads: or_exit(
-                partial(amount, self.plan, wildcards.get("batch"), threads)
+            """A job that has failed, perhaps for memory or time, asks for more."""
+            return lambda wildcards, threads, attempt: (
+                attempt * or_exit(partial(amount, self.plan, wildcards.get("batch"), threads))
             )
 
         memory = {"mem_mb": request(stage.cost.memory_mb)}
         if stage.images:
             return memory | {"microscope": 1}
-        return memory | {"runtime": request(stage.cost.minutes)}
+        gpu = {"gpu": 1} if stage.cost.runs_networks and self.project.config.compute.gpu else {}
+        return memory | gpu | {"runtime": request(stage.cost.minutes)}
 
     def priority(self, stage: type[Stage]) -> Callable[[Wildcards], int] | int:
         """The microscope never waits for a core, and takes the sections in order."""

@@ -71,7 +71,8 @@ class Selection(NamedTuple):
     def montages(self, job: Job) -> Iterator["Montage"]:
         from smartem_lib.register.montage import Montage
 
-        return (Montage.load(job.raw, job.results, record) for record in self.records(job))
+        for name in self.names:
+            yield Montage.load(job.raw, job.results, *self.only([name]).records(job))
 
 
 class Stage(ABC):

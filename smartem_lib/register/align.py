@@ -1,59 +1,153 @@
-"""Solving the alignment, and fixing the volume frame."""
+"""Solving the alignment, and fixing the volume frame. Only a window of meshes is ever in memory."""
 
-from collections.abc import Sequence
+import tempfile
+from collections.abc import Iterable, Iterator, Mapping, MutableMapping, Sequence
+from dataclasses import dataclass, field
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 import pandas as pd
 
 from smartem_lib.config.analysis import Align
+from smartem_lib.core.files import file_digest
 from smartem_lib.core.geometry import Box, Warp, apply_affine, fit_affine, fit_rigid
-from smartem_lib.core.progress import log
+from smartem_lib.core.progress import log, progress
 from smartem_lib.register import engine
 from smartem_lib.register.montage import Montage
 from smartem_lib.register.pair import Matches
-from smartem_lib.register.relax import Pose, Sheet, align_stack
+from smartem_lib.register.relax import Pose, align_stack
 from smartem_lib.register.stack import save_alignment, unmatched
 from smartem_lib.register.thumbnail import read_mask
-from smartem_lib.store.arrays import load_arrays
+from smartem_lib.store.arrays import load_arrays, save_arrays
+from smartem_lib.store.progress import key_of
 from smartem_lib.store.results import Results
 from smartem_lib.store.tables import write_table
 
 _NODES_PER_MESH_CELL = 2
+_MARGIN_SHARE = 0.1
+
+
+@dataclass(frozen=True)
+class _StoredSheet:
+    results: Results
+    name: str
+    z: int
+    box: Box
+    partner_z: int | None
+    fold_masks: Path | None
+
+    @property
+    def folds(self) -> np.ndarray | None:
+        return read_mask(self.fold_masks, self.name, self.box)
+
+    @property
+    def matches(self) -> Matches:
+        stored = load_arrays(self.results.work(self.name, "match.npz.zst"))
+        return Matches(*(stored[name] for name in Matches._fields))
+
+    @property
+    def pose_path(self) -> Path:
+        return self.results.work(self.name, "pose.npz.zst")
+
+    def key(self, settings: Align) -> str:
+        files = [self.results.work(self.name, f"{name}.npz.zst") for name in ("stitch", "match")]
+        solving = settings.model_dump(exclude={"keep_placed", "bad_sections"})
+        return key_of(self.z, [file_digest(path) for path in files], solving)
+
+
+@dataclass
+class _PosesOnDisk(MutableMapping[int, Pose]):
+    folder: Path
+    _planes: set[int] = field(default_factory=set)
+
+    def __getitem__(self, z: int) -> Pose:
+        if z not in self._planes:
+            raise KeyError(z)
+        return Pose(*np.load(self.folder / f"{z}.npy"))
+
+    def __setitem__(self, z: int, pose: Pose) -> None:
+        np.save(self.folder / f"{z}.npy", pose)
+        self._planes.add(z)
+
+    def __delitem__(self, z: int) -> None:
+        self._planes.remove(z)
+
+    def __contains__(self, z: object) -> bool:
+        return z in self._planes
+
+    def __iter__(self) -> Iterator[int]:
+        return iter(sorted(self._planes))
+
+    def __len__(self) -> int:
+        return len(self._planes)
 
 
 def align_montages(
     results: Results,
-    montages: Sequence[Montage],
+    montages: Iterable[Montage],
     root: str | None,
     folds: Path | None,
     settings: Align,
-) -> Box:
-    """Store each one's alignment and the table of them all, and return the volume frame."""
-    z_of = {montage.mosaic.name: montage.mosaic.index for montage in montages}
-    sheets, pixel_nm = [], montages[0].mosaic.pixel_nm
-    for montage in montages:
-        name, box = montage.mosaic.name, montage.box
-        stored = load_arrays(results.work(name, "match.npz.zst"))
-        partner_z = z_of.get(str(stored.pop("partner")))
-        sheets.append(
-            Sheet(z_of[name], box, read_mask(folds, name, box), partner_z, Matches(**stored))
-        )
-    root_z = z_of[root] if root else sheets[0].z
+) -> tuple[Box, float]:
+    """Store each one's alignment, and their table. Returns the frame and its pixel size."""
+    placed = {m.mosaic.name: (m.mosaic.index, m.box, m.mosaic.pixel_nm) for m in montages}
+    sheets = []
+    for name, (z, box, _) in placed.items():
+        partner = placed.get(str(load_arrays(results.work(name, "match.npz.zst"))["partner"]))
+        sheets.append(_StoredSheet(results, name, z, box, partner[0] if partner else None, folds))
+    root_z, _, pixel_nm = placed[root or sheets[0].name]
     outward = sorted(sheets, key=lambda sheet: (sheet.z < root_z, abs(sheet.z - root_z)))
-    poses = align_stack(outward, pixel_nm, settings, hold_first=bool(root))
-
-    frame = Box.around(np.concatenate([pose.target for pose in poses.values()]).round(3))
-    for name, z in z_of.items():
-        poses[z].target = poses[z].target - frame.origin
-        warp = inverse_warp(poses[z], Box.of(frame.shape), settings.mesh_nm / pixel_nm)
-        save_alignment(results, name, warp)
-    table = _alignment_table(sheets, poses, {z: name for name, z in z_of.items()})
+    with tempfile.TemporaryDirectory(dir=results.root / "work", prefix=".poses") as scratch:
+        poses = _PosesOnDisk(Path(scratch))
+        frame = _recall(outward, settings, poses) if settings.keep_placed else None
+        kept = set(poses)
+        align_stack(outward, pixel_nm, settings, bool(root), poses)
+        frame = frame or _frame_around(poses, _MARGIN_SHARE * settings.keep_placed)
+        for sheet in progress(
+            [s for s in sheets if s.z not in kept], "warps", len(sheets) - len(kept)
+        ):
+            _store(sheet, poses[sheet.z], frame, settings, pixel_nm)
+        names = {sheet.z: sheet.name for sheet in sheets}
+        table = pd.DataFrame([_alignment_row(sheet, poses, names) for sheet in sheets])
     table["root"] = table.z == root_z
     write_table(results.qc("alignment"), table)
     for name in unmatched(table).section:
         log.warning("%s: matches no other section, so it is placed by its stage position.", name)
-    return Box.of(frame.shape)
+    return Box.of(frame.shape), pixel_nm
+
+
+def _recall(sheets: Sequence[_StoredSheet], settings: Align, poses: _PosesOnDisk) -> Box | None:
+    """Take the poses of the sheets that are as they were, and return the frame that they share."""
+    frame = None
+    for sheet in (sheet for sheet in sheets if sheet.pose_path.exists()):
+        stored = load_arrays(sheet.pose_path)
+        own_frame = Box(*stored["frame"].tolist())
+        if stored["key"] == sheet.key(settings) and frame in (None, own_frame):
+            frame, poses[sheet.z] = own_frame, Pose(stored["source"], stored["target"])
+    return frame
+
+
+def _frame_around(poses: Mapping[int, Pose], margin_share: float) -> Box:
+    ends = np.array([(pose.target.min(0), pose.target.max(0)) for pose in poses.values()])
+    frame = Box.around(ends.round(3))
+    return frame.grow(round(margin_share * min(frame.shape)))
+
+
+def _store(sheet: _StoredSheet, pose: Pose, frame: Box, settings: Align, pixel_nm: float) -> None:
+    reached = Box.around(pose.target.round(3))
+    if reached.intersect(frame) != reached:
+        log.warning(
+            "%s: reaches up to %d px beyond the volume, which leaves that out. Run once with "
+            "align.keep_placed: false to make room.",
+            sheet.name,
+            max(*np.subtract(frame[:2], reached[:2]), *np.subtract(reached[2:], frame[2:])),
+        )
+    sheet.pose_path.unlink(missing_ok=True)
+    in_volume = Pose(pose.source, pose.target - frame.origin)
+    warp = inverse_warp(in_volume, Box.of(frame.shape), settings.mesh_nm / pixel_nm)
+    save_alignment(sheet.results, sheet.name, warp)
+    save_arrays(sheet.pose_path, key=sheet.key(settings), frame=frame, **pose._asdict())
 
 
 def inverse_warp(pose: Pose, frame: Box, mesh_px: float) -> Warp:
@@ -65,33 +159,23 @@ def inverse_warp(pose: Pose, frame: Box, mesh_px: float) -> Warp:
     return Warp(affine, box, mapped - straight)
 
 
-def _alignment_table(
-    sheets: list[Sheet], poses: dict[int, Pose], names: dict[int, str]
-) -> pd.DataFrame:
-    def placed(z: int, points: np.ndarray) -> np.ndarray:
-        return engine.interpolate_between(poses[z].source, poses[z].target, points)
-
-    rows = []
-    for sheet in sheets:
-        pose, residual_px = poses[sheet.z], np.nan
-        rigid = fit_rigid(pose.source, pose.target)
-        if sheet.partner_z is not None:
-            gaps = placed(sheet.partner_z, sheet.matches.first) - placed(
-                sheet.z, sheet.matches.second
-            )
-            residual_px = np.median(np.linalg.norm(gaps, axis=1))
-        rows.append(
-            {
-                "section": names[sheet.z],
-                "z": sheet.z,
-                "matched": sheet.partner_z is not None,
-                "partner": "" if sheet.partner_z is None else names[sheet.partner_z],
-                "matches": len(sheet.matches.first),
-                "residual_px": residual_px,
-                "rotation_deg": np.degrees(np.arctan2(rigid[1, 0], rigid[0, 0])),
-                "deformation_px": np.median(
-                    np.linalg.norm(pose.target - apply_affine(rigid, pose.source), axis=1)
-                ),
-            }
-        )
-    return pd.DataFrame(rows)
+def _alignment_row(
+    sheet: _StoredSheet, poses: Mapping[int, Pose], names: Mapping[int, str]
+) -> dict[str, Any]:
+    pose, matches, residual_px = poses[sheet.z], sheet.matches, np.nan
+    rigid = fit_rigid(*pose)
+    if sheet.partner_z is not None:
+        theirs = engine.interpolate_between(*poses[sheet.partner_z], matches.first)
+        ours = engine.interpolate_between(*pose, matches.second)
+        residual_px = np.median(np.linalg.norm(theirs - ours, axis=1))
+    bends_px = np.linalg.norm(pose.target - apply_affine(rigid, pose.source), axis=1)
+    return {
+        "section": sheet.name,
+        "z": sheet.z,
+        "matched": sheet.partner_z is not None,
+        "partner": "" if sheet.partner_z is None else names[sheet.partner_z],
+        "matches": len(matches.first),
+        "residual_px": residual_px,
+        "rotation_deg": np.degrees(np.arctan2(rigid[1, 0], rigid[0, 0])),
+        "deformation_px": np.median(bends_px),
+    }

@@ -1,5 +1,8 @@
 """The parts of FEABAS that are used, made importable, with points as (y, x)."""
 
+from functools import partial
+
+import cv2
 import numpy as np
 from feabas import config
 from scipy.interpolate import LinearNDInterpolator, NearestNDInterpolator
@@ -8,7 +11,7 @@ from scipy.interpolate import LinearNDInterpolator, NearestNDInterpolator
 # Work is spread by Dask here, so FEABAS never starts a pool of its own.
 config.general_settings()["parallel_framework"] = "process"
 
-from feabas import common, constant, matcher  # noqa: E402
+from feabas import constant, matcher  # noqa: E402
 from feabas.mesh import Mesh  # noqa: E402
 from feabas.optimizer import SLM  # noqa: E402
 from feabas.stitcher import Stitcher  # noqa: E402
@@ -30,7 +33,13 @@ def band_pass(image: np.ndarray, sigma_px: float, valid: np.ndarray | None = Non
     """Clipped, so that dirt and charging cannot outweigh the tissue."""
     if valid is not None and not valid.all():
         image = np.where(valid, image, image[valid].mean() if valid.any() else 0)
-    filtered = common.masked_dog_filter(image.astype(np.float32, copy=False), sigma_px)
+    # FEABAS's difference of Gaussians, which OpenCV computes five times as fast.
+    smooth = partial(
+        cv2.GaussianBlur, ksize=(0, 0), sigmaX=sigma_px, borderType=cv2.BORDER_REPLICATE
+    )
+    image = image.astype(np.float32, copy=False)
+    once = smooth(image - image.flat[0])
+    filtered = once - smooth(once)
     if valid is not None:
         filtered *= valid
     magnitudes = np.abs(filtered[::2, ::2])

@@ -14,14 +14,21 @@ from smartem_lib.core.errors import SmartEMError
 from smartem_lib.core.geometry import Box, Warp, apply_affine, fit_rigid, rotation
 from smartem_lib.core.progress import log
 from smartem_lib.core.workers import Workers
-from smartem_lib.register.montage import Montage, binned_tile
+from smartem_lib.register.montage import Montage
 from smartem_lib.register.pair import Matches, PairMatcher, filtered, smooth_warp
-from smartem_lib.register.render import render_volumes
-from smartem_lib.register.stack import by_plane, load_alignment, plane_blocks, save_alignment
+from smartem_lib.register.stack import (
+    by_plane,
+    fill_plane,
+    load_alignment,
+    placement_key,
+    save_alignment,
+)
 from smartem_lib.register.thumbnail import Thumbnail
+from smartem_lib.store.filling import Filling
 from smartem_lib.store.raw import MosaicRecord
 from smartem_lib.store.results import Results
 from smartem_lib.store.tables import write_table
+from smartem_lib.store.tiles import PlacedTile
 from smartem_lib.store.volume import Volume
 
 _TEMPLATE_PX = 128
@@ -34,10 +41,14 @@ _MIN_SPACING_PX = 16
 
 
 def render_overviews(results: Results, montages: Iterable[Montage], workers: Workers) -> None:
-    volume = Volume(results.volume(OVERVIEW))
+    filling = Filling(results, OVERVIEW)
     for plane in by_plane(montages):
-        blocks, label = plane_blocks(results, plane, volume), plane[0].mosaic.name
-        render_volumes({"fused": volume}, blocks, partial(binned_tile, 1), workers, label)
+        key, label = placement_key(results, plane), plane[0].mosaic.name
+        fill_plane(filling, results, plane, key, _read_overview, workers, label)
+
+
+def _read_overview(tile: PlacedTile) -> dict[str, np.ndarray]:
+    return {OVERVIEW: tile.displayed(tile.ref.fused().image)}
 
 
 class RegionPlacer:

@@ -1,7 +1,8 @@
 """Aligning a stack from its matches: rigidly first, then by relaxing one mesh for each section."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Mapping, MutableMapping, Sequence
 from dataclasses import dataclass
+from typing import NamedTuple, Protocol
 
 import cv2
 import numpy as np
@@ -30,8 +31,22 @@ class Sheet:
     """From the partner's section frame to this one's."""
 
 
-@dataclass
-class Pose:
+class AnySheet(Protocol):
+    """A `Sheet`, or one that reads its folds and matches only when they are needed."""
+
+    @property
+    def z(self) -> int: ...
+    @property
+    def box(self) -> Box: ...
+    @property
+    def folds(self) -> np.ndarray | None: ...
+    @property
+    def partner_z(self) -> int | None: ...
+    @property
+    def matches(self) -> Matches: ...
+
+
+class Pose(NamedTuple):
     """The vertices of a section's mesh, in its own frame and in the common one."""
 
     source: np.ndarray
@@ -39,49 +54,55 @@ class Pose:
 
 
 def align_stack(
-    sheets: Sequence[Sheet], pixel_nm: float, settings: Align, hold_first: bool = False
-) -> dict[int, Pose]:
+    sheets: Sequence[AnySheet],
+    pixel_nm: float,
+    settings: Align,
+    hold_first: bool = False,
+    poses: MutableMapping[int, Pose] | None = None,
+) -> MutableMapping[int, Pose]:
     """Each chain of matched sections is aligned on its own, and stays where the stage put it.
 
     A sheet comes after its partner. With `hold_first`, the first is neither bent nor moved.
+    The result goes into `poses`, and the sheets that it holds already stay where they are.
     """
-    chains: dict[int, list[Sheet]] = {}
+    chains: dict[int, list[AnySheet]] = {}
     root: dict[int, int] = {}
     for sheet in sheets:
         root[sheet.z] = sheet.z if sheet.partner_z is None else root[sheet.partner_z]
         chains.setdefault(root[sheet.z], []).append(sheet)
-    poses: dict[int, Pose] = {}
+    poses = {} if poses is None else poses
     for chain in chains.values():
-        is_held = hold_first and chain[0] is sheets[0]
-        relaxed = _relax_in_windows(chain, pixel_nm, settings, is_held)
-        _anchor(chain, relaxed, settings.keep_drift)
+        is_new = not any(sheet.z in poses for sheet in chain)
+        is_held = hold_first and is_new and chain[0] is sheets[0]
         if is_held:
-            back = fit_rigid(relaxed[chain[0].z].target, relaxed[chain[0].z].source)
-            for pose in relaxed.values():
-                pose.target = apply_affine(back, pose.target)
-        poses |= relaxed
+            poses.update(_relax(chain[:1], {}, pixel_nm, settings))
+        _relax_in_windows(chain, poses, pixel_nm, settings)
+        if is_new:
+            _anchor(chain, poses, settings.keep_drift)
+        if is_held:
+            back = fit_rigid(*poses[chain[0].z][::-1])
+            for sheet in chain:
+                source, target = poses[sheet.z]
+                poses[sheet.z] = Pose(source, apply_affine(back, target))
     return poses
 
 
 def _relax_in_windows(
-    chain: list[Sheet], pixel_nm: float, settings: Align, hold_first: bool
-) -> dict[int, Pose]:
+    chain: list[AnySheet], poses: MutableMapping[int, Pose], pixel_nm: float, settings: Align
+) -> None:
     """A window's last quarter is solved again with the next, so its free end leaves no mark."""
-    settled = _relax(chain[:1], {}, pixel_nm, settings) if hold_first else {}
-    by_z = {sheet.z: sheet for sheet in chain}
-    while len(settled) < len(chain):
-        window = chain[len(settled) :][: settings.window_sections]
-        held = sorted(
-            {s.partner_z for s in window if s.partner_z in settled and s.partner_z is not None}
-        )
-        poses = _relax([*(by_z[z] for z in held), *window], settled, pixel_nm, settings)
-        kept = window if window[-1] is chain[-1] else window[: len(window) * 3 // 4]
-        settled |= {sheet.z: poses[sheet.z] for sheet in kept}
-    return settled
+    by_z, free = {sheet.z: sheet for sheet in chain}, [s for s in chain if s.z not in poses]
+    while free:
+        window = free[: settings.window_sections]
+        held = {z: poses[z] for s in window if (z := s.partner_z) is not None and z in poses}
+        relaxed = _relax([*(by_z[z] for z in sorted(held)), *window], held, pixel_nm, settings)
+        kept = window if window[-1] is free[-1] else window[: len(window) * 3 // 4]
+        poses.update({sheet.z: relaxed[sheet.z] for sheet in kept})
+        free = free[len(kept) :]
 
 
 def _relax(
-    sheets: Sequence[Sheet], held: Mapping[int, Pose], pixel_nm: float, settings: Align
+    sheets: Sequence[AnySheet], held: Mapping[int, Pose], pixel_nm: float, settings: Align
 ) -> dict[int, Pose]:
     meshes, rigid = {}, {}
     for sheet in sheets:
@@ -92,9 +113,8 @@ def _relax(
         elif sheet.partner_z is None:
             rigid[sheet.z] = np.eye(2, 3)
         else:
-            rigid[sheet.z] = fit_rigid(
-                sheet.matches.second, apply_affine(rigid[sheet.partner_z], sheet.matches.first)
-            )
+            first, second, _ = sheet.matches
+            rigid[sheet.z] = fit_rigid(second, apply_affine(rigid[sheet.partner_z], first))
         # The rest shape is the turned section: linear elasticity holds for small turns only.
         target = held[sheet.z].target if sheet.z in held else apply_affine(rigid[sheet.z], source)
         mesh.set_field((target - source)[:, ::-1], gear=(engine.INITIAL, engine.FIXED))
@@ -123,7 +143,7 @@ def _relax(
     }
 
 
-def _mesh(sheet: Sheet, pixel_nm: float, spacing_px: float) -> engine.Mesh:
+def _mesh(sheet: AnySheet, pixel_nm: float, spacing_px: float) -> engine.Mesh:
     top, left, bottom, right = sheet.box
     mesh = engine.Mesh.from_bbox(
         (left, top, right, bottom),
@@ -133,9 +153,9 @@ def _mesh(sheet: Sheet, pixel_nm: float, spacing_px: float) -> engine.Mesh:
         resolution=pixel_nm,
         uid=sheet.z,
     )
-    if sheet.folds is not None:
-        per_px = np.divide(sheet.folds.shape, sheet.box.shape)
-        distance = cv2.distanceTransform((~sheet.folds).view(np.uint8), cv2.DIST_L2, 3)
+    if (folds := sheet.folds) is not None:
+        per_px = np.divide(folds.shape, sheet.box.shape)
+        distance = cv2.distanceTransform((~folds).view(np.uint8), cv2.DIST_L2, 3)
         centres = engine.vertices(mesh, engine.INITIAL)[mesh.triangles].mean(axis=1)
         on_fold = (
             nearest(distance, (centres - sheet.box.origin) * per_px) < 0.75 * spacing_px * per_px[0]
@@ -144,9 +164,9 @@ def _mesh(sheet: Sheet, pixel_nm: float, spacing_px: float) -> engine.Mesh:
     return mesh
 
 
-def _anchor(chain: Sequence[Sheet], poses: Mapping[int, Pose], keep_drift: bool) -> None:
+def _anchor(chain: Sequence[AnySheet], poses: MutableMapping[int, Pose], keep_drift: bool) -> None:
     """Matches fix sections only relative to each other. The stage positions fix the rest."""
-    rigid = [fit_rigid(poses[sheet.z].source, poses[sheet.z].target) for sheet in chain]
+    rigid = [fit_rigid(*poses[sheet.z]) for sheet in chain]
     turn = rotation(-np.arctan2(sum(r[1, 0] for r in rigid), sum(r[0, 0] for r in rigid)))
     centres = np.array([sheet.box.centre for sheet in chain])
     moves = (
@@ -156,7 +176,8 @@ def _anchor(chain: Sequence[Sheet], poses: Mapping[int, Pose], keep_drift: bool)
         _steady_drift([s.z for s in chain], moves) if keep_drift else 0
     )
     for sheet, move in zip(chain, np.broadcast_to(expected, moves.shape), strict=True):
-        poses[sheet.z].target = poses[sheet.z].target @ turn.T - move
+        source, target = poses[sheet.z]
+        poses[sheet.z] = Pose(source, target @ turn.T - move)
 
 
 def _steady_drift(planes: Sequence[int], moves: np.ndarray) -> np.ndarray:

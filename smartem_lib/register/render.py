@@ -1,6 +1,7 @@
 """Rendering tiles into a block of a larger frame. Every layer goes through the same transforms."""
 
-from collections.abc import Callable, Iterator, Mapping, Sequence
+from collections import Counter
+from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from typing import Any, Protocol
@@ -9,11 +10,13 @@ import cv2
 import numpy as np
 
 from smartem_lib.core.geometry import Box, Warp
-from smartem_lib.core.resample import NODE_SPACING_PX, densify, interpolate, nodes_over
+from smartem_lib.core.resample import NODE_SPACING_PX, densify, nodes_over
 from smartem_lib.core.workers import Workers
-from smartem_lib.store.volume import Volume
+from smartem_lib.store.volume import SECTION_SHIFT, Volume
 
 _BLEND_SHARPNESS = 6
+# Its square, raised to the sharpness, is still a normal float32.
+_LEAST_NEARNESS = 0.003
 _INTERPOLATION = {np.dtype(np.float32): cv2.INTER_CUBIC, np.dtype(np.uint8): cv2.INTER_LINEAR}
 
 
@@ -48,21 +51,18 @@ def plan_blocks(z: int, boxes: Sequence[Box], placements: Sequence[Placement]) -
     reaching: dict[Box, list[Placement]] = {}
     for to_section, tiles in placements:
         bounds = [tile.to_section.bounds() for tile in tiles]
+        edges = np.array(bounds)
         for box in boxes:
             # The whole warp of a large section would outweigh the task that carries it.
             local = to_section.cropped(box.grow(3 * NODE_SPACING_PX))
             reach = Box.around(local(box.lattice(17, 17))).grow(2 * NODE_SPACING_PX)
-            if near := [
-                t for t, bound in zip(tiles, bounds, strict=True) if bound.intersect(reach).area
-            ]:
+            meets = ((edges[:, :2] < reach[2:]) & (edges[:, 2:] > reach[:2])).all(axis=1)
+            if near := [tiles[number] for number in np.flatnonzero(meets).tolist()]:
                 reaching.setdefault(box, []).append((local, near))
     return [Block(z, box, parts) for box, parts in reaching.items()]
 
 
-def _footprints(
-    box: Box, to_section: Warp, tiles: Sequence[Placed]
-) -> Iterator[tuple[Placed, tuple[slice, slice], np.ndarray]]:
-    """For each tile, the part of the block that it may cover, and those pixels' places in it."""
+def _footprints(box: Box, to_section: Warp, tiles: Sequence[Placed]) -> Iterator["_Footprint"]:
     nodes, covered = nodes_over(box)
     in_section = to_section(nodes)
     margin = 2 * np.abs(in_section[1, 1] - in_section[0, 0]).max()
@@ -76,17 +76,34 @@ def _footprints(
             dense = Box(*(NODE_SPACING_PX * edge for edge in cells)).shift(*covered.origin)
             window = dense.grow(-NODE_SPACING_PX // 2).intersect(box)
             if window.area:
-                positions = densify(tile.to_section.inverse(in_section[cells.slices]))
-                yield tile, window.within(box), positions[window.within(dense)]
+                places = tile.to_section.inverse(in_section[cells.slices], 2)
+                yield _Footprint(tile, window.within(box), places, window.within(dense))
 
 
-def _centrality(positions: np.ndarray, shape: tuple[int, int]) -> np.ndarray:
-    """1 in the middle of a tile, falling to 0 just past its edges."""
-    y, x = (
-        np.maximum(1 - np.abs(axis - (side - 1) / 2) * (2 / side), 0)
-        for axis, side in zip(cv2.split(positions), shape, strict=True)
-    )
-    return np.asarray(y * x)
+@dataclass(frozen=True)
+class _Footprint:
+    """The part of a block that a tile may cover."""
+
+    tile: Placed
+    window: tuple[slice, slice]
+    places: np.ndarray
+    """In the tile, of the nodes around the window."""
+    among_nodes: tuple[slice, slice]
+
+    def positions(self, shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
+        """Each pixel's (x, y) in a layer of the tile that has this shape."""
+        places = (self.places + 0.5) * np.divide(shape, self.tile.shape) - 0.5
+        return densify(places[..., 1])[self.among_nodes], densify(places[..., 0])[self.among_nodes]
+
+    def weight(self, x: np.ndarray, y: np.ndarray) -> np.ndarray:
+        """1 in the middle of the tile, falling steeply toward its edges, and 0 beyond them."""
+        sides = np.array(self.tile.shape)
+        nearness = np.maximum(
+            1 - np.abs(self.places - (sides - 1) / 2) * 2 / sides, _LEAST_NEARNESS
+        )
+        weight = cv2.pow(densify(nearness.prod(axis=-1))[self.among_nodes], _BLEND_SHARPNESS)
+        inside = (y > -0.5) & (y < sides[0] - 0.5) & (x > -0.5) & (x < sides[1] - 0.5)
+        return np.asarray(np.multiply(weight, inside, out=weight))
 
 
 def _as_words(ids: np.ndarray) -> np.ndarray:
@@ -96,43 +113,75 @@ def _as_words(ids: np.ndarray) -> np.ndarray:
 
 def render_block(block: Block, read: LayerReader) -> dict[str, np.ndarray]:
     """Layers that no tile reaches are left out."""
-    footprints = [
-        (tile, window, positions, _centrality(positions, tile.shape))
-        for placement in block.placements
-        for tile, window, positions in _footprints(block.box, *placement)
-    ]
     best, total = np.zeros((2, *block.box.shape), np.float32)
-    for _, window, _, centrality in footprints:
-        np.maximum(best[window], centrality, out=best[window])
     layers: dict[str, np.ndarray] = {}
-    for tile, window, positions, centrality in footprints:
-        if not centrality.any():
+    for part in (f for placement in block.placements for f in _footprints(block.box, *placement)):
+        window, positions = part.window, {part.tile.shape: part.positions(part.tile.shape)}
+        weight = part.weight(*positions[part.tile.shape])
+        if not weight.any():
             continue
-        relative = centrality / np.maximum(best[window], 1e-30)
-        weight, owned = cv2.pow(relative, _BLEND_SHARPNESS), relative == 1
+        owned = (weight > best[window]).view(np.uint8)
+        np.maximum(best[window], weight, out=best[window])
         total[window] += weight
-        scaled = {tile.shape: positions}
-        for name, image in read(tile).items():
-            if image.shape not in scaled:
-                scale_y, scale_x = np.divide(image.shape, tile.shape)
-                matrix = np.array(
-                    [[scale_y, 0, (scale_y - 1) / 2], [0, scale_x, (scale_x - 1) / 2]]
-                )
-                scaled[image.shape] = cv2.transform(positions, matrix)
-            if image.dtype in _INTERPOLATION:
-                layer = layers.setdefault(name, np.zeros(block.box.shape, np.float32))
-                layer[window] += weight * interpolate(
-                    image, scaled[image.shape], _INTERPOLATION[image.dtype]
-                )
+        for name, image in read(part.tile).items():
+            if image.shape not in positions:
+                positions[image.shape] = part.positions(image.shape)
+            method = _INTERPOLATION.get(image.dtype, cv2.INTER_NEAREST)
+            is_mixed = method != cv2.INTER_NEAREST
+            if name not in layers:
+                layers[name] = np.zeros(block.box.shape, np.float32 if is_mixed else image.dtype)
+            source = image if is_mixed else _as_words(image)
+            sampled = cv2.remap(
+                source, *positions[image.shape], method, borderMode=cv2.BORDER_REPLICATE
+            )
+            if is_mixed:
+                layers[name][window] += sampled * weight
             else:
-                layer = layers.setdefault(name, np.zeros(block.box.shape, image.dtype))
-                sampled = interpolate(_as_words(image), scaled[image.shape], cv2.INTER_NEAREST)
-                cv2.copyTo(sampled, owned.view(np.uint8), _as_words(layer)[window])
-    imaged, divisor = (total > 0).view(np.uint8), np.maximum(total, 1)
+                cv2.copyTo(sampled, owned, _as_words(layers[name])[window])
+    imaged = (total > 0).view(np.uint8)
+    np.maximum(total, np.finfo(np.float32).tiny, out=total)
     for name, layer in layers.items():
         if layer.dtype == np.float32:
-            layers[name] = np.maximum(cv2.divide(layer, divisor, dtype=cv2.CV_8U), imaged)
+            layers[name] = np.maximum(
+                cv2.convertScaleAbs(np.maximum(layer, 0, out=layer) / total), imaged
+            )
     return layers
+
+
+def in_squares(blocks: Iterable[Block], block_px: int) -> list[list[Block]]:
+    """Up to four neighbouring blocks make a task, because they read mostly the same tiles."""
+    squares: dict[tuple[int, ...], list[Block]] = {}
+    for block in blocks:
+        squares.setdefault((block.z, *(block.box.origin // (2 * block_px))), []).append(block)
+    return list(squares.values())
+
+
+def write_blocks(volumes: Mapping[str, Volume], read: LayerReader, blocks: Sequence[Block]) -> None:
+    """A layer of ids that is narrower than its volume gets its plane's z in the upper bits."""
+    tiles = Counter(id(t) for block in blocks for _, near in block.placements for t in near)
+    kept: dict[int, Mapping[str, np.ndarray]] = {}
+
+    def read_once(tile: Placed) -> Mapping[str, np.ndarray]:
+        if id(tile) not in kept:
+            kept[id(tile)] = read(tile)
+        tiles[id(tile)] -= 1
+        return kept[id(tile)] if tiles[id(tile)] else kept.pop(id(tile))
+
+    for block in blocks:
+        layers = render_block(block, read_once)
+        for name, volume in volumes.items():
+            if name not in layers:
+                volume.erase(block.z, block.box)
+                continue
+            layer = layers.pop(name)
+            if layer.itemsize < volume.dtype.itemsize:
+                layer = np.add(
+                    layer,
+                    np.uint64(block.z << SECTION_SHIFT),
+                    np.zeros(layer.shape, np.uint64),
+                    where=layer > 0,
+                )
+            volume.write(block.z, block.box, layer)
 
 
 def render_volumes(
@@ -142,11 +191,8 @@ def render_volumes(
     workers: Workers,
     label: str,
 ) -> None:
-    workers.map(partial(_write_block, volumes, read), blocks, label)
+    """Into new volumes."""
+    squares = in_squares(blocks, next(iter(volumes.values())).block_px)
+    workers.map(partial(write_blocks, volumes, read), squares, label)
     for volume in volumes.values():
         volume.build_pyramid(sorted({block.z for block in blocks}), workers)
-
-
-def _write_block(volumes: Mapping[str, Volume], read: LayerReader, block: Block) -> None:
-    for name, layer in render_block(block, read).items():
-        volumes[name].write(block.z, block.box, layer)

@@ -1,16 +1,20 @@
 """The aligned stack: its frame, its empty volumes, and the blocks that fill them."""
 
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Collection, Iterable, Iterator, Sequence
+from functools import partial
 from itertools import groupby
 
 import pandas as pd
 
 from smartem_lib.config.regions import OVERVIEW
-from smartem_lib.core.files import read_record
+from smartem_lib.core.files import file_digest, read_record
 from smartem_lib.core.geometry import Box, Warp
+from smartem_lib.core.workers import Workers
 from smartem_lib.register.montage import Montage
-from smartem_lib.register.render import Block, plan_blocks
+from smartem_lib.register.render import Block, LayerReader, in_squares, plan_blocks, write_blocks
 from smartem_lib.store.arrays import load_arrays, save_arrays
+from smartem_lib.store.filling import Filling, Piece, keep_only
+from smartem_lib.store.progress import key_of
 from smartem_lib.store.results import Results
 from smartem_lib.store.volume import Volume
 
@@ -44,28 +48,41 @@ def load_alignment(results: Results, mosaic: str) -> Warp:
 
 
 def create_volume(
-    results: Results, name: str, section_nm: float, block_px: int, thinning: float = 1
+    results: Results,
+    name: str,
+    section_nm: float,
+    block_px: int,
+    thinning: float = 1,
+    planes: Collection[int] = (),
 ) -> Volume:
-    """With `thinning`, that many planes stand for each section."""
+    """With `thinning`, that many planes stand for each section.
+
+    What an earlier volume of the same frame holds in `planes` stays there.
+    """
     aligned = read_record(results.record("align"))
     dtype, description = _VOLUMES[name]
     frame = aligned[OVERVIEW] if name == OVERVIEW else aligned
     depth, rows, columns = frame["shape"]
-    return Volume.create(
+    volume = Volume.create(
         results.volume(name),
         (round(depth * thinning), rows, columns),
         dtype,
         (section_nm / thinning, frame["pixel_nm"]),
         block_px,
         (section_nm, aligned["pixel_nm"]),
+        keep=bool(planes),
         description=description,
         synthetic="SYNTHETIC" in description,
     )
+    keep_only(results, name, planes)
+    return volume
 
 
-def create_like_fused(results: Results, name: str, thinning: float = 1) -> Volume:
+def create_like_fused(
+    results: Results, name: str, thinning: float = 1, planes: Collection[int] = ()
+) -> Volume:
     fused = Volume(results.volume("fused"))
-    return create_volume(results, name, fused.voxel_nm[0], fused.block_px, thinning)
+    return create_volume(results, name, fused.voxel_nm[0], fused.block_px, thinning, planes)
 
 
 def by_plane(montages: Iterable[Montage]) -> Iterator[list[Montage]]:
@@ -77,6 +94,34 @@ def by_plane(montages: Iterable[Montage]) -> Iterator[list[Montage]]:
 def plane_blocks(results: Results, montages: Sequence[Montage], volume: Volume) -> list[Block]:
     placements = [(load_alignment(results, m.mosaic.name), m.tiles) for m in montages]
     return plan_blocks(montages[0].mosaic.index, volume.blocks(), placements)
+
+
+def placement_key(results: Results, montages: Sequence[Montage], *further: object) -> str:
+    """Stands for the scans of one plane, and for where and how brightly they are rendered."""
+    return key_of(
+        [[m.mosaic.digest, m.mosaic.bright_membranes] for m in montages],
+        [
+            file_digest(results.work(m.mosaic.name, f"{name}.npz.zst"))
+            for m in montages
+            for name in ("stitch", "align")
+        ],
+        *further,
+    )
+
+
+def fill_plane(
+    filling: Filling,
+    results: Results,
+    montages: Sequence[Montage],
+    key: str,
+    read: LayerReader,
+    workers: Workers,
+    label: str,
+) -> None:
+    z, volume = montages[0].mosaic.index, next(iter(filling.volumes.values()))
+    squares = in_squares(plane_blocks(results, montages, volume), volume.block_px)
+    pieces = [Piece(z, [block.box for block in square], square) for square in squares]
+    filling.fill({z: key}, pieces, partial(write_blocks, filling.volumes, read), workers, label)
 
 
 def read_alignment(results: Results) -> pd.DataFrame:

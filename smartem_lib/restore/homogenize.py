@@ -9,15 +9,15 @@ import numpy as np
 
 from smartem_lib.core.files import file_digest
 from smartem_lib.core.levels import measure_levels
+from smartem_lib.core.resample import resize, resize_labels
 from smartem_lib.core.workers import Workers
 from smartem_lib.nets.inputs import network_input
 from smartem_lib.nets.model import Model, load_model
 from smartem_lib.register.montage import Montage
-from smartem_lib.register.render import render_volumes
-from smartem_lib.register.stack import by_plane, plane_blocks
+from smartem_lib.register.stack import by_plane, fill_plane, placement_key
+from smartem_lib.store.filling import Filling
 from smartem_lib.store.results import Results
 from smartem_lib.store.tiles import PlacedTile
-from smartem_lib.store.volume import Volume
 
 
 def homogenize(model: Model, image: np.ndarray, dwell_ns: np.ndarray) -> np.ndarray:
@@ -27,26 +27,36 @@ def homogenize(model: Model, image: np.ndarray, dwell_ns: np.ndarray) -> np.ndar
     return np.asarray((planes[0] + model(planes)[0]) * levels.contrast + levels.mean, np.float32)
 
 
+def at_models_scale(
+    model: Model, image: np.ndarray, dwell_ns: np.ndarray, pixel_nm: float
+) -> tuple[np.ndarray, np.ndarray]:
+    """Pixels that are finer than those the model learned from are averaged, to save time."""
+    shape = min(model.working_shape(image.shape, pixel_nm), image.shape)
+    return resize(image, shape), resize_labels(dwell_ns, shape)
+
+
 def homogenize_montages(
     results: Results, montages: Iterable[Montage], model: Path, workers: Workers
 ) -> None:
-    volume = Volume(results.volume("homogenized"))
-    task = partial(_homogenize_tile, model, file_digest(model))
+    filling, digest = Filling(results, "homogenized"), file_digest(model)
     for plane in by_plane(montages):
-        label = f"homogenize {plane[0].mosaic.name}"
-        workers.map(task, [tile for montage in plane for tile in montage.tiles], label)
-        blocks = plane_blocks(results, plane, volume)
-        render_volumes({"image": volume}, blocks, _read_layer, workers, label)
+        key, label = placement_key(results, plane, digest), f"homogenize {plane[0].mosaic.name}"
+        if not filling.is_filled(plane[0].mosaic.index, key):
+            tiles = [tile for montage in plane for tile in montage.tiles]
+            workers.map(partial(_homogenize_tile, model, digest), tiles, label)
+            fill_plane(filling, results, plane, key, _read_layer, workers, label)
 
 
 def _homogenize_tile(model: Path, model_digest: str, tile: PlacedTile) -> None:
     def make() -> dict[str, Any]:
-        fusion = tile.ref.fused()
-        image = homogenize(load_model(model, "slow scan"), fusion.image, fusion.dwell_ns)
+        fusion, network = tile.ref.fused(), load_model(model, "slow scan")
+        image = homogenize(
+            network, *at_models_scale(network, fusion.image, fusion.dwell_ns, tile.ref.pixel_nm)
+        )
         return {"image": np.rint(tile.displayed(image)).astype(np.uint8)}
 
     tile.ref.keep("homogenized", [model_digest, tile.gain, tile.offset], make)
 
 
 def _read_layer(tile: PlacedTile) -> dict[str, np.ndarray]:
-    return {"image": tile.ref.load("homogenized")["image"].astype(np.float32)}
+    return {"homogenized": tile.ref.load("homogenized")["image"].astype(np.float32)}

@@ -23,13 +23,14 @@ from smartem_lib.nets.borders import predict_borders, with_dark_membranes
 from smartem_lib.nets.model import load_model
 from smartem_lib.nets.model_file import ModelFile, starter_path
 from smartem_lib.segment.agglomerate import Graph, agglomerate
-from smartem_lib.segment.neurons import numbered_by_size, score_graph
-from smartem_lib.segment.region_graph import SECTION_SHIFT, measure_planes
+from smartem_lib.segment.chunked_graph import score_graph
+from smartem_lib.segment.neurons import numbered_by_size
+from smartem_lib.segment.region_graph import measure_planes
 from smartem_lib.segment.segmenter import Segmenter
 from smartem_lib.store.results import Results
 from smartem_lib.store.tables import load_table
 from smartem_lib.store.tiles import to_bytes
-from smartem_lib.store.volume import Volume
+from smartem_lib.store.volume import SECTION_SHIFT, Volume
 
 Membranes = Literal["auto", "dark", "bright"]
 _BLOCK_PX = 1024
@@ -102,7 +103,7 @@ def agglomerate_segments(
         )
         affinities = ModelFile(starter_path("affinities"), "affinities")
         measure_planes(results, planes, planes, affinities, Workers())
-        score_graph(results, planes, "affinities")
+        score_graph(results, planes, "affinities", pixel_nm, Workers())
         nodes, edges = (load_table(results.graph(name)) for name in ("supervoxels", "edges"))
     clusters = agglomerate(Graph.of(nodes, edges), "affinities", threshold)
     neurons = np.r_[0, numbered_by_size(clusters, nodes.pixels.to_numpy())].astype(np.uint32)

@@ -54,6 +54,8 @@ def overlay(image: np.ndarray, neighbour: np.ndarray, pixel_nm: float) -> Overla
     finder = cv2.DISOpticalFlow.create(cv2.DISOPTICAL_FLOW_PRESET_MEDIUM)
     finder.setFinestScale(0)
     finder.setPatchSize(12)
+    finder.setPatchStride(4)
+    finder.setVariationalRefinementIterations(0)  # The flow is smoothed below.
     pair = [np.clip(p * 45 + 128, 0, 255).astype(np.uint8) for p in (own, interpolate(other, grid))]
     flow = finder.calc(pair[0], pair[1], np.zeros((*own.shape, 2), np.float32))
     grid += cv2.GaussianBlur(flow, (0, 0), _FLOW_SMOOTHING_CELLS)[..., ::-1]

@@ -1,14 +1,20 @@
 """Running a slab network on a block of the aligned stack."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from pathlib import Path
 
 import numpy as np
 
+from smartem_lib.core.files import file_digest
 from smartem_lib.core.geometry import Box
 from smartem_lib.nets.model import load_model
-from smartem_lib.nets.slabs import predict_block, slab_input
+from smartem_lib.nets.model_file import read_card
+from smartem_lib.nets.slabs import predict_block
+from smartem_lib.store.filling import plane_key
+from smartem_lib.store.progress import key_of
+from smartem_lib.store.results import Results
 from smartem_lib.store.volume import Volume
 
 NO_SECTION = -1
@@ -34,13 +40,35 @@ class SlabNetwork:
     planes: Sequence[int]
     """The usable sections. One that is left out is passed over, as if it had never been cut."""
 
-    def __call__(self, z: int, box: Box, outputs: int) -> np.ndarray:
+    def __call__(
+        self,
+        z: int,
+        box: Box,
+        outputs: int,
+        finish: Callable[[np.ndarray], np.ndarray] | None = None,
+    ) -> np.ndarray:
+        """Probabilities in bytes."""
         model, images = load_model(self.path, self.role), self.volumes[0]
-        run = run_around(z, self.planes)
-        ranks = [run.index(z) + offset for offset in model.card.sections]
-        seen = [run[rank] if 0 <= rank < len(run) else NO_SECTION for rank in ranks]
+        seen = self._seen(z, model.card.sections)
 
-        def read(area: Box) -> np.ndarray:
-            return slab_input(*(volume.read_planes(seen, area) for volume in self.volumes))
+        def read(area: Box) -> list[np.ndarray]:
+            return [volume.read_planes(seen, area) for volume in self.volumes]
 
-        return predict_block(model, read, box, images.box(), images.voxel_nm[1], outputs)
+        return predict_block(model, read, box, images.box(), images.voxel_nm[1], outputs, finish)
+
+    def key(self, results: Results, z: int) -> str:
+        """It changes whenever the network's answer for this plane may."""
+        digest, offsets = self._about
+        return key_of(
+            digest, [plane_key(results, "fused", other) for other in self._seen(z, offsets)]
+        )
+
+    @cached_property
+    def _about(self) -> tuple[str, Sequence[int]]:
+        return file_digest(self.path), read_card(self.path, self.role).sections
+
+    def _seen(self, z: int, offsets: Sequence[int]) -> list[int]:
+        at, reach = self.planes.index(z), max(map(abs, offsets))
+        run = run_around(z, self.planes[max(at - reach, 0) : at + reach + 1])
+        ranks = [run.index(z) + offset for offset in offsets]
+        return [run[rank] if 0 <= rank < len(run) else NO_SECTION for rank in ranks]

@@ -16,6 +16,10 @@ class Results:
         """What a stage over the whole stack found."""
         return self.root / "work" / f"{name}.json"
 
+    def progress(self, *names: object) -> Path:
+        """Where the finished tasks of some work are noted."""
+        return self.root.joinpath("work", ".progress", *map(str, names))
+
     def graph(self, name: str) -> Path:
         return self.root / "graph" / f"{name}.parquet"
 

@@ -1,10 +1,17 @@
 """Tables: Parquet for programs, and CSV for people."""
 
+import json
+from collections.abc import Iterable, Iterator
+from contextlib import ExitStack
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
+import pyarrow
+from pyarrow import parquet
 
 from smartem_lib.core.files import check_version, replacing
+from smartem_lib.store.arrays import load_arrays, save_arrays
 
 FORMAT_VERSION = 1
 _FORMULA_START = r"^(?=[=+\-@\t\r])"
@@ -29,7 +36,70 @@ def publish_table(stem: Path, table: pd.DataFrame) -> None:
         write_table(stem.with_suffix(suffix), table)
 
 
-def load_table(path: Path) -> pd.DataFrame:
-    table = pd.read_parquet(path)
+def write_parts(path: Path, parts: Iterable[pd.DataFrame]) -> None:
+    """One Parquet table that is never in memory whole. Each part can be read on its own."""
+    version = {"PANDAS_ATTRS": json.dumps({"format_version": FORMAT_VERSION})}
+    with replacing(path) as partial, ExitStack() as opened:
+        writer = None
+        for part in parts:
+            rows = pyarrow.Table.from_pandas(part, preserve_index=False)
+            if writer is None:
+                schema = rows.schema.with_metadata(version)
+                writer = parquet.ParquetWriter(
+                    partial, schema, compression="zstd", use_dictionary=False
+                )
+                opened.enter_context(writer)
+            if len(rows):
+                writer.write_table(rows.cast(schema))
+
+
+def read_parts(path: Path) -> Iterator[pd.DataFrame]:
+    with _opened(path) as file:
+        for number in range(file.num_row_groups):
+            yield file.read_row_group(number).to_pandas()
+
+
+def load_part(path: Path, column: str, value: int) -> pd.DataFrame:
+    """The rows of a table that was written with one part for each value of `column`."""
+    with _opened(path) as file:
+        index, groups = file.schema_arrow.get_field_index(column), range(file.num_row_groups)
+        wanted = [
+            n for n in groups if file.metadata.row_group(n).column(index).statistics.min == value
+        ]
+        return file.read_row_groups(wanted).to_pandas()
+
+
+def write_grouped(path: Path, table: pd.DataFrame, column: str) -> None:
+    """For `load_part`."""
+    write_parts(path, [table[:0], *(part for _, part in table.groupby(column))])
+
+
+def _opened(path: Path) -> parquet.ParquetFile:
+    file = parquet.ParquetFile(path)
+    attributes = json.loads(file.schema_arrow.metadata[b"PANDAS_ATTRS"])
+    check_version(path, attributes["format_version"], FORMAT_VERSION)
+    return file
+
+
+def load_table(path: Path, columns: list[str] | None = None) -> pd.DataFrame:
+    table = pd.read_parquet(path, columns=columns)
     check_version(path, table.attrs.pop("format_version"), FORMAT_VERSION)
     return table
+
+
+def save_tables(path: Path, **tables: pd.DataFrame) -> None:
+    """Several small tables of numbers, in one intermediate file."""
+    columns = {
+        f"{name} {column}": table[column].to_numpy()
+        for name, table in tables.items()
+        for column in table
+    }
+    save_arrays(path, **columns)
+
+
+def load_tables(path: Path) -> dict[str, pd.DataFrame]:
+    tables: dict[str, dict[str, np.ndarray]] = {}
+    for key, values in load_arrays(path).items():
+        name, column = key.split()
+        tables.setdefault(name, {})[column] = values
+    return {name: pd.DataFrame(columns) for name, columns in tables.items()}

@@ -1,6 +1,7 @@
 """A handle on one tile, small enough to send to a worker, and the results kept for each tile."""
 
 from collections.abc import Callable, Iterable
+from contextlib import suppress
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -49,11 +50,9 @@ class TileRef:
     def keep(self, layer: str, depends_on: Any, make: Callable[[], dict[str, Any]]) -> None:
         """Store `make()`, unless a killed or earlier job already stored the same thing."""
         key = value_digest([__version__, self.sha256, self.bright_membranes, depends_on])
-        try:
+        with suppress(SmartEMError):
             if self.load(layer)["key"] == key:
                 return
-        except SmartEMError:
-            pass
         save_arrays(self._layer_path(layer), key=key, **make())
 
     def _layer_path(self, layer: str) -> Path:
@@ -73,7 +72,9 @@ class PlacedTile:
 
     def displayed(self, dark_image: np.ndarray) -> np.ndarray:
         """On the section's 8-bit scale, where 0 is kept for places that were not imaged."""
-        return np.clip(dark_image * np.float32(self.gain) + np.float32(self.offset), 1, 255)
+        shown = np.multiply(dark_image, self.gain, dtype=np.float32)
+        shown += np.float32(self.offset)
+        return np.asarray(np.clip(shown, 1, 255, out=shown))
 
 
 def tile_refs(raw: RawStore, results: Results, mosaics: Iterable[MosaicRecord]) -> list[TileRef]:

@@ -2,12 +2,14 @@
 
 import json
 import shutil
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
+from contextlib import suppress
 from dataclasses import dataclass
-from functools import cache, cached_property, partial
+from functools import cache, cached_property
 from pathlib import Path
 from typing import Any, Self
 
+import cv2
 import numpy as np
 import tensorstore
 
@@ -16,6 +18,9 @@ from smartem_lib.core.geometry import Box
 from smartem_lib.core.workers import Workers
 
 FORMAT_VERSION = 1
+SECTION_SHIFT = 32
+"""A supervoxel's id is its section's z shifted by this, plus its number within the section."""
+
 _CHUNK_PX = 512
 _TOP_LEVEL_PX = 512
 
@@ -71,6 +76,15 @@ def _open(path: Path, metadata: dict[str, Any] | None = None) -> Any:
     return tensorstore.open(spec, context=_context()).result()
 
 
+def _can_deepen(path: Path, shape: tuple[int, int, int], dtype: str, block_px: int) -> bool:
+    try:
+        stored = json.loads((path / "0" / "zarr.json").read_bytes())
+    except (OSError, ValueError):
+        return False
+    wanted = _array_metadata([min(stored["shape"][0], shape[0]), *shape[1:]], dtype, block_px)
+    return all(stored[key] == wanted[key] for key in ("shape", "data_type", "chunk_grid"))
+
+
 def _within(index: Any, shape: tuple[int, ...]) -> tuple[Any, ...]:
     """TensorStore neither counts from the end nor clips a slice, as NumPy does."""
     parts = list(index) if isinstance(index, tuple) else [index]
@@ -93,10 +107,14 @@ def halve(plane: np.ndarray, is_labels: bool) -> np.ndarray:
     """The mean of each 2 x 2 pixels, or their commonest label."""
     if plane.shape[0] % 2 or plane.shape[1] % 2:
         plane = np.pad(plane, [(0, side % 2) for side in plane.shape], "edge")
-    a, b, c, d = plane[::2, ::2], plane[::2, 1::2], plane[1::2, ::2], plane[1::2, 1::2]
-    if is_labels:
-        return np.where((a == b) | (a == c), a, np.where(b == c, b, d))
-    return np.asarray((a.astype(np.uint32) + b + c + d + 2) // 4, plane.dtype)
+    if not is_labels:
+        return cv2.resize(plane, None, fx=0.5, fy=0.5, interpolation=cv2.INTER_AREA)
+    halved = plane[::2, ::2].copy()
+    # Nearly all labels agree with their neighbour to the right, and then they are the commonest.
+    y, x = np.nonzero(halved != plane[::2, 1::2])
+    a, b, c, d = (plane[2 * y + down, 2 * x + right] for down in (0, 1) for right in (0, 1))
+    halved[y, x] = np.where(a == c, a, np.where(b == c, b, d))
+    return halved
 
 
 @dataclass(frozen=True)
@@ -112,15 +130,18 @@ class Volume:
         voxel_nm: tuple[float, float],
         block_px: int,
         frame_nm: tuple[float, float] | None = None,
+        keep: bool = False,
         **about: Any,
     ) -> Self:
         """`voxel_nm` is section thickness and pixel size. Types of 32 bits or more are labels.
 
-        `frame_nm` is the voxel of another volume whose corner this one shares.
+        `frame_nm` is the voxel of another volume whose corner this one shares. With `keep`, a
+        volume that differs only by having fewer planes is deepened, and its planes stay.
         """
         # ome-zarr-models would add a second to the start of every job, so the metadata is written
         # here, and the tests validate it with that library.
-        shutil.rmtree(path, ignore_errors=True)
+        if not (keep and _can_deepen(path, shape, dtype, block_px)):
+            shutil.rmtree(path, ignore_errors=True)
         levels = 1 + max(int(np.ceil(np.log2(max(shape[1:]) / _TOP_LEVEL_PX))), 1)
         multiscale = {
             "name": path.name.removesuffix(".ome.zarr"),
@@ -133,6 +154,7 @@ class Volume:
         smartem = {"format_version": FORMAT_VERSION, **about}
         for level in range(levels):
             sides = [shape[0], *(-(-side // 2**level) for side in shape[1:])]
+            (path / str(level) / "zarr.json").unlink(missing_ok=True)
             _open(path / str(level), _array_metadata(sides, dtype, block_px))
         group = {
             "zarr_format": 3,
@@ -162,6 +184,10 @@ class Volume:
             self._opened[level] = _open(self.path / str(level))
         return self._opened[level]
 
+    @cached_property
+    def _sides(self) -> tuple[int, ...]:
+        return tuple(self._array(0).shape[1:])
+
     @property
     def levels(self) -> int:
         return len(self._attributes["ome"]["multiscales"][0]["datasets"])
@@ -188,12 +214,12 @@ class Volume:
     def is_labels(self) -> bool:
         return self.dtype.itemsize >= 4
 
-    @property
+    @cached_property
     def block_px(self) -> int:
         return int(self._array(0).chunk_layout.write_chunk.shape[1])
 
     def box(self, level: int = 0) -> Box:
-        return Box.of(self._array(level).shape)
+        return Box.of([-(-side >> level) for side in self._sides])
 
     def blocks(self, level: int = 0) -> list[Box]:
         return list(self.box(level).blocks(self.block_px))
@@ -249,21 +275,51 @@ class Volume:
     def __len__(self) -> int:
         return self.depth
 
+    def erase(self, z: int, box: Box | None = None, level: int = 0) -> None:
+        """One block, or else the whole plane at every level."""
+        if box:
+            row, column = box.origin // self.block_px
+            self.path.joinpath(*map(str, (level, "c", z, row, column))).unlink(missing_ok=True)
+        for each in () if box else range(self.levels):
+            shutil.rmtree(self.path / str(each) / "c" / str(z), ignore_errors=True)
+
+    def signature(self, z: int, box: Box, level: int = 0) -> list[int]:
+        """It changes whenever the block that holds `box` is written."""
+        row, column = box.origin // self.block_px
+        with suppress(FileNotFoundError):
+            written = self.path.joinpath(*map(str, (level, "c", z, row, column))).stat()
+            return [written.st_size, written.st_mtime_ns]
+        return []
+
+    def block_above(self, box: Box, level: int) -> Box:
+        """The block of this level that shows a block of level 0."""
+        side = self.block_px
+        top, left = (edge >> level for edge in box[:2])
+        return Box.of((side, side), top // side * side, left // side * side).intersect(
+            self.box(level)
+        )
+
     def build_pyramid(self, planes: Sequence[int], workers: Workers) -> None:
-        for level in range(1, self.levels):
-            blocks = [(z, box) for z in planes for box in self._blocks_to_build(z, level)]
-            workers.map(partial(self._downsample, level), blocks, f"{self.path.name} level {level}")
+        build_pyramids([self], {z: self.filled_blocks([z]) for z in planes}, workers)
 
-    def _blocks_to_build(self, z: int, level: int) -> list[Box]:
-        """Those over anything, and those that an earlier run may have left something in."""
-        side, frame = self.block_px, self.box(level)
-        over = {
-            Box.of((side, side), *(box.origin // (2 * side) * side).tolist()).intersect(frame)
-            for box in self.filled_blocks([z], level - 1)
-        }
-        return sorted(over.union(self.filled_blocks([z], level)))
 
-    def _downsample(self, level: int, block: tuple[int, Box]) -> None:
-        z, box = block
-        finer = Box(*(2 * edge for edge in box)).intersect(self.box(level - 1))
-        self.write(z, box, halve(self.read(z, finer, level - 1), self.is_labels), level)
+def build_pyramids(
+    volumes: Sequence[Volume], changed: Mapping[int, Sequence[Box]], workers: Workers
+) -> None:
+    """Above the blocks of level 0 that have `changed` in each plane. The volumes share a frame."""
+    for level in range(1, volumes[0].levels):
+        blocks = [
+            (volume, level, z, above)
+            for z, boxes in changed.items()
+            for above in sorted({volumes[0].block_above(box, level) for box in boxes})
+            for volume in volumes
+        ]
+        # A small block takes less time than sending it to a worker does.
+        small = volumes[0].box(level).area < _CHUNK_PX**2
+        (Workers() if small else workers).map(_downsample, blocks, f"pyramid level {level}")
+
+
+def _downsample(block: tuple[Volume, int, int, Box]) -> None:
+    volume, level, z, box = block
+    finer = Box(*(2 * edge for edge in box)).intersect(volume.box(level - 1))
+    volume.write(z, box, halve(volume.read(z, finer, level - 1), volume.is_labels), level)

@@ -7,17 +7,20 @@ from urllib.parse import unquote
 import numpy as np
 import pandas as pd
 import pytest
+import tensorstore
 import zarr
 from cloudvolume import CloudVolume, from_cloudpath
-from cloudvolume.exceptions import EmptyVolumeException
+from cloudvolume.exceptions import EmptyFileException, EmptyVolumeException
 from ome_zarr_models.v05 import Image
 
 from smartem_lib.core.geometry import Box
 from smartem_lib.core.workers import Workers
+from smartem_lib.export import annotations
 from smartem_lib.export.page import Chapter, write_page
 from smartem_lib.export.precomputed import export_precomputed
 from smartem_lib.export.server import make_server
 from smartem_lib.export.viewer import viewer_state, viewer_url
+from smartem_lib.store.progress import Progress
 from smartem_lib.store.tables import load_table
 from smartem_lib.store.volume import Volume
 
@@ -74,9 +77,10 @@ def test_meshes_and_skeletons_lie_on_their_neurons(finished):
 def test_cloud_volume_reads_the_synapses_and_the_properties_list_the_neurons(finished):
     synapses = load_table(finished.outputs.table("synapses"))
     points = from_cloudpath(f"file://{finished.results}/precomputed/synapses").get_all()
-    assert (points.ids.ravel()[::2] // 2).tolist() == synapses.synapse.tolist() != []
+    order = np.argsort(points.ids.ravel())
+    assert (points.ids.ravel()[order][::2] // 2).tolist() == synapses.synapse.tolist() != []
     ends = synapses[[f"{side}_{axis}" for side in ("pre", "post") for axis in "xyz"]] + 0.5
-    assert points.geometry.reshape(-1, 6) == pytest.approx(ends.to_numpy())
+    assert points.geometry[order].reshape(-1, 6) == pytest.approx(ends.to_numpy())
     info = finished.results / "precomputed" / "neurons" / "properties" / "info"
     listed = json.loads(info.read_text())["inline"]
     values = {column["id"]: column["values"] for column in listed["properties"]}
@@ -90,11 +94,16 @@ def test_a_sparse_volume_exports_and_a_lost_chunk_is_not_background(small_projec
     project = small_project()
     volume = Volume.create(project.outputs.volume("fused"), (2, 600, 600), "uint8", (30, 4), 256)
     volume.write(1, Box(256, 256, 512, 512), np.full((256, 256), 9, np.uint8))
-    export_precomputed(volume, project.results / "precomputed" / "fused", Workers())
+    export_precomputed(
+        volume,
+        project.results / "precomputed" / "fused",
+        Progress(project.root / "done"),
+        Workers(),
+    )
     layer = CloudVolume(f"file://{project.results}/precomputed/fused", progress=False)
     assert layer[:, :, :].sum() == 9 * 256**2
-    (project.results / "precomputed" / "fused" / "level0" / "0-256_0-256_0-1").unlink()
-    with pytest.raises(EmptyVolumeException):
+    (project.results / "precomputed" / "fused" / "level0" / "0.shard").unlink()
+    with pytest.raises((EmptyVolumeException, EmptyFileException)):
         layer[:, :, :]
 
 
@@ -126,7 +135,9 @@ def test_the_server_has_what_the_viewer_asks_for(finished, base_url):
         assert len(fetch(f"{shapes}/mesh/{fragment}").read()) > 100
     assert len(fetch(f"{shapes}/skeletons/1").read()) > 8
     assert fetch(f"{base_url}/precomputed/synapses/spatial0/0_0_0").read()
-    assert len(fetch(f"{base_url}/precomputed/fused/level0/0-256_0-256_1-2").read()) == 256 * 256
+    assert (
+        len(fetch(f"{base_url}/precomputed/fused/level0/0.shard", Range="bytes=0-15").read()) == 16
+    )
 
 
 def test_the_server_answers_preflight_and_byte_ranges(finished, base_url):
@@ -162,3 +173,51 @@ def test_text_stays_text_in_a_page(tmp_path):
         [Chapter("<b>", "<b>", tables={"<b>": pd.DataFrame({"<b>": ["<b>"]})})],
     )
     assert "<b>" not in (tmp_path / "a.html").read_text()
+
+
+@pytest.mark.parametrize("dtype", ["uint8", "uint32"])
+def test_two_readers_find_every_chunk_in_its_shard(tmp_path, dtype):
+    planes = (
+        np.random.default_rng(0)
+        .integers(1, 9, (11, 5, 4))
+        .astype(dtype)
+        .repeat(140, 1)
+        .repeat(140, 2)
+    )
+    planes[3] = 0
+    volume = Volume.create(tmp_path / "volume", planes.shape, dtype, (30, 4), 256)
+    for z, plane in enumerate(planes):
+        volume.write_plane(z, plane)
+    export_precomputed(volume, tmp_path / "layer", Progress(tmp_path / "done"), Workers())
+    assert len(list((tmp_path / "layer" / "level0").iterdir())) == 3
+    spec = {"driver": "neuroglancer_precomputed", "kvstore": f"file://{tmp_path}/layer/"}
+    for copy in (
+        CloudVolume(f"file://{tmp_path}/layer", progress=False)[:, :, :],
+        tensorstore.open(spec).result().read().result(),
+    ):
+        assert np.array_equal(copy[..., 0].T, planes)
+
+
+def test_many_synapses_are_spread_over_levels_and_shards(tmp_path, monkeypatch):
+    monkeypatch.setattr(annotations, "_POINTS_PER_CELL", 50)
+    monkeypatch.setattr(annotations, "_KEYS_PER_SHARD", 100)
+    rng, frame = (
+        np.random.default_rng(0),
+        Volume.create(tmp_path / "v", (9, 900, 900), "uint8", (30, 4), 256),
+    )
+    places = {
+        f"{side}_{axis}": rng.uniform(0, 8 if axis == "z" else 899, 200)
+        for side in ("pre", "post")
+        for axis in "xyz"
+    }
+    synapses = pd.DataFrame(places).assign(
+        synapse=range(1, 201), score=0.5, pre=rng.integers(9, size=200), post=200
+    )
+    annotations.write_synapses(tmp_path / "synapses", synapses, frame)
+    layer = from_cloudpath(f"file://{tmp_path}/synapses")
+    assert len(list((tmp_path / "synapses").glob("spatial*"))) >= 3
+    assert sorted(layer.get_all().ids.ravel()) == list(range(2, 402))
+    assert layer.get_by_id([301])[301].geometry.ravel()[0] == pytest.approx(
+        synapses.post_x[149] + 0.5
+    )
+    assert len(layer.get_by_relationship("pre", 3).ids) == 2 * (synapses.pre == 3).sum()

@@ -142,12 +142,20 @@ def test_neurons_and_their_meshes_bridge_a_bad_section(repaired):
 
 def test_a_wafers_jobs_follow_sections_and_get_their_threads_on_a_cluster(small_project):
     imaging = {"tile_width_px": 2048, "tile_height_px": 1768}
-    project = small_project(wafer={"sections": 20, "grid": "30x30"}, imaging=imaging)
+    project = small_project(wafer={"sections": 94, "grid": "30x30"}, imaging=imaging)
     output = run_workflow(
-        project.root, "--dry-run", "--verbose", "--profile", project.root / "profiles" / "slurm"
+        project.root,
+        "all",
+        "cave",
+        "--dry-run",
+        "--verbose",
+        "--profile",
+        project.root / "profiles" / "slurm",
     )
-    assert int(re.search(r"^total +(\d+)", output, re.MULTILINE)[1]) < 20 * 11 + 25
-    assert "18,000 tiles" in output
+    assert int(re.search(r"^total +(\d+)", output, re.MULTILINE)[1]) < 94 * 11 + 25
+    assert "rule export_cave" in output
+    assert 4000 < max(map(int, re.findall(r"mem_mb=(\d+)", output))) <= 64_000
+    assert 60 < max(map(int, re.findall(r"runtime=(\d+)", output))) <= 24 * 60
     assert re.search(r"rule borders:\n(.+\n)+ +threads: 16", output)
     assert not project.raw.exists()
 
@@ -184,3 +192,52 @@ def test_a_terminal_gets_a_bar_for_each_stage(small_project):
     command = ["env", "TERM=xterm", *COMMAND, "run", small_project().root, "acquire"]
     output = typed("python", "-c", script, *command)
     assert re.search(r"acquire_sections .*━.*1/1", output)
+
+
+def written_at(folder):
+    return {
+        path: path.stat().st_mtime_ns
+        for path in folder.rglob("*")
+        if path.is_file() and path.name != "zarr.json"
+    }
+
+
+def test_added_sections_leave_the_placed_ones_and_their_volumes_alone(finished_copy):
+    edit_config(finished_copy, wafer={"sections": 5}, align={"keep_placed": True})
+    before = written_at(finished_copy / "results" / "volumes" / "fused.ome.zarr")
+    run_workflow(finished_copy, "--until", "export_neurons")
+    after = written_at(finished_copy / "results" / "volumes" / "fused.ome.zarr")
+    assert before.items() < after.items()
+    neurons = Volume(finished_copy / "results" / "volumes" / "neurons.ome.zarr")
+    assert np.mean((neurons.read(3) == neurons.read(4))[neurons.read(4) > 0]) > 0.7
+
+
+def test_an_edit_paints_only_the_blocks_of_its_own_neurons(finished_copy):
+    folder = finished_copy / "results" / "volumes" / "neurons.ome.zarr"
+    neurons, before = Volume(folder), written_at(folder / "0")
+    painted = neurons[:]
+    y, x = np.argwhere(painted[0] == 1)[0]
+    small = pd.read_csv(finished_copy / "results" / "tables" / "neurons.csv").neuron.iloc[-1]
+    z2, y2, x2 = np.argwhere(painted == small)[0]
+    (finished_copy / "edits.csv").write_text(
+        f"action,x1,y1,z1,x2,y2,z2\nmerge,{x},{y},0,{x2},{y2},{z2}"
+    )
+    edit_config(finished_copy, proofreading={"edits": "edits.csv"})
+    run_workflow(finished_copy, "analysis", "--until", "export_neurons")
+    assert np.array_equal(neurons[:], np.where(painted == small, painted[0, y, x], painted))
+    changed = written_at(folder / "0").items() - before.items()
+    assert len(changed) == len(np.unique(np.argwhere(painted == small) // [1, 256, 256], axis=0))
+
+
+def test_a_dry_run_shows_what_each_rule_asks_for_and_a_gpu_where_it_is_wanted(small_project):
+    project = small_project(compute={"gpu": True})
+    assert re.search(r"^render +1 +1 +\d{4} +10$", run_workflow(project.root, "-n"), re.MULTILINE)
+    listed = run_workflow(project.root, "-n", "--verbose")
+    with_gpu = re.findall(r"^rule (\w+):\n(?: +.+\n)*? +resources: .*gpu=1", listed, re.MULTILINE)
+    assert sorted(with_gpu) == [
+        "active_zones",
+        "borders",
+        "find_synapses",
+        "homogenize",
+        "region_graph",
+    ]

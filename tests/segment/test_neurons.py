@@ -17,6 +17,7 @@ from smartem_lib.evaluate.neurons import expected_run_length_nm
 from smartem_lib.nets.model_file import starter_path
 from smartem_lib.segment.agglomerate import Graph, agglomerate
 from smartem_lib.segment.slabs import SlabNetwork
+from smartem_lib.store.results import Results
 from smartem_lib.store.tables import load_table
 from smartem_lib.store.volume import Volume
 from smartem_lib.train.targets import affinity_targets, shape_descriptors
@@ -76,7 +77,7 @@ def test_affinities_are_the_same_in_any_blocks(finished):
     network = SlabNetwork(starter_path("affinities"), "affinities", volumes, range(4))
     whole = network(2, volumes[0].box(), 4)
     for box in (Box(3, 201, 130, 333), Box(257, 0, 258, 100)):
-        assert np.abs(network(2, box, 4) - whole[:, *box.slices]).mean() < 0.003
+        assert np.abs(network(2, box, 4) - whole[:, *box.slices].astype(int)).mean() < 1
 
 
 @given(st.integers(0, 999), st.integers(1, 6))
@@ -111,7 +112,7 @@ def test_a_synapse_spans_blocks_and_a_missing_section_and_has_a_least_size(tmp_p
             zones.write(z, box, plane[box.slices])
     planes = [z for z in range(12) if z != 8]
     found, _ = SynapseFinder(zones, Synapses().threshold, Synapses().min_volume_nm3).find(
-        planes, Workers()
+        Results(tmp_path), planes, Workers()
     )
     assert found[["synapse", "z", "y", "x", "voxels"]].to_numpy().tolist() == [
         [1, 0, 255.5, 255.5, 450],

@@ -4,7 +4,10 @@ from collections.abc import Iterable
 
 from smartem_lib.config import Config
 from smartem_lib.config.regions import OVERVIEW
-from smartem_lib.pipeline.costs import GRAPH, SERIAL_GRAPH
+from smartem_lib.pipeline.costs import (
+    TABLES,
+    Cost,
+)
 from smartem_lib.pipeline.plan import Plan
 from smartem_lib.pipeline.stage import Job, Outcome, Stage, stack_record
 from smartem_lib.pipeline.stages.neurons import JoinNeurons, PaintNeurons
@@ -32,6 +35,7 @@ class ExportPrecomputed(ExportsVolume):
     """A copy of a volume in Neuroglancer's own format."""
 
     rule, record = "export_precomputed", stack_record("precomputed_{volume}")
+    cost = Cost(20)
 
     @classmethod
     def outputs(cls, config: Config) -> list[str]:
@@ -39,16 +43,19 @@ class ExportPrecomputed(ExportsVolume):
 
     def run(self, job: Job) -> None:
         from smartem_lib.export.precomputed import export_precomputed
+        from smartem_lib.store.progress import Progress
         from smartem_lib.store.volume import Volume
 
         folder = job.results.root / "precomputed" / self.volume
-        export_precomputed(Volume(job.results.volume(self.volume)), folder, job.workers)
+        progress = Progress(job.results.progress("precomputed", self.volume))
+        export_precomputed(Volume(job.results.volume(self.volume)), folder, progress, job.workers)
 
 
 class ExportCatmaid(ExportsVolume):
     """A volume as a CATMAID tile stack."""
 
     rule, record = "export_catmaid", stack_record("catmaid_{volume}")
+    cost = Cost(20)
 
     @classmethod
     def outputs(cls, config: Config) -> list[str]:
@@ -66,6 +73,7 @@ class ExportShapes(Stage):
     """Meshes and skeletons."""
 
     rule, record = "export_shapes", stack_record("export_shapes")
+    cost = Cost(100, bytes_per_px=0.01)
 
     def __init__(self, plan: Plan) -> None:
         self.inputs, self.planes = [PaintNeurons.record], plan.planes()
@@ -84,7 +92,8 @@ class ExportShapes(Stage):
 class ExportAnnotations(Stage):
     """Segment properties and synapse annotations for Neuroglancer."""
 
-    rule, record, cost = "export_annotations", stack_record("export_annotations"), SERIAL_GRAPH
+    rule, record = "export_annotations", stack_record("export_annotations")
+    cost = TABLES
 
     def __init__(self, plan: Plan) -> None:
         self.inputs = [JoinNeurons.record, *connectome_files(plan)]
@@ -103,7 +112,8 @@ class ExportAnnotations(Stage):
 class ExportCave(Stage):
     """Files for ingest into CAVE's PyChunkedGraph."""
 
-    rule, record, cost = "export_cave", stack_record("export_cave"), GRAPH
+    rule, record = "export_cave", stack_record("export_cave")
+    cost = Cost(80, 2, bytes_per_px=0.01, section_bytes_per_px=0.6)
 
     def __init__(self, plan: Plan) -> None:
         self.inputs, self.chunk_size = [JoinNeurons.record], plan.config.export.cave_chunk

@@ -2,7 +2,10 @@
 
 from smartem_lib.config import Config
 from smartem_lib.core.errors import SmartEMError
-from smartem_lib.pipeline.costs import SERIAL_GRAPH
+from smartem_lib.pipeline.costs import (
+    AgglomerationCost,
+    Cost,
+)
 from smartem_lib.pipeline.plan import Plan
 from smartem_lib.pipeline.stage import (
     Job,
@@ -20,6 +23,7 @@ class MeasureGraph(Stage):
     """Measure supervoxels, and how they meet within and across sections."""
 
     rule, record = "region_graph", batch_record("graph")
+    cost = Cost(200, 3, bytes_per_px=0.5, runs_networks=True)
 
     def __init__(self, plan: Plan, batch: str) -> None:
         self.planes, self.context = plan.planes(batch), plan.context(batch)
@@ -36,7 +40,8 @@ class MeasureGraph(Stage):
 class ScoreGraph(Stage):
     """Score every edge once, so that a new threshold costs little."""
 
-    rule, record, cost = "score_graph", stack_record("score_graph"), SERIAL_GRAPH
+    rule, record = "score_graph", stack_record("score_graph")
+    cost = Cost(5, 2, section_bytes_per_px=0.4)
 
     def __init__(self, plan: Plan) -> None:
         self.inputs = plan.records(MeasureGraph, plan.usable())
@@ -47,15 +52,18 @@ class ScoreGraph(Stage):
         return ["results/graph/supervoxels.parquet", "results/graph/edges.parquet"]
 
     def run(self, job: Job) -> None:
-        from smartem_lib.segment.neurons import score_graph
+        from smartem_lib.segment.chunked_graph import score_graph
+        from smartem_lib.store.volume import Volume
 
-        score_graph(job.results, self.planes, self.method)
+        pixel_nm = Volume(job.results.volume("supervoxels")).voxel_nm[1]
+        score_graph(job.results, self.planes, self.method, pixel_nm, job.workers)
 
 
 class PlaceSkeletons(Stage):
     """Find the supervoxel at each node of the traced skeletons."""
 
     rule, record = "place_skeletons", stack_record("place_skeletons")
+    cost = Cost(10)
 
     def __init__(self, plan: Plan) -> None:
         known = plan.config.proofreading
@@ -79,7 +87,8 @@ class PlaceSkeletons(Stage):
 class JoinNeurons(Stage):
     """Join supervoxels into neurons, and apply the proofreading."""
 
-    rule, record, cost = "agglomerate", stack_record("agglomerate"), SERIAL_GRAPH
+    rule, record = "agglomerate", stack_record("agglomerate")
+    cost = AgglomerationCost(5, 1, bytes_per_px=0.02)
 
     def __init__(self, plan: Plan) -> None:
         settings, known = plan.config.agglomerate, plan.config.proofreading
@@ -105,6 +114,7 @@ class JoinNeurons(Stage):
             nodes_in_tissue(job.results) if self.has_skeletons else None,
             self.min_nodes,
             self.join_by_skeleton,
+            job.workers,
         )
 
 
@@ -112,6 +122,7 @@ class PaintNeurons(Stage):
     """The volume of neuron ids."""
 
     rule, record = "export_neurons", stack_record("export_neurons")
+    cost = Cost(25)
 
     def __init__(self, plan: Plan) -> None:
         self.inputs, self.planes = [JoinNeurons.record], plan.planes()
@@ -124,9 +135,8 @@ class PaintNeurons(Stage):
         from smartem_lib.register.stack import create_like_fused
         from smartem_lib.segment.neurons import paint_neurons
 
-        paint_neurons(
-            job.results, create_like_fused(job.results, "neurons"), self.planes, job.workers
-        )
+        create_like_fused(job.results, "neurons", planes=self.planes)
+        paint_neurons(job.results, self.planes, job.workers)
 
 
 def placed_skeletons(plan: Plan) -> list[str]:

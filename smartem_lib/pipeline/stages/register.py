@@ -7,7 +7,11 @@ from typing import ClassVar
 from smartem_lib.config import Config
 from smartem_lib.config.analysis import MATCH_DEPTH
 from smartem_lib.config.regions import OVERVIEW
-from smartem_lib.pipeline.costs import SERIAL
+from smartem_lib.pipeline.costs import (
+    SERIAL,
+    AlignmentCost,
+    Cost,
+)
 from smartem_lib.pipeline.plan import Plan
 from smartem_lib.pipeline.stage import Job, Outcome, Stage, batch_record, stack_record, volume_files
 from smartem_lib.pipeline.stages.acquire import CollectMosaics
@@ -17,6 +21,7 @@ class StitchTiles(Stage):
     """Match the seams of each mosaic and place its tiles."""
 
     rule, record = "stitch_tiles", batch_record("stitch")
+    cost = Cost(70, 20, bytes_per_px=0.5)
 
     def __init__(self, plan: Plan, batch: str) -> None:
         self.inputs = [CollectMosaics.record]
@@ -52,6 +57,7 @@ class PublishMontages(Stage):
     """Each stitched mosaic at full resolution."""
 
     rule, record = "montage", batch_record("montage")
+    cost = Cost(60)
 
     def __init__(self, plan: Plan, batch: str) -> None:
         self.inputs = [StitchTiles.record]
@@ -70,6 +76,7 @@ class MakeThumbnails(Stage):
 
     # Users name this rule in Snakemake's options, so it keeps its released spelling.
     rule, record = "overview", batch_record("overview")
+    cost = Cost(25)
 
     def __init__(self, plan: Plan, batch: str) -> None:
         self.inputs = [StitchTiles.record]
@@ -88,6 +95,7 @@ class MatchSections(Stage):
     """Match each section to one nearer the root."""
 
     rule, record = "match_sections", batch_record("match")
+    cost = Cost(25, 3)
 
     def __init__(self, plan: Plan, batch: str) -> None:
         settings = plan.config.align
@@ -109,7 +117,8 @@ class MatchSections(Stage):
 class AlignStack(Stage):
     """Relax the stack, and fix the volume frame."""
 
-    rule, record, cost = "align", stack_record("align"), SERIAL
+    rule, record = "align", stack_record("align")
+    cost = AlignmentCost(0, 2, parallel=False, bytes_per_px=0.08)
 
     def __init__(self, plan: Plan) -> None:
         self.inputs = plan.records(MatchSections, plan.reference())
@@ -125,9 +134,10 @@ class AlignStack(Stage):
     def run(self, job: Job) -> Outcome:
         from smartem_lib.register.align import align_montages
 
-        montages = list(self.mosaics.montages(job))
-        frame = align_montages(job.results, montages, self.root, self.folds.value, self.settings)
-        pixel_nm = montages[0].mosaic.pixel_nm
+        montages = self.mosaics.montages(job)
+        frame, pixel_nm = align_montages(
+            job.results, montages, self.root, self.folds.value, self.settings
+        )
         aligned = {"shape": [self.depth, *frame.shape], "pixel_nm": pixel_nm}
         if not self.fine_nm:
             return aligned
@@ -147,6 +157,8 @@ class CreatesVolumes(Stage):
     def __init__(self, plan: Plan) -> None:
         self.inputs = [AlignStack.record]
         self.section_nm, self.block_px = plan.config.wafer.section_nm, plan.config.compute.block_px
+        is_overview = self.volumes == (OVERVIEW,)
+        self.planes = [plan.z[name] for name in plan.reference()] if is_overview else plan.planes()
 
     @classmethod
     def outputs(cls, config: Config) -> list[str]:
@@ -156,7 +168,7 @@ class CreatesVolumes(Stage):
         from smartem_lib.register.stack import create_volume
 
         for name in self.volumes:
-            create_volume(job.results, name, self.section_nm, self.block_px)
+            create_volume(job.results, name, self.section_nm, self.block_px, planes=self.planes)
 
 
 def with_partners(partners: Mapping[str, Sequence[str]]) -> list[str]:

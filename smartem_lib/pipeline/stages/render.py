@@ -2,6 +2,9 @@
 
 from collections.abc import Iterable
 
+from smartem_lib.pipeline.costs import (
+    Cost,
+)
 from smartem_lib.pipeline.plan import Plan
 from smartem_lib.pipeline.stage import Job, Stage, batch_record, stack_record
 from smartem_lib.pipeline.stages.regions import placed_regions
@@ -20,6 +23,7 @@ class Render(Stage):
     """Scans, border maps and supervoxels, all through the same transforms."""
 
     rule, record = "render", batch_record("render")
+    cost = Cost(200, 5, bytes_per_px=0.3)
 
     def __init__(self, plan: Plan, batch: str) -> None:
         self.inputs = [
@@ -27,12 +31,23 @@ class Render(Stage):
             SegmentTiles.record,
             *placed_regions(plan),
         ]
-        self.mosaics = plan.select(plan.usable(batch))
+        self.mosaics, config = plan.select(plan.usable(batch)), plan.config
+        self.segmented_by = (
+            plan.model("borders").digest,
+            config.borders.views,
+            config.watershed.model_dump(),
+        )
 
     def run(self, job: Job) -> None:
         from smartem_lib.pipeline.rendering import render_layers
 
-        render_layers(job.results, CreateVolumes.volumes, self.mosaics.montages(job), job.workers)
+        render_layers(
+            job.results,
+            CreateVolumes.volumes,
+            self.mosaics.montages(job),
+            self.segmented_by,
+            job.workers,
+        )
 
 
 class CreateHomogenized(CreatesVolumes):
@@ -46,6 +61,7 @@ class HomogenizeTiles(Stage):
     """IMAGEHOMOGENIZER on each fused tile, rendered like the scans."""
 
     rule, record = "homogenize", batch_record("homogenize")
+    cost = Cost(180, runs_networks=True)
 
     def __init__(self, plan: Plan, batch: str) -> None:
         self.inputs = [*CreateHomogenized.files(plan.config), *placed_regions(plan)]

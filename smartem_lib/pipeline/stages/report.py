@@ -1,7 +1,9 @@
 """The summary and the report."""
 
 from smartem_lib.config import Config
-from smartem_lib.pipeline.costs import SERIAL, SERIAL_GRAPH
+from smartem_lib.pipeline.costs import (
+    TABLES,
+)
 from smartem_lib.pipeline.plan import Plan
 from smartem_lib.pipeline.stage import Job, Stage, stack_record, table_files
 from smartem_lib.pipeline.stages.neurons import JoinNeurons, PaintNeurons
@@ -16,7 +18,8 @@ from smartem_lib.pipeline.stages.synapses import connectome_files
 class WriteSummary(Stage):
     """The figures of the run."""
 
-    rule, record, cost = "export_summary", stack_record("summary"), SERIAL_GRAPH
+    rule, record = "export_summary", stack_record("summary")
+    cost = TABLES
 
     def __init__(self, plan: Plan) -> None:
         self.inputs = [
@@ -53,7 +56,8 @@ class WriteSummary(Stage):
 class WriteReport(Stage):
     """Pictures of every stage, in one file."""
 
-    rule, record, cost = "export_report", stack_record("report"), SERIAL
+    rule, record = "export_report", stack_record("report")
+    cost = TABLES
 
     def __init__(self, plan: Plan) -> None:
         config, usable = plan.config, plan.usable()

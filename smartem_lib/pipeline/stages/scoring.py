@@ -1,7 +1,10 @@
 """Scoring against labels, skeletons or the simulator's truth."""
 
 from smartem_lib.config import Config
-from smartem_lib.pipeline.costs import GRAPH
+from smartem_lib.pipeline.costs import (
+    WHOLE_GRAPH,
+    Cost,
+)
 from smartem_lib.pipeline.plan import Plan
 from smartem_lib.pipeline.stage import Job, Outcome, Stage, stack_record, table_files
 from smartem_lib.pipeline.stages.neurons import ScoreGraph, placed_skeletons
@@ -12,6 +15,7 @@ class CompareWithTruth(Stage):
     """Score a simulated run against what the simulator knows."""
 
     rule, record = "compare_with_truth", stack_record("truth")
+    cost = Cost(110)
 
     def __init__(self, plan: Plan) -> None:
         config = plan.config
@@ -39,7 +43,8 @@ class CompareWithTruth(Stage):
 class SweepThresholds(Stage):
     """Score many agglomeration thresholds against labels or skeletons."""
 
-    rule, record, cost = "sweep_thresholds", stack_record("sweep_thresholds"), GRAPH
+    rule, record = "sweep_thresholds", stack_record("sweep_thresholds")
+    cost = WHOLE_GRAPH
 
     def __init__(self, plan: Plan) -> None:
         known = plan.config.proofreading

@@ -1,7 +1,10 @@
 """From active zones to the connectome."""
 
 from smartem_lib.config import Config
-from smartem_lib.pipeline.costs import SERIAL_GRAPH
+from smartem_lib.pipeline.costs import (
+    TABLES,
+    Cost,
+)
 from smartem_lib.pipeline.plan import Plan
 from smartem_lib.pipeline.stage import Job, Outcome, Stage, batch_record, stack_record, table_files
 from smartem_lib.pipeline.stages.neurons import JoinNeurons
@@ -19,6 +22,7 @@ class PredictZones(Stage):
     """The probability of an active zone, from the aligned fused images."""
 
     rule, record = "active_zones", batch_record("zones")
+    cost = Cost(100, runs_networks=True)
 
     def __init__(self, plan: Plan, batch: str) -> None:
         self.planes, self.context = plan.planes(batch), plan.context(batch)
@@ -30,15 +34,17 @@ class PredictZones(Stage):
         from smartem_lib.segment.slabs import SlabNetwork
         from smartem_lib.store.volume import Volume
 
-        fused, zones = (Volume(job.results.volume(name)) for name in ("fused", "zones"))
-        network = SlabNetwork(*self.model.value, [fused], self.context)
-        predict_zones(network, zones, self.planes, job.workers)
+        network = SlabNetwork(
+            *self.model.value, [Volume(job.results.volume("fused"))], self.context
+        )
+        predict_zones(job.results, network, self.planes, job.workers)
 
 
 class FindSynapses(Stage):
     """Connected active zones, and the supervoxels on their two sides."""
 
     rule, record = "find_synapses", stack_record("find_synapses")
+    cost = Cost(90, bytes_per_px=0.02, runs_networks=True)
 
     def __init__(self, plan: Plan) -> None:
         settings = plan.config.synapses
@@ -61,7 +67,7 @@ class FindSynapses(Stage):
         )
         partners = SlabNetwork(*self.model.value, [fused], self.planes), supervoxels
         finder = SynapseFinder(zones, self.threshold, self.min_volume_nm3, partners)
-        synapses, sites = finder.find(self.planes, job.workers)
+        synapses, sites = finder.find(job.results, self.planes, job.workers)
         write_table(job.results.graph("synapses"), synapses)
         write_table(job.results.graph("sites"), sites)
         return {"synapses": len(synapses)}
@@ -70,7 +76,8 @@ class FindSynapses(Stage):
 class ConnectNeurons(Stage):
     """Give each synapse its two neurons, and count the connections."""
 
-    rule, record, cost = "connectome", stack_record("connectome"), SERIAL_GRAPH
+    rule, record = "connectome", stack_record("connectome")
+    cost = TABLES
 
     def __init__(self, plan: Plan) -> None:
         self.inputs = [FindSynapses.record, JoinNeurons.record]

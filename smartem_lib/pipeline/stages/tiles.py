@@ -1,5 +1,8 @@
 """Stages that see each tile as it was scanned."""
 
+from smartem_lib.pipeline.costs import (
+    Cost,
+)
 from smartem_lib.pipeline.plan import Plan
 from smartem_lib.pipeline.stage import Job, Stage, batch_record
 from smartem_lib.pipeline.stages.acquire import CollectMosaics
@@ -9,6 +12,7 @@ class PredictBorders(Stage):
     """FUSEDEM2B on each fused tile."""
 
     rule, record = "borders", batch_record("borders")
+    cost = Cost(170, runs_networks=True)
 
     def __init__(self, plan: Plan, batch: str) -> None:
         self.inputs = [CollectMosaics.record]
@@ -27,6 +31,7 @@ class SegmentTiles(Stage):
     """2D segments of each tile."""
 
     rule, record = "watershed", batch_record("watershed")
+    cost = Cost(75)
 
     def __init__(self, plan: Plan, batch: str) -> None:
         self.inputs = [PredictBorders.record]

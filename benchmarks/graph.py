@@ -1,0 +1,180 @@
+"""The shipped agglomeration on a large synthetic graph: its memory, and whether chunks change it.
+
+The graph is of a made-up neuropil with the statistics of the mouse test sections: 300 supervoxels
+in a square of 6 um, seven edges for each, a few huge neurons among many small, and scores that
+mislead as often. Memory is the proportional set size of all processes together.
+"""
+
+import multiprocessing
+import tempfile
+import time
+from contextlib import suppress
+from functools import partial
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+import psutil
+
+from benchmarks.common import options, report
+from smartem_lib.config.analysis import Agglomerate, Compute
+from smartem_lib.connectome.neurons import make_neurons
+from smartem_lib.evaluate.vi import variation_of_information
+from smartem_lib.pipeline.workers import DaskWorkers
+from smartem_lib.segment.agglomerate import Graph, agglomerate
+from smartem_lib.segment.chunked_graph import (
+    CHUNK_NM,
+    ChunkedGraph,
+    section_edges,
+    section_nodes,
+    with_chunks,
+    write_section,
+)
+from smartem_lib.store.results import Results
+from smartem_lib.store.tables import load_table
+from smartem_lib.store.volume import SECTION_SHIFT, Volume
+
+PIXEL_NM, SPACING_PX, EDGES_PER_NODE = 6, 59, 7
+THRESHOLD = Agglomerate().threshold
+# (step, down, right, the share of such pairs that touch)
+NEIGHBOURS = [
+    (0, 0, 1, 1),
+    (0, 1, 0, 1),
+    (0, 1, 1, 0.8),
+    (1, 0, 0, 1),
+    (1, 0, 1, 0.55),
+    (1, 1, 0, 0.55),
+    (2, 0, 0, 1),
+    (2, 0, -1, 0.55),
+    (2, -1, 0, 0.55),
+]
+
+
+def scattered(*keys):
+    """A number from 0 to 1 that depends on nothing but these whole numbers."""
+    state = np.uint64(1)
+    for key in np.broadcast_arrays(*keys):
+        state = (state + key.astype(np.uint64)) * np.uint64(0x9E3779B97F4A7C15)
+        state ^= state >> np.uint64(29)
+    return state / 2.0**64
+
+
+def true_neurons(z, side):
+    """Fibres along z that end now and then, bundles of them, and processes that run across."""
+    y, x = np.indices((side, side))
+    length = 3 + 120 * scattered(y, x, 1) ** 2
+    neuron = scattered(y, x, (z + 500 * scattered(y, x, 2)) // length, 3)
+    neuron = np.where(scattered(y // 3, x // 3, 4) < 0.1, scattered(y // 3, x // 3, 5), neuron)
+    for number, (along, across) in enumerate(((y, x), (x, y))):
+        course = across, (z + along // 7 + across) // 4, along // 90, number
+        neuron = np.where(scattered(*course, 6) < 0.04, scattered(*course, 7), neuron)
+    return neuron
+
+
+def made_up_section(side, z):
+    rng, (y, x) = np.random.default_rng(z), np.indices((side, side))
+    planes = range(max(z - 2, 0), z + 1)
+    ids = {p: (y * side + x + 1 + (p << SECTION_SHIFT)).astype(np.uint64) for p in planes}
+    neurons, tables = {plane: true_neurons(plane, side) for plane in planes}, []
+    for step, down, right, share in (n for n in NEIGHBOURS if n[0] <= z):
+        inside = (y - down >= 0) & (y - down < side) & (x - right >= 0) & (x - right < side)
+        here = np.nonzero(inside & (rng.random(y.shape) < share))
+        there = here[0] - down, here[1] - right
+        is_same, count = neurons[z][here] == neurons[z - step][there], len(here[0])
+        score = np.where(is_same, rng.beta(2.2, 1.1, count), rng.beta(0.45, 5, count))
+        is_under = step > 0 and (down, right) == (0, 0)
+        pixels = np.ceil(rng.lognormal(6.5 if is_under else 3.3, 1.1, count)).astype(int)
+        weight = np.sqrt(pixels) / step if step else pixels.astype(float)
+        ends = {"a": ids[z - step][there], "b": ids[z][here]}
+        tables.append(
+            pd.DataFrame(ends).assign(step=step, pixels=pixels, score=score, weight=weight)
+        )
+    places = {"y": (y.ravel() + 0.5) * SPACING_PX, "x": (x.ravel() + 0.5) * SPACING_PX}
+    sizes = np.ceil(rng.lognormal(7, 1.5, y.size)).astype(int)
+    nodes = [
+        pd.DataFrame({"id": ids[p].ravel(), "pixels": sizes, "z": p, **places}) for p in planes
+    ]
+    return pd.concat(nodes, ignore_index=True), pd.concat(tables, ignore_index=True)
+
+
+def write_made_up_section(results, side, chunk, z):
+    nodes, edges = made_up_section(side, z)
+    write_section(results, z, with_chunks(nodes, *chunk), edges)
+    return len(edges)
+
+
+def write_graph(results, side, depth, workers, chunk=(CHUNK_NM / PIXEL_NM,)):
+    """Returns the number of edges."""
+    edges = sum(
+        workers.map(partial(write_made_up_section, results, side, chunk), range(depth), "graph")
+    )
+    ChunkedGraph.indexed(results, dict.fromkeys(range(depth), f"{side} {chunk}"))
+    shape = depth, side * SPACING_PX, side * SPACING_PX
+    Volume.create(results.volume("supervoxels"), shape, "uint64", (30, PIXEL_NM), 2048)
+    return edges
+
+
+def join(results, workers, threshold=THRESHOLD):
+    return make_neurons(results, "affinities", threshold, [], None, 1, False, workers)
+
+
+def vi_to_whole_bits(results, threshold=THRESHOLD):
+    planes = ChunkedGraph.load(results).planes
+    nodes, edges = (
+        pd.concat([read(results, z) for z in planes]) for read in (section_nodes, section_edges)
+    )
+    whole = agglomerate(Graph.of(nodes, edges), "affinities", threshold) + 1
+    chunked = load_table(results.graph("assignment")).neuron.to_numpy()
+    return variation_of_information(whole, chunked).total / np.log(2)
+
+
+def join_on_dask(results, cores):
+    with DaskWorkers(Compute(), cores) as workers:
+        join(results, workers)
+
+
+def measure(results, cores):
+    """In a process of its own, with workers of its own."""
+    process = multiprocessing.get_context("spawn").Process(
+        target=join_on_dask, args=(results, cores)
+    )
+    started, peak_bytes = time.perf_counter(), 0
+    process.start()
+    watched = psutil.Process(process.pid)
+    while process.is_alive():
+        with suppress(psutil.NoSuchProcess):
+            family = [watched, *watched.children(recursive=True)]
+            peak_bytes = max(peak_bytes, sum(each.memory_full_info().pss for each in family))
+        time.sleep(0.1)
+    if process.exitcode:
+        raise RuntimeError("the agglomeration failed")
+    neurons = load_table(results.table("neurons"))
+    return {
+        "peak_bytes": peak_bytes,
+        "seconds": round(time.perf_counter() - started, 1),
+        "supervoxels": int(neurons.supervoxels.sum()),
+        "neurons": len(neurons),
+        "largest_neuron_supervoxels": int(neurons.supervoxels.max()),
+    }
+
+
+if __name__ == "__main__":
+    chosen = options(__doc__, edges=31e6, sections=94, cores=2)
+    sizes = {}
+    for name, wanted in (("tenth", chosen.edges / 10), ("whole", chosen.edges)):
+        with tempfile.TemporaryDirectory() as scratch:
+            results, side = (
+                Results(Path(scratch)),
+                round((wanted / EDGES_PER_NODE / chosen.sections) ** 0.5) + 1,
+            )
+            with DaskWorkers(Compute(), chosen.cores) as workers:
+                edges = write_graph(results, side, chosen.sections, workers)
+            sizes[name] = {"edges": edges, "chunks": len(ChunkedGraph.load(results).chunks)}
+            sizes[name] |= measure(results, chosen.cores)
+            if name == "tenth":
+                vi_bits = vi_to_whole_bits(results)
+    ratio = sizes["whole"]["peak_bytes"] / sizes["tenth"]["peak_bytes"]
+    report(
+        sizes["whole"]
+        | {"memory_ratio": ratio, "vi_to_whole_bits": vi_bits, "tenth": sizes["tenth"]}
+    )

@@ -1,0 +1,46 @@
+import numpy as np
+import pytest
+from hypothesis import given
+from hypothesis import strategies as st
+
+from benchmarks.graph import SPACING_PX, join, vi_to_whole_bits, write_graph
+from smartem_lib.connectome.neurons import inherited
+from smartem_lib.core.workers import Workers
+from smartem_lib.segment.chunked_graph import ChunkedGraph
+from smartem_lib.segment.graph import cluster
+from smartem_lib.segment.mutual import Links, join_mutual_best
+from smartem_lib.store.results import Results
+from smartem_lib.store.tables import load_table
+
+
+@given(st.integers(0, 9999), st.floats(0, 0.5))
+def test_a_part_makes_only_joins_that_the_whole_graph_makes(seed, foreign_share):
+    rng = np.random.default_rng(seed)
+    pairs = np.argwhere(np.triu(rng.random((40, 40)) < 0.12, 1))
+    score, weight = rng.uniform(-0.6, 0.6, len(pairs)), rng.lognormal(0, 1, len(pairs))
+    whole, is_foreign = cluster(40, pairs, score, weight), rng.random(40) < foreign_share
+    known = Links(*pairs.T, score * weight, weight).where(~is_foreign[pairs].all(axis=1))
+    lowest = join_mutual_best(known, is_foreign)
+    assert np.array_equal(whole[lowest], whole)
+    assert np.array_equal(lowest[is_foreign], np.flatnonzero(is_foreign))
+    assert is_foreign.any() or len(set(lowest)) <= len(set(whole)) + 3
+
+
+@pytest.mark.parametrize(
+    ("side_nodes", "sections", "threshold"), [(7, 4, 0.35), (5, 32, 0.1), (30, 2, 0.6)]
+)
+def test_chunks_give_the_neurons_of_the_whole_graph(tmp_path, side_nodes, sections, threshold):
+    results = Results(tmp_path)
+    write_graph(results, 14, 11, Workers(), (side_nodes * SPACING_PX, sections))
+    assert len(ChunkedGraph.load(results).chunks) >= 6
+    found = join(results, Workers(), threshold)
+    assert 10 < found["neurons"] < found["supervoxels"] / 2
+    assert vi_to_whole_bits(results, threshold) == pytest.approx(0, abs=1e-9)
+    neurons = load_table(results.table("neurons"))
+    assert neurons.neuron.tolist() == list(range(1, len(neurons) + 1))
+
+
+def test_an_edit_changes_the_numbers_of_its_own_neurons_only():
+    before, pixels = np.array([3, 3, 8, 8, 5, 5]), np.array([9, 9, 1, 9, 1, 9])
+    merged_and_split = np.array([0, 0, 0, 0, 1, 2])
+    assert inherited(before, merged_and_split, pixels, 20).tolist() == [3, 3, 3, 3, 20, 5]

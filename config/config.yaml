@@ -10,6 +10,8 @@ imaging:
   rounds: 3
   rescan_rate: 0.35
   rescan_dwell_ns: 300
+borders:
+  views: 1
 microscope:
   overheads:
     frame_s: 0.43

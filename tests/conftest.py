@@ -10,6 +10,7 @@ import numpy as np
 import pytest
 import yaml
 from hypothesis import settings
+from hypothesis import strategies as st
 
 from benchmarks.common import ROOT, make_project
 from benchmarks.faults import FAKE_AUTOSCRIPT
@@ -117,6 +118,15 @@ def pytest_collection_modifyitems(items):
 def edit_config(folder, **groups):
     path = folder / "config.yaml"
     path.write_text(yaml.safe_dump(merged(yaml.safe_load(path.read_text()), groups)))
+
+
+@st.composite
+def damaged(draw, content):
+    """A file's bytes with a stretch of them replaced."""
+    start = draw(st.integers(0, len(content)))
+    end = start + draw(st.sampled_from([0, 1, 3, 20, len(content)]))
+    words = st.sampled_from([b"nan", b"-1", b"1e999", b"\n", b'"', b"[", b";", b"\t", b"0"])
+    return content[:start] + draw(words | st.binary(max_size=4)) + content[end:]
 
 
 def digests(folder):

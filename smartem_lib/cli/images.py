@@ -136,7 +136,7 @@ def segment(options: Options) -> None:
                 f"{maps[page.name].path}: has dwells of 0 or less. Give the total ns of each pixel."
             )
         image = page.read().astype("float32") * (-1 if bright else 1)
-        write_image(options.out / f"{page.name}.tif", segmenter(image, dwell_ns))
+        write_image(options.out / f"{page.name}.tif", segmenter.of_unpadded(image, dwell_ns))
 
 
 def mask(options: Options) -> None:

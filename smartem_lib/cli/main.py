@@ -7,7 +7,16 @@ import sys
 from collections.abc import Sequence
 
 from smartem_lib import SmartEMError, __version__
-from smartem_lib.cli import cascade, images, microscope, models, project, proofreading, restore
+from smartem_lib.cli import (
+    cascade,
+    images,
+    importing,
+    microscope,
+    models,
+    project,
+    proofreading,
+    restore,
+)
 from smartem_lib.core.progress import log_to
 
 _OPENCV_REMEDY = (
@@ -22,7 +31,7 @@ def build_parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("--version", action="version", version=f"smartem-workflow {__version__}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
-    for group in (project, microscope, images, restore, proofreading, models, cascade):
+    for group in (project, microscope, importing, images, restore, proofreading, models, cascade):
         group.add_commands(commands)
     return parser
 

@@ -1,10 +1,9 @@
 """Commands for the microscope's computer. None of them needs Snakemake."""
 
 import json
-from pathlib import Path
 
 from smartem_lib import SmartEMError
-from smartem_lib.cli.arguments import PIXEL_NM, Commands, Options, command, number
+from smartem_lib.cli.arguments import Commands, Options, command, number
 
 
 def add_commands(commands: Commands) -> None:
@@ -28,30 +27,6 @@ def add_commands(commands: Commands) -> None:
             metavar=("X", "Y"),
             help="raw stage position of tissue that you can spare",
         )
-
-    parser = command(commands, "import", import_tiles, in_project=False)
-    parser.add_argument("source", metavar="SOURCE", type=Path)
-    parser.add_argument("folder", metavar="DIR", type=Path, help="the new project")
-    parser.add_argument("--pixel-nm", type=PIXEL_NM, metavar="N")
-    parser.add_argument("--section-nm", type=number(1, 10_000), metavar="N")
-    parser.add_argument("--overlap", type=number(0, 0.5), metavar="F")
-    parser.add_argument(
-        "--layout",
-        metavar="NAME",
-        help="reference, sbemimage, feabas, maps, grid, stack or a plug-in; by default detected",
-    )
-    parser.add_argument(
-        "--option",
-        action="append",
-        default=[],
-        metavar="KEY=VALUE",
-        help="a plug-in layout's own setting",
-    )
-    parser.add_argument(
-        "--order", choices=("row-column", "column-row"), help="of the indices in file names"
-    )
-    parser.add_argument("--scan-dwell-ns", type=number(1, 1e6), metavar="N")
-    parser.add_argument("--rescan-dwell-ns", type=number(1, 1e6), metavar="N")
 
 
 def _image(options: Options, names: list[str]) -> None:
@@ -159,26 +134,3 @@ def check_driver(options: Options) -> int:
 
 def _print_check(name: str, passed: bool, detail: str) -> None:
     print(f"{'ok    ' if passed else 'FAILED'} {name}: {detail}")
-
-
-def import_tiles(options: Options) -> None:
-    """Make a project from tiles acquired earlier or elsewhere."""
-    from dataclasses import fields
-
-    from smartem_lib.pipeline.importing import import_source
-    from smartem_lib.pipeline.new_project import create_project
-    from smartem_lib.readers.layouts.source import Hints
-
-    hints = Hints(
-        **{
-            field.name: getattr(options, field.name)
-            for field in fields(Hints)
-            if field.name != "options"
-        }
-    )
-    own = dict(option.partition("=")[::2] for option in options.option)
-    project = create_project(
-        options.folder, import_source(options.source, options.folder, hints, options.layout, own)
-    )
-    has_sections = (project.raw / "acquisition.json").exists()
-    print(f"Next: smartem run {options.folder} {'analysis' if has_sections else 'train'}")

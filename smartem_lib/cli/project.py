@@ -26,6 +26,9 @@ def add_commands(commands: Commands) -> None:
     parser = command(commands, "init", init)
     parser.add_argument("--sroi", type=Path, metavar="FILE", help="the wafer's S-ROI list")
     parser.add_argument(
+        "--landmarks", type=Path, metavar="FILE", help="their stage positions, for a wafer map"
+    )
+    parser.add_argument(
         "--specimen", type=Path, metavar="IMAGES", help="real sections for the simulator"
     )
     parser.add_argument("--labels", type=Path, help="neuron ids for the specimen, for scoring")
@@ -84,6 +87,7 @@ def init(options: Options) -> None:
     chosen = {
         "wafer": given(
             sroi=sroi,
+            landmarks=options.landmarks and str(options.landmarks.absolute()),
             grid=options.grid,
             sections=options.sections,
             overlap=options.overlap,

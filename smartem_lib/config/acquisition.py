@@ -21,7 +21,14 @@ class Wafer(Group):
     """Where the sections lie."""
 
     sroi: str | None = None
-    """The S-ROI list: a CSV or TSV table, or the reference SmartEM's JSON or .mat."""
+    """The S-ROI list: a CSV or TSV table, the reference SmartEM's JSON or .mat, or a wafer map,
+    which is MagFinder's .magc or SBEMimage's .mass.json."""
+    landmarks: str | None = None
+    """A table of the stage positions of a wafer map's landmarks."""
+    landmark_tolerance_um: float = Field(20, gt=0)
+    """A wafer map is refused if its fit misses a landmark by more than this."""
+    roi: int = Field(0, ge=0)
+    """Which of each section's ROIs in a wafer map is imaged."""
     sections: int | None = Field(None, ge=1, le=MAX_SECTIONS)
     """Image only this many sections. Without `sroi`, the simulator lays them out."""
     block_face: bool = False
@@ -48,6 +55,8 @@ class Wafer(Group):
         (a, b), (c, d) = self.stage_calibration
         if not 0.25 < abs(a * d - b * c) < 4:
             raise ValueError("stage_calibration must keep areas within a factor of 4")
+        if (self.landmarks or self.roi) and not self.sroi:
+            raise ValueError("landmarks and roi need a wafer map in sroi")
         if self.block_face and not (self.sroi and self.sections):
             raise ValueError("block_face needs sroi, and the number of sections cut so far")
         return self

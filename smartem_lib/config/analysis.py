@@ -15,8 +15,9 @@ class Borders(Group):
 
     model: str | None = None
     """Model file. Empty: the starter model."""
-    views: int = Field(1, ge=1, le=8)
-    """Average over this many turns and flips of each tile. Each costs one run of the network."""
+    views: int = Field(2, ge=1, le=8)
+    """Average over this many turns and flips of each tile. Each costs one run of the network.
+    New projects get 1, which is enough for the starter model."""
 
 
 class Watershed(Group):
@@ -36,6 +37,12 @@ class Stitch(Group):
     """How far a tile may lie from its planned place, as a share of its size."""
     min_confidence: Share = 0.33
     """Block matches that FEABAS scores lower are dropped."""
+    min_matched_share: Share = 0.5
+    """A section in which fewer of the seams with tissue match stops the run. 0 accepts any."""
+    remove_shading: bool = True
+    """Take out uneven brightness that all the tiles of a section share, if they show any."""
+    remove_distortion: bool = True
+    """Take out a distortion of the scan that all the tiles of a section share, if they show any."""
 
 
 class Align(Group):
@@ -51,8 +58,9 @@ class Align(Group):
     """Block matches that FEABAS scores lower are dropped."""
     window_sections: int = Field(48, ge=4)
     """Sections relaxed at once. Longer stacks are aligned in overlapping windows."""
-    keep_drift: bool = True
-    """Keep a steady drift of the tissue against the S-ROIs. Set false if the S-ROIs drift."""
+    keep_drift: bool | Literal["auto"] = True
+    """Keep a steady drift of the tissue through the stack. Set false if the images drift.
+    `auto`, which imports get, takes it out only if the whole picture moves as one."""
     keep_placed: bool = False
     """Leave the sections that are aligned already where they are, so that adding more renders
     nothing again. A new volume then gets a margin, for sections that lie a little off."""

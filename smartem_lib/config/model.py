@@ -16,6 +16,8 @@ class Config(Group):
     """Version of this file's format."""
     membranes: Literal["auto", "dark", "bright"] = "auto"
     """How membranes look in the scans. `auto` decides from the images."""
+    not_tissue: tuple[Literal["padding", "resin"], ...] = ("padding", "resin")
+    """What is looked for in each tile, and left out of levels, matching and segmentation."""
 
     wafer: acquisition.Wafer = acquisition.Wafer()
     imaging: Imaging = Imaging()

@@ -28,8 +28,9 @@ def binned(image: np.ndarray, factor: int) -> np.ndarray:
 
 
 def measure_levels(image: np.ndarray) -> Levels:
-    """Measured after binning, so that noise hardly counts as contrast."""
-    mean, contrast = cv2.meanStdDev(binned(image, _BIN_PX))
+    """Measured after binning, so that noise hardly counts as contrast. NaN is passed over."""
+    cells = binned(image, _BIN_PX)
+    mean, contrast = cv2.meanStdDev(cells, mask=np.isfinite(cells).view(np.uint8))
     return Levels(float(mean[0, 0]), float(contrast[0, 0]) or 1.0)
 
 

@@ -53,7 +53,7 @@ def _middle(box: Box) -> Box:
 def tile_views(tile: PlacedTile, homogenized: bool) -> dict[str, np.ndarray]:
     scans, fusion, shape = tile.ref.scans(), tile.ref.fused(), tile.ref.box.shape
     middle = _middle(Box.of(shape)).slices
-    fast, fused = (tile.displayed(i[middle]) for i in (tile.ref.dark(scans.scan), fusion.image))
+    fast, fused = (tile.displayed(i)[middle] for i in (tile.ref.dark(scans.scan), fusion.image))
     extra = np.sqrt(1 - fusion.dwell_ns.min() / fusion.dwell_ns[middle])[..., None] * 0.6
     views = {
         "First scan": fast,

@@ -1,6 +1,6 @@
 """report.html: every stage of a run, in figures and pictures."""
 
-from collections.abc import Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -13,6 +13,7 @@ from smartem_lib.export import pictures
 from smartem_lib.export.page import Chapter, write_page
 from smartem_lib.export.summary import all_seams
 from smartem_lib.export.wiring import SHOWN_CONNECTIONS, wiring
+from smartem_lib.export.worst import worst_chapter
 from smartem_lib.register.montage import Montage
 from smartem_lib.register.stack import read_alignment, unmatched
 from smartem_lib.store.raw import MosaicRecord
@@ -67,6 +68,7 @@ class Contents:
     """Volumes that an earlier run may have left, and that are not shown."""
     min_per_connection: int | None
     """None without synapses."""
+    montage_of: Callable[[str], Montage]
 
 
 def write_report(results: Results, contents: Contents) -> None:
@@ -81,7 +83,10 @@ def write_report(results: Results, contents: Contents) -> None:
     }
     chapters = [Chapter("Summary", tables=tables), *_stage_chapters(results, contents)]
     title = f"SmartEM report: {contents.title}"
-    write_page(results.root / "report.html", title, list(_warnings(contents, summary)), chapters)
+    advice = read_record(results.record("align")).get("advice", [])
+    write_page(
+        results.root / "report.html", title, [*_warnings(contents, summary), *advice], chapters
+    )
 
 
 def _warnings(contents: Contents, summary: dict[str, Any]) -> Iterator[str]:
@@ -108,6 +113,11 @@ def _stage_chapters(results: Results, contents: Contents) -> Iterator[Chapter]:
     mosaic, placed = contents.shown.mosaic, contents.shown.tiles
     tile = placed[len(placed) // 2]
     tiles = load_table(results.table("tiles"))
+    seams = all_seams(results, (mosaic.name for mosaic in contents.mosaics))
+    alignment = read_alignment(results)
+    aligned = Volume(results.volume(OVERVIEW if mosaic.region else "fused"))
+    if (worst := worst_chapter(seams, alignment, contents.montage_of, aligned)).figures:
+        yield worst
     if contents.wafer:
         yield Chapter("Wafer", figures=[draw_wafer(contents.wafer)])
     yield Chapter(
@@ -116,7 +126,6 @@ def _stage_chapters(results: Results, contents: Contents) -> Iterator[Chapter]:
         [pictures.panels(pictures.tile_views(tile, "homogenized" not in contents.switched_off), 3)],
         {"Flagged tiles": tiles[tiles["flags"] != ""][["section", "tile", "flags"]]},
     )
-    seams = all_seams(results, (mosaic.name for mosaic in contents.mosaics))
     yield Chapter(
         "Stitching",
         "Each dot is a seam between two tiles, and a red cross is an unmatched one. "
@@ -125,7 +134,6 @@ def _stage_chapters(results: Results, contents: Contents) -> Iterator[Chapter]:
         {"Unmatched seams": seams[~seams.matched][["section", "tile_a", "tile_b"]]},
     )
     fused, neurons = Volume(results.volume("fused")), Volume(results.volume("neurons"))
-    alignment = read_alignment(results)
     yield Chapter(
         "Alignment",
         "In a cut across the stack, membranes should run on from section to section.",

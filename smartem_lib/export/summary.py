@@ -8,6 +8,7 @@ import numpy as np
 import pandas as pd
 
 from smartem_lib import __version__
+from smartem_lib.core.errors import SmartEMError
 from smartem_lib.core.files import read_record, write_record
 from smartem_lib.evaluate.neurons import score_neurons
 from smartem_lib.register.stack import read_alignment, unmatched
@@ -20,11 +21,26 @@ from smartem_lib.store.tables import load_table, publish_table, read_parts, writ
 
 def all_seams(results: Results, mosaics: Iterable[str]) -> pd.DataFrame:
     tables = [load_table(results.work(name, "seams.parquet")) for name in mosaics]
-    return pd.concat(tables, ignore_index=True)
+    # The table of an earlier release does not say where there is tissue.
+    filled = (table.assign(has_tissue=table.get("has_tissue", table.matched)) for table in tables)
+    return pd.concat(filled, ignore_index=True)
 
 
-def publish_seams(results: Results, mosaics: Iterable[str]) -> dict[str, Any]:
+def publish_seams(
+    results: Results, mosaics: Iterable[str], required: Sequence[str], min_matched_share: float
+) -> dict[str, Any]:
+    """Of the `required` mosaics' seams with tissue, enough must have matched."""
     seams = all_seams(results, mosaics)
+    judged = seams[seams.has_tissue & seams.section.isin(required)]
+    counts = judged.groupby("section", sort=False).matched.agg(["sum", "size"])
+    if len(failed := counts[counts["sum"] < min_matched_share * counts["size"]]):
+        listed = ", ".join(f"{name} ({n} of {of})" for name, n, of in failed[:8].itertuples())
+        raise SmartEMError(
+            f"Too few of the seams with tissue matched in {len(failed)} section(s): {listed}. "
+            "If the tiles' places or overlap are wrong, import again, or raise stitch.search. If "
+            "the sections are spoilt, list them in align.bad_sections. To place the tiles as "
+            "planned all the same, set stitch.min_matched_share to 0."
+        )
     write_table(results.qc("seams"), seams)
     figures = {"seams": len(seams), "unmatched_seams": int((~seams.matched).sum())}
     return figures | {"seam_residual_px": _known(seams.residual_px.median())}

@@ -8,6 +8,7 @@ from typing import Self
 import cv2
 import numpy as np
 
+from smartem_lib.core.blank import find_blank
 from smartem_lib.core.errors import SmartEMError
 from smartem_lib.core.levels import measure_levels
 from smartem_lib.core.resample import resize
@@ -16,6 +17,7 @@ from smartem_lib.nets.model import Model, load_model, sigmoid
 from smartem_lib.nets.model_file import starter_path
 
 _POLARITY_FIELD_NM = 2304
+_MIN_POLARITY_FIELD_PX = 48
 # Quarter turns, and -1 for a flip.
 _FURTHER_VIEWS = [(1, -1), (2, 1), (3, -1), (1, 1), (2, -1), (3, 1), (0, -1)]
 _SURVEYED_IMAGES = 5
@@ -41,13 +43,25 @@ def image_planes(
 def predict_borders(
     model: Model, image: np.ndarray, dwell_ns: np.ndarray | None, pixel_nm: float, views: int = 1
 ) -> np.ndarray:
-    """Border probability and depth inside the cell, as (2, y, x) at the model's pixel size."""
+    """Border probability and depth inside the cell, as (2, y, x) at the model's pixel size.
+
+    Where the image is NaN there is no tissue, and all is border.
+    """
     planes = image_planes(model, image, dwell_ns, pixel_nm)
     maps = sigmoid(model(planes))
     for turns, step in _FURTHER_VIEWS[: views - 1]:
         seen = model(np.rot90(planes, turns, (1, 2))[..., ::step])
         maps += sigmoid(np.rot90(seen[..., ::step], -turns, (1, 2)))
-    return maps / np.float32(views) if views > 1 else maps
+    if views > 1:
+        maps /= np.float32(views)
+    if (tissue := tissue_in(image, maps.shape[1:])) is not None:
+        maps[0, ~tissue], maps[1, ~tissue] = 1, 0
+    return maps
+
+
+def tissue_in(image: np.ndarray, shape: tuple[int, ...]) -> np.ndarray | None:
+    """Where an image is not NaN, at another size. None if that is everywhere."""
+    return np.isfinite(resize(image, shape)) if np.isnan(image.min()) else None
 
 
 def bright_membrane_evidence(model: Model, image: np.ndarray, pixel_nm: float) -> float:
@@ -55,9 +69,9 @@ def bright_membrane_evidence(model: Model, image: np.ndarray, pixel_nm: float) -
 
     Given the right polarity, the network is surer of its borders and they lie on dark lines.
     """
-    side = round(_POLARITY_FIELD_NM / pixel_nm)
-    top, left = (max((size - side) // 2, 0) for size in image.shape)
-    field = image[top : top + side, left : left + side].astype(np.float32)
+    field = _field_of_tissue(image, pixel_nm)
+    if not field.size:
+        return 0.0
 
     def fit(dark: np.ndarray) -> float:
         border = predict_borders(model, dark, None, pixel_nm)[0]
@@ -68,6 +82,19 @@ def bright_membrane_evidence(model: Model, image: np.ndarray, pixel_nm: float) -
         return float(agreement - doubt)
 
     return fit(-field) - fit(field)
+
+
+def _field_of_tissue(image: np.ndarray, pixel_nm: float) -> np.ndarray:
+    """The middle of the image, or the square that lies deepest in its tissue."""
+    side, middle = round(_POLARITY_FIELD_NM / pixel_nm), np.array(image.shape) / 2
+    if (blank := find_blank(image, pixel_nm).either) is not None:
+        depth = cv2.distanceTransform(np.pad(~blank, 1).view(np.uint8), cv2.DIST_C, 3)[1:-1, 1:-1]
+        side = min(side, 2 * int(depth.max()) - 2)
+        middle = np.array(np.unravel_index(depth.argmax(), depth.shape))
+        if side < _MIN_POLARITY_FIELD_PX:
+            return np.empty((0, 0), np.float32)
+    top, left = np.maximum(middle - side / 2, 0).astype(int)
+    return image[top : top + side, left : left + side].astype(np.float32)
 
 
 @dataclass
@@ -87,11 +114,15 @@ class Polarity:
         return self
 
     def observe(self, image: np.ndarray, pixel_nm: float) -> Self:
-        if abs(self.evidence) < _CONCLUSIVE_EVIDENCE:
+        if not self.is_settled:
             model = load_model(starter_path("decision"), "borders")
             evidence = bright_membrane_evidence(model, image, pixel_nm)
             self.evidence += evidence if abs(evidence) > _CLEAR_EVIDENCE else 0
         return self
+
+    @property
+    def is_settled(self) -> bool:
+        return abs(self.evidence) >= _CONCLUSIVE_EVIDENCE
 
     @property
     def bright(self) -> bool:

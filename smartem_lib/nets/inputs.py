@@ -17,8 +17,9 @@ CORRELATED_NOISE_LAG_PX = 2
 
 def stretched(image: np.ndarray) -> np.ndarray:
     """To the full 8-bit range, as a microscope's auto contrast does."""
-    low, high = np.percentile(image[::3, ::3], [0.1, 99.9])
-    return np.clip((image - low) * (255 / (high - low or 1)), 0, 255).astype(np.uint8)
+    low, high = np.nanpercentile(image[::3, ::3], [0.1, 99.9])
+    scaled = (image - low) * (255 / (high - low or 1))
+    return np.nan_to_num(scaled.clip(0, 255), nan=128).astype(np.uint8)
 
 
 def equalised(image: np.ndarray) -> np.ndarray:
@@ -33,6 +34,7 @@ def network_input(
 
     Only ratios within `dwell_ns` are used. The noise itself is measured, because the noise at a
     given dwell differs between microscopes. It is measured between pixels `noise_lag_px` apart.
+    NaN in the image stands for no tissue, and both planes are 0 there, as beyond its edge.
     """
     planes = np.empty((2, *image.shape), np.float32)
     normalised, noise = planes
@@ -42,10 +44,12 @@ def network_input(
         noise[:] = 1
     else:
         np.divide(1, np.sqrt(dwell_ns, dtype=np.float32), out=noise)
+    if np.isnan(normalised.min()):
+        planes[:, np.isnan(normalised)] = 0
     step = max(_NOISE_BAND_ROWS, len(image) // _MAX_NOISE_BANDS)
     bands = [slice(top, top + _NOISE_BAND_ROWS) for top in range(0, len(image), step)]
     kernel = np.zeros((2 * noise_lag_px + 1,) * 2, np.float32)
     kernel[::noise_lag_px, ::noise_lag_px] = _NOISE_KERNEL
     measured = sum(np.abs(cv2.filter2D(normalised[b], -1, kernel)).sum() for b in bands)
-    noise *= measured / sum(noise[band].sum() for band in bands)
+    noise *= measured / (sum(noise[band].sum() for band in bands) or 1)
     return planes

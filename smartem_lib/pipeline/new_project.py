@@ -16,7 +16,8 @@ from smartem_lib.pipeline.preflight import check_inputs, warn_of_slips
 from smartem_lib.pipeline.project import Project
 from smartem_lib.readers.images import list_pages
 
-RECOMMENDED = {
+RECOMMENDED_ANALYSIS = {"borders": {"views": 1}}
+RECOMMENDED = RECOMMENDED_ANALYSIS | {
     "imaging": Imaging.recommended().schedule,
     "microscope": {"overheads": Overheads.of_reference().model_dump()},
 }
@@ -69,17 +70,10 @@ def create_project(folder: Path, config: Config) -> Project:
     planned = Project(folder.absolute(), config)
     warn_of_slips(planned, check_inputs(planned))
     folder.mkdir(parents=True, exist_ok=True)
-    if config.wafer.sroi:
-        source = Path(config.wafer.sroi)
-        copy = folder / source.name
-        if copy.exists() and copy.read_bytes() != source.read_bytes():
-            raise SmartEMError(
-                f"{copy}: exists and differs from {source}. Move it, or choose a new folder."
-            )
-        write_bytes(copy, source.read_bytes())
-        config = config.model_copy(
-            update={"wafer": config.wafer.model_copy(update={"sroi": copy.name})}
-        )
+    for key in ("sroi", "landmarks"):
+        if source := getattr(config.wafer, key):
+            wafer = config.wafer.model_copy(update={key: _copied(Path(source), folder)})
+            config = config.model_copy(update={"wafer": wafer})
     if not (folder / "profiles").exists():
         shutil.copytree(
             snakefile().parent / "profiles", folder / "profiles", copy_function=shutil.copyfile
@@ -88,3 +82,14 @@ def create_project(folder: Path, config: Config) -> Project:
         write_bytes(folder / "Snakefile", _SNAKEFILE.encode())
     write_bytes(folder / "config.yaml", as_yaml(config).encode())
     return Project(folder.absolute(), config)
+
+
+def _copied(source: Path, folder: Path) -> str:
+    """Returns the copy's name."""
+    copy = folder / source.name
+    if copy.exists() and copy.read_bytes() != source.read_bytes():
+        raise SmartEMError(
+            f"{copy}: exists and differs from {source}. Move it, or choose a new folder."
+        )
+    write_bytes(copy, source.read_bytes())
+    return copy.name

@@ -56,7 +56,8 @@ class OpenedProject:
         (256, 256)
         """
         _require("tile", name, self.tiles(mosaic))
-        fusion = read_tile(self._project.raw_store.tile_path(mosaic, name)).fuse()
+        raw = self._project.raw_store
+        fusion = read_tile(raw.tile_path(mosaic, name), follow=raw.follow).fuse()
         return ScannedTile(fusion.image, fusion.dwell_ns)
 
     def volumes(self) -> list[str]:

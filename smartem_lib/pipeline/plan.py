@@ -23,7 +23,7 @@ class Plan(Scope):
         return self.config.microscope.driver == "simulator"
 
     def select(self, names: Sequence[str]) -> Selection:
-        return Selection(names, self.config.membranes)
+        return Selection(names, self.config.membranes, self.config.not_tissue)
 
     def records(self, stage: type[Stage], mosaics: Iterable[str]) -> list[str]:
         """Those of the stage's jobs that cover these mosaics."""

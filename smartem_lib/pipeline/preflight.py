@@ -11,11 +11,13 @@ from smartem_lib.config.imaging import Imaging
 from smartem_lib.config.regions import OVERVIEW
 from smartem_lib.core.errors import SmartEMError
 from smartem_lib.core.files import file_digest, value_digest
-from smartem_lib.core.progress import log
+from smartem_lib.core.progress import log, note
 from smartem_lib.nets.model_file import is_checkpoint, read_card
 from smartem_lib.pipeline.instrument import driver_builder
 from smartem_lib.pipeline.project import Project
 from smartem_lib.readers.images import list_pages, list_paired_pages
+from smartem_lib.readers.srois.landmarks import fit_to_stage
+from smartem_lib.readers.srois.wafer_maps import is_wafer_map, read_wafer_map
 from smartem_lib.store.raw import AcquisitionRecord, MosaicEntry, RawStore
 from smartem_lib.wafer.grid import Mosaic
 from smartem_lib.wafer.slips import find_slips
@@ -53,6 +55,10 @@ def check_plugins(project: Project) -> None:
 
 def warn_of_slips(project: Project, mosaics: Sequence[Mosaic]) -> None:
     wafer = project.config.wafer
+    if wafer.sroi and is_wafer_map(path := project.path(wafer.sroi)):
+        wafer_map, landmarks = read_wafer_map(path), project.optional_path(wafer.landmarks)
+        note("%s", fit_to_stage(wafer_map, landmarks, wafer.landmark_tolerance_um).describe())
+        wafer_map.warn_of_doubts(wafer.roi)
     if wafer.sroi:
         whole = [mosaic for mosaic in mosaics if mosaic.region in (None, OVERVIEW)]
         for slip in find_slips(whole[:1] if wafer.block_face else whole):
@@ -106,8 +112,9 @@ def describe_acquisition(project: Project, mosaics: list[Mosaic]) -> Acquisition
     settings = _fixed_settings(project.config)
     if specimen := settings.get("simulator", {}).get("specimen"):
         # By content, so that a specimen may move.
-        first = list_pages(project.path(specimen))[0].path
-        settings["simulator"]["specimen"] = f"sha256:{file_digest(first)[:16]}"
+        first = list_pages(project.path(specimen))[0]
+        digest = file_digest(first.path) if first.path.is_file() else value_digest(first.shape())
+        settings["simulator"]["specimen"] = f"sha256:{digest[:16]}"
     entries = [
         MosaicEntry(
             name=s.name,

@@ -10,6 +10,7 @@ from smartem_lib.acquire.policies import deciding_models
 from smartem_lib.config import Config, read_config
 from smartem_lib.core.files import resolved
 from smartem_lib.nets.model_file import ModelFile, chosen_model, read_card
+from smartem_lib.pipeline.links import follow_link
 from smartem_lib.readers.images import list_pages
 from smartem_lib.readers.srois.read import read_srois
 from smartem_lib.store.raw import RawStore
@@ -67,7 +68,7 @@ class Project:
         if config.microscope.driver == "none":
             return []
         if wafer.sroi:
-            srois = read_srois(self.path(wafer.sroi))
+            srois = read_srois(self.path(wafer.sroi), self.optional_path(wafer.landmarks), wafer)
         else:
             specimen = self.optional_path(config.simulator.specimen)
             available = len(list_pages(specimen)) if specimen else _PHANTOM_SECTIONS
@@ -84,7 +85,7 @@ class Project:
 
     @property
     def raw_store(self) -> RawStore:
-        return RawStore(self.raw)
+        return RawStore(self.raw, follow_link)
 
     @property
     def outputs(self) -> Results:

@@ -8,6 +8,7 @@ import numpy as np
 
 from smartem_lib.core.workers import Workers
 from smartem_lib.register.montage import Montage
+from smartem_lib.register.render import imaged_layer
 from smartem_lib.register.stack import by_plane, fill_plane, placement_key
 from smartem_lib.segment.join import join_tiles
 from smartem_lib.store.filling import Filling
@@ -38,7 +39,9 @@ def render_layers(
         for place, montage in enumerate(plane):
             tables = join_tiles(montage.tiles, workers, f"join {montage.mosaic.name}")
             tiles: list[PlacedTile] = [
-                _NumberedTile(**vars(tile), numbers=(table + last_number).astype(np.uint32))
+                _NumberedTile(
+                    **vars(tile), numbers=((table + last_number) * (table > 0)).astype(np.uint32)
+                )
                 for tile, table in zip(montage.tiles, tables, strict=True)
             ]
             plane[place] = replace(montage, tiles=tiles)
@@ -58,4 +61,4 @@ def _read_layers(tile: _NumberedTile) -> dict[str, np.ndarray]:
         "borders": maps["border"],
         "depth": maps["depth"],
         "supervoxels": tile.numbers.take(tile.ref.load("segments")["labels"]),
-    }
+    } | imaged_layer(tile.ref.padding(scans), tile.shape)

@@ -84,7 +84,7 @@ class Session:
         for stage in STAGES:
             rule = getattr(rules, stage.rule).rule
             # The microscope's job keeps an interpreter of its own, as the vendor's code expects.
-            if not stage.images and id(rule) not in self._ours:
+            if rule.run_func and not stage.images and id(rule) not in self._ours:
                 rule.run_func = self._warm_jobs.wrapping(rule.run_func)
             self._adopt(rule, stage, stage.__doc__)
         default, workflow, check = rules.all.rule, self._workflow, self._workflow.check

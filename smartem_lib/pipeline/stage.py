@@ -14,6 +14,7 @@ from smartem_lib.config import Config
 from smartem_lib.config.group import Group
 from smartem_lib.core.workers import Workers
 from smartem_lib.pipeline.costs import Cost
+from smartem_lib.pipeline.links import follow_link
 from smartem_lib.pipeline.project import Project
 from smartem_lib.store.raw import MosaicRecord, RawStore
 from smartem_lib.store.results import Results
@@ -49,7 +50,7 @@ class Job:
 
     @property
     def raw(self) -> RawStore:
-        return RawStore(self.root / "raw")
+        return RawStore(self.root / "raw", follow_link)
 
     @property
     def results(self) -> Results:
@@ -57,16 +58,20 @@ class Job:
 
 
 class Selection(NamedTuple):
-    """Some mosaics of raw/, and how their membranes look."""
+    """Some mosaics of raw/, and how the user says that they look."""
 
     names: Sequence[str]
     membranes: str = "auto"
+    not_tissue: tuple[str, ...] = ()
 
     def only(self, names: Sequence[str]) -> "Selection":
         return self._replace(names=names)
 
     def records(self, job: Job) -> list[MosaicRecord]:
-        return [job.raw.read_mosaic(name).seen_as(self.membranes) for name in self.names]
+        return [
+            job.raw.read_mosaic(name).seen_as(self.membranes, self.not_tissue)
+            for name in self.names
+        ]
 
     def montages(self, job: Job) -> Iterator["Montage"]:
         from smartem_lib.register.montage import Montage

@@ -8,6 +8,7 @@ import numpy as np
 
 from smartem_lib.core.errors import SmartEMError
 from smartem_lib.core.progress import duration, progress
+from smartem_lib.pipeline.links import follow_link
 from smartem_lib.pipeline.preflight import check_inputs, describe_acquisition
 from smartem_lib.pipeline.project import Project
 from smartem_lib.store.raw import CALIBRATION, MosaicEntry, RawStore, TileRecord
@@ -114,7 +115,7 @@ def verify(project: Project) -> Iterator[str | None]:
             yield str(error)
         for name, checksum in expected.items():
             try:
-                read_tile(raw.tile_path(mosaic, name), checksum)
+                read_tile(raw.tile_path(mosaic, name), checksum, follow_link)
                 yield None
             except SmartEMError as error:
                 yield str(error)

@@ -1,38 +1,28 @@
 """The one way to read people's images: any usual format in, a grey (y, x) array out."""
 
-from collections.abc import Iterator
-from contextlib import contextmanager
+import re
+from collections.abc import Collection, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import numpy as np
-import tifffile
-from PIL import Image
 
 from smartem_lib.core.errors import SmartEMError
+from smartem_lib.core.geometry import Box
 from smartem_lib.core.text import natural_key
+from smartem_lib.readers.containers.formats import (
+    TIFF_SUFFIXES,
+    is_container,
+    is_image,
+    reading,
+    stacks_in,
+)
+from smartem_lib.readers.containers.stack import Header, Stack
+from smartem_lib.readers.containers.tiff import ome_file_set
 
 MAX_IMAGE_PIXELS = 2**30
-_TIFF_SUFFIXES = {".tif", ".tiff"}
-_SUFFIXES = {".png", ".bmp", ".jpg", ".jpeg", *_TIFF_SUFFIXES}
 _JPEG_COLOUR_TOLERANCE = 8
-
-# Pillow refuses 179 megapixels, which real tiles exceed. MAX_IMAGE_PIXELS applies instead.
-Image.MAX_IMAGE_PIXELS = None
-
-
-@contextmanager
-def _reading(path: Path) -> Iterator[None]:
-    try:
-        yield
-    except SmartEMError:
-        raise
-    except Exception as error:  # Decoders raise almost anything on a damaged file.
-        raise SmartEMError(
-            f"{path}: cannot be read as an image ({type(error).__name__}: {error}). "
-            "Restore it from a copy, or move it out of the folder."
-        ) from error
+_LISTED_CHANNELS = 12
 
 
 @dataclass(frozen=True)
@@ -41,15 +31,70 @@ class Page:
 
     path: Path
     index: int | None = None
-    """None if the file holds just this image."""
+    """None if its channel has just this image."""
+    channel: str | None = None
+    """None if the file has just one."""
+    rows: int | None = None
+    """How many lie above a caption that no header tells of."""
+    scale: float = 1
+    """It is read this many times as large."""
 
     @property
     def name(self) -> str:
         return self.path.stem if self.index is None else f"{self.path.stem}_{self.index:04d}"
 
+    def shape(self) -> tuple[int, int]:
+        """From the header alone."""
+        rows, columns = self._stored_shape()
+        if not self._stack().reads_parts or self.scale != 1:
+            self._check_size(rows, columns)
+        return round(rows * self.scale), round(columns * self.scale)
+
+    def header(self) -> Header:
+        return self._stack().header
+
     def read(self) -> np.ndarray:
         """Grey values in native byte order, without any caption rows."""
-        pixels = self._decode()
+        return next(self.read_parts([Box.of(self.shape())]))
+
+    def read_parts(self, boxes: Sequence[Box]) -> Iterator[np.ndarray]:
+        """Where the format allows it, only one of them is in memory at a time."""
+        if self._stack().reads_parts and self.scale == 1:
+            return (self._grey(box) for box in boxes)
+        whole = self._grey(Box.of(self._stored_shape()))
+        if self.scale != 1:
+            from smartem_lib.core.resample import resize
+
+            values = whole if whole.dtype in (np.uint8, np.uint16) else whole.astype(np.float32)
+            whole = resize(values, self.shape())
+        return (np.ascontiguousarray(whole[box.slices]) for box in boxes)
+
+    def read_labels(self) -> np.ndarray:
+        """Unsigned ids. In a colour image, each colour is an id."""
+        pixels = self._decode(Box.of(self._stored_shape()), as_labels=True)
+        if pixels.ndim == 3:
+            pixels = pixels[..., :3].astype(np.uint32) @ np.array([1 << 16, 1 << 8, 1], np.uint32)
+        if pixels.min() < 0 or (pixels.dtype.kind == "f" and np.any(pixels % 1 != 0)):
+            raise SmartEMError(f"{self.path}: labels must be whole numbers from 0. Export ids.")
+        return pixels.astype(np.uint64 if pixels.max() >= 2**32 else np.uint32)
+
+    def _stack(self) -> Stack:
+        stacks = stacks_in(self.path)
+        return stacks[chosen_channel(self.path, stacks, self.channel)]
+
+    def _stored_shape(self) -> tuple[int, int]:
+        rows, columns = self._stack().shape
+        return min(self.rows or rows, rows), columns
+
+    def _check_size(self, rows: int, columns: int) -> None:
+        if rows * columns > MAX_IMAGE_PIXELS:
+            raise SmartEMError(
+                f"{self.path}: {columns} x {rows} px is over the limit of "
+                f"{MAX_IMAGE_PIXELS:,} pixels. Cut it into tiles."
+            )
+
+    def _grey(self, box: Box) -> np.ndarray:
+        pixels = self._decode(box)
         if pixels.ndim == 3:
             colours = pixels[..., :3] if pixels.shape[2] > 2 else pixels[..., :1]
             if np.ptp(colours[::4, ::4], axis=2).max() > _JPEG_COLOUR_TOLERANCE:
@@ -59,102 +104,81 @@ class Page:
             raise SmartEMError(f"{self.path}: holds NaN or infinite values. Replace them.")
         return pixels
 
-    def read_labels(self) -> np.ndarray:
-        """Unsigned ids. In a colour image, each colour is an id."""
-        pixels = self._decode(as_labels=True)
-        if pixels.ndim == 3:
-            pixels = pixels[..., :3].astype(np.uint32) @ np.array([1 << 16, 1 << 8, 1], np.uint32)
-        if pixels.min() < 0 or (pixels.dtype.kind == "f" and np.any(pixels % 1 != 0)):
-            raise SmartEMError(f"{self.path}: labels must be whole numbers from 0. Export ids.")
-        return pixels.astype(np.uint64 if pixels.max() >= 2**32 else np.uint32)
-
-    def shape(self) -> tuple[int, int]:
-        """From the header alone."""
-        with _reading(self.path):
-            if self.path.suffix.lower() in _TIFF_SUFFIXES:
-                with tifffile.TiffFile(self.path) as tiff:
-                    page = tiff.pages.first
-                    rows = _scanned_rows(tiff) or page.imagelength
-                    shape = min(rows, page.imagelength), page.imagewidth
-            else:
-                with Image.open(self.path) as image:
-                    shape = image.height, image.width
-        if shape[0] * shape[1] > MAX_IMAGE_PIXELS:
-            raise SmartEMError(
-                f"{self.path}: {shape[1]} x {shape[0]} px is over the limit of "
-                f"{MAX_IMAGE_PIXELS:,} pixels. Cut it into tiles."
-            )
-        return shape
-
-    def fei_header(self) -> dict[str, dict[str, Any]]:
-        """The groups of a Thermo Fisher (FEI) TIFF header; empty for any other file."""
-        if self.path.suffix.lower() not in _TIFF_SUFFIXES:
-            return {}
-        with _reading(self.path), tifffile.TiffFile(self.path) as tiff:
-            return tiff.fei_metadata or {}
-
-    def _decode(self, as_labels: bool = False) -> np.ndarray:
-        rows, _ = self.shape()
-        with _reading(self.path):
-            if self.path.suffix.lower() in _TIFF_SUFFIXES:
-                pixels = _decode_tiff(self.path, self.index or 0, as_labels)[:rows]
-            else:
-                with Image.open(self.path) as image:
-                    through_palette = image.mode == "P" and not as_labels
-                    pixels = np.asarray(image.convert("RGB") if through_palette else image)
+    def _decode(self, box: Box, as_labels: bool = False) -> np.ndarray:
+        self._check_size(*box.shape)
+        with reading(self.path):
+            pixels = self._stack().read(self.index or 0, box, as_labels)
         native = np.uint8 if pixels.dtype == bool else pixels.dtype.newbyteorder("=")
         return pixels.astype(native, copy=False)
 
 
-def _scanned_rows(tiff: tifffile.TiffFile) -> int | None:
-    # DatabarHeight can say 0 over a caption, so the scan's own height decides.
-    rows = (tiff.fei_metadata or {}).get("Image", {}).get("ResolutionY")
-    return rows if isinstance(rows, int) else None
+def chosen_channel(source: Path, names: Collection[str], wanted: str | None) -> str:
+    """`wanted` is a name, its end, or the number in it. Failing that it counts from 1."""
+    if wanted is None and len(names) == 1:
+        return next(iter(names))
+    key = (wanted or "").casefold().strip("/")
+    for matches in (
+        [name for name in names if name.casefold() == key],
+        [
+            name
+            for name in names
+            if key in (name.casefold().split("/")[-1], re.sub(r"\D", "", name))
+        ],
+        [name for number, name in enumerate(names, 1) if str(number) == key],
+    ):
+        if wanted is not None and len(matches) == 1:
+            return matches[0]
+    listed = ", ".join(list(names)[:_LISTED_CHANNELS])
+    if not listed:
+        raise SmartEMError(
+            f"{source}: has one channel, and none called '{wanted}'. Leave that out."
+        )
+    problem = f"has no channel '{wanted}', but" if wanted else f"has {len(names)} channels:"
+    raise SmartEMError(
+        f"{source}: {problem} {listed}. Name one: with --channel for `smartem import`, and "
+        "elsewhere as FILE/NAME."
+    )
 
 
-def _planes_in_one_page(page: tifffile.TiffPage) -> bool:
-    """Writers store a stack of three or four sections as separate colour planes by default."""
-    return page.axes == "SYX" and not np.array_equal(*page.asarray()[:2])
+def pages_of(files: Sequence[Path], channel: str | None = None) -> list[Page]:
+    """The planes of one channel. A file that holds only other channels gives none."""
+    depths = {path: {name: s.depth for name, s in stacks_in(path).items()} for path in files}
+    names = dict.fromkeys(name for own in depths.values() for name in own)
+    source = files[0] if len(files) == 1 else files[0].parent
+    # Files of one dataset each need not agree on its name.
+    are_single = all(len(own) == 1 for own in depths.values()) and not any(map(_is_tiff, files))
+    chosen = None if are_single and channel is None else chosen_channel(source, names, channel)
+    pages = []
+    for path, own in depths.items():
+        if depth := next(iter(own.values())) if chosen is None else own.get(chosen):
+            indices = range(depth) if depth > 1 else [None]
+            pages += [Page(path, index, chosen if len(own) > 1 else None) for index in indices]
+    return pages
 
 
-def _decode_tiff(path: Path, index: int, as_labels: bool) -> np.ndarray:
-    with tifffile.TiffFile(path) as tiff:
-        if len(tiff.pages) == 1 and _planes_in_one_page(tiff.pages.first):
-            return np.asarray(tiff.pages.first.asarray()[index])
-        page = tiff.pages[index].aspage()
-        pixels = np.moveaxis(page.asarray(), 0, -1) if page.axes == "SYX" else page.asarray()
-        if as_labels:
-            return pixels
-        if page.photometric == tifffile.PHOTOMETRIC.PALETTE and page.colormap is not None:
-            return np.asarray(page.colormap.T[pixels])
-        return ~pixels if page.photometric == tifffile.PHOTOMETRIC.MINISWHITE else pixels
+def _is_tiff(path: Path) -> bool:
+    return path.suffix.lower() in TIFF_SUFFIXES
 
 
-def is_image(path: Path) -> bool:
-    return path.suffix.lower() in _SUFFIXES and not path.name.startswith(".") and path.is_file()
+def locate(source: Path) -> tuple[list[Path], str | None]:
+    """The containers that a path stands for, in natural order, and the channel that it names."""
+    if not source.exists():
+        if not (file := next((parent for parent in source.parents if parent.is_file()), None)):
+            raise SmartEMError(f"{source}: does not exist. Give a folder of images or a stack.")
+        return locate(file)[0], source.relative_to(file).as_posix()
+    if is_container(source):
+        with reading(source):
+            return ome_file_set(source) if _is_tiff(source) else [source], None
+    if not (files := list(filter(is_image, source.iterdir()))):
+        raise SmartEMError(
+            f"{source}: holds no PNG, BMP, JPEG, TIFF, MRC or HDF5 image. Check the path."
+        )
+    return sorted(files, key=lambda path: natural_key(path.name)), None
 
 
 def list_pages(source: Path) -> list[Page]:
-    """The images of a folder, in natural order, or those of a multi-page file."""
-    if not source.exists():
-        raise SmartEMError(f"{source}: does not exist. Give a folder of images or a TIFF stack.")
-    files = [source] if source.is_file() else list(filter(is_image, source.iterdir()))
-    if not files:
-        raise SmartEMError(f"{source}: holds no PNG, BMP, JPEG or TIFF image. Check the path.")
-    files.sort(key=lambda path: natural_key(path.name))
-    return [page for path in files for page in _pages_of(path)]
-
-
-def _pages_of(path: Path) -> list[Page]:
-    if path.suffix.lower() not in _TIFF_SUFFIXES:
-        return [Page(path)]
-    with _reading(path), tifffile.TiffFile(path) as tiff:
-        first = tiff.pages.first
-        if len(tiff.pages) == 1 and _planes_in_one_page(first):
-            return [Page(path, index) for index in range(first.shape[0])]
-        # Smaller pages are thumbnails.
-        indices = [index for index, page in enumerate(tiff.pages) if page.shape == first.shape]
-    return [Page(path, index) for index in indices] if len(indices) > 1 else [Page(path)]
+    """The images of a folder, in natural order, or those of a stack."""
+    return pages_of(*locate(source))
 
 
 def list_paired_pages(images: Path, companions: Path) -> list[tuple[Page, Page]]:

@@ -10,16 +10,19 @@ import numpy as np
 
 from smartem_lib.core.errors import SmartEMError
 from smartem_lib.core.text import natural_key
-from smartem_lib.readers.images import MAX_IMAGE_PIXELS, Page, is_image
+from smartem_lib.readers.containers.formats import HDF5_SUFFIXES, is_container, is_image, stacks_in
+from smartem_lib.readers.images import MAX_IMAGE_PIXELS, Page
 
 _IMAGE_NAME = re.compile(r"(loc_\d+)_dwell_(\d+)ns_\d+(.*)")
-_HDF5_SUFFIXES = (".h5", ".hdf5")
+_DATASET_NAME = re.compile(r"[^/]+/[\d.]+/(im|mask)")
 
 Frames = list[tuple[float, np.ndarray]]
 
 
 def is_multidwell(source: Path) -> bool:
-    return source.suffix.lower() in _HDF5_SUFFIXES or any(_named_images(source))
+    if source.suffix.lower() in HDF5_SUFFIXES and source.is_file():
+        return any(map(_DATASET_NAME.fullmatch, stacks_in(source)))
+    return not is_container(source) and any(_named_images(source))
 
 
 def _named_images(source: Path) -> Iterator[tuple[str, float, Path]]:

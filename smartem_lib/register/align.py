@@ -16,7 +16,7 @@ from smartem_lib.core.progress import log, progress
 from smartem_lib.register import engine
 from smartem_lib.register.montage import Montage
 from smartem_lib.register.pair import Matches
-from smartem_lib.register.relax import Pose, align_stack
+from smartem_lib.register.relax import Drift, Pose, align_stack
 from smartem_lib.register.stack import save_alignment, unmatched
 from smartem_lib.register.thumbnail import read_mask
 from smartem_lib.store.arrays import load_arrays, save_arrays
@@ -89,8 +89,8 @@ def align_montages(
     root: str | None,
     folds: Path | None,
     settings: Align,
-) -> tuple[Box, float]:
-    """Store each one's alignment, and their table. Returns the frame and its pixel size."""
+) -> tuple[Box, float, list[str]]:
+    """Store each one's alignment, and their table. Returns the frame, its pixel size and advice."""
     placed = {m.mosaic.name: (m.mosaic.index, m.box, m.mosaic.pixel_nm) for m in montages}
     sheets = []
     for name, (z, box, _) in placed.items():
@@ -101,8 +101,8 @@ def align_montages(
     with tempfile.TemporaryDirectory(dir=results.root / "work", prefix=".poses") as scratch:
         poses = _PosesOnDisk(Path(scratch))
         frame = _recall(outward, settings, poses) if settings.keep_placed else None
-        kept = set(poses)
-        align_stack(outward, pixel_nm, settings, bool(root), poses)
+        kept, drifts = set(poses), list[Drift]()
+        align_stack(outward, pixel_nm, settings, bool(root), poses, drifts.append)
         frame = frame or _frame_around(poses, _MARGIN_SHARE * settings.keep_placed)
         for sheet in progress(
             [s for s in sheets if s.z not in kept], "warps", len(sheets) - len(kept)
@@ -114,7 +114,10 @@ def align_montages(
     write_table(results.qc("alignment"), table)
     for name in unmatched(table).section:
         log.warning("%s: matches no other section, so it is placed by its stage position.", name)
-    return Box.of(frame.shape), pixel_nm
+    advice = [drift.advice() for drift in drifts]
+    for sentence in advice:
+        log.warning("%s", sentence)
+    return Box.of(frame.shape), pixel_nm, advice
 
 
 def _recall(sheets: Sequence[_StoredSheet], settings: Align, poses: _PosesOnDisk) -> Box | None:

@@ -42,6 +42,7 @@ class Aligned(NamedTuple):
 class _Tile(NamedTuple):
     pixels: np.ndarray
     to_section: Warp
+    flaws: None = None
 
     @property
     def shape(self) -> tuple[int, int]:

@@ -1,7 +1,7 @@
 """A stitched mosaic: where its tiles lie, and its picture at any binning."""
 
 import math
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -10,10 +10,12 @@ from typing import Self
 import numpy as np
 
 from smartem_lib.config.regions import OVERVIEW
+from smartem_lib.core.flaws import Distortion, Flaws, Shading
 from smartem_lib.core.geometry import Box, Warp
 from smartem_lib.core.resample import resize, scaled_shape
 from smartem_lib.core.workers import Workers
-from smartem_lib.register.render import plan_blocks, render_volumes
+from smartem_lib.register.flaws import scan_frames
+from smartem_lib.register.render import imaged_layer, plan_blocks, render_volumes
 from smartem_lib.register.thumbnail import Thumbnail
 from smartem_lib.store.arrays import load_arrays, save_arrays
 from smartem_lib.store.pictures import write_image
@@ -28,10 +30,30 @@ _THUMBNAIL_BLOCK_PX = 1024
 
 
 def save_montage(
-    results: Results, mosaic: str, warps: Sequence[Warp], brightness: np.ndarray
+    results: Results,
+    mosaic: str,
+    warps: Sequence[Warp],
+    brightness: np.ndarray,
+    shading: Shading | None,
+    distortion: Distortion | None,
 ) -> None:
     lattices = np.array([warp.mapped_lattice() for warp in warps])
-    save_arrays(results.work(mosaic, "stitch.npz.zst"), lattices=lattices, brightness=brightness)
+    arrays = {"lattices": lattices, "brightness": brightness}
+    if shading:
+        arrays["shading"] = np.array([shading.level, shading.slope, *shading.weights])
+    if distortion:
+        arrays["distortion"] = np.array(distortion.weights)
+    save_arrays(results.work(mosaic, "stitch.npz.zst"), **arrays)
+
+
+def _stored_flaws(mosaic: MosaicRecord, stored: Mapping[str, np.ndarray]) -> list[Flaws]:
+    shading, distortion = None, None
+    if "shading" in stored:
+        level, slope, *weights = stored["shading"].tolist()
+        shading = Shading(tuple(weights), level, slope)
+    if "distortion" in stored:
+        distortion = Distortion(tuple(map(tuple, stored["distortion"].tolist())))
+    return [Flaws(frame, shading, distortion) for frame in scan_frames(mosaic)]
 
 
 @dataclass(frozen=True)
@@ -46,9 +68,15 @@ class Montage:
         stored = load_arrays(results.work(mosaic.name, "stitch.npz.zst"))
         refs = tile_refs(raw, results, [mosaic])
         tiles = [
-            PlacedTile(ref, Warp.from_lattice(Box.of(ref.box.shape), lattice), *brightness.tolist())
-            for ref, lattice, brightness in zip(
-                refs, stored["lattices"], stored["brightness"], strict=True
+            PlacedTile(
+                ref, Warp.from_lattice(Box.of(ref.box.shape), lattice), gain, offset, flaws=flaws
+            )
+            for ref, lattice, (gain, offset), flaws in zip(
+                refs,
+                stored["lattices"],
+                stored["brightness"].tolist(),
+                _stored_flaws(mosaic, stored),
+                strict=True,
             )
         ]
         return cls(mosaic, tiles, Box.around(stored["lattices"].round(3)))
@@ -58,13 +86,19 @@ class Montage:
         return Warp.from_affine(np.column_stack([np.eye(2) * binning, origin]), self.box)
 
     def write_picture(
-        self, path: Path, binning: float, section_nm: float, block_px: int, workers: Workers
+        self,
+        path: Path,
+        binning: float,
+        section_nm: float,
+        block_px: int,
+        workers: Workers,
+        only_tissue: bool = False,
     ) -> Volume:
         rows, columns = (math.ceil(side / binning) for side in self.box.shape)
         voxel_nm = section_nm, self.mosaic.pixel_nm * binning
         volume = Volume.create(path, (1, rows, columns), "uint8", voxel_nm, block_px)
         blocks = plan_blocks(0, volume.blocks(), [(self.picture_to_section(binning), self.tiles)])
-        read = partial(binned_tile, binning)
+        read = partial(binned_tile, binning, only_tissue)
         render_volumes({"fused": volume}, blocks, read, workers, f"montage {self.mosaic.name}")
         return volume
 
@@ -77,7 +111,14 @@ class Montage:
 
     def write_thumbnail(self, results: Results, binning: float, workers: Workers) -> None:
         """Its thickness is nominal, because thumbnails are never stacked."""
-        self.write_picture(self._thumbnail_path(results), binning, 1, _THUMBNAIL_BLOCK_PX, workers)
+        self.write_picture(
+            self._thumbnail_path(results),
+            binning,
+            1,
+            _THUMBNAIL_BLOCK_PX,
+            workers,
+            only_tissue=True,
+        )
 
     def thumbnail(self, results: Results) -> tuple[Thumbnail, Warp]:
         """The stored thumbnail, and the map from its pixels to the section frame."""
@@ -89,9 +130,13 @@ class Montage:
         return results.work(self.mosaic.name, "overview.ome.zarr")
 
 
-def binned_tile(binning: float, tile: PlacedTile) -> dict[str, np.ndarray]:
-    image = tile.ref.fused().image
-    return {"fused": tile.displayed(resize(image, scaled_shape(image.shape, 1 / binning)))}
+def binned_tile(binning: float, only_tissue: bool, tile: PlacedTile) -> dict[str, np.ndarray]:
+    scans = tile.ref.scans()
+    image, blank = tile.ref.dark(scans.fuse().image), tile.ref.blank(scans)
+    shown = tile.displayed(resize(image, scaled_shape(image.shape, 1 / binning)))
+    return {"fused": shown} | imaged_layer(
+        blank.either if only_tissue else blank.padding, shown.shape
+    )
 
 
 def thumbnail_binning(mosaic: MosaicRecord, wanted_nm: float, overview_nm: float | None) -> float:

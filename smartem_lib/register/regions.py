@@ -14,7 +14,7 @@ from smartem_lib.core.errors import SmartEMError
 from smartem_lib.core.geometry import Box, Warp, apply_affine, fit_rigid, rotation
 from smartem_lib.core.progress import log
 from smartem_lib.core.workers import Workers
-from smartem_lib.register.montage import Montage
+from smartem_lib.register.montage import Montage, binned_tile
 from smartem_lib.register.pair import Matches, PairMatcher, filtered, smooth_warp
 from smartem_lib.register.stack import (
     by_plane,
@@ -48,7 +48,8 @@ def render_overviews(results: Results, montages: Iterable[Montage], workers: Wor
 
 
 def _read_overview(tile: PlacedTile) -> dict[str, np.ndarray]:
-    return {OVERVIEW: tile.displayed(tile.ref.fused().image)}
+    layers = binned_tile(1, False, tile)
+    return {OVERVIEW: layers.pop("fused")} | layers
 
 
 class RegionPlacer:

@@ -1,8 +1,8 @@
 """Aligning a stack from its matches: rigidly first, then by relaxing one mesh for each section."""
 
-from collections.abc import Mapping, MutableMapping, Sequence
+from collections.abc import Callable, Mapping, MutableMapping, Sequence
 from dataclasses import dataclass
-from typing import NamedTuple, Protocol
+from typing import Literal, NamedTuple, Protocol
 
 import cv2
 import numpy as np
@@ -17,6 +17,8 @@ _FOLD_STIFFNESS = 1e-3
 _OUTLIER_NM = 60
 _MIN_SECTIONS_FOR_DRIFT = 6
 _DRIFT_SIGNIFICANCE = 3
+_RIGID_DRIFT = 1.5
+_NOTABLE_DRIFT_PX = 0.5
 
 
 @dataclass(frozen=True)
@@ -53,12 +55,32 @@ class Pose(NamedTuple):
     target: np.ndarray
 
 
+class Drift(NamedTuple):
+    """A steady movement of the picture from each section to the next."""
+
+    px_per_section: float
+    is_kept: bool
+
+    def advice(self) -> str:
+        moves = f"The picture moves steadily, by {self.px_per_section:.1f} px a section."
+        if self.is_kept:
+            return (
+                f"{moves} That is left in, as tissue that runs obliquely. If it is the images "
+                "that drift, as a block face does, set align.keep_drift to false."
+            )
+        return (
+            f"{moves} That is taken out, as drift of the images. If it is the tissue that runs "
+            "obliquely, set align.keep_drift to true."
+        )
+
+
 def align_stack(
     sheets: Sequence[AnySheet],
     pixel_nm: float,
     settings: Align,
     hold_first: bool = False,
     poses: MutableMapping[int, Pose] | None = None,
+    on_drift: Callable[[Drift], None] = lambda drift: None,
 ) -> MutableMapping[int, Pose]:
     """Each chain of matched sections is aligned on its own, and stays where the stage put it.
 
@@ -77,8 +99,8 @@ def align_stack(
         if is_held:
             poses.update(_relax(chain[:1], {}, pixel_nm, settings))
         _relax_in_windows(chain, poses, pixel_nm, settings)
-        if is_new:
-            _anchor(chain, poses, settings.keep_drift)
+        if is_new and (drift := _anchor(chain, poses, settings.keep_drift)):
+            on_drift(drift)
         if is_held:
             back = fit_rigid(*poses[chain[0].z][::-1])
             for sheet in chain:
@@ -164,7 +186,9 @@ def _mesh(sheet: AnySheet, pixel_nm: float, spacing_px: float) -> engine.Mesh:
     return mesh
 
 
-def _anchor(chain: Sequence[AnySheet], poses: MutableMapping[int, Pose], keep_drift: bool) -> None:
+def _anchor(
+    chain: Sequence[AnySheet], poses: MutableMapping[int, Pose], keep_drift: bool | Literal["auto"]
+) -> Drift | None:
     """Matches fix sections only relative to each other. The stage positions fix the rest."""
     rigid = [fit_rigid(*poses[sheet.z]) for sheet in chain]
     turn = rotation(-np.arctan2(sum(r[1, 0] for r in rigid), sum(r[0, 0] for r in rigid)))
@@ -172,12 +196,26 @@ def _anchor(chain: Sequence[AnySheet], poses: MutableMapping[int, Pose], keep_dr
     moves = (
         np.array([turn @ apply_affine(r, c) for r, c in zip(rigid, centres, strict=True)]) - centres
     )
-    expected = moves.mean(axis=0) + (
-        _steady_drift([s.z for s in chain], moves) if keep_drift else 0
-    )
+    planes = [sheet.z for sheet in chain]
+    trend = _steady_drift(planes, moves)
+    step_px = float(np.linalg.norm(np.ptp(trend, axis=0)) / max(np.ptp(planes), 1))
+    if keep_drift == "auto":
+        keep_drift = not step_px or step_px < _RIGID_DRIFT * _local_motion_px(chain)
+    expected = moves.mean(axis=0) + trend * keep_drift
     for sheet, move in zip(chain, np.broadcast_to(expected, moves.shape), strict=True):
         source, target = poses[sheet.z]
         poses[sheet.z] = Pose(source, target @ turn.T - move)
+    return Drift(step_px, keep_drift) if step_px >= _NOTABLE_DRIFT_PX else None
+
+
+def _local_motion_px(chain: Sequence[AnySheet]) -> float:
+    """How differently the parts of a section move. Neurites run every way, but drift moves all."""
+    spreads = []
+    for sheet in chain[1:]:
+        first, second, _ = sheet.matches
+        apart = second - apply_affine(fit_rigid(first, second), first)
+        spreads.append(np.median(np.linalg.norm(apart, axis=1)))
+    return float(np.median(spreads))
 
 
 def _steady_drift(planes: Sequence[int], moves: np.ndarray) -> np.ndarray:

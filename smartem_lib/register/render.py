@@ -9,8 +9,9 @@ from typing import Any, Protocol
 import cv2
 import numpy as np
 
+from smartem_lib.core.flaws import Flaws
 from smartem_lib.core.geometry import Box, Warp
-from smartem_lib.core.resample import NODE_SPACING_PX, densify, nodes_over
+from smartem_lib.core.resample import NODE_SPACING_PX, densify, nodes_over, resize
 from smartem_lib.core.workers import Workers
 from smartem_lib.store.volume import SECTION_SHIFT, Volume
 
@@ -29,10 +30,22 @@ class Placed(Protocol):
     @property
     def to_section(self) -> Warp: ...
 
+    @property
+    def flaws(self) -> Flaws | None: ...
+
 
 LayerReader = Callable[[Any], Mapping[str, np.ndarray]]
 """A tile's layers by name, at any resolution. The type says how to resample: floats are images,
 bytes are smooth maps, and wider integers are ids or counts that must never be mixed."""
+
+_IMAGED = "imaged"
+
+
+def imaged_layer(left_out: np.ndarray | None, shape: tuple[int, ...]) -> dict[str, np.ndarray]:
+    """Among a tile's layers, it keeps part of the tile out of them all."""
+    if left_out is None:
+        return {}
+    return {_IMAGED: (resize(left_out.view(np.uint8) * np.uint8(255), shape) == 0).view(np.uint8)}
 
 
 Placement = tuple[Warp, Sequence[Placed]]
@@ -92,6 +105,14 @@ class _Footprint:
 
     def positions(self, shape: tuple[int, ...]) -> tuple[np.ndarray, np.ndarray]:
         """Each pixel's (x, y) in a layer of the tile that has this shape."""
+        if (flaws := self.tile.flaws) and flaws.distortion:
+            # A drag changes too fast to be interpolated between the nodes.
+            true = densify(self.places)[self.among_nodes]
+            scanned = flaws.distortion.scanned(true, self.tile.shape, flaws.frame)
+            y, x = cv2.split(
+                ((scanned + 0.5) * np.divide(shape, self.tile.shape) - 0.5).astype(np.float32)
+            )
+            return x, y
         places = (self.places + 0.5) * np.divide(shape, self.tile.shape) - 0.5
         return densify(places[..., 1])[self.among_nodes], densify(places[..., 0])[self.among_nodes]
 
@@ -120,10 +141,14 @@ def render_block(block: Block, read: LayerReader) -> dict[str, np.ndarray]:
         weight = part.weight(*positions[part.tile.shape])
         if not weight.any():
             continue
+        own_layers = dict(read(part.tile))
+        if (imaged := own_layers.pop(_IMAGED, None)) is not None:
+            at = positions.setdefault(imaged.shape, part.positions(imaged.shape))
+            weight *= cv2.remap(imaged, *at, cv2.INTER_NEAREST, borderMode=cv2.BORDER_REPLICATE)
         owned = (weight > best[window]).view(np.uint8)
         np.maximum(best[window], weight, out=best[window])
         total[window] += weight
-        for name, image in read(part.tile).items():
+        for name, image in own_layers.items():
             if image.shape not in positions:
                 positions[image.shape] = part.positions(image.shape)
             method = _INTERPOLATION.get(image.dtype, cv2.INTER_NEAREST)

@@ -1,19 +1,25 @@
 """Matching the overlap of two neighbouring tiles."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 
 import numpy as np
 
 from smartem_lib.config.analysis import Stitch
+from smartem_lib.core.blank import shows_structure
 from smartem_lib.core.geometry import Box
 from smartem_lib.core.levels import Levels, binned, measure_levels
 from smartem_lib.register import engine
+from smartem_lib.register.distortion import PointPairs, match_slivers
+from smartem_lib.register.shading import Cells
 
 _SIGMA_PX = 2.5
 _BLOCK_PX = 128
 _EDGE_PX = 3
 _MIN_OVERLAP_PX = 12
+_MIN_TISSUE_SHARE = 0.05
+_MIN_CELL_PX = 12
+_MOST_CELLS = 8
 
 
 @dataclass(frozen=True)
@@ -25,10 +31,15 @@ class Seam:
     confidence: np.ndarray
     levels: tuple[Levels, Levels] | None
     """How each tile shows the tissue that they share."""
+    cells: tuple[Cells, Cells] | None = None
+    """The same, place by place."""
+    slivers: PointPairs | None = None
+    """Finer matches than `first` and `second`, and less sure ones."""
+    has_tissue: bool = True
 
 
 def match_seam(images: Sequence[np.ndarray], boxes: Sequence[Box], settings: Stitch) -> Seam:
-    """`boxes` are the planned places of the two `images`."""
+    """`boxes` are the planned places of the two `images`, in which NaN is no tissue."""
     found = _locate_second(images, boxes, settings)
     if found is None:
         return _match_overlap(images, boxes, None)
@@ -43,6 +54,24 @@ def match_seam(images: Sequence[np.ndarray], boxes: Sequence[Box], settings: Sti
     return seam
 
 
+def study_seam(
+    images: Sequence[np.ndarray], boxes: Sequence[Box], settings: Stitch, pixel_nm: float
+) -> Seam:
+    """Match it, and look for what explains a poor match."""
+    seam = match_seam(images, boxes, settings)
+    if not len(seam.first):
+        shared = boxes[0].intersect(boxes[1])
+        has_tissue = min(shared.shape) >= _MIN_OVERLAP_PX + 2 * _EDGE_PX and all(
+            shows_structure(image[shared.within(box)], pixel_nm)
+            for image, box in zip(images, boxes, strict=True)
+        )
+        return replace(seam, has_tissue=has_tissue)
+    if not settings.remove_distortion:
+        return seam
+    step = np.rint(np.median(seam.first - seam.second, axis=0)).astype(int)
+    return replace(seam, slivers=match_slivers(images[0], images[1], step))
+
+
 def _match_overlap(
     images: Sequence[np.ndarray], boxes: Sequence[Box], min_confidence: float | None
 ) -> Seam:
@@ -52,9 +81,19 @@ def _match_overlap(
     if min(shared.shape) < _MIN_OVERLAP_PX:
         return Seam(nothing, nothing, np.empty(0), None)
     first, second = (image[shared.within(box)] for image, box in zip(images, boxes, strict=True))
+    if np.isnan(first.min() + second.min()):
+        is_blank = np.isnan(first + second)
+        if is_blank.mean() > 1 - _MIN_TISSUE_SHARE:
+            return Seam(nothing, nothing, np.empty(0), None)
+        first, second = (np.where(is_blank, np.float32("nan"), s) for s in (first, second))
     levels = measure_levels(first), measure_levels(second)
+    counts = np.minimum(np.array(shared.shape) // _MIN_CELL_PX + 1, _MOST_CELLS).tolist()
+    cells = (
+        Cells.of(first, counts, shared.origin - boxes[0].origin),
+        Cells.of(second, counts, shared.origin - boxes[1].origin),
+    )
     if min_confidence is None:
-        return Seam(nothing, nothing, np.empty(0), levels)
+        return Seam(nothing, nothing, np.empty(0), levels, cells)
     blocks = _blocks(Box.of(shared.shape))
     filtered = (_filtered(strip, _SIGMA_PX) for strip in (first, second))
     shifts, confidence = engine.match_blocks(
@@ -64,7 +103,11 @@ def _match_overlap(
     centres = np.array([block.centre for block in blocks])[good] + shared.origin
     half = shifts[good] / 2
     return Seam(
-        centres - half - boxes[0].origin, centres + half - boxes[1].origin, confidence[good], levels
+        centres - half - boxes[0].origin,
+        centres + half - boxes[1].origin,
+        confidence[good],
+        levels,
+        cells,
     )
 
 
@@ -92,8 +135,9 @@ def _locate_second(
 
 def _filtered(strip: np.ndarray, sigma_px: float) -> np.ndarray:
     """Charging saturates a patch in one tile only, and its outline must not be matched."""
-    unsaturated = (strip > strip.min()) & (strip < strip.max())
-    return engine.band_pass(strip, sigma_px, unsaturated if unsaturated.mean() < 0.98 else None)
+    unsaturated = (strip > np.fmin.reduce(strip, None)) & (strip < np.fmax.reduce(strip, None))
+    is_masked = unsaturated.mean() < 0.98 or np.isnan(strip.min())
+    return engine.band_pass(strip, sigma_px, unsaturated if is_masked else None)
 
 
 def _blocks(strip: Box) -> list[Box]:

@@ -99,7 +99,7 @@ def plane_blocks(results: Results, montages: Sequence[Montage], volume: Volume) 
 def placement_key(results: Results, montages: Sequence[Montage], *further: object) -> str:
     """Stands for the scans of one plane, and for where and how brightly they are rendered."""
     return key_of(
-        [[m.mosaic.digest, m.mosaic.bright_membranes] for m in montages],
+        [[m.mosaic.digest, m.mosaic.bright_membranes, m.mosaic.not_tissue] for m in montages],
         [
             file_digest(results.work(m.mosaic.name, f"{name}.npz.zst"))
             for m in montages

@@ -1,6 +1,7 @@
 """Stitching: match the seams of a section, then place its tiles by mesh relaxation."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 from functools import lru_cache, partial
 from typing import Any
 
@@ -8,13 +9,24 @@ import numpy as np
 import pandas as pd
 
 from smartem_lib.config.analysis import Stitch
+from smartem_lib.core.blank import Blank
+from smartem_lib.core.flaws import Shading
 from smartem_lib.core.geometry import Box, Warp, neighbouring_pairs
-from smartem_lib.core.levels import Levels, measure_levels
+from smartem_lib.core.levels import STANDARD, Levels, binned, measure_levels
+from smartem_lib.core.progress import log
 from smartem_lib.core.workers import Workers
 from smartem_lib.register import engine
 from smartem_lib.register.brightness import equalise
+from smartem_lib.register.flaws import (
+    find_distortion,
+    find_shading,
+    scan_frames,
+    undistorted,
+    unshaded,
+)
 from smartem_lib.register.montage import save_montage
-from smartem_lib.register.seams import Seam, match_seam
+from smartem_lib.register.seams import Seam, match_seam, study_seam
+from smartem_lib.register.shading import Cells
 from smartem_lib.store.raw import MosaicRecord, RawStore
 from smartem_lib.store.results import Results
 from smartem_lib.store.tables import write_table
@@ -23,6 +35,8 @@ from smartem_lib.store.tiles import TileRef, tile_refs
 Pair = tuple[int, int]
 
 _TILES_PER_TASK = 12
+_LOOK_BINNING = 4
+_LOOK_CELLS = (8, 8)
 _LATTICE = (17, 17)
 _MESH_CELLS = 8
 _MIN_MESH_PX = 128
@@ -43,31 +57,84 @@ def stitch_mosaic(
         partners[first][second] = tiles[second]
     work = list(zip(range(len(tiles)), tiles, partners, strict=True))
     runs = [work[start : start + _TILES_PER_TASK] for start in range(0, len(work), _TILES_PER_TASK)]
-    levels: list[Levels] = []
+    looks: list[tuple[Levels | None, Cells]] = []
     seams: dict[Pair, Seam] = {}
     for found in workers.stream(partial(_match_run, settings), runs, f"stitch {mosaic.name}"):
-        levels += found[0]
+        looks += found[0]
         seams |= found[1]
 
+    frames = scan_frames(mosaic)
+    if distortion := find_distortion(mosaic, seams):
+        log.info("%s: a distortion of the scan is taken out.", mosaic.name)
+        seams = {p: undistorted(s, distortion, [frames[n] for n in p]) for p, s in seams.items()}
     warps, matched = place_tiles(boxes, seams, mosaic.pixel_nm)
-    overlaps = {pair: seam.levels for pair, seam in seams.items() if seam.levels}
-    save_montage(results, mosaic.name, warps, equalise(levels, overlaps, matched))
+    shading, brightness = _brightness(mosaic, looks, seams, matched, settings.remove_shading)
+    save_montage(results, mosaic.name, warps, brightness, shading, distortion)
     table = _seam_table(mosaic, seams, warps, matched)
     write_table(results.work(mosaic.name, "seams.parquet"), table)
 
 
+def _brightness(
+    mosaic: MosaicRecord,
+    looks: Sequence[tuple[Levels | None, Cells]],
+    seams: dict[Pair, Seam],
+    matched: set[Pair],
+    remove_shading: bool,
+) -> tuple[Shading | None, np.ndarray]:
+    """A tile without tissue has no levels of its own, and takes the usual ones."""
+    known = [own for own, _ in looks if own] or [STANDARD]
+    usual = Levels(*np.median(known, axis=0).tolist())
+    levels, cells = [own or usual for own, _ in looks], [own for _, own in looks]
+    overlaps = {pair: seam.levels for pair, seam in seams.items() if seam.levels}
+    sure = {pair: seams[pair] for pair in sorted(matched)}
+    shading = find_shading(mosaic, sure, cells, usual.contrast) if remove_shading else None
+    if shading:
+        log.info("%s: shading is taken out.", mosaic.name)
+        frames = scan_frames(mosaic)
+        levels = [unshaded(levels[n], cells[n], shading, frames[n]) for n in range(len(levels))]
+        overlaps = {
+            (a, b): (
+                unshaded(seam.levels[0], seam.cells[0], shading, frames[a]),
+                unshaded(seam.levels[1], seam.cells[1], shading, frames[b]),
+            )
+            for (a, b), seam in seams.items()
+            if seam.levels and seam.cells
+        }
+    # Resin has a brightness to compare, but no contrast.
+    return shading, equalise(levels, overlaps, {pair for pair in matched if seams[pair].cells})
+
+
+def _look(image: np.ndarray) -> tuple[Levels | None, Cells]:
+    coarse = binned(image, _LOOK_BINNING)
+    cells = Cells.of(coarse, _LOOK_CELLS, np.zeros(2))
+    levels = measure_levels(image) if np.isfinite(coarse).any() else None
+    return levels, cells._replace(places=(cells.places + 0.5) * _LOOK_BINNING - 0.5)
+
+
 def _match_run(
     settings: Stitch, run: Sequence[tuple[int, TileRef, dict[int, TileRef]]]
-) -> tuple[list[Levels], dict[Pair, Seam]]:
-    image = lru_cache(4)(lambda tile: tile.fused().image)
-    levels, seams = [], {}
+) -> tuple[list[tuple[Levels | None, Cells]], dict[Pair, Seam]]:
+    @lru_cache(4)
+    def images(tile: TileRef) -> tuple[np.ndarray, np.ndarray | None]:
+        """Its tissue, and the same with its resin if it has any."""
+        scans = tile.scans()
+        image, blank = tile.dark(scans.fuse().image), tile.blank(scans)
+        with_resin = None if blank.resin is None else Blank(blank.padding).only_tissue(image)
+        return blank.only_tissue(image), with_resin
+
+    looks, seams = [], {}
     for first, tile, partners in run:
-        levels.append(measure_levels(image(tile)))
+        looks.append(_look(images(tile)[0]))
         for second, other in partners.items():
-            seams[first, second] = match_seam(
-                [image(tile), image(other)], [tile.box, other.box], settings
-            )
-    return levels, seams
+            both, boxes = (images(tile), images(other)), [tile.box, other.box]
+            seam = study_seam([own for own, _ in both], boxes, settings, tile.pixel_nm)
+            if not len(seam.first) and any(resin is not None for _, resin in both):
+                # Where there is no tissue, scratches in the resin may still place a tile.
+                wider = [own if resin is None else resin for own, resin in both]
+                bare = match_seam(wider, boxes, settings)
+                seam = replace(bare, cells=None, has_tissue=seam.has_tissue)
+            seams[first, second] = seam
+    return looks, seams
 
 
 def place_tiles(
@@ -154,6 +221,7 @@ def _seam_table(
                 len(seam.first),
                 residual_px,
                 *place,
+                seam.has_tissue,
             )
         )
     types = {
@@ -161,5 +229,6 @@ def _seam_table(
         "matched": "bool",
         "matches": "int64",
         **dict.fromkeys(("residual_px", "y_px", "x_px"), "float64"),
+        "has_tissue": "bool",
     }
     return pd.DataFrame(rows, columns=list(types)).astype(types)

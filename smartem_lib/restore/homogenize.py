@@ -1,12 +1,14 @@
 """IMAGEHOMOGENIZER: make fused images look like uniform slow scans."""
 
 from collections.abc import Iterable
+from dataclasses import astuple
 from functools import partial
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
+from smartem_lib.core.blank import Blank
 from smartem_lib.core.files import file_digest
 from smartem_lib.core.levels import measure_levels
 from smartem_lib.core.resample import resize, resize_labels
@@ -14,6 +16,7 @@ from smartem_lib.core.workers import Workers
 from smartem_lib.nets.inputs import network_input
 from smartem_lib.nets.model import Model, load_model
 from smartem_lib.register.montage import Montage
+from smartem_lib.register.render import imaged_layer
 from smartem_lib.register.stack import by_plane, fill_plane, placement_key
 from smartem_lib.store.filling import Filling
 from smartem_lib.store.results import Results
@@ -49,14 +52,20 @@ def homogenize_montages(
 
 def _homogenize_tile(model: Path, model_digest: str, tile: PlacedTile) -> None:
     def make() -> dict[str, Any]:
-        fusion, network = tile.ref.fused(), load_model(model, "slow scan")
+        scans, network = tile.ref.scans(), load_model(model, "slow scan")
+        fusion, padding = scans.fuse(), tile.ref.padding(scans)
+        fusion.image = Blank(padding).only_tissue(tile.ref.dark(fusion.image))
         image = homogenize(
             network, *at_models_scale(network, fusion.image, fusion.dwell_ns, tile.ref.pixel_nm)
         )
-        return {"image": np.rint(tile.displayed(image)).astype(np.uint8)}
+        shown = {"image": np.rint(tile.displayed(image)).astype(np.uint8)}
+        return shown if padding is None else shown | {"padding": padding}
 
-    tile.ref.keep("homogenized", [model_digest, tile.gain, tile.offset], make)
+    shading = tile.flaws and tile.flaws.shading and astuple(tile.flaws.shading)
+    tile.ref.keep("homogenized", [model_digest, tile.gain, tile.offset, shading], make)
 
 
 def _read_layer(tile: PlacedTile) -> dict[str, np.ndarray]:
-    return {"homogenized": tile.ref.load("homogenized")["image"].astype(np.float32)}
+    stored = tile.ref.load("homogenized")
+    imaged = imaged_layer(stored.get("padding"), tile.shape)
+    return {"homogenized": stored["image"].astype(np.float32)} | imaged

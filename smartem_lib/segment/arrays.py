@@ -47,7 +47,8 @@ def segment_image(
     """The 2D segments of a (y, x) image of any gain and offset, as uint32 labels from 1.
 
     `pixel_nm` is the pixel size in nm. For a fused image, `dwell_ns` is the (y, x) beam time of
-    each pixel. `model` is a border model's file, and by default the starter model.
+    each pixel. `model` is a border model's file, and by default the starter model. Padding
+    of one constant value gets the label 0.
 
     >>> labels = segment_image(image, pixel_nm=6)
     >>> labels.shape, bool(variation_of_information(true_labels, labels).merge < 0.1)
@@ -64,9 +65,8 @@ def segment_image(
             raise SmartEMError(
                 "dwell_ns: has dwells of 0 or less. Give the total ns of each pixel."
             )
-    return Segmenter(load_model(Path(model or starter_path("borders")), "borders"), pixel_nm)(
-        dark, dwells
-    )
+    network = load_model(Path(model or starter_path("borders")), "borders")
+    return Segmenter(network, pixel_nm).of_unpadded(dark, dwells)
 
 
 def agglomerate_segments(

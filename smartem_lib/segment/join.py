@@ -53,7 +53,8 @@ def _compare_with_partners(
     tile, partners = work
     labels = tile.ref.load("segments")["labels"]
     seams = list(map(partial(_same_segments, tile, labels), partners))
-    return int(labels.max()), find_contact_pixels(labels).pairs, seams
+    touching = find_contact_pixels(labels).pairs
+    return int(labels.max()), touching[touching[:, 0] > 0], seams
 
 
 def _same_segments(tile: PlacedTile, labels: np.ndarray, other: PlacedTile) -> Edges:
@@ -66,7 +67,7 @@ def _same_segments(tile: PlacedTile, labels: np.ndarray, other: PlacedTile) -> E
 
     def sample(placed: PlacedTile, image: np.ndarray) -> np.ndarray:
         scale = np.divide(image.shape, placed.ref.box.shape)
-        return nearest(image, (placed.to_section.inverse(points, 2) + 0.5) * scale - 0.5)
+        return nearest(image, (placed.in_tile(points) + 0.5) * scale - 0.5)
 
     seen = {"a": sample(tile, labels), "b": sample(other, other.ref.load("segments")["labels"])}
     a, b, pixels = tally(seen).to_numpy(np.int64).T

@@ -81,7 +81,7 @@ def _save_lookups(
     for z in planes:
         nodes = pd.concat(load_part(clusters_path(results, chunk), "z", z) for chunk in chunks)
         numbers, own = nodes.id.to_numpy().astype(np.uint32), changes[changes.z == z]
-        lookup = np.zeros(int(numbers.max()) + 1, np.uint32)
+        lookup = np.zeros(int(numbers.max(initial=0)) + 1, np.uint32)
         lookup[numbers] = names.neuron.to_numpy()[np.searchsorted(names.cluster, nodes.cluster)]
         lookup[own.id.to_numpy().astype(np.uint32)] = own.neuron
         save_arrays(_lookup_path(results, z), lookup=lookup)

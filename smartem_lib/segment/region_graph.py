@@ -52,6 +52,8 @@ def measure_planes(
             continue
         progress.forget([_PLANE])
         parts, boxes = results.work(".graph", f".{z}"), volumes["supervoxels"].filled_blocks([z])
+        # A section without tissue gets empty tables.
+        boxes = boxes or volumes["supervoxels"].blocks()[:1]
         tasks = [
             Task(name := f"{b.top}_{b.left}", key, (b, parts / name), parts / name) for b in boxes
         ]

@@ -5,7 +5,7 @@ import cv2
 import numpy as np
 
 from smartem_lib.config.analysis import Watershed
-from smartem_lib.segment.graph import cluster, find_contacts
+from smartem_lib.segment.graph import Contacts, cluster, find_contacts
 
 _BASIN_THRESHOLD = 0.4
 _MIN_BASIN_PX = 10
@@ -51,24 +51,35 @@ def join_margin(mean_border: np.ndarray, smaller_px: np.ndarray, settings: Water
     return np.asarray(settings.merge_threshold - mean_border - caution)
 
 
-def segment(border: np.ndarray, settings: Watershed) -> np.ndarray:
+def segment(
+    border: np.ndarray, settings: Watershed, tissue: np.ndarray | None = None
+) -> np.ndarray:
     """Fragments, joined where the mean border between them is weak.
 
     A mean over the whole contact survives a gap in a membrane, which a threshold alone does not.
     """
-    return _joined(fragments(border, settings.seed_threshold), border, settings)
+    return _joined(fragments(border, settings.seed_threshold), border, settings, tissue)
 
 
-def supervoxels(border: np.ndarray, settings: Watershed) -> np.ndarray:
+def supervoxels(
+    border: np.ndarray, settings: Watershed, tissue: np.ndarray | None = None
+) -> np.ndarray:
     """Finer than `segment`. Doubtful joins are left to the agglomeration, which sees in 3D."""
     labels = fragments(border, settings.seed_threshold, _FINE_SMOOTHING_PX, from_every_hollow=True)
     cautious = {"merge_threshold": _SURE_JOIN_SHARE * settings.merge_threshold}
-    return _joined(labels, border, settings.model_copy(update=cautious))
+    return _joined(labels, border, settings.model_copy(update=cautious), tissue)
 
 
-def _joined(labels: np.ndarray, border: np.ndarray, settings: Watershed) -> np.ndarray:
+def _joined(
+    labels: np.ndarray, border: np.ndarray, settings: Watershed, tissue: np.ndarray | None
+) -> np.ndarray:
+    """Outside `tissue` the label is 0, and nothing joins across that."""
+    count = int(labels.max())
+    if tissue is not None:
+        labels = labels * tissue
     contacts = find_contacts(labels, border)
+    contacts = Contacts(*(column[contacts.pairs[:, 0] > 0] for column in contacts))
     smaller_px = np.bincount(labels.reshape(-1))[contacts.pairs].min(axis=1)
     attraction = join_margin(contacts.mean_border, smaller_px, settings)
-    joined = cluster(int(labels.max()), contacts.pairs - 1, attraction, contacts.length_px)
+    joined = cluster(count, contacts.pairs - 1, attraction, contacts.length_px)
     return np.asarray(np.r_[0, joined + 1].astype(np.uint32).take(labels))

@@ -2,24 +2,30 @@
 
 import json
 import time
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import lru_cache
 from pathlib import Path
-from typing import Any, Self, TypeVar
+from typing import TYPE_CHECKING, Any, Self, TypeVar
 
-from pydantic import BaseModel, ValidationError
+from pydantic import BaseModel, Field, ValidationError
 
 from smartem_lib.core.errors import SmartEMError
 from smartem_lib.core.files import read_record, value_digest, write_record
 from smartem_lib.core.geometry import Box
+
+if TYPE_CHECKING:
+    import numpy as np
 
 CALIBRATION = "_calibration"
 """Calibration fields are stored like a mosaic of this name, which no real section can have."""
 
 _VERSION_WITH_REGIONS = 2
 Record = TypeVar("Record", bound=BaseModel)
+
+Follow = Callable[[Path, dict[str, Any]], "np.ndarray"]
+"""Reads a scan that an import left in its source, given the tile's file and the link in it."""
 
 
 class TileRecord(BaseModel):
@@ -47,12 +53,13 @@ class MosaicRecord(BaseModel):
     """Where a region's first pixel was planned, as (y, x) from the overview's."""
     instrument: dict[str, Any] = {}
     """Which microscope took it, and at what voltage, current and detector."""
+    not_tissue: tuple[str, ...] = Field((), exclude=True)
+    """From the config, so it is not stored."""
 
-    def seen_as(self, membranes: str) -> Self:
+    def seen_as(self, membranes: str, not_tissue: tuple[str, ...] = ()) -> Self:
         """With the user's word on how membranes look, unless that is `auto`."""
-        if membranes == "auto":
-            return self
-        return self.model_copy(update={"bright_membranes": membranes == "bright"})
+        is_bright = self.bright_membranes if membranes == "auto" else membranes == "bright"
+        return self.model_copy(update={"bright_membranes": is_bright, "not_tissue": not_tissue})
 
     @property
     def digest(self) -> str:
@@ -91,6 +98,7 @@ def _load(path: Path, kind: type[Record]) -> Record:
 @dataclass(frozen=True)
 class RawStore:
     root: Path
+    follow: Follow | None = None
 
     def tile_path(self, mosaic: str, tile: str) -> Path:
         return self.root / mosaic / f"{tile}.tif"

@@ -12,10 +12,12 @@ import tifffile
 
 from smartem_lib.core.errors import SmartEMError
 from smartem_lib.core.files import check_version, replacing
-from smartem_lib.store.raw import TileRecord
+from smartem_lib.store.raw import Follow, TileRecord
 from smartem_lib.store.scans import Rescan, TileScans
 
 FORMAT_VERSION = 1
+_VERSION_WITH_LINK = 2
+_PLACEHOLDER = np.zeros((1, 1), np.uint8)
 
 
 def _checksum(header: dict[str, Any], pages: list[np.ndarray]) -> str:
@@ -25,8 +27,13 @@ def _checksum(header: dict[str, Any], pages: list[np.ndarray]) -> str:
     return digest.hexdigest()
 
 
-def write_tile(path: Path, scans: TileScans, record: TileRecord) -> TileRecord:
-    """Commit a tile, and return its record with the checksum. Never overwrites."""
+def write_tile(
+    path: Path, scans: TileScans, record: TileRecord, link: dict[str, Any] | None = None
+) -> TileRecord:
+    """Commit a tile, and return its record with the checksum. Never overwrites.
+
+    With a `link` to the first scan, that is left where it is, and only its checksum is kept.
+    """
     if path.exists():
         raise SmartEMError(f"{path}: already exists. Only `smartem retake` replaces a tile.")
     header = {
@@ -39,12 +46,18 @@ def write_tile(path: Path, scans: TileScans, record: TileRecord) -> TileRecord:
             for r in scans.rescans
         ],
     }
+    if link:
+        header |= {"format_version": _VERSION_WITH_LINK, "link": link}
     rescan_pages = [page for r in scans.rescans for page in (r.values * r.mask, r.mask)]
     pages = [scans.scan, *rescan_pages, *scans.rejected]
     checksum = _checksum(header, pages)
     with replacing(path) as partial, tifffile.TiffWriter(partial) as tiff:
         # Noise does not compress, and left plain the scan opens in any viewer.
-        tiff.write(pages[0], description=json.dumps(header | {"sha256": checksum}), metadata=None)
+        tiff.write(
+            _PLACEHOLDER if link else pages[0],
+            description=json.dumps(header | {"sha256": checksum}),
+            metadata=None,
+        )
         for page in pages[1:]:
             packed = {"compression": "zstd", "compressionargs": {"level": 1}, "maxworkers": 1}
             tiff.write(page.view(np.uint8) if page.dtype == bool else page, metadata=None, **packed)  # type: ignore[arg-type]
@@ -56,7 +69,7 @@ def _open(path: Path) -> Iterator[tuple[tifffile.TiffFile, dict[str, Any]]]:
     try:
         with tifffile.TiffFile(path) as tiff:
             header = json.loads(tiff.pages.first.description)
-            check_version(path, header["format_version"], FORMAT_VERSION)
+            check_version(path, header["format_version"], _VERSION_WITH_LINK)
             yield tiff, header
     except SmartEMError:
         raise
@@ -73,13 +86,24 @@ def read_tile_record(path: Path) -> TileRecord:
         return TileRecord(**header["record"], sha256=header["sha256"])
 
 
-def read_tile(path: Path, expected_sha256: str | None = None) -> TileScans:
+def read_tile(
+    path: Path, expected_sha256: str | None = None, follow: Follow | None = None
+) -> TileScans:
     """Read a tile and verify its checksum."""
     with _open(path) as (tiff, header):
         pages = [page.asarray(maxworkers=1) for page in tiff.pages]
         end = 1 + 2 * len(header["rescans"])
         pages[2:end:2] = [mask.view(bool) for mask in pages[2:end:2]]
         stored = header.pop("sha256")
+        if link := header.get("link"):
+            if not follow:
+                raise SmartEMError(f"{path}: only links to its scan. Import without --link.")
+            pages[0] = follow(path, link)
+            if _checksum(header, pages) != stored:
+                raise SmartEMError(
+                    f"{path}: its source {link['file']} has changed since the import. Restore "
+                    "that from a copy, or import again into a new folder."
+                )
         if _checksum(header, pages) != stored or expected_sha256 not in (None, stored):
             raise ValueError("its checksum does not match")
         rescans = [

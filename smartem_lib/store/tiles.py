@@ -2,18 +2,20 @@
 
 from collections.abc import Callable, Iterable
 from contextlib import suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
 import numpy as np
 
 from smartem_lib import __version__
+from smartem_lib.core.blank import Blank, find_blank, find_padding
 from smartem_lib.core.errors import SmartEMError
 from smartem_lib.core.files import value_digest
+from smartem_lib.core.flaws import Flaws
 from smartem_lib.core.geometry import Box, Warp
 from smartem_lib.store.arrays import load_arrays, save_arrays
-from smartem_lib.store.raw import MosaicRecord, RawStore
+from smartem_lib.store.raw import Follow, MosaicRecord, RawStore
 from smartem_lib.store.results import Results
 from smartem_lib.store.scans import Fusion, TileScans
 from smartem_lib.store.tile_file import read_tile
@@ -27,13 +29,15 @@ class TileRef:
     box: Box
     pixel_nm: float
     bright_membranes: bool
+    not_tissue: tuple[str, ...] = ()
+    follow: Follow | None = None
 
     @property
     def name(self) -> str:
         return self.path.stem
 
     def scans(self) -> TileScans:
-        return read_tile(self.path, self.sha256)
+        return read_tile(self.path, self.sha256, self.follow)
 
     def dark(self, image: np.ndarray) -> np.ndarray:
         """`image` with dark membranes."""
@@ -44,12 +48,26 @@ class TileRef:
         fusion.image = self.dark(fusion.image)
         return fusion
 
+    def blank(self, scans: TileScans) -> Blank:
+        return find_blank(scans.scan, self.pixel_nm, self.not_tissue)
+
+    def padding(self, scans: TileScans) -> np.ndarray | None:
+        return find_padding(scans.scan) if "padding" in self.not_tissue else None
+
+    def tissue(self) -> Fusion:
+        """Like `fused`, but NaN where there is none."""
+        scans = self.scans()
+        fusion = scans.fuse()
+        fusion.image = self.blank(scans).only_tissue(self.dark(fusion.image))
+        return fusion
+
     def load(self, layer: str) -> dict[str, np.ndarray]:
         return load_arrays(self._layer_path(layer))
 
     def keep(self, layer: str, depends_on: Any, make: Callable[[], dict[str, Any]]) -> None:
         """Store `make()`, unless a killed or earlier job already stored the same thing."""
-        key = value_digest([__version__, self.sha256, self.bright_membranes, depends_on])
+        seen_as = self.bright_membranes, self.not_tissue
+        key = value_digest([__version__, self.sha256, *seen_as, depends_on])
         with suppress(SmartEMError):
             if self.load(layer)["key"] == key:
                 return
@@ -65,13 +83,23 @@ class PlacedTile:
     to_section: Warp
     gain: float
     offset: float
+    flaws: Flaws | None = field(default=None, kw_only=True)
 
     @property
     def shape(self) -> tuple[int, int]:
         return self.ref.box.shape
 
+    def in_tile(self, points: np.ndarray) -> np.ndarray:
+        """Where it shows these (y, x, 2) points of the section."""
+        true = self.to_section.inverse(points, 2)
+        if self.flaws and self.flaws.distortion:
+            return self.flaws.distortion.scanned(true, self.shape, self.flaws.frame)
+        return true
+
     def displayed(self, dark_image: np.ndarray) -> np.ndarray:
-        """On the section's 8-bit scale, where 0 is kept for places that were not imaged."""
+        """The whole tile, on the section's 8-bit scale. 0 is kept for what was not imaged."""
+        if self.flaws and self.flaws.shading:
+            dark_image = self.flaws.shading.removed_from(dark_image, self.shape, self.flaws.frame)
         shown = np.multiply(dark_image, self.gain, dtype=np.float32)
         shown += np.float32(self.offset)
         return np.asarray(np.clip(shown, 1, 255, out=shown))
@@ -86,6 +114,8 @@ def tile_refs(raw: RawStore, results: Results, mosaics: Iterable[MosaicRecord]) 
             tile.box,
             mosaic.pixel_nm,
             mosaic.bright_membranes,
+            mosaic.not_tissue,
+            raw.follow,
         )
         for mosaic in mosaics
         for tile in mosaic.tiles

@@ -6,7 +6,7 @@ import tifffile
 from PIL import Image
 
 from smartem_lib.core.geometry import Box
-from smartem_lib.pipeline import importing
+from smartem_lib.pipeline.importing import copying
 from smartem_lib.pipeline.project import Project
 from smartem_lib.store.pictures import write_image
 from smartem_lib.store.raw import RawStore
@@ -145,7 +145,7 @@ def test_an_inverted_jpeg_stack_is_sorted_naturally_and_cut_into_pieces(
         Image.fromarray(~tissue.image.astype(np.uint8)).convert("RGB").save(
             tmp_path / "stack" / f"{name}.jpg", quality=95
         )
-    monkeypatch.setattr(importing, "_MAX_SIDE_PX", 500)
+    monkeypatch.setattr(copying, "_MAX_SIDE_PX", 500)
     smartem("import", tmp_path / "stack", tmp_path / "project", "--pixel-nm", 6)
     found = imported(tmp_path / "project")
     assert [section.name for section, _, _ in found] == ["z2"] * 4 + ["z10"] * 4

@@ -18,6 +18,7 @@ from smartem_lib.pipeline.stages import STAGES
 from smartem_lib.pipeline.targets import TARGETS
 from smartem_lib.store.pictures import write_image
 from tests.conftest import SMALL
+from tests.readers.test_wafer_maps import write_landmarks, write_magc
 
 SWITCHED_ON = {
     "wafer": {"sections": 3},
@@ -48,7 +49,11 @@ CREATE = "create_volumes create_homogenized create_zones montage"
 SETTINGS = f"""
 format_version = 1:
 membranes = dark: borders stitch_tiles collect_fields
+not_tissue = [padding]: borders stitch_tiles
 wafer.sroi = list.csv: {RAW}
+wafer.landmarks = others.csv: {RAW} [MAP]
+wafer.landmark_tolerance_um = 5:  [MAP]
+wafer.roi = 1: {RAW} [MAP]
 wafer.sections = 4: {RAW}
 wafer.block_face = true: {RAW} [BLOCK]
 wafer.grid = 3x3: {RAW}
@@ -156,6 +161,9 @@ watershed.seed_threshold = 0.2: watershed train_model adapt_models try_schedules
 watershed.merge_threshold = 0.2: watershed train_model adapt_models try_schedules
 stitch.search = 0.2: stitch_tiles
 stitch.min_confidence = 0.2: stitch_tiles
+stitch.min_matched_share = 0: stitch_tiles
+stitch.remove_shading = false: stitch_tiles
+stitch.remove_distortion = false: stitch_tiles
 align.pixel_nm = 30: overview
 align.mesh_nm = 900: match_sections
 align.stiffness = 2: align
@@ -164,7 +172,7 @@ align.window_sections = 9: align
 align.keep_drift = false: align
 align.keep_placed = true: align
 align.root = s0001: match_sections
-align.bad_sections = [s0001]: match_sections
+align.bad_sections = [s0001]: match_sections seam_table
 align.fold_masks = pictures: match_sections
 homogenize.enabled = false: export_summary
 homogenize.model = homogenizer.safetensors: homogenize export_summary
@@ -211,6 +219,7 @@ FURTHER = {
     "CASCADE": CASCADE,
     "ERRNET": ERRNET,
     "JOBQUEUE": JOBQUEUE,
+    "MAP": {"wafer": {"sroi": "wafer.magc", "landmarks": "landmarks.csv"}},
     "BLOCK": {"wafer": {"sroi": "block.csv", "sections": 1}},
     "SPECIMEN": {"simulator": {"specimen": "pictures"}},
 }
@@ -232,6 +241,9 @@ def folder(tmp_path_factory):
         write_image(folder / "pictures" / f"s000{z}.png", np.zeros((64, 64), np.uint8))
     (folder / "list.csv").write_text("x_mm,y_mm\n1,1\n2,2\n3,3\n")
     (folder / "block.csv").write_text("name,x_mm,y_mm\nblock,1,1\n")
+    write_magc(folder / "wafer.magc")
+    write_landmarks(folder / "landmarks.csv")
+    write_landmarks(folder / "others.csv", shift_um=5)
     (folder / "edits.csv").write_text("action,x1,y1,z1,x2,y2,z2\n")
     return folder
 

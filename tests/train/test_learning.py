@@ -16,7 +16,7 @@ from smartem_lib.evaluate.speedup import UniformCurve, compare
 from smartem_lib.nets.model import Model
 from smartem_lib.nets.model_file import read_card, starter_path
 from smartem_lib.nets.reference import ReferenceUNet
-from smartem_lib.nets.torch_io import load_network
+from smartem_lib.nets.torch_io import load_network, save_network
 from smartem_lib.nets.unet import UNet
 from smartem_lib.readers.images import Page
 from smartem_lib.simulate.noise import add_noise, record
@@ -51,12 +51,12 @@ def test_training_learns_and_resumes_exactly(tmp_path):
     assert whole[-1]["cross-entropy"] < whole[0]["cross-entropy"] * 0.7
 
 
-def test_onnx_agrees_with_torch_and_blocks_with_the_whole(monkeypatch):
+def test_onnx_agrees_with_torch_and_blocks_with_the_whole(tmp_path, monkeypatch):
     planes = np.random.default_rng(0).normal(0.5, 1, (2, 544, 320)).astype(np.float32)
-    model = Model(starter_path("decision"), "borders")
-    expected = (
-        load_network(starter_path("decision"))(torch.from_numpy(planes[None]))[0].detach().numpy()
-    )
+    network, in_floats = load_network(starter_path("decision")), tmp_path / "floats.safetensors"
+    save_network(in_floats, network, read_card(starter_path("decision")))
+    model = Model(in_floats, "borders")
+    expected = network(torch.from_numpy(planes[None]))[0].detach().numpy()
     assert np.abs(model(planes) - expected).max() < 1e-3
     monkeypatch.setattr("smartem_lib.nets.model._BLOCK_PX", 256)
     assert np.abs(model(planes) - expected).max() < 0.01

@@ -42,6 +42,8 @@ class ListSeams(Stage):
     def __init__(self, plan: Plan) -> None:
         self.names = plan.mosaics()
         self.inputs = plan.records(StitchTiles, self.names)
+        self.required = sorted({*plan.usable(), *plan.reference()})
+        self.min_matched_share = plan.config.stitch.min_matched_share
 
     @classmethod
     def outputs(cls, config: Config) -> list[str]:
@@ -50,7 +52,9 @@ class ListSeams(Stage):
     def run(self, job: Job) -> Outcome:
         from smartem_lib.export.summary import publish_seams
 
-        return {"figures": publish_seams(job.results, self.names)}
+        return {
+            "figures": publish_seams(job.results, self.names, self.required, self.min_matched_share)
+        }
 
 
 class PublishMontages(Stage):
@@ -135,14 +139,19 @@ class AlignStack(Stage):
         from smartem_lib.register.align import align_montages
 
         montages = self.mosaics.montages(job)
-        frame, pixel_nm = align_montages(
+        frame, pixel_nm, advice = align_montages(
             job.results, montages, self.root, self.folds.value, self.settings
         )
         aligned = {"shape": [self.depth, *frame.shape], "pixel_nm": pixel_nm}
         if not self.fine_nm:
-            return aligned
+            return aligned | {"advice": advice}
         fine_shape = [math.ceil(side * pixel_nm / self.fine_nm) for side in frame.shape]
-        return {"shape": [self.depth, *fine_shape], "pixel_nm": self.fine_nm, OVERVIEW: aligned}
+        return {
+            "shape": [self.depth, *fine_shape],
+            "pixel_nm": self.fine_nm,
+            OVERVIEW: aligned,
+            "advice": advice,
+        }
 
 
 class CreatesVolumes(Stage):

@@ -1,5 +1,7 @@
 """The summary and the report."""
 
+from typing import TYPE_CHECKING
+
 from smartem_lib.config import Config
 from smartem_lib.pipeline.costs import (
     TABLES,
@@ -13,6 +15,9 @@ from smartem_lib.pipeline.stages.render import HomogenizeTiles
 from smartem_lib.pipeline.stages.restore import restored_files
 from smartem_lib.pipeline.stages.scoring import truth_files
 from smartem_lib.pipeline.stages.synapses import connectome_files
+
+if TYPE_CHECKING:
+    from smartem_lib.register.montage import Montage
 
 
 class WriteSummary(Stage):
@@ -84,14 +89,18 @@ class WriteReport(Stage):
     def run(self, job: Job) -> None:
         from smartem_lib.export.report import Contents, write_report
 
+        def montage_of(name: str) -> "Montage":
+            return next(self.mosaics.only([name]).montages(job))
+
         contents = Contents(
             job.root.name,
             self.mosaics.records(job),
-            next(self.mosaics.only([self.shown]).montages(job)),
+            montage_of(self.shown),
             self.wafer.value,
             self.unfinished,
             self.bad_sections,
             self.switched_off,
             self.min_per_connection,
+            montage_of,
         )
         write_report(job.results, contents)

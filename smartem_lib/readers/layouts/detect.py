@@ -7,7 +7,8 @@ from typing import Any
 
 from smartem_lib.config.plugins import Plugin
 from smartem_lib.core.errors import SmartEMError
-from smartem_lib.readers.layouts import coordinates, maps, plain, reference, sbemimage
+from smartem_lib.readers.containers.formats import is_container
+from smartem_lib.readers.layouts import atlas, coordinates, maps, plain, reference, sbemimage
 from smartem_lib.readers.layouts.source import Hints, Layout
 
 
@@ -29,9 +30,10 @@ class LayoutPlugin(Plugin):
 
 
 REFERENCE = LayoutPlugin(read=reference.read_reference, rank=1)
-SBEMIMAGE = LayoutPlugin(read=sbemimage.read_sbemimage, rank=2)
+SBEMIMAGE = LayoutPlugin(read=sbemimage.read_sbemimage, options=sbemimage.Options, rank=2)
 FEABAS = LayoutPlugin(read=coordinates.read_feabas, rank=3)
 MAPS = LayoutPlugin(read=maps.read_maps, rank=4)
+ATLAS = LayoutPlugin(read=atlas.read_atlas, rank=4)
 GRID = LayoutPlugin(read=plain.read_named_grid, rank=5)
 STACK = LayoutPlugin(read=plain.read_stack, rank=6)
 
@@ -39,15 +41,19 @@ STACK = LayoutPlugin(read=plain.read_stack, rank=6)
 def detect(
     path: Path, hints: Hints, layout: str | None, options: Mapping[str, Any]
 ) -> tuple[str, Layout]:
-    if not path.exists():
+    if not path.exists() and not any(parent.is_file() for parent in path.parents):
         raise SmartEMError(f"{path}: does not exist. Check the path.")
     if options and not layout:
         raise SmartEMError("--option belongs to a layout. Name that with --layout.")
+    if hints.pattern and (layout := layout or "grid") != "grid":
+        raise SmartEMError(f"--pattern does not apply to the layout `{layout}`. Leave one out.")
     names = [layout] if layout else LayoutPlugin.names()
     plugins = {name: LayoutPlugin.named(name, "--layout") for name in names}
     for name, plugin in sorted(plugins.items(), key=lambda item: item[1].rank):
         needs_options = any(field.is_required() for field in plugin.options.model_fields.values())
-        if needs_options and not layout:
+        # A volume's many chunks are no tiles, and searching them would take long.
+        is_own_search = plugin in (MAPS, ATLAS) and is_container(path)
+        if not layout and (needs_options or is_own_search):
             continue
         if source := plugin.read(path, replace(hints, options=plugin.checked(options, "--option"))):
             return name, source

@@ -7,8 +7,10 @@ from pathlib import Path
 
 from smartem_lib.core.errors import SmartEMError
 from smartem_lib.core.text import read_text
-from smartem_lib.readers.images import Page, is_image
-from smartem_lib.readers.layouts.source import Hints, Layout, SourceTile, index_tiles, on_grid
+from smartem_lib.readers.containers.formats import is_image
+from smartem_lib.readers.images import Page
+from smartem_lib.readers.layouts.grids import index_tiles, on_grid
+from smartem_lib.readers.layouts.source import Hints, Layout, SourceTile
 
 _TILE_NAME = re.compile(r"(location_\d+)_xi_(\d+)_yi_(\d+)")
 _OVERLAP = 0.2
@@ -16,20 +18,24 @@ _OVERLAP = 0.2
 
 def read_reference(source: Path, hints: Hints) -> Layout | None:
     if (source / "fast_em.png").is_file():
-        found = [("location_00000", 0, 0, source / "fast_em.png")]
+        found = [("location_00000", 0, 0, Page(source / "fast_em.png"))]
     else:
         named = ((_TILE_NAME.fullmatch(p.stem), p) for p in source.glob("fast/*/*") if is_image(p))
-        found = [(match[1], int(match[3]), int(match[2]), path) for match, path in named if match]
+        found = [
+            (match[1], int(match[3]), int(match[2]), Page(path)) for match, path in named if match
+        ]
     if not found:
         return None
-    hints.refuse("the reference's output", "order")
+    hints.refuse("the reference's output", "order", "channel", "columns")
     grid = on_grid(index_tiles(found), _OVERLAP if hints.overlap is None else hints.overlap)
     sections = {
         name: [_with_rescan(source, tile) for tile in tiles] for name, tiles in grid.items()
     }
     settings = _run_settings(source)
     dwells_ns = settings.get("fast_dwt"), settings.get("slow_dwt")
-    return Layout({"": sections}, settings.get("pixel_size"), dwells_ns=dwells_ns)
+    return Layout(
+        {"": sections}, settings.get("pixel_size"), dwells_ns=dwells_ns, sizes_from="the run's JSON"
+    )
 
 
 def _with_rescan(source: Path, tile: SourceTile) -> SourceTile:

@@ -1,16 +1,12 @@
-"""What every importer returns, and helpers for layouts that give only rows and columns."""
+"""What every importer is given, and what it returns."""
 
-from collections.abc import Iterable, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any, Literal, Self
 
 from smartem_lib.core.errors import SmartEMError
 from smartem_lib.core.geometry import Box
-from smartem_lib.core.progress import log
 from smartem_lib.readers.images import Page
-
-_USUAL_OVERLAP = 0.1
 
 
 @dataclass(frozen=True)
@@ -25,6 +21,9 @@ class Hints:
     rescan_dwell_ns: float | None = None
     options: Any = None
     """The layout's own, as an instance of its model."""
+    channel: str | None = None
+    pattern: str | None = None
+    columns: int | None = None
 
     def refuse(self, layout: str, *names: str) -> None:
         for name in names:
@@ -52,6 +51,23 @@ class SourceTile:
     def at(cls, path: Path, top: int, left: int) -> Self:
         page = Page(path)
         return cls(path.stem, page, Box.of(page.shape(), top, left))
+
+    def moved_to(self, top: float, left: float) -> Self:
+        return replace(self, box=Box.of(self.box.shape, round(top), round(left)))
+
+    def cut_to(self, rows: int) -> Self:
+        page = replace(self.page, rows=rows)
+        rescan = self.rescan and (
+            replace(self.rescan[0], rows=rows),
+            replace(self.rescan[1], rows=rows),
+        )
+        return replace(self, page=page, rescan=rescan, box=Box.of(page.shape(), *self.box[:2]))
+
+    def scaled(self, factor: float) -> Self:
+        """As if its section had been imaged with pixels that many times as fine."""
+        page = replace(self.page, scale=self.page.scale * factor)
+        top, left = (round(edge * factor) for edge in self.box[:2])
+        return replace(self, page=page, box=Box.of(page.shape(), top, left))
 
 
 Sections = dict[str, list[SourceTile]]
@@ -82,48 +98,8 @@ class Layout:
     dwells_ns: tuple[float | None, float | None] = field(default=(None, None))
     parts: dict[str, Part] = field(default_factory=dict)
     """By name, if the source mixes resolutions."""
-
-
-Indexed = Mapping[str, Mapping[tuple[int, int], Page]]
-
-
-def index_tiles(found: Iterable[tuple[str, int, int, Path]]) -> Indexed:
-    """Group (section, first index, second index, file)."""
-    sections: dict[str, dict[tuple[int, int], Page]] = {}
-    for section, first, second, path in found:
-        if twin := sections.setdefault(section, {}).get((first, second)):
-            raise SmartEMError(
-                f"{path} and {twin.path} are the same tile of the same section. "
-                "Import a folder with one tile set, detector and format."
-            )
-        sections[section][first, second] = Page(path)
-    return sections
-
-
-def on_grid(indexed: Indexed, overlap: float | None, transposed: bool = False) -> Sections:
-    pages = [(index, page) for tiles in indexed.values() for index, page in tiles.items()]
-    if overlap is None:
-        overlap = _USUAL_OVERLAP
-        if len(pages) > len(indexed) and not transposed:
-            log.warning(
-                "The files do not give the overlap. Assuming %g; --overlap sets it.", overlap
-            )
-    lowest = [min(index[axis] for index, _ in pages) for axis in (0, 1)]
-    sections: Sections = {}
-    for section, tiles in indexed.items():
-        shape = next(iter(tiles.values())).shape()
-        for index, page in sorted(tiles.items()):
-            if page.shape() != shape:
-                raise SmartEMError(
-                    f"{page.path}: has shape {page.shape()}, but its section's first tile has "
-                    f"{shape}. Tiles of mixed sizes need a FEABAS coordinate file."
-                )
-            row, column = [index[0] - lowest[0], index[1] - lowest[1]][:: -1 if transposed else 1]
-            top, left = (
-                round(i * side * (1 - overlap))
-                for i, side in zip((row, column), shape, strict=True)
-            )
-            sections.setdefault(section, []).append(
-                SourceTile(f"r{row:03d}_c{column:03d}", page, Box.of(shape, top, left))
-            )
-    return sections
+    planes: dict[str, int] = field(default_factory=dict)
+    """Each section's z, if the numbers in the names do not give it."""
+    sizes_from: str = "the layout's files"
+    """Where `pixel_nm` and `section_nm` were found, as the user is told."""
+    is_overlap_guessed: bool = False

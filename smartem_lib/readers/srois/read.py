@@ -2,18 +2,30 @@
 
 from pathlib import Path
 
-from smartem_lib.config.acquisition import MAX_SECTIONS
+from smartem_lib.config.acquisition import MAX_SECTIONS, Wafer
 from smartem_lib.core.errors import SmartEMError
+from smartem_lib.readers.srois.landmarks import fit_to_stage, placed_srois
 from smartem_lib.readers.srois.reference import read_reference_json, read_reference_mat
 from smartem_lib.readers.srois.sroi import NAME_RULE, Sroi, is_valid_name
 from smartem_lib.readers.srois.table import read_sroi_table
+from smartem_lib.readers.srois.wafer_maps import is_wafer_map, read_wafer_map
 
 _MAX_STAGE_TRAVEL_M = 0.5
 
 
-def read_srois(path: Path) -> list[Sroi]:
-    readers = {".json": read_reference_json, ".mat": read_reference_mat}
-    by_place = readers.get(path.suffix.lower(), read_sroi_table)(path)
+def read_srois(path: Path, landmarks: Path | None = None, wafer: Wafer | None = None) -> list[Sroi]:
+    """`landmarks` and the settings of `wafer` place a wafer map on the stage."""
+    wafer, readers = wafer or Wafer(), {".json": read_reference_json, ".mat": read_reference_mat}
+    if is_wafer_map(path):
+        wafer_map = read_wafer_map(path)
+        fit = fit_to_stage(wafer_map, landmarks, wafer.landmark_tolerance_um)
+        by_place = placed_srois(wafer_map, fit, wafer.roi)
+    elif landmarks or wafer.roi:
+        raise SmartEMError(
+            f"{path}: is no .magc or .mass.json, so landmarks and wafer.roi do not apply to it."
+        )
+    else:
+        by_place = readers.get(path.suffix.lower(), read_sroi_table)(path)
     if not 1 <= len(by_place) <= MAX_SECTIONS:
         raise SmartEMError(f"{path}: lists {len(by_place)} S-ROIs. Give 1 to {MAX_SECTIONS:,}.")
     seen: dict[object, str] = {}

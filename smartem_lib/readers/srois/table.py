@@ -11,12 +11,12 @@ from smartem_lib.core.progress import log
 from smartem_lib.readers.srois.sroi import Sroi, default_name
 from smartem_lib.readers.tables import Table, read_table, words
 
-_LENGTH = {"m": 1.0, "mm": 1e-3, "um": 1e-6, "micron": 1e-6, "microns": 1e-6, "nm": 1e-9}
+LENGTH_UNITS = {"m": 1.0, "mm": 1e-3, "um": 1e-6, "micron": 1e-6, "microns": 1e-6, "nm": 1e-9}
 _ANGLE = {"rad": 1.0, "radians": 1.0, "deg": math.pi / 180, "degrees": math.pi / 180}
 _SHARE = {"fraction": 1.0, "percent": 0.01}
 _PLAIN = {"": 1.0}
 _UNITS: dict[str, dict[str, float]] = {
-    **dict.fromkeys(("x", "y", "z", "width", "height", "outline", "focus"), _LENGTH),
+    **dict.fromkeys(("x", "y", "z", "width", "height", "outline", "focus"), LENGTH_UNITS),
     **dict.fromkeys(("rotation", "stage rotation", "tilt"), _ANGLE),
     **dict.fromkeys(("contrast", "brightness"), _SHARE),
     **dict.fromkeys(("name", "rows", "columns", "grid", "stigmator x", "stigmator y"), _PLAIN),

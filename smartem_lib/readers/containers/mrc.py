@@ -1,0 +1,58 @@
+"""MRC files. The first stored row is taken as the top one."""
+
+import warnings
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+import mrcfile
+import numpy as np
+
+from smartem_lib.readers.containers.stack import Header, Stack, array_stacks, length_nm
+
+_UNSET_ANGSTROMS = 1
+_SAMPLED_ROWS = 64
+
+
+@contextmanager
+def _mapped(path: Path) -> Iterator[Any]:
+    """Mapped for each read, so that what has been read does not stay in memory."""
+    with warnings.catch_warnings():
+        # Many programs leave out the stamps that a strict reading asks for.
+        warnings.simplefilter("ignore")
+        with mrcfile.mmap(path, permissive=True) as file:
+            if file.data is None:
+                raise ValueError("it is shorter than its header says, or of an unknown mode")
+            yield file
+
+
+def mrc_stacks(path: Path) -> dict[str, Stack]:
+    with _mapped(path) as file:
+        shape, dtype = (
+            (file.data.size // np.prod(file.data.shape[-2:]), *file.data.shape[-2:]),
+            file.data.dtype,
+        )
+        order = [int(file.header[key]) for key in ("maps", "mapr", "mapc")]
+        with np.errstate(all="ignore"):
+            sizes = [float(file.voxel_size[axis]) for axis in "xz"]
+        if dtype == np.int8 and _is_smoother_unsigned(file.data.reshape(shape)):
+            dtype = np.dtype(np.uint8)
+    pixel_nm, section_nm = (
+        None if size == _UNSET_ANGSTROMS else length_nm(size, "angstrom") for size in sizes
+    )
+    axes = "".join("xyz"[n - 1] for n in order) if sorted(order) == [1, 2, 3] else "zyx"
+
+    def cut(index: tuple[Any, ...]) -> np.ndarray:
+        with _mapped(path) as file:
+            return np.array(file.data.reshape(shape)[index]).view(dtype)
+
+    header = Header("the MRC header", pixel_nm, section_nm)
+    return array_stacks(cut, [int(side) for side in shape], dtype, axes, header)
+
+
+def _is_smoother_unsigned(signed: np.ndarray) -> bool:
+    """Programs disagree on the sign of bytes, and the wrong one wraps the grey values around."""
+    rows = np.array(signed[len(signed) // 2, :: max(signed.shape[1] // _SAMPLED_ROWS, 1)])
+    unsigned, as_is = (np.abs(np.diff(v.astype(int))).sum() for v in (rows.view(np.uint8), rows))
+    return bool(unsigned <= as_is)

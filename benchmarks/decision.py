@@ -12,7 +12,7 @@ import torch
 from benchmarks.common import options, report
 from smartem_lib.acquire.policies import build_policy
 from smartem_lib.acquire.policy import Scanned
-from smartem_lib.acquire.tile import Carry, TileBefore, rescan_tile
+from smartem_lib.acquire.tile import Carry, TileBefore, rescan_tile, studying
 from smartem_lib.config import Config
 from smartem_lib.config.imaging import Imaging
 from smartem_lib.core.resample import resize, scaled_shape
@@ -62,6 +62,8 @@ def whole_tile(data, imaging):
             TileBefore(scans.fuse().image, scans.fuse().dwell_ns, {}),
             Carry(Polarity.given("dark")),
         )
+        with studying(lambda tile=before: tile, policy, imaging, carry):
+            pass  # At the microscope this takes the time of the stage move and the first scan.
         waits.append(rescan_tile(Waiting(field), policy, scans, imaging, carry, before=before))
     idle_s, ledger = float(np.median(waits)), field.ledger
     return {

@@ -25,6 +25,7 @@ from smartem_lib.simulate.noise import add_noise
 SCHEDULES = [
     *(best_schedule(ns) for ns in (155, 300)),
     *(best_schedule(ns, rounds=1) for ns in (155, 300)),
+    *(best_schedule(ns) | {"decide_ahead": True} for ns in (300, 450)),
     {"scan_dwell_ns": 125, "rounds": 1, "rescan_dwell_ns": 500, "rescan_rate": 0.25},
     {"scan_dwell_ns": 250, "rounds": 1, "rescan_dwell_ns": 1000, "rescan_rate": 0.2},
 ]
@@ -60,7 +61,7 @@ if __name__ == "__main__":
         vi=curve.vi.mean(axis=1).round(5).tolist(),
         schedules=[
             MeasuredSchedule(
-                settings=trial.imaging.schedule,
+                settings=trial.imaging.schedule | {"decide_ahead": trial.imaging.decide_ahead},
                 equal_vi_dwell_ns=round(compare(outcomes, trial.name)["equal_vi_dwell_ns"]),
             )
             for trial in trials

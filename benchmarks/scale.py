@@ -1,6 +1,7 @@
 """Time and memory of the whole workflow on phantom grids of growing size.
 
-`--grids 30 --tile 2048 1768 --sections 1 --target render` is the full-size section.
+`--grids 30 --tile 2048 1768 --sections 1 --target render --depths 0` is the full-size section.
+`--depths` are the numbers of one-tile sections in the deep stacks, and 0 leaves a part out.
 Analysis time is wall time, with Snakemake's and Dask's start-up and the scoring against the truth.
 `--keep-in FOLDER` keeps the projects, and reuses their scans the next time.
 """
@@ -13,6 +14,7 @@ from collections import Counter
 from pathlib import Path
 
 from benchmarks.common import make_project, options, report, run_workflow
+from smartem_lib.pipeline.new_project import RECOMMENDED_ANALYSIS
 from smartem_lib.pipeline.project import Project
 
 
@@ -20,10 +22,27 @@ def size_bytes(folder):
     return sum(path.stat().st_size for path in folder.rglob("*") if path.is_file())
 
 
-def measure(folder, side, chosen):
-    (width, height), tiles = chosen.tile, chosen.sections * side**2
+def requests_and_use(records):
+    """For each rule, of the job that came nearest to its request."""
+    by_rule = {}
+    for record in (record for record in records if record["request"]["runtime"]):
+        request, own = record["request"], by_rule.setdefault(record["rule"], {})
+        for unit, asked, used in (
+            ("mb", request["mem_mb"], record["all_processes_bytes"] / 1e6),
+            ("minutes", request["runtime"], record["seconds"] / 60),
+        ):
+            pairs = [
+                own.get(unit, {"asked": 1, "used": 0}),
+                {"asked": asked, "used": round(used, 2)},
+            ]
+            own[unit] = max(pairs[::-1], key=lambda pair: pair["used"] / pair["asked"])
+    return by_rule
+
+
+def measure(folder, side, sections, tile, chosen):
+    (width, height), tiles = tile, sections * side**2
     settings = {
-        "wafer": {"sections": chosen.sections, "grid": f"{side}x{side}", "overlap": 0.15},
+        "wafer": {"sections": sections, "grid": f"{side}x{side}", "overlap": 0.15},
         "imaging": {"tile_width_px": width, "tile_height_px": height},
     }
     pixels, acquire_s = tiles * width * height, None
@@ -32,7 +51,7 @@ def measure(folder, side, chosen):
         project = Project.open(folder)
         shutil.rmtree(project.results, ignore_errors=True)
     else:
-        project = make_project(folder, settings)
+        project = make_project(folder, RECOMMENDED_ANALYSIS, settings)
         acquire_s = run_workflow(project, "acquire", "--cores", 1)
     analysis_s = run_workflow(project, "analysis", "--cores", chosen.cores, *target)
     records = [json.loads(path.read_text()) for path in (project.results / "work").glob("*.json")]
@@ -41,7 +60,7 @@ def measure(folder, side, chosen):
     ]
     stage_ns, stage_bytes = Counter(), Counter()
     for record in records:
-        stage_ns[record["rule"]] += record["seconds"] / pixels * 1e9
+        stage_ns[record["rule"]] += record["core_seconds"] / pixels * 1e9
         stage_bytes[record["rule"]] = max(stage_bytes[record["rule"]], record["peak_bytes"])
     summary = project.results / "summary.json"
     figures = {
@@ -52,8 +71,10 @@ def measure(folder, side, chosen):
         "peak_bytes": max(stage_bytes.values()),
         "raw_bytes": size_bytes(project.raw),
         "results_bytes": size_bytes(project.results),
-        "stage_ns_per_px": {rule: round(ns) for rule, ns in stage_ns.most_common()},
+        "stage_core_ns_per_px": {rule: round(ns) for rule, ns in stage_ns.most_common()},
         "stage_peak_mb": {rule: round(size / 1e6) for rule, size in stage_bytes.most_common()},
+        "results_files": sum(path.is_file() for path in project.results.rglob("*")),
+        "requests": requests_and_use(records),
         "summary": json.loads(summary.read_text()) if summary.exists() else None,
     }
     if side == chosen.parallel_grid:
@@ -61,7 +82,7 @@ def measure(folder, side, chosen):
         figures["parallel_speedup"] = (
             run_workflow(project, "analysis", "--cores", 1, *target) / analysis_s
         )
-    print(json.dumps({side: figures}), file=sys.stderr)
+    print(json.dumps({folder.name: figures}), file=sys.stderr)
     return figures
 
 
@@ -74,12 +95,25 @@ if __name__ == "__main__":
         cores=2,
         parallel_grid=10,
         target="analysis",
+        depths=[100, 1000],
+        deep_tile=[256, 256],
         keep_in="",
     )
-    grids, figures = {}, {}
-    for side in chosen.grids:
+    grids, depths, figures = {}, {}, {}
+    for side in filter(None, chosen.grids):
         with tempfile.TemporaryDirectory() as scratch:
-            grids[side] = measure(Path(chosen.keep_in or scratch) / f"{side}x{side}", side, chosen)
+            folder = Path(chosen.keep_in or scratch) / f"{side}x{side}"
+            grids[side] = measure(folder, side, chosen.sections, chosen.tile, chosen)
+    for depth in filter(None, chosen.depths):
+        with tempfile.TemporaryDirectory() as scratch:
+            folder = Path(chosen.keep_in or scratch) / f"{depth} deep"
+            depths[depth] = measure(folder, 1, depth, chosen.deep_tile, chosen)
+    if len(depths) > 1:
+        shallow, deep = depths[min(depths)], depths[max(depths)]
+        figures["deep_time_per_section_ratio"] = (
+            deep["analysis_ns_per_px"] / shallow["analysis_ns_per_px"]
+        )
+        figures["deep_memory_ratio"] = deep["peak_bytes"] / shallow["peak_bytes"]
     if {10, 30} <= grids.keys():
         figures["time_per_px_ratio"] = (
             grids[30]["analysis_ns_per_px"] / grids[10]["analysis_ns_per_px"]
@@ -87,4 +121,4 @@ if __name__ == "__main__":
         figures["memory_ratio"] = grids[30]["peak_bytes"] / grids[10]["peak_bytes"]
     if chosen.parallel_grid in grids:
         figures["parallel_speedup"] = grids[chosen.parallel_grid]["parallel_speedup"]
-    report(figures | {"grids": grids})
+    report(figures | {"grids": grids, "depths": depths})

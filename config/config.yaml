@@ -20,3 +20,6 @@ microscope:
     rescan_ns_per_px: 276
     first_decision_ms_per_um2: 11
     later_decision_ms_per_um2: 15
+synapses:
+  # In so thin a stack, no pair of neurons shares the usual three.
+  min_per_connection: 1

@@ -1,4 +1,4 @@
-"""Commands that make, plan, run and show a project."""
+"""Commands that make, plan and run a project."""
 
 import argparse
 import json
@@ -65,12 +65,6 @@ def add_commands(commands: Commands) -> None:
     parser.add_argument(
         "arguments", nargs=argparse.REMAINDER, metavar="[TARGET] [snakemake options]"
     )
-
-    parser = command(commands, "view", view)
-    parser.add_argument(
-        "--port", type=number(0, 65_535, int), default=0, help="by default a free one"
-    )
-    parser.add_argument("--host", default="127.0.0.1", help="address to listen on (127.0.0.1)")
 
 
 def init(options: Options) -> None:
@@ -172,19 +166,3 @@ def run(options: Options) -> None:
     from smartem_lib.pipeline.launch import launch
 
     launch(options.folder, options.arguments)
-
-
-def view(options: Options) -> None:
-    """Serve the results, and print a link that opens them in Neuroglancer."""
-    from smartem_lib.export.server import make_server
-    from smartem_lib.export.viewer import viewer_state, viewer_url
-    from smartem_lib.pipeline.project import Project
-
-    project = Project.open(options.folder)
-    with make_server(project.results, options.host, options.port) as server:
-        base_url = f"http://{options.host}:{server.server_port}"
-        config = project.config
-        state = viewer_state(project.outputs, base_url, config.imaging, config.volumes_switched_off)
-        print(f"Neuroglancer: {viewer_url(state, base_url)}")
-        print(f"Report: {base_url}/report.html\nCtrl-C stops the server.", flush=True)
-        server.serve_forever()

@@ -1,7 +1,9 @@
-"""Commands for proofreading with other tools."""
+"""Commands for looking at the results and proofreading them."""
 
 import json
 import os
+import re
+import secrets
 from pathlib import Path
 
 from smartem_lib import SmartEMError
@@ -11,11 +13,67 @@ _ID = number(1, 2**63, int)
 
 
 def add_commands(commands: Commands) -> None:
+    parser = command(commands, "view", view)
+    parser.add_argument(
+        "--port", type=number(0, 65_535, int), default=0, help="by default a free one"
+    )
+    parser.add_argument("--host", default="127.0.0.1", help="address to listen on (127.0.0.1)")
+    parser.add_argument(
+        "--allow-origin",
+        action="append",
+        default=[],
+        metavar="URL",
+        help="let a viewer that is hosted there read the results",
+    )
+
+    command(commands, "anchor", anchor)
+
     parser = command(commands, "fetch-skeletons", fetch_skeletons, in_project=False)
     parser.add_argument("url", metavar="URL", help="the CATMAID server")
     parser.add_argument("--project", type=_ID, required=True, metavar="ID")
     parser.add_argument("--ids", type=_ID, nargs="+", metavar="ID", help="skeletons (all)")
     parser.add_argument("--out", type=Path, required=True, metavar="FILE.json")
+
+
+def view(options: Options) -> None:
+    """Serve the results, and print a link that opens them in Neuroglancer, for proofreading."""
+    from smartem_lib.export.server import Editing, make_server
+    from smartem_lib.export.viewer import viewer_state, viewer_url
+    from smartem_lib.pipeline.project import Project
+    from smartem_lib.pipeline.proofreading import Session
+
+    project, origins = Project.open(options.folder), list(map(_origin, options.allow_origin))
+    editing = Editing(Session(project), secrets.token_urlsafe(16))
+    with make_server(project.results, options.host, options.port, editing, origins) as server:
+        base_url = f"http://{options.host}:{server.server_port}"
+        config = project.config
+        state = viewer_state(project.outputs, base_url, config.imaging, config.volumes_switched_off)
+        print(f"Neuroglancer: {viewer_url(state | {'token': editing.token}, base_url)}")
+        print(f"Report: {base_url}/report.html\nCtrl-C stops the server.", flush=True)
+        server.serve_forever()
+
+
+def _origin(url: str) -> str:
+    if not (match := re.match(r"https?://[\w.:\[\]-]+(?=/|$)", url, re.ASCII)):
+        raise SmartEMError(
+            f"--allow-origin {url}: give the viewer's address, such as https://HOST."
+        )
+    return match[0].lower()
+
+
+def anchor(options: Options) -> None:
+    """Tie the edits that you typed to the raw tiles, so that they outlast a new alignment."""
+    from smartem_lib.connectome.edit_table import write_edit_table
+    from smartem_lib.pipeline.project import Project
+    from smartem_lib.pipeline.proofreading import anchorage_of
+
+    project = Project.open(options.folder)
+    if not (table := project.optional_path(project.config.proofreading.edits)):
+        raise SmartEMError("config.yaml: proofreading.edits names no table, so there are no edits.")
+    if not project.outputs.record("align").exists():
+        raise SmartEMError(f"{project.results}: holds no alignment. Run the analysis first.")
+    write_edit_table(table, anchorage_of(project).anchored)
+    print(f"Every edit in {table} is anchored.")
 
 
 def fetch_skeletons(options: Options) -> None:

@@ -120,7 +120,7 @@ class Proofreading(Group):
     """What people know about the neurons."""
 
     edits: str | None = None
-    """A table of merges and splits."""
+    """The table of edits. The viewer makes it at your first edit."""
     skeletons: str | None = None
     """A folder or file of traced skeletons, as SWC or CATMAID JSON. They name the neurons."""
     labels: str | None = None

@@ -1,15 +1,23 @@
 """From synapses between supervoxels to connections between neurons."""
 
+from collections.abc import Sequence
+
 import networkx as nx
+import numpy as np
 import pandas as pd
 
 from smartem_lib.core.files import replacing
+from smartem_lib.core.progress import log
+from smartem_lib.readers.edits import Edit
 from smartem_lib.segment.neurons import neurons_of
 from smartem_lib.store.results import Results
 from smartem_lib.store.tables import load_table, publish_table
+from smartem_lib.store.volume import Volume
 
 # Ten pixels of full certainty. With less, the network has seen no such side.
 _MIN_EVIDENCE = 10 * 255
+_MIN_PARTNER_SHARE = 0.25
+_POINTING_NM = 300
 
 
 def assign_partners(
@@ -31,6 +39,60 @@ def assign_partners(
     return table.reset_index()
 
 
+def postsynaptic_partners(
+    synapses: pd.DataFrame, sites: pd.DataFrame, assignment: pd.DataFrame
+) -> pd.DataFrame:
+    """A row for each neuron that receives at a synapse, of which a polyadic one has several."""
+    evidence = sites.merge(assignment).groupby(["synapse", "neuron"], as_index=False).post.sum()
+    table = evidence.rename(columns={"post": "evidence"}).merge(
+        synapses[["synapse", "pre", "post"]]
+    )
+    table = table[table.neuron != table.pre]
+    strongest = table.groupby("synapse").evidence.transform("max")
+    is_further = (table.evidence >= _MIN_EVIDENCE) & (
+        table.evidence >= _MIN_PARTNER_SHARE * strongest
+    )
+    table = table[is_further | (table.neuron == table.post)]
+    table["share"] = table.evidence / table.groupby("synapse").evidence.transform("sum")
+    table = table.sort_values(["synapse", "share"], ascending=[True, False])
+    return table[["synapse", "pre", "neuron", "share"]].rename(columns={"neuron": "post"})
+
+
+def synapse_at(
+    synapses: pd.DataFrame, voxel: Sequence[int], voxel_nm: tuple[float, float]
+) -> int | None:
+    """The number of the one nearest to a point, if any is near."""
+    offsets_nm = (synapses[["z", "y", "x"]].to_numpy() - voxel) * np.take(voxel_nm, [0, 1, 1])
+    distances_nm = np.linalg.norm(offsets_nm, axis=1)
+    is_near = distances_nm.min(initial=np.inf) <= _POINTING_NM
+    return int(synapses.synapse.iloc[distances_nm.argmin()]) if is_near else None
+
+
+def proofread_synapses(
+    synapses: pd.DataFrame,
+    sites: pd.DataFrame,
+    edits: Sequence[Edit],
+    voxel_nm: tuple[float, float],
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """Without the rejected synapses, and with the two sides of the turned ones exchanged."""
+    rejected, turned = set[int](), set[int]()
+    for edit in (edit for edit in edits if edit.action in ("reject", "turn")):
+        if (number := synapse_at(synapses, edit.voxels[0], voxel_nm)) is None:
+            log.warning("%s: no synapse is found there now, so it has no effect.", edit.place)
+        elif edit.action == "reject":
+            rejected.add(number)
+        else:
+            turned ^= {number}
+    other_side = {
+        f"{side}{axis}": f"{other}{axis}"
+        for side, other in (("pre", "post"), ("post", "pre"))
+        for axis in ("", "_z", "_y", "_x")
+    }
+    is_turned = sites.synapse.isin(turned)
+    sites = pd.concat([sites[~is_turned], sites[is_turned].rename(columns=other_side)])
+    return synapses[~synapses.synapse.isin(rejected)], sites
+
+
 def connections_of(synapses: pd.DataFrame, min_synapses: int) -> pd.DataFrame:
     """Without autapses, strongest first."""
     wired = synapses[(synapses.pre > 0) & (synapses.post > 0) & (synapses.pre != synapses.post)]
@@ -41,13 +103,15 @@ def connections_of(synapses: pd.DataFrame, min_synapses: int) -> pd.DataFrame:
     return table.sort_values("synapses", ascending=False, kind="stable")
 
 
-def publish_connectome(results: Results, min_per_connection: int) -> dict[str, int]:
+def publish_connectome(
+    results: Results, min_per_connection: int, edits: Sequence[Edit] = ()
+) -> dict[str, int]:
     """Write the tables of synapses and connections and the wiring graph, and count them."""
     found, sites = (load_table(results.graph(name)) for name in ("synapses", "sites"))
+    found, sites = proofread_synapses(found, sites, edits, Volume(results.volume("fused")).voxel_nm)
     ids = sites.id.unique()
-    found = assign_partners(
-        found, sites, pd.DataFrame({"id": ids, "neuron": neurons_of(results, ids)})
-    )
+    assignment = pd.DataFrame({"id": ids, "neuron": neurons_of(results, ids)})
+    found = assign_partners(found, sites, assignment)
     is_autapse = (found.pre == found.post) & (found.pre > 0)
     synapses, neurons = found[~is_autapse], load_table(results.table("neurons")).set_index("neuron")
     connections = connections_of(synapses, min_per_connection)
@@ -59,6 +123,7 @@ def publish_connectome(results: Results, min_per_connection: int) -> dict[str, i
     for side in ("pre", "post"):
         connections[f"{side}_name"] = connections[side].map(neurons["name"]).astype(str)
     publish_table(results.table("synapses"), synapses)
+    publish_table(results.table("partners"), postsynaptic_partners(synapses, sites, assignment))
     publish_table(results.table("connections"), connections)
     return {
         "synapses": len(synapses),

@@ -39,6 +39,10 @@ def supervoxel_at(edit: Edit, voxel: tuple[int, ...], supervoxels: Volume) -> in
     return int(found)
 
 
+def changing_neurons(edits: Sequence[Edit]) -> list[Edit]:
+    return [edit for edit in edits if edit.action in ("merge", "split")]
+
+
 @dataclass
 class Proofreader:
     graph: Graph
@@ -57,7 +61,7 @@ class Proofreader:
 
     def apply(self, edits: Sequence[Edit], supervoxels: Volume) -> None:
         """In order. An edit that asks for what is so already changes nothing."""
-        for edit in edits:
+        for edit in changing_neurons(edits):
             ids = [supervoxel_at(edit, voxel, supervoxels) for voxel in edit.voxels]
             first, second = np.searchsorted(self.ids, np.array(ids, self.ids.dtype)).tolist()
             if edit.action == "merge":

@@ -19,6 +19,7 @@ _MIN_HOLE_PX = 48
 
 _CELL_NM = 24
 _WINDOW_CELLS = 5
+_CLEARANCE_CELLS = 13
 _MIN_RESIN_WIDTH_NM = 400
 _MIN_RESIN_NM2 = 0.6e6
 _MIN_RESIN_EDGE_NM = 1200
@@ -121,7 +122,7 @@ def _cells(image: np.ndarray, pixel_nm: float) -> tuple[np.ndarray, np.ndarray, 
     cells = binned(image, binning)
     known = np.isfinite(cells)
     cells = np.where(known, cells - cells[known].mean(), 0) if known.any() else np.zeros_like(cells)
-    whole = cv2.erode(known.view(np.uint8), _square(13)).view(bool)
+    whole = cv2.erode(known.view(np.uint8), _square(_CLEARANCE_CELLS)).view(bool)
     return cells, whole, binning * pixel_nm
 
 
@@ -168,5 +169,5 @@ def find_resin(image: np.ndarray, pixel_nm: float) -> np.ndarray | None:
     reached = cv2.dilate(
         is_resin.take(np.asarray(pieces, int)).view(np.uint8), _square(_WINDOW_CELLS + 4)
     )
-    reached |= ~whole & (cv2.dilate(reached, _square(13)) > 0)
+    reached = np.where(whole, reached, cv2.dilate(reached, _square(_CLEARANCE_CELLS)))
     return resize_labels(reached, image.shape).view(bool)

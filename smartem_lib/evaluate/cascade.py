@@ -4,7 +4,7 @@ import hashlib
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from itertools import combinations
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 import pandas as pd
@@ -30,14 +30,19 @@ def with_cascade(imaging: Imaging, **changes: Any) -> Imaging:
     return imaging.model_copy(update={"cascade": imaging.cascade.model_copy(update=changes)})
 
 
-def simulate(
+class ScannedSlice(NamedTuple):
+    at_full_count: np.ndarray
+    relative_time: float
+    """Of the beam, against a full scan."""
+    rectangles: int
+
+
+def scan_slices(
     slices: Slices, classifiers: Mapping[int, Classifier], imaging: Imaging, noise: Noise
-) -> dict[str, float]:
-    """The share of the structure's pixels at full count, and the time against a full scan."""
+) -> Iterator[ScannedSlice]:
     policy, before = CascadePolicy(classifiers, imaging), None
     full_ns = imaging.cascade.counts[-1] * imaging.scan_dwell_ns
-    found, beam_ns, rectangles = 0, 0.0, 0.0
-    for number, (clean, mask) in enumerate(slices):
+    for number, (clean, _) in enumerate(slices):
         # With this overhead, the wall time beyond the beam's counts the grabs.
         scanner = FieldScanner(
             clean.astype(np.float32), np.random.default_rng(number), noise, Overheads(frame_s=1)
@@ -50,12 +55,28 @@ def simulate(
         rescan_tile(scanner, policy, scans, imaging, carry, before=before)
         fusion, ledger = scans.fuse(), scanner.ledger
         before = TileBefore(fusion.image, fusion.dwell_ns, carry.memory)
-        found += int(np.sum(fusion.dwell_ns[mask] > 0.999 * full_ns))
-        beam_ns += ledger.beam_seconds * 1e9 / clean.size
-        rectangles += round(ledger.wall_seconds - ledger.beam_seconds) - 1
+        yield ScannedSlice(
+            fusion.dwell_ns > 0.999 * full_ns,
+            ledger.beam_seconds * 1e9 / clean.size / full_ns,
+            round(ledger.wall_seconds - ledger.beam_seconds) - 1,
+        )
+
+
+def simulate(
+    slices: Slices, classifiers: Mapping[int, Classifier], imaging: Imaging, noise: Noise
+) -> dict[str, float]:
+    """The share of the structure's pixels at full count, and the time against a full scan."""
+    scanned = zip(slices, scan_slices(slices, classifiers, imaging, noise), strict=True)
+    found, pixels, time, rectangles = np.sum(
+        [
+            (own.at_full_count[mask].sum(), mask.sum(), own.relative_time, own.rectangles)
+            for (_, mask), own in scanned
+        ],
+        axis=0,
+    ).tolist()
     return {
-        "true_positive_rate": found / max(sum(np.count_nonzero(mask) for _, mask in slices), 1),
-        "relative_time": beam_ns / full_ns / len(slices),
+        "true_positive_rate": found / max(pixels, 1),
+        "relative_time": time / len(slices),
         "rectangles": rectangles / len(slices),
     }
 

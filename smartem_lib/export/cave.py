@@ -28,11 +28,12 @@ from smartem_lib.store.filling import plane_key
 from smartem_lib.store.progress import Progress, Task, key_of
 from smartem_lib.store.results import Results
 from smartem_lib.store.tables import load_part, write_grouped, write_parts
-from smartem_lib.store.volume import SECTION_SHIFT, Volume
+from smartem_lib.store.volume import SECTION_SHIFT, Volume, halve
 
 _AXES = ["cx", "cy", "cz"]
 _DEFAULT_SPATIAL_BITS = 10
 _LAYER_BITS = 8
+_MESHING_LEVEL = 2
 _GROUP_SIDE = 8
 _MAX_STORED_VOXELS = 2**24
 
@@ -63,9 +64,15 @@ class _Chunks:
 
     @property
     def info(self) -> dict[str, Any]:
-        info = layer_info(self.volume, self.side_px)
-        depth = {"chunk_sizes": [[self.side_px, self.side_px, self.stored_sections]]}
-        return info | {"scales": [info["scales"][0] | depth]}
+        info = layer_info(self.volume, self.side_px, levels=self.levels)
+        for level, scale in enumerate(info["scales"]):
+            scale["chunk_sizes"] = [[self.side_px >> level] * 2 + [self.stored_sections]]
+        return info
+
+    @property
+    def levels(self) -> int:
+        """Each halves x and y, as far as the chunks divide."""
+        return sum(self.side_px % 2**level == 0 for level in range(_MESHING_LEVEL + 1))
 
     def group_of(self, table: pd.DataFrame, suffix: str = "") -> pd.Series:
         """A group is a square of chunks, and one task."""
@@ -91,7 +98,8 @@ class _Chunks:
         for index in chunk:
             last = last << self.bits | index
         last <<= 64 - _LAYER_BITS - 3 * self.bits
-        layer, tables = open_layer(self.folder / "supervoxels", self.info, 0), []
+        layers = [open_layer(self.folder / "supervoxels", self.info, n) for n in range(self.levels)]
+        tables = []
         for start in range(0, len(planes), self.stored_sections):
             own = planes[start : start + self.stored_sections]
             labels = self.volume.read_planes(own, box)
@@ -101,7 +109,11 @@ class _Chunks:
             fastremap.remap(
                 labels, dict(zip([0, *ids], [0, *graphene], strict=True)), in_place=True
             )
-            layer[*box.slices[::-1], own.start : own.stop] = labels.T[..., None]
+            for level, layer in enumerate(layers):
+                if level:
+                    labels = np.array([halve(plane, is_labels=True) for plane in labels])
+                placed = Box.of(labels.shape, box.top >> level, box.left >> level)
+                layer[*placed.slices[::-1], own.start : own.stop] = labels.T[..., None]
             tables.append(
                 pd.DataFrame(
                     {"id": ids, "graphene": graphene, "z": (ids >> SECTION_SHIFT).astype(int)}
@@ -144,6 +156,8 @@ def export_cave(results: Results, chunk_size: tuple[int, int], workers: Workers)
     """`chunk_size` is a width in pixels and a depth in sections."""
     folder, planes = results.root / "cave", ChunkedGraph.load(results).planes
     chunks = _Chunks(results, Volume(results.volume("supervoxels")), *chunk_size, folder)
+    if chunks.levels <= _MESHING_LEVEL:
+        log.warning("CAVE meshes at a quarter of the size. Make export.cave_chunk a multiple of 4.")
     every = pd.DataFrame(product(*map(range, chunks.counts)), columns=_AXES)
     groups = list(every.groupby(chunks.group_of(every)))
     _relabel_groups(chunks, groups, workers)

@@ -24,10 +24,12 @@ _BITS_IN_SHARD = 6
 _LABEL_BLOCK = [8, 8, 1]
 
 
-def layer_info(volume: Volume, chunk_px: int) -> dict[str, Any]:
+def layer_info(
+    volume: Volume, chunk_px: int, is_compressed: bool = True, levels: int | None = None
+) -> dict[str, Any]:
     section_nm, pixel_nm = volume.voxel_nm
     encoding: dict[str, Any] = {"encoding": "raw"}
-    if volume.is_labels:
+    if volume.is_labels and is_compressed:
         encoding = {
             "encoding": "compressed_segmentation",
             "compressed_segmentation_block_size": _LABEL_BLOCK,
@@ -36,12 +38,12 @@ def layer_info(volume: Volume, chunk_px: int) -> dict[str, Any]:
         {
             "key": f"level{level}",
             "resolution": [pixel_nm * 2**level, pixel_nm * 2**level, section_nm],
-            "size": [*volume.box(level).shape[::-1], volume.depth],
+            "size": [*(-(-side >> level) for side in volume.box().shape[::-1]), volume.depth],
             "voxel_offset": [0, 0, 0],
             "chunk_sizes": [[chunk_px, chunk_px, 1]],
             **encoding,
         }
-        for level in range(volume.levels)
+        for level in range(levels or volume.levels)
     ]
     kind = "segmentation" if volume.is_labels else "image"
     return {"type": kind, "data_type": volume.dtype.name, "num_channels": 1, "scales": scales}

@@ -1,6 +1,6 @@
 """report.html: every stage of a run, in figures and pictures."""
 
-from collections.abc import Callable, Collection, Iterator, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from typing import Any
 
@@ -10,6 +10,7 @@ from smartem_lib.config.regions import OVERVIEW
 from smartem_lib.connectome.connections import connections_of
 from smartem_lib.core.files import read_record
 from smartem_lib.export import pictures
+from smartem_lib.export.methods import methods_chapter
 from smartem_lib.export.page import Chapter, write_page
 from smartem_lib.export.summary import all_seams
 from smartem_lib.export.wiring import SHOWN_CONNECTIONS, wiring
@@ -69,6 +70,8 @@ class Contents:
     min_per_connection: int | None
     """None without synapses."""
     montage_of: Callable[[str], Montage]
+    settings: Mapping[str, Any]
+    """For the paragraph of methods."""
 
 
 def write_report(results: Results, contents: Contents) -> None:
@@ -81,7 +84,11 @@ def write_report(results: Results, contents: Contents) -> None:
         )
         for title, keys in _FIGURES.items()
     }
-    chapters = [Chapter("Summary", tables=tables), *_stage_chapters(results, contents)]
+    chapters = [
+        Chapter("Summary", tables=tables),
+        *_stage_chapters(results, contents),
+        methods_chapter(contents.settings, summary),
+    ]
     title = f"SmartEM report: {contents.title}"
     advice = read_record(results.record("align")).get("advice", [])
     write_page(

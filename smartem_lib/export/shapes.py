@@ -225,7 +225,8 @@ def as_swc(skeleton: Skeleton) -> str:
     tree = sparse.coo_array((np.ones(len(edges)), tuple(edges.T)), (count + 1,) * 2)
     order, parents = breadth_first_order(tree.tocsr(), count, directed=False)
     number = np.argsort(order)
-    lines = ["# id type x y z radius parent, in nanometres"]
+    # navis reads the units from a line of exactly this form.
+    lines = ["# id type x y z radius parent, in nanometres", '# Meta: {"units": "1 nanometer"}']
     for node in order[1:]:
         x, y, z = skeleton.vertices[node]
         radius, parent = skeleton.radii[node], number[parents[node]] or -1

@@ -25,6 +25,7 @@ _SYNAPSE_SHADER = """void main() {
   setColor(mix(vec3(1.0, 0.2, 0.2), vec3(0.2, 0.5, 1.0), prop_is_post()));
   setPointMarkerSize(8.0);
 }"""
+_MARK_SHADER = "void main() { setColor(prop_colour()); setPointMarkerSize(14.0); }"
 _NEURONS_SELECTED = 8
 
 
@@ -41,12 +42,12 @@ def viewer_state(
     outward = sorted(range(fused.depth), key=lambda z: abs(z - fused.depth // 2))
     z = next((z for z in outward if fused.filled_blocks([z])), 0)
     layers = [
-        *_image_layers(results, base_url, imaging, switched_off),
+        *_image_layers(results, base_url, fused, imaging, switched_off),
         *_neuron_layers(results, base_url, fused),
     ]
     return {
         "dimensions": _dimensions([pixel_nm, pixel_nm, section_nm]),
-        "position": [x, y, z + 0.25],
+        "position": [x, y, z + 0.5],
         "crossSectionScale": max(fused.box().shape) / 600,
         "crossSectionBackgroundColor": "#000000",
         "projectionScale": 1.4 * max(fused.box().shape),
@@ -61,8 +62,22 @@ def _is_made(results: Results, volume: str) -> bool:
     return (results.volume(volume) / "zarr.json").exists()
 
 
+def _zarr_source(base_url: str, volume: str, frame: Volume) -> dict[str, Any]:
+    """OME-Zarr centres voxel k on k, but the viewer shows positions rounded down.
+
+    Half a voxel's shift makes it show k all over voxel k.
+    """
+    section_nm, pixel_nm = frame.voxel_nm
+    dimensions = _dimensions([pixel_nm, pixel_nm, section_nm])
+    transform = {
+        "matrix": np.column_stack([np.eye(3), np.full(3, 0.5)]).tolist(),
+        "outputDimensions": {axis: dimensions[axis] for axis in "zyx"},
+    }
+    return {"url": f"zarr3://{base_url}/volumes/{volume}.ome.zarr", "transform": transform}
+
+
 def _image_layers(
-    results: Results, base_url: str, imaging: Imaging, switched_off: Collection[str]
+    results: Results, base_url: str, frame: Volume, imaging: Imaging, switched_off: Collection[str]
 ) -> list[dict[str, Any]]:
     dwell_range = imaging.first_dwell_ns + 1, imaging.most_dose_ns + 2
     layers = (
@@ -81,7 +96,7 @@ def _image_layers(
         {
             "name": title,
             "type": "image",
-            "source": f"zarr3://{base_url}/volumes/{volume}.ome.zarr",
+            "source": _zarr_source(base_url, volume, frame),
             "visible": volume in (OVERVIEW, "fused"),
             "opacity": 1 if shader == _IMAGE_SHADER else 0.5,
             "shader": shader,
@@ -94,23 +109,17 @@ def _image_layers(
 def _neuron_layers(results: Results, base_url: str, frame: Volume) -> list[dict[str, Any]]:
     section_nm, pixel_nm = frame.voxel_nm
 
-    def precomputed(path: str, unit_nm: list[float]) -> list[dict[str, Any]]:
-        # Precomputed positions count from the first voxel's corner, and OME-Zarr from its centre.
-        shift = np.divide([pixel_nm, pixel_nm, section_nm], unit_nm) / -2
-        transform = {
-            "matrix": np.column_stack([np.eye(3), shift]).tolist(),
-            "outputDimensions": _dimensions(unit_nm),
-        }
-        source = {"url": f"precomputed://{base_url}/precomputed/{path}", "transform": transform}
-        return [source] if (results.root / "precomputed" / path / "info").exists() else []
+    def precomputed(path: str) -> list[str]:
+        is_made = (results.root / "precomputed" / path / "info").exists()
+        return [f"precomputed://{base_url}/precomputed/{path}"] * is_made
 
     if not (_is_made(results, "neurons") and results.table("neurons").exists()):
         return []
-    meshes = precomputed("neurons/mesh", [1, 1, 1])
-    properties = [source["url"] for source in precomputed("neurons/properties", [1, 1, 1])]
+    meshes = precomputed("neurons/mesh")
+    properties = precomputed("neurons/properties")
     largest = load_table(results.table("neurons")).neuron[: _NEURONS_SELECTED * len(meshes)]
     shown = {"type": "segmentation", "segments": largest.astype(str).tolist()}
-    volume = f"zarr3://{base_url}/volumes/neurons.ome.zarr"
+    volume = _zarr_source(base_url, "neurons", frame)
     return [
         {
             "name": "neurons",
@@ -121,7 +130,7 @@ def _neuron_layers(results: Results, base_url: str, frame: Volume) -> list[dict[
         },
         *(
             {"name": "skeletons", "source": [source, *properties], "visible": False, **shown}
-            for source in precomputed("neurons/skeletons", [1, 1, 1])
+            for source in precomputed("neurons/skeletons")
         ),
         *(
             {
@@ -131,8 +140,18 @@ def _neuron_layers(results: Results, base_url: str, frame: Volume) -> list[dict[
                 "shader": _SYNAPSE_SHADER,
                 "linkedSegmentationLayer": {"pre": "neurons", "post": "neurons"},
             }
-            for source in precomputed("synapses", [pixel_nm, pixel_nm, section_nm])
+            for source in precomputed("synapses")
         ),
+        {
+            "name": "marks",
+            "type": "annotation",
+            "source": {
+                "url": "local://annotations",
+                "transform": {"outputDimensions": _dimensions([pixel_nm, pixel_nm, section_nm])},
+            },
+            "annotationProperties": [{"id": "colour", "type": "rgb"}],
+            "shader": _MARK_SHADER,
+        },
     ]
 
 

@@ -21,7 +21,7 @@ from smartem_lib.pipeline.stages.render import CreateHomogenized, CreateVolumes
 from smartem_lib.pipeline.stages.report import WriteReport, WriteSummary
 from smartem_lib.pipeline.stages.restore import restored_files
 from smartem_lib.pipeline.stages.scoring import SweepThresholds
-from smartem_lib.pipeline.stages.synapses import connectome_files
+from smartem_lib.pipeline.stages.synapses import RankErrors, connectome_files
 from smartem_lib.train.chain import training_chain
 
 
@@ -40,6 +40,7 @@ def _results(plan: Plan) -> list[str]:
         WriteSummary,
         JoinNeurons,
         PaintNeurons,
+        RankErrors,
         ExportShapes,
         ExportAnnotations,
         ListSeams,

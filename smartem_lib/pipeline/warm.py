@@ -9,7 +9,7 @@ import multiprocessing
 import threading
 from collections.abc import Callable
 from dataclasses import replace
-from multiprocessing import forkserver
+from multiprocessing import connection, forkserver
 from types import SimpleNamespace
 from typing import Any
 
@@ -57,8 +57,10 @@ class WarmJobs:
                 target=carry_out, args=[replace(order, shared_cluster=address)]
             )
             process.start()
-        process.join()
+        connection.wait([process.sentinel])
+        # Starting a process polls the others, and an exit code can be read only once.
         with self._lock:
+            process.join()
             self._busy_threads -= threads
         if process.exitcode:
             raise SpawnedJobError

@@ -2,6 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
+from functools import cached_property
 from http import HTTPStatus
 from typing import Any
 from urllib.parse import urlsplit
@@ -39,6 +40,33 @@ class Catmaid:
             raise SmartEMError(f"{self._address('')}: has no skeleton {missing[0]}. Check --ids.")
         return {"skeletons": details, "names": names}
 
+    @cached_property
+    def _credentials(self) -> dict[str, str]:
+        """Without a token, even a public server takes a POST only with its own CSRF cookie."""
+        if self.token:
+            return {"X-Authorization": f"Token {self.token}"}
+        base = self._address("").removesuffix(f"{self.project}/")
+        cookies = self._request("GET", base).cookies.get_dict()
+        if not (name := next((name for name in cookies if "csrf" in name.casefold()), None)):
+            return {}
+        return {
+            "Cookie": f"{name}={cookies[name]}",
+            "X-CSRFToken": str(cookies[name]),
+            "Referer": base,
+        }
+
+    def _request(self, method: str, address: str, **content: Any) -> requests.Response:
+        parts = urlsplit(self.url)
+        return requests.request(
+            method,
+            address,
+            auth=(parts.username, parts.password or "") if parts.username else None,
+            timeout=_TIMEOUT_S,
+            # A redirect would carry the token to wherever it leads.
+            allow_redirects=False,
+            **content,
+        )
+
     def _address(self, route: str) -> str:
         """Without any password, so that it can be shown."""
         parts = urlsplit(self.url)
@@ -46,17 +74,11 @@ class Catmaid:
         return f"{base.geturl().rstrip('/')}/{self.project}/{route}"
 
     def _ask(self, route: str, kind: type, key: str = "", ids: Sequence[int] = ()) -> Any:
-        address, parts = self._address(route), urlsplit(self.url)
+        address = self._address(route)
         try:
-            answer = requests.request(
-                "POST" if ids else "GET",
-                address,
-                data={f"{key}[{index}]": number for index, number in enumerate(ids)},
-                headers={"X-Authorization": f"Token {self.token}"} if self.token else {},
-                auth=(parts.username, parts.password or "") if parts.username else None,
-                timeout=_TIMEOUT_S,
-                # A redirect would carry the token to wherever it leads.
-                allow_redirects=False,
+            form = {f"{key}[{index}]": number for index, number in enumerate(ids)}
+            answer = self._request(
+                "POST" if ids else "GET", address, data=form, headers=self._credentials
             )
             content = answer.json() if answer.status_code == HTTPStatus.OK else None
         except (requests.RequestException, UnicodeError) as error:

@@ -1,15 +1,34 @@
-"""Reading a proofreader's table of merges and splits."""
+"""Reading a proofreader's table of edits."""
 
 import math
 import re
 from dataclasses import dataclass
 from pathlib import Path
+from typing import NamedTuple
 
 from smartem_lib.core.errors import SmartEMError
 from smartem_lib.readers.tables import Table, read_table, words
 
 _POINTS = [f"{axis}{number}" for number in "12" for axis in "xyz"]
-_ACTIONS = ("merge", "split")
+ANCHORS = ["anchor1", "anchor2"]
+COLUMNS = ["action", *_POINTS]
+POINTS_OF = {"merge": 2, "split": 2, "keep": 2, "reject": 1, "turn": 1, "undo": 0}
+"""How many each action takes. `keep` notes that a place was checked, and changes nothing."""
+_ANCHOR = re.compile(r"([^/]+)/(.+) x(-?\d{1,9}\.\d) y(-?\d{1,9}\.\d) ([0-9a-f]{8})")
+
+
+class Anchor(NamedTuple):
+    """A point in a raw tile, which no new alignment can move."""
+
+    mosaic: str
+    tile: str
+    x: float
+    y: float
+    checksum: str
+    """The start of the tile's, which tells whether it has been retaken."""
+
+    def __str__(self) -> str:
+        return f"{self.mosaic}/{self.tile} x{self.x:.1f} y{self.y:.1f} {self.checksum}"
 
 
 @dataclass(frozen=True)
@@ -18,34 +37,56 @@ class Edit:
 
     action: str
     voxels: tuple[tuple[int, ...], ...]
-    """Two of them, each (z, y, x)."""
+    """Each is (z, y, x)."""
     place: str
+    anchors: tuple[Anchor, ...] = ()
+    """One for each voxel, which they overrule, or none."""
 
     def error(self, problem: str) -> SmartEMError:
         return SmartEMError(f"{self.place}: {problem}")
 
 
-def _plain(heading: str) -> str:
+def plain(heading: str) -> str:
     return re.sub(r"(px|voxels?)$", "", "".join(words(heading)))
 
 
-def read_edits(path: Path) -> list[Edit]:
-    wanted = ["action", *_POINTS]
+def read_edit_table(path: Path) -> tuple[Table, dict[int, Edit]]:
+    """With the edit of each line, whether it was undone or not."""
     table = read_table(
         path,
-        lambda cells: set(wanted) <= set(map(_plain, cells)),
-        f"the columns {', '.join(wanted)}, in voxels",
+        lambda cells: set(COLUMNS) <= set(map(plain, cells)),
+        f"the columns {', '.join(COLUMNS)}, in voxels",
     )
-    headings = list(map(_plain, table.headings))
-    if repeated := [name for name in wanted if headings.count(name) > 1]:
+    headings = list(map(plain, table.headings))
+    if repeated := [name for name in COLUMNS + ANCHORS if headings.count(name) > 1]:
         raise table.error(table.header_line, f"has two columns {repeated[0]}. Remove one.")
-    return [_edit(table, line, list(map(headings.index, wanted))) for line in table.rows]
+    columns = {name: number for number, name in enumerate(headings)}
+    return table, {line: _edit(table, line, columns) for line in table.rows}
 
 
-def _edit(table: Table, line: int, columns: list[int]) -> Edit:
-    action = table.rows[line][columns[0]]
-    if action.casefold() not in _ACTIONS:
-        raise table.error(line, f"the action is '{action}'. Write merge or split.")
-    numbers = [math.floor(table.number(line, column) + 0.5) for column in columns[1:]]
-    voxels = tuple(numbers[2::-1]), tuple(numbers[:2:-1])
-    return Edit(action.casefold(), voxels, f"{table.path}, line {line}")
+def read_edits(path: Path) -> list[Edit]:
+    """Those that stand. Each `undo` takes back the last one before it."""
+    standing: list[Edit] = []
+    for edit in read_edit_table(path)[1].values():
+        if edit.action != "undo":
+            standing.append(edit)
+        elif standing:
+            standing.pop()
+        else:
+            raise edit.error("there is nothing to undo. Delete this line.")
+    return standing
+
+
+def _edit(table: Table, line: int, columns: dict[str, int]) -> Edit:
+    cells = table.rows[line]
+    action = cells[columns["action"]]
+    if (count := POINTS_OF.get(action.casefold())) is None:
+        raise table.error(line, f"the action is '{action}'. Write one of {', '.join(POINTS_OF)}.")
+    numbers = [math.floor(table.number(line, columns[name]) + 0.5) for name in _POINTS[: 3 * count]]
+    voxels = tuple(tuple(numbers[3 * n : 3 * n + 3][::-1]) for n in range(count))
+    texts = [cells[columns[name]] if name in columns else "" for name in ANCHORS[:count]]
+    found = [match for text in texts if (match := _ANCHOR.fullmatch(text))]
+    if any(texts) and len(found) < count:
+        raise table.error(line, "an anchor is damaged. Empty them both, and the voxels will count.")
+    anchors = tuple(Anchor(m[1], m[2], float(m[3]), float(m[4]), m[5]) for m in found)
+    return Edit(action.casefold(), voxels, f"{table.path}, line {line}", anchors)

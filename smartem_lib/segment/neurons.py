@@ -88,7 +88,7 @@ def _save_lookups(
 
 
 def _assignment(results: Results, z: int) -> pd.DataFrame:
-    lookup = load_arrays(_lookup_path(results, z))["lookup"]
+    lookup = load_lookup(results, z)
     numbers = np.flatnonzero(lookup)
     ids = numbers.astype(np.uint64) + np.uint64(z << SECTION_SHIFT)
     return pd.DataFrame({"id": ids, "neuron": lookup[numbers].astype(np.int64)})
@@ -98,11 +98,16 @@ def _lookup_path(results: Results, z: object) -> Path:
     return results.work(".lookup", f"{z}.npz.zst")
 
 
+def load_lookup(results: Results, z: object) -> np.ndarray:
+    """The neuron of each supervoxel of a plane, by its number there."""
+    return load_arrays(_lookup_path(results, z))["lookup"]
+
+
 def neurons_of(results: Results, ids: np.ndarray) -> np.ndarray:
     """Of these supervoxels."""
     neurons = np.zeros(len(ids), np.int64)
     for z, at in pd.Series(ids).groupby(ids >> SECTION_SHIFT).indices.items():
-        neurons[at] = load_arrays(_lookup_path(results, z))["lookup"][ids[at].astype(np.uint32)]
+        neurons[at] = load_lookup(results, z)[ids[at].astype(np.uint32)]
     return neurons
 
 
@@ -133,5 +138,5 @@ def paint_neurons(results: Results, planes: Sequence[int], workers: Workers) -> 
 def _paint_block(
     results: Results, supervoxels: Volume, neurons: Volume, block: tuple[int, Box]
 ) -> None:
-    lookup = load_arrays(_lookup_path(results, block[0]))["lookup"]
+    lookup = load_lookup(results, block[0])
     neurons.write(*block, lookup.take(supervoxels.read(*block).astype(np.uint32)))

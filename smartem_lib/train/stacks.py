@@ -19,7 +19,8 @@ _PHANTOM_SEED = 2000
 _PHANTOM_SHAPE = (14, 512, 512)
 _SKIPPED_SHARE = 0.06
 _SLIP_PX = 0.6
-_STAND_IN_SLIP_PX = 4
+_LARGE_SLIP_PX = 4
+_MISALIGNED_SHARE = 0.08
 _FOCUSED_SHARE = 0.5
 
 
@@ -77,7 +78,8 @@ class Stack:
         slab = np.zeros((len(self.layers) + 1, len(offsets), side_px, side_px), np.float32)
         for index, plane in enumerate(planes):
             if 0 <= plane < depth:
-                cut = crop.slipped(_SLIP_PX if depth > 1 else _STAND_IN_SLIP_PX, rng)
+                is_far = depth == 1 or rng.random() < _MISALIGNED_SHARE
+                cut = crop.slipped(_LARGE_SLIP_PX if is_far else _SLIP_PX, rng)
                 cut = cut if offsets[index] else crop
                 slab[:-1, index] = [cut(layer[plane], cv2.INTER_LINEAR) for layer in self.layers]
                 slab[-1, index] = cut(self.labels[plane], cv2.INTER_NEAREST)

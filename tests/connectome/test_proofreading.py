@@ -134,6 +134,9 @@ def test_ingesting_the_cave_files_gives_back_the_neurons(proofread):
 
     assert (ids[ids > 0] >> 56 == 1).all()
     assert np.array_equal(chunk_of(ids[ids > 0]), np.argwhere(ids) // size)
+    for_meshes = CloudVolume(f"file://{folder}/supervoxels", 2, progress=False)
+    assert for_meshes.resolution.tolist() == [24, 24, 30]
+    assert (np.asarray(for_meshes[:, :, :])[..., 0] == ids[::4, ::4]).mean() > 0.9
     graph, outward = nx.Graph(), set()
     for path in (folder / "edges").iterdir():
         name = path.name.removeprefix("edges_").removesuffix(".proto.zst")
@@ -290,8 +293,16 @@ class MockCatmaid(BaseHTTPRequestHandler):
             "POST /cat/3/skeleton/neuronnames": lambda: {n: f"EPG é {n}" for n in listed("skids")},
         }
         route = routes.get(f"{self.command} {self.path}")
-        allowed = self.headers.get("X-Authorization") == "Token sesame"
+        has_cookie = [self.headers.get(key) for key in ("Cookie", "X-CSRFToken", "Referer")] == [
+            "csrftoken_7=crumb",
+            "crumb",
+            f"http://{self.headers['Host']}/cat/",
+        ]
+        is_let_in = self.server.is_public and (has_cookie or self.command == "GET")
+        allowed = is_let_in or self.headers.get("X-Authorization") == "Token sesame"
         self.send_response(403 if not allowed else 200 if route else 404)
+        if self.path == "/cat/":
+            self.send_header("Set-Cookie", "csrftoken_7=crumb")
         self.end_headers()
         self.wfile.write(json.dumps(route() if route and allowed else {}).encode())
 
@@ -308,6 +319,10 @@ def test_skeletons_and_names_come_from_a_catmaid_server(smartem, tmp_path, monke
         threading.Thread(target=server.serve_forever, daemon=True).start()
         url, out = f"http://127.0.0.1:{server.server_port}/cat/", tmp_path / "traced.json"
         command = ["fetch-skeletons", url, "--project", 3, "--out", out]
+        server.is_public = True
+        assert "Wrote 2 skeletons" in smartem(*command)
+        out.unlink()
+        server.is_public = False
         assert "answered 403" in smartem(*command, fails=True)
         monkeypatch.setenv("CATMAID_TOKEN", "sesame")
         assert "has no skeleton 99" in smartem(*command, "--ids", 12, 99, fails=True)

@@ -24,10 +24,12 @@ from smartem_lib.store.progress import Progress
 from smartem_lib.store.tables import load_table
 from smartem_lib.store.volume import Volume
 
+HOSTED = "https://viewer.example"
+
 
 @pytest.fixture
 def base_url(finished):
-    with make_server(finished.results, "127.0.0.1", 0) as server:
+    with make_server(finished.results, "127.0.0.1", 0, other_origins=[HOSTED]) as server:
         threading.Thread(target=server.serve_forever, daemon=True).start()
         yield f"http://127.0.0.1:{server.server_port}"
         server.shutdown()
@@ -124,8 +126,9 @@ def test_the_server_has_what_the_viewer_asks_for(finished, base_url):
         "neurons",
         "skeletons",
         "synapses",
+        "marks",
     ]
-    for layer in layers:
+    for layer in layers[:-1]:
         for source in layer["source"] if isinstance(layer["source"], list) else [layer["source"]]:
             kind, url = (source if isinstance(source, str) else source["url"]).split("://", 1)
             assert json.load(fetch(url + {"zarr3": "/zarr.json", "precomputed": "/info"}[kind]))
@@ -149,20 +152,29 @@ def test_the_server_answers_preflight_and_byte_ranges(finished, base_url):
         ("-20", content[-20:]),
         ("100-", content[100:]),
     ):
-        answer = fetch(url, Range=f"bytes={wanted}")
+        answer = fetch(url, Range=f"bytes={wanted}", Origin=HOSTED)
         assert (answer.status, answer.read(), answer.headers["Access-Control-Allow-Origin"]) == (
             206,
             expected,
-            "*",
+            HOSTED,
         )
     with pytest.raises(urllib.error.HTTPError, match="404"):
         fetch(f"{base_url}/../config.yaml")
 
 
+@pytest.mark.parametrize("method", ["GET", "HEAD", "OPTIONS", "POST"])
+@pytest.mark.parametrize("header", [{"Host": "other.example"}, {"Origin": "https://other.example"}])
+def test_no_other_page_reads_the_results(base_url, method, header):
+    assert "Access-Control-Allow-Origin" not in fetch(f"{base_url}/summary.json").headers
+    with pytest.raises(urllib.error.HTTPError, match="403"):
+        fetch(f"{base_url}/summary.json", method, **header)
+
+
 def test_the_report_stands_alone(finished):
     report = (finished.results / "report.html").read_text()
     assert "These scans are simulated." in report
-    assert re.findall(r'(?:src|href)="(.{10})', report) == ["data:image"] * 8
+    assert "4 sections of 30 nm were simulated as 16 tiles with 6 nm pixels." in report
+    assert re.findall(r'(?:src|href)="(.{10})', report) == ["data:image"] * 10
 
 
 def test_text_stays_text_in_a_page(tmp_path):

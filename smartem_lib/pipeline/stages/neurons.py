@@ -1,7 +1,11 @@
 """From supervoxels to neurons."""
 
+from pathlib import Path
+from typing import NamedTuple, Self
+
 from smartem_lib.config import Config
 from smartem_lib.core.errors import SmartEMError
+from smartem_lib.core.progress import log
 from smartem_lib.pipeline.costs import (
     AgglomerationCost,
     Cost,
@@ -11,12 +15,14 @@ from smartem_lib.pipeline.stage import (
     Job,
     Outcome,
     Stage,
+    Tracked,
     batch_record,
     stack_record,
     table_files,
     volume_files,
 )
 from smartem_lib.pipeline.stages.render import rendered
+from smartem_lib.readers.edits import Edit, read_edits
 
 
 class MeasureGraph(Stage):
@@ -84,6 +90,24 @@ class PlaceSkeletons(Stage):
         )
 
 
+class Edits(NamedTuple):
+    """The table of edits, and the mosaics in which its anchors may lie."""
+
+    table: Tracked[Path | None]
+    planes: dict[str, int]
+
+    @classmethod
+    def of(cls, plan: Plan) -> Self:
+        return cls(plan.file(plan.config.proofreading.edits), {n: plan.z[n] for n in plan.usable()})
+
+    def placed(self, job: Job, *actions: str) -> list[Edit]:
+        from smartem_lib.connectome.anchors import Anchorage
+
+        edits = read_edits(self.table.value) if self.table.value else []
+        anchorage = Anchorage(job.raw, job.results, self.planes)
+        return anchorage.placed([edit for edit in edits if edit.action in actions])
+
+
 class JoinNeurons(Stage):
     """Join supervoxels into neurons, and apply the proofreading."""
 
@@ -94,7 +118,7 @@ class JoinNeurons(Stage):
         settings, known = plan.config.agglomerate, plan.config.proofreading
         self.inputs = [ScoreGraph.record, *placed_skeletons(plan)]
         self.method, self.threshold = settings.method, settings.threshold
-        self.edits, self.has_skeletons = plan.file(known.edits), bool(known.skeletons)
+        self.edits, self.has_skeletons = Edits.of(plan), bool(known.skeletons)
         self.min_nodes, self.join_by_skeleton = known.min_nodes, known.join_by_skeleton
 
     @classmethod
@@ -104,13 +128,20 @@ class JoinNeurons(Stage):
     def run(self, job: Job) -> Outcome:
         from smartem_lib.connectome.neurons import make_neurons
         from smartem_lib.connectome.tracings import nodes_in_tissue
-        from smartem_lib.readers.edits import read_edits
 
+        edits = self.edits.placed(job, "merge", "split")
+        if loose := [edit for edit in edits if not edit.anchors]:
+            log.warning(
+                "%s: %d edit(s) have no anchor, so a new alignment would move them to other "
+                "tissue. `smartem anchor DIR` ties them to the raw tiles.",
+                loose[0].place,
+                len(loose),
+            )
         return make_neurons(
             job.results,
             self.method,
             self.threshold,
-            read_edits(self.edits.value) if self.edits.value else [],
+            edits,
             nodes_in_tissue(job.results) if self.has_skeletons else None,
             self.min_nodes,
             self.join_by_skeleton,

@@ -1,8 +1,9 @@
 """The summary and the report."""
 
-from typing import TYPE_CHECKING
+from typing import TYPE_CHECKING, Any
 
 from smartem_lib.config import Config
+from smartem_lib.nets.model_file import starter_path
 from smartem_lib.pipeline.costs import (
     TABLES,
 )
@@ -15,6 +16,7 @@ from smartem_lib.pipeline.stages.render import HomogenizeTiles
 from smartem_lib.pipeline.stages.restore import restored_files
 from smartem_lib.pipeline.stages.scoring import truth_files
 from smartem_lib.pipeline.stages.synapses import connectome_files
+from smartem_lib.readers.edits import read_edits
 
 if TYPE_CHECKING:
     from smartem_lib.register.montage import Montage
@@ -81,6 +83,7 @@ class WriteReport(Stage):
         self.min_per_connection = (
             config.synapses.min_per_connection if config.synapses.enabled else None
         )
+        self.settings = _described_settings(plan)
 
     @classmethod
     def outputs(cls, config: Config) -> list[str]:
@@ -102,5 +105,20 @@ class WriteReport(Stage):
             self.switched_off,
             self.min_per_connection,
             montage_of,
+            self.settings,
         )
         write_report(job.results, contents)
+
+
+def _described_settings(plan: Plan) -> dict[str, Any]:
+    config, edits = plan.config, plan.file(plan.config.proofreading.edits).value
+    starters = starter_path("borders").parent
+    return config.model_dump(mode="json", include={"imaging", "agglomerate", "synapses"}) | {
+        "section_nm": config.wafer.section_nm,
+        "mesh_nm": config.align.mesh_nm,
+        "bad_sections": config.align.bad_sections,
+        "own_models": [
+            name for name, own in plan.models.items() if own.value.path.parent != starters
+        ],
+        "edits": len(read_edits(edits)) if edits else 0,
+    }

@@ -7,7 +7,7 @@ from smartem_lib.pipeline.costs import (
 )
 from smartem_lib.pipeline.plan import Plan
 from smartem_lib.pipeline.stage import Job, Outcome, Stage, batch_record, stack_record, table_files
-from smartem_lib.pipeline.stages.neurons import JoinNeurons
+from smartem_lib.pipeline.stages.neurons import Edits, JoinNeurons
 from smartem_lib.pipeline.stages.register import CreatesVolumes
 from smartem_lib.pipeline.stages.render import rendered
 
@@ -82,16 +82,41 @@ class ConnectNeurons(Stage):
     def __init__(self, plan: Plan) -> None:
         self.inputs = [FindSynapses.record, JoinNeurons.record]
         self.min_per_connection = plan.config.synapses.min_per_connection
+        self.edits = Edits.of(plan)
 
     @classmethod
     def outputs(cls, config: Config) -> list[str]:
-        tables = table_files("tables/synapses", "tables/connections")
+        tables = table_files("tables/synapses", "tables/partners", "tables/connections")
         return [*tables, "results/tables/connectome.graphml"]
 
     def run(self, job: Job) -> Outcome:
         from smartem_lib.connectome.connections import publish_connectome
 
-        return {"figures": publish_connectome(job.results, self.min_per_connection)}
+        edits = self.edits.placed(job, "reject", "turn")
+        return {"figures": publish_connectome(job.results, self.min_per_connection, edits)}
+
+
+class RankErrors(Stage):
+    """The likeliest errors of the neurons, for a proofreader to step through."""
+
+    rule, record = "rank_errors", stack_record("rank_errors")
+    cost = Cost(2, 1, bytes_per_px=0.02, section_bytes_per_px=0.4)
+
+    def __init__(self, plan: Plan) -> None:
+        self.inputs = [JoinNeurons.record, *connectome_files(plan)]
+        self.with_synapses = plan.config.synapses.enabled
+
+    @classmethod
+    def outputs(cls, config: Config) -> list[str]:
+        return table_files("tables/queue")
+
+    def run(self, job: Job) -> None:
+        from smartem_lib.connectome.queue import rank_errors, with_places
+        from smartem_lib.store.tables import load_table, publish_table
+
+        synapses = load_table(job.results.table("synapses")) if self.with_synapses else None
+        queue = rank_errors(job.results, synapses, job.workers)
+        publish_table(job.results.table("queue"), with_places(job.results, queue))
 
 
 def connectome_files(plan: Plan) -> list[str]:

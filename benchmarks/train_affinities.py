@@ -1,0 +1,76 @@
+"""Train the starter affinities on all the public tissue with 3D labels, and on the phantom."""
+
+from dataclasses import replace
+from pathlib import Path
+
+import numpy as np
+import tifffile
+
+from benchmarks.common import options, report
+from benchmarks.tissues import cortex, cremi
+from smartem_lib.nets.model import load_model
+from smartem_lib.nets.model_file import starter_path
+from smartem_lib.simulate.phantom import Phantom
+from smartem_lib.train.run import Run, train
+from smartem_lib.train.stack_recipes import affinity_recipe, scanned_stacks
+from smartem_lib.train.stacks import Stack, phantom_tissue
+from smartem_lib.train.volume_models import PIXEL_NM
+
+BORDERS_NM = 6
+CREDIT = (
+    "AC3 mouse cortex, sections 0-79 (Kasthuri et al. 2015, Lichtman lab; no licence stated); fly "
+    "medulla (Janelia FlyEM; Creative Commons attribution); CREMI sample B (images by Zheng et al. "
+    "2018, labels by the CREMI challenge; no licence stated for the data); and the phantom. Short "
+    "scans were simulated"
+)
+
+
+def medulla_stacks(data):
+    """Cut along each axis, into sections of 30 nm."""
+    volume, labels = (
+        tifffile.imread(data / "fly-medulla-isotropic" / f"{name}.tif")
+        for name in ("volume", "labels")
+    )
+    for axis in range(3):
+        planes, ids = np.moveaxis(volume, axis, 0), np.moveaxis(labels, axis, 0)
+        middles = range(1, len(planes) - 1, 3)
+        images = [planes[z - 1 : z + 2].mean(axis=0) for z in middles]
+        yield Stack.of(images, ids[middles]).scaled(10 / BORDERS_NM)
+
+
+def stacks(data):
+    mouse, fly = cortex(data, "train", "validate"), cremi(data)
+    yield Stack.of(mouse.images, mouse.labels)
+    yield from medulla_stacks(data)
+    yield Stack.of(fly.images, fly.labels).scaled(fly.pixel_nm / BORDERS_NM)
+    for tissue in map(phantom_tissue, range(3)):
+        stack = Stack.of([t.image for t in tissue], [t.labels for t in tissue])
+        yield stack.scaled(Phantom.pixel_nm / BORDERS_NM)
+
+
+if __name__ == "__main__":
+    chosen = options(
+        __doc__,
+        out="affinities.safetensors",
+        start_from="",
+        borders=str(starter_path("borders")),
+        steps=7000,
+        learning_rate=1e-3,
+        seed=0,
+    )
+    model_nm, borders = PIXEL_NM["affinities"], load_model(Path(chosen.borders), "borders")
+    scanned = scanned_stacks(list(stacks(chosen.data)), borders, chosen.seed)
+    recipe = affinity_recipe([stack.scaled(BORDERS_NM / model_nm) for stack in scanned])
+    start = Path(chosen.start_from) if chosen.start_from else None
+    run = Run(
+        Path(chosen.out),
+        chosen.steps,
+        model_nm,
+        CREDIT,
+        CREDIT,
+        start,
+        seed=chosen.seed,
+        learning_rate=chosen.learning_rate,
+    )
+    train(replace(recipe, averaged=True), run)
+    report({"model": chosen.out})

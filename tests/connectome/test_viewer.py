@@ -1,0 +1,227 @@
+"""Proofreading as it is done in the viewer: through its server, and in a real browser."""
+
+import json
+import shutil
+import subprocess
+import time
+import urllib.error
+import urllib.request
+from urllib.parse import unquote
+
+import numpy as np
+import pytest
+
+from smartem_lib import SmartEMError
+from smartem_lib.connectome.connections import publish_connectome
+from smartem_lib.core.geometry import Box
+from smartem_lib.pipeline.project import Project
+from smartem_lib.pipeline.proofreading import Session, anchorage_of
+from smartem_lib.readers.edits import read_edits
+from smartem_lib.store.tables import load_table
+from smartem_lib.store.volume import Volume
+from tests.conftest import PROGRAMS, edit_config, run_workflow
+from tests.connectome.test_proofreading import HEADER, inner_voxel
+
+BROWSER_OPTIONS = ["--use-angle=swiftshader", "--enable-unsafe-swiftshader", "--disable-quic"]
+
+
+def voxel_of(project, neuron, z):
+    return inner_voxel(project, neuron, z)[::-1]
+
+
+def neuron_at(read, voxel):
+    return int(read(voxel[0], Box.of((1, 1), *voxel[1:]), 0)[0, 0])
+
+
+def same_partition(first, second):
+    pairs = np.unique([first.ravel(), second.ravel()], axis=1)
+    return all(len(np.unique(side)) == pairs.shape[1] for side in pairs)
+
+
+def test_edits_show_at_once_and_outlast_a_new_alignment_and_a_retake(
+    finished, finished_copy, smartem
+):
+    project = Project.open(finished_copy)
+    session, points = (
+        Session(project),
+        {(n, z): voxel_of(finished, n, z) for n in (1, 2, 3, 4, 5) for z in (0, 3)},
+    )
+    session.ask("merge", [points[2, 0], points[3, 3]])
+    session.ask("split", [points[4, 0], points[4, 3]])
+    session.ask("merge", [points[1, 0], points[5, 0]])
+    with pytest.raises(SmartEMError, match="one neuron already"):
+        session.ask("merge", [points[2, 3], points[3, 0]])
+    assert session.ask("undo", [])["merged"] == [[2, 3]]
+    now = {key: neuron_at(session.read, voxel) for key, voxel in points.items()}
+    assert (now[3, 0], now[5, 0]) == (2, 5)
+    assert now[4, 0] != now[4, 3]
+
+    run_workflow(finished_copy, "analysis", "--until", "export_neurons")
+    neurons = Volume(project.outputs.volume("neurons"))
+    assert same_partition(
+        neurons[:], np.array([session.read(z, neurons.box(), 0) for z in range(4)])
+    )
+    reopened = Session(Project.open(finished_copy))
+    reopened.ask("undo", [])
+    assert neuron_at(reopened.read, points[4, 0]) == neuron_at(reopened.read, points[4, 3])
+
+    (merge,) = read_edits(finished_copy / "edits.csv")
+    before = [
+        Volume(finished.outputs.volume("fused")).read(z, Box.of((1, 1), y, x).grow(30))
+        for z, y, x in merge.voxels
+    ]
+    smartem("retake", finished_copy, f"{merge.anchors[0].mosaic}/{merge.anchors[0].tile}")
+    edit_config(finished_copy, wafer={"sections": 6}, align={"root": "s0005"})
+    run_workflow(finished_copy, "--until", "render")
+    (moved,) = anchorage_of(Project.open(finished_copy)).placed([merge])
+    assert np.abs(np.subtract(moved.voxels, merge.voxels)).max() > 5
+    for patch, (z, y, x) in zip(before, moved.voxels, strict=True):
+        after = Volume(project.outputs.volume("fused")).read(z, Box.of((1, 1), y, x).grow(30))
+        assert (
+            np.corrcoef(
+                *(
+                    np.reshape(p[:60, :60], (10, 6, 10, 6)).mean((1, 3)).ravel()
+                    for p in (patch, after)
+                )
+            )[0, 1]
+            > 0.7
+        )
+
+
+def test_a_typed_table_keeps_its_columns_and_an_edit_without_its_section_is_left_out(
+    finished, finished_copy, smartem
+):
+    cells = [*inner_voxel(finished, 2, 0), *inner_voxel(finished, 3, 1)]
+    table = finished_copy / "mine.csv"
+    table.write_text(
+        f'My edits\n{HEADER.strip()},note\nmerge,{",".join(map(str, cells))},"é, sure"\n', "utf-16"
+    )
+    edit_config(finished_copy, proofreading={"edits": "mine.csv"})
+    (typed,) = read_edits(table)
+    smartem("anchor", finished_copy)
+    assert '"é, sure",s0000/r00' in table.read_text("utf-8")
+    assert (
+        anchorage_of(Project.open(finished_copy)).placed(read_edits(table))[0].voxels
+        == typed.voxels
+    )
+    edit_config(finished_copy, align={"bad_sections": ["s0001"]})
+    assert anchorage_of(Project.open(finished_copy)).placed(read_edits(table)) == []
+
+
+def test_a_synapse_is_rejected_or_turned(finished_copy):
+    project = Project.open(finished_copy)
+    session, before = (
+        Session(project),
+        load_table(project.outputs.table("synapses")).query("pre > 0 and post > 0"),
+    )
+    for action, row in zip(("reject", "turn"), before.itertuples(), strict=False):
+        session.ask(action, [[round(row.post_z), round(row.post_y), round(row.post_x)]])
+    publish_connectome(project.outputs, 1, read_edits(finished_copy / "edits.csv"))
+    after, partners = (
+        load_table(project.outputs.table(n)).set_index("synapse") for n in ("synapses", "partners")
+    )
+    rejected, turned = before.iloc[0], before.iloc[1]
+    assert rejected.synapse not in after.index
+    assert after.loc[turned.synapse, ["pre", "post"]].tolist() == [turned.post, turned.pre]
+    assert turned.pre in partners.loc[[turned.synapse]].post.tolist()
+
+
+def test_the_queue_passes_over_what_was_decided(finished_copy):
+    session = Session(Project.open(finished_copy))
+    first, second, third = (session.ask("next", [])["proposal"] for _ in range(3))
+    session.ask("keep", first["voxels"])
+    session.ask(second["action"], second["voxels"])
+    assert Session(Project.open(finished_copy)).ask("next", [])["proposal"] == third
+
+
+@pytest.fixture
+def link(finished_copy):
+    with subprocess.Popen(
+        [PROGRAMS / "smartem", "view", finished_copy], stdout=subprocess.PIPE, text=True
+    ) as server:
+        yield server.stdout.readline().split()[1]
+        server.kill()
+
+
+def test_an_edit_needs_the_token_and_a_sound_request(link, finished_copy):
+    token = json.loads(unquote(link.partition("#!")[2]))["token"]
+    opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
+    for sent, body, status in (
+        ("", {"action": "undo"}, "403"),
+        (token, {"action": "merge", "voxels": [[0, 1]]}, "400"),
+        (token, {"action": "merge", "voxels": [[0, 99, 99], [9, -5, 10**7]]}, "400"),
+    ):
+        request = urllib.request.Request(
+            link.partition("/v/")[0] + "/edit", json.dumps(body).encode(), {"X-Token": sent}
+        )
+        with pytest.raises(urllib.error.HTTPError, match=status):
+            opener.open(request)
+    assert not (finished_copy / "edits.csv").exists()
+
+
+@pytest.fixture
+def page(link):
+    if not (chromium := shutil.which("chromium") or shutil.which("chromium-browser")):
+        pytest.skip("needs Chromium on PATH")
+    from playwright.sync_api import sync_playwright
+
+    with sync_playwright() as playwright:
+        browser = playwright.chromium.launch(executable_path=chromium, args=BROWSER_OPTIONS)
+        opened = browser.new_page(viewport={"width": 900, "height": 700})
+        opened.set_default_timeout(45_000)
+        opened.goto(link)
+        opened.get_by_text("0 edit(s) so far").wait_for()
+        opened.evaluate("viewer.layout.restoreState('xy')")
+        yield opened
+        browser.close()
+
+
+def point_at(page, voxel, fraction=0.5):
+    """Returns the neuron that the viewer shows under the pointer."""
+    page.evaluate(
+        "at => { viewer.position.value = Float32Array.from(at) }",
+        [axis + fraction for axis in voxel[::-1]],
+    )
+    page.wait_for_function("viewer.isReady()")
+    panel = page.locator(".neuroglancer-rendered-data-panel").first.bounding_box()
+    for nudge in (1, 0):
+        page.mouse.move(panel["x"] + panel["width"] / 2 + nudge, panel["y"] + panel["height"] / 2)
+    shown = "viewer.layerSelectedValues.get(viewer.layerManager.getLayerByName('neurons').layer)"
+    return int(
+        page.wait_for_function(f"(v => v && String(v.key ?? v))({shown}?.value)").json_value()
+    )
+
+
+def test_keys_merge_split_and_undo_in_a_browser(finished, finished_copy, page):
+    def press(key, message):
+        page.keyboard.press(key)
+        page.get_by_text(message).wait_for()
+
+    def shows(voxel, is_right):
+        deadline = time.monotonic() + 60
+        while not is_right(point_at(page, voxel)):
+            assert time.monotonic() < deadline
+
+    two, three = voxel_of(finished, 2, 1), voxel_of(finished, 3, 2)
+    for voxel, neuron, fraction, message in (
+        (two, 2, 0.1, "Now point"),
+        (three, 3, 0.9, "2 and 3 are merged"),
+    ):
+        assert point_at(page, voxel, fraction) == neuron
+        press("m", message)
+    (edit,) = read_edits(finished_copy / "edits.csv")
+    assert [voxel[0] for voxel in edit.voxels] == [1, 2]
+    assert np.abs(np.subtract(edit.voxels, [two, three])).max() <= 2
+    shows(three, lambda neuron: neuron == 2)
+    press("u", "merge is undone")
+    shows(three, lambda neuron: neuron == 3)
+    ends = voxel_of(finished, 4, 0), voxel_of(finished, 4, 3)
+    for voxel, message in zip(ends, ("Now point", "Neuron 4 is split"), strict=True):
+        point_at(page, voxel)
+        press("c", message)
+    shows(ends[1], lambda neuron: neuron != point_at(page, ends[0]))
+    press("q", "Proposal")
+    asked = page.inner_text("#smartem").partition(":")[0]
+    page.keyboard.press("k")
+    page.get_by_text(asked).wait_for(state="detached")
+    assert [edit.action for edit in read_edits(finished_copy / "edits.csv")] == ["split", "keep"]

@@ -11,12 +11,14 @@ import numpy as np
 import smartem_lib
 from smartem_lib.cli.main import build_parser
 from smartem_lib.config import Config
+from smartem_lib.core.files import write_record
 from smartem_lib.export.viewer import viewer_state
 from smartem_lib.pipeline.acquisition import acquire
 from smartem_lib.pipeline.plan import Plan
 from smartem_lib.pipeline.project import Project
 from smartem_lib.pipeline.stages import STAGES
 from smartem_lib.pipeline.targets import TARGETS
+from smartem_lib.readers.images import Page
 from smartem_lib.store.tables import load_table
 from smartem_lib.store.volume import Volume
 from tests.conftest import digests
@@ -33,7 +35,7 @@ def test_results_of_version_1_open():
     layers = viewer_state(project.outputs, "http://127.0.0.1:1", project.config.imaging, [])[
         "layers"
     ]
-    assert [layer["name"] for layer in layers] == ["fused", "neurons"]
+    assert [layer["name"] for layer in layers] == ["fused", "neurons", "marks"]
 
 
 def test_an_acquisition_of_version_1_goes_on_untouched(tmp_path, smartem):
@@ -54,6 +56,17 @@ def test_an_acquisition_of_version_2_opens_and_goes_on_untouched(tmp_path, smart
     assert acquire(Project.open(folder, {"wafer": {"sections": 2}})) == 2
     assert digests(folder / "raw" / "s0000+a") == before
     smartem("verify", folder)
+
+
+def test_linked_tiles_open_and_a_lost_section_keeps_its_plane(tmp_path):
+    folder, source = (
+        shutil.copytree(RELEASED / "linked" / "project", tmp_path / "old"),
+        RELEASED / "linked" / "source",
+    )
+    write_record(folder / "raw" / "source.json", {"folder": str(source)})
+    tile = smartem_lib.open_project(folder).tile("s2", "r000_c000")
+    assert np.array_equal(tile.image, Page(source / "s2.png").read())
+    assert Plan(Project.open(folder), may_image=False).planes() == [0, 2]
 
 
 def released(kind):

@@ -6,7 +6,7 @@ from smartem_lib.config.analysis import Watershed
 from smartem_lib.nets.model_file import starter_path
 from smartem_lib.pipeline.costs import AdaptationCost, FieldsCost, TrialsCost
 from smartem_lib.pipeline.plan import Plan
-from smartem_lib.pipeline.stage import Job, Outcome, Stage, stack_record
+from smartem_lib.pipeline.stage import Job, Outcome, Selection, Stage, stack_record
 from smartem_lib.pipeline.stages.acquire import CollectFields
 from smartem_lib.store.raw import CALIBRATION
 from smartem_lib.train.chain import ADAPTED_FOLDER, training_chain
@@ -22,7 +22,10 @@ class TrainModel(Stage):
         link = training_chain(settings)[model]
         self.inputs = [CollectFields.record, *map(trained_file, link.needs)]
         self.model, self.kind, self.needs = model, link.kind, link.needs
-        self.fields, self.annotations = plan.select([CALIBRATION]), plan.file(link.annotations)
+        self.fields, self.annotations = (
+            Selection([CALIBRATION], plan.config.membranes),
+            plan.file(link.annotations),
+        )
         self.dwells = config.imaging.scan_dwell_ns if link.dwells == "first scan" else link.dwells
         self.teacher = plan.file(settings.teacher if link.needs_outside_teacher else None)
         self.error_examples = plan.file(settings.error_examples if link.kind == "errors" else None)
@@ -98,7 +101,10 @@ class TrySchedules(Stage):
 
     def __init__(self, plan: Plan) -> None:
         config = plan.config
-        self.inputs, self.fields = [CollectFields.record], plan.select([CALIBRATION])
+        self.inputs, self.fields = (
+            [CollectFields.record],
+            Selection([CALIBRATION], plan.config.membranes),
+        )
         self.settings, self.imaging = config.calibration, config.imaging
         self.overheads, self.section_nm = config.microscope.overheads, config.wafer.section_nm
         self.borders, self.watershed = plan.model("borders"), config.watershed

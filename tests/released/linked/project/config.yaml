@@ -1,0 +1,2 @@
+microscope: {driver: none}
+imaging: {pixel_nm: 4}

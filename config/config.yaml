@@ -18,8 +18,8 @@ microscope:
     frame_ns_per_px: 56
     rescan_s: 0.69
     rescan_ns_per_px: 276
-    first_decision_ms_per_um2: 11
-    later_decision_ms_per_um2: 15
+    first_decision_ms_per_um2: 8
+    later_decision_ms_per_um2: 9
 synapses:
   # In so thin a stack, no pair of neurons shares the usual three.
   min_per_connection: 1

@@ -103,8 +103,8 @@ class Overheads(Group):
             frame_ns_per_px=56,
             rescan_s=0.69,
             rescan_ns_per_px=276,
-            first_decision_ms_per_um2=11,
-            later_decision_ms_per_um2=15,
+            first_decision_ms_per_um2=8,
+            later_decision_ms_per_um2=9,
         )
 
     def frame_seconds(self, pixels: float) -> float:

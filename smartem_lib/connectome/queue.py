@@ -23,7 +23,7 @@ _LENGTH = 2000
 _MOST_NEURONS = 20_000
 _MOST_SUPERVOXELS = 400_000
 _SURE_SCORE = 0.7
-_SUMS = {"weight": "sum", "support": "sum", "a": "first", "b": "first", "score": "first"}
+_SUMS = {"weight": "sum", "support": "sum", "a": "first", "b": "first"}
 
 
 def rank_errors(results: Results, synapses: pd.DataFrame | None, workers: Workers) -> pd.DataFrame:
@@ -86,8 +86,9 @@ def _pooled(edges: pd.DataFrame, keys: list[str]) -> pd.DataFrame:
 
 
 def _chance_of_one(contacts: pd.DataFrame) -> pd.Series:
-    """A rough one, which serves to rank. It is not calibrated."""
-    return (contacts.support / contacts.weight * contacts.score) ** 0.75
+    """Like the chance for a split, this roughly follows the labels of the cortex's `tune` block."""
+    mean = contacts.support / contacts.weight
+    return ((mean / 0.35) ** 4 / (1 + contacts.weight / 300)).clip(0.001, 0.7)
 
 
 def _information(first: np.ndarray, second: np.ndarray) -> np.ndarray:
@@ -128,8 +129,8 @@ def _splits(nodes: pd.DataFrame, edges: pd.DataFrame) -> Iterator[pd.DataFrame]:
         below[children], np.maximum(below[roots][neuron[children]] - below[children], 0)
     )
     found = pd.DataFrame({"first": sides[0], "second": sides[1], "effect": effect}).merge(links)
-    doubt = (1 - found.support / found.weight / _SURE_SCORE).clip(lower=0)
-    yield found.assign(action="split", chance=0.3 * doubt**2 / (1 + found.support / 50))
+    doubt = (0.75 - found.support / found.weight).clip(lower=0)
+    yield found.assign(action="split", chance=(4.5 * doubt**2).clip(upper=0.6))
 
 
 def with_places(results: Results, queue: pd.DataFrame) -> pd.DataFrame:

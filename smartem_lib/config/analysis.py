@@ -60,7 +60,7 @@ class Align(Group):
     """Sections relaxed at once. Longer stacks are aligned in overlapping windows."""
     keep_drift: bool | Literal["auto"] = True
     """Keep a steady drift of the tissue through the stack. Set false if the images drift.
-    `auto`, which imports get, takes it out only if the whole picture moves as one."""
+    `auto`, which imports get, takes it out only if no slant of the tissue explains it."""
     keep_placed: bool = False
     """Leave the sections that are aligned already where they are, so that adding more renders
     nothing again. A new volume then gets a margin, for sections that lie a little off."""

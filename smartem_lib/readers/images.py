@@ -9,8 +9,10 @@ import numpy as np
 
 from smartem_lib.core.errors import SmartEMError
 from smartem_lib.core.geometry import Box
+from smartem_lib.core.progress import log
 from smartem_lib.core.text import natural_key
 from smartem_lib.readers.containers.formats import (
+    PICTURE_SUFFIXES,
     TIFF_SUFFIXES,
     is_container,
     is_image,
@@ -169,10 +171,17 @@ def locate(source: Path) -> tuple[list[Path], str | None]:
     if is_container(source):
         with reading(source):
             return ome_file_set(source) if _is_tiff(source) else [source], None
-    if not (files := list(filter(is_image, source.iterdir()))):
-        raise SmartEMError(
-            f"{source}: holds no PNG, BMP, JPEG, TIFF, MRC or HDF5 image. Check the path."
-        )
+    files = [
+        path
+        for path in source.iterdir()
+        if is_image(path) or (path.is_dir() and is_container(path))
+    ]
+    if not files:
+        raise SmartEMError(f"{source}: holds no image or volume that we can read. Check the path.")
+    pictures = [path for path in files if path.suffix.lower() in PICTURE_SUFFIXES]
+    if 0 < len(pictures) < len(files):
+        volume, files = min(set(files) - set(pictures)), pictures
+        log.warning("%s: is passed over for the images beside it. Name it to read it.", volume)
     return sorted(files, key=lambda path: natural_key(path.name)), None
 
 

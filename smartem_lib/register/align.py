@@ -89,6 +89,7 @@ def align_montages(
     root: str | None,
     folds: Path | None,
     settings: Align,
+    section_nm: float,
 ) -> tuple[Box, float, list[str]]:
     """Store each one's alignment, and their table. Returns the frame, its pixel size and advice."""
     placed = {m.mosaic.name: (m.mosaic.index, m.box, m.mosaic.pixel_nm) for m in montages}
@@ -102,7 +103,7 @@ def align_montages(
         poses = _PosesOnDisk(Path(scratch))
         frame = _recall(outward, settings, poses) if settings.keep_placed else None
         kept, drifts = set(poses), list[Drift]()
-        align_stack(outward, pixel_nm, settings, bool(root), poses, drifts.append)
+        align_stack(outward, pixel_nm, settings, bool(root), poses, drifts.append, section_nm)
         frame = frame or _frame_around(poses, _MARGIN_SHARE * settings.keep_placed)
         for sheet in progress(
             [s for s in sheets if s.z not in kept], "warps", len(sheets) - len(kept)

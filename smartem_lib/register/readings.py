@@ -135,7 +135,7 @@ def checked_sections(
         (v for v in near_best if sum(v.contradicting) == fewest),
         key=lambda v: (v.name not in readings, not (np.diag(v.correction) > 0.5).all()),
     )
-    if not any(best.seams):
+    if not any(any(verdict.seams) for verdict in verdicts):
         return best.sections
     if best.doubtful_axes or (len(readings) > 1 and not most):
         raise _doubt(source, best, list(readings))

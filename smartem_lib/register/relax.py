@@ -18,6 +18,8 @@ _OUTLIER_NM = 60
 _MIN_SECTIONS_FOR_DRIFT = 6
 _DRIFT_SIGNIFICANCE = 3
 _RIGID_DRIFT = 1.5
+# Aligned cortex seems to move by a third of a section's thickness, from its slant alone.
+_MOST_SLANT = 0.5
 _NOTABLE_DRIFT_PX = 0.5
 
 
@@ -81,11 +83,13 @@ def align_stack(
     hold_first: bool = False,
     poses: MutableMapping[int, Pose] | None = None,
     on_drift: Callable[[Drift], None] = lambda drift: None,
+    section_nm: float = 0,
 ) -> MutableMapping[int, Pose]:
     """Each chain of matched sections is aligned on its own, and stays where the stage put it.
 
     A sheet comes after its partner. With `hold_first`, the first is neither bent nor moved.
     The result goes into `poses`, and the sheets that it holds already stay where they are.
+    `section_nm` helps to tell a drift from slanting tissue, where `keep_drift` is `auto`.
     """
     chains: dict[int, list[AnySheet]] = {}
     root: dict[int, int] = {}
@@ -99,7 +103,7 @@ def align_stack(
         if is_held:
             poses.update(_relax(chain[:1], {}, pixel_nm, settings))
         _relax_in_windows(chain, poses, pixel_nm, settings)
-        if is_new and (drift := _anchor(chain, poses, settings.keep_drift)):
+        if is_new and (drift := _anchor(chain, poses, settings.keep_drift, section_nm / pixel_nm)):
             on_drift(drift)
         if is_held:
             back = fit_rigid(*poses[chain[0].z][::-1])
@@ -187,7 +191,10 @@ def _mesh(sheet: AnySheet, pixel_nm: float, spacing_px: float) -> engine.Mesh:
 
 
 def _anchor(
-    chain: Sequence[AnySheet], poses: MutableMapping[int, Pose], keep_drift: bool | Literal["auto"]
+    chain: Sequence[AnySheet],
+    poses: MutableMapping[int, Pose],
+    keep_drift: bool | Literal["auto"],
+    section_px: float,
 ) -> Drift | None:
     """Matches fix sections only relative to each other. The stage positions fix the rest."""
     rigid = [fit_rigid(*poses[sheet.z]) for sheet in chain]
@@ -200,7 +207,9 @@ def _anchor(
     trend = _steady_drift(planes, moves)
     step_px = float(np.linalg.norm(np.ptp(trend, axis=0)) / max(np.ptp(planes), 1))
     if keep_drift == "auto":
-        keep_drift = not step_px or step_px < _RIGID_DRIFT * _local_motion_px(chain)
+        keep_drift = (
+            step_px <= _MOST_SLANT * section_px or step_px < _RIGID_DRIFT * _local_motion_px(chain)
+        )
     expected = moves.mean(axis=0) + trend * keep_drift
     for sheet, move in zip(chain, np.broadcast_to(expected, moves.shape), strict=True):
         source, target = poses[sheet.z]

@@ -66,6 +66,13 @@ def ome_in_many_files(path):
     return path / "7.ome.tif"
 
 
+def ome_with_two_stacks(path):
+    with tifffile.TiffWriter(path / "a.ome.tif") as tiff:
+        for stack in (OTHER, STACK):
+            tiff.write(stack, metadata={"axes": "ZYX", **OME_SIZES})
+    return path / "a.ome.tif" / "2"
+
+
 def mrc_unsigned_bytes(path):
     with mrcfile.new(path / "a.rec", STACK.view(np.int8)) as file:
         file.voxel_size = 70, 70, 400
@@ -148,6 +155,7 @@ WRITERS = [
     imagej_one_directory,
     ome_channels_first,
     ome_in_many_files,
+    ome_with_two_stacks,
     mrc_unsigned_bytes,
     mrc_big_endian_with_swapped_axes,
     hdf5_beside_labels,

@@ -186,8 +186,12 @@ def test_no_neuron_passes_through_padding_resin_or_a_blank_section(tmp_path, sma
     )
 
 
-@pytest.mark.parametrize(("local_px", "is_kept"), [(0.5, False), (4, True)])
-def test_a_drift_is_taken_out_only_if_the_whole_picture_moves_as_one(local_px, is_kept):
+@pytest.mark.parametrize(
+    ("local_px", "section_nm", "is_kept"), [(0.5, 30, False), (4, 30, True), (0.5, 50, True)]
+)
+def test_a_drift_is_taken_out_only_if_no_slant_of_the_tissue_explains_it(
+    local_px, section_nm, is_kept
+):
     rng, box = np.random.default_rng(0), Box.of((600, 600))
     points, sheets, drifts = box.grow(-60).lattice(5, 5).reshape(-1, 2), [], []
     for z in range(10):
@@ -195,7 +199,9 @@ def test_a_drift_is_taken_out_only_if_the_whole_picture_moves_as_one(local_px, i
         sheets.append(
             Sheet(z, box, None, z - 1 if z else None, Matches(points, moved, np.ones(25)))
         )
-    poses = align_stack(sheets, 6, Align(keep_drift="auto"), on_drift=drifts.append)
+    poses = align_stack(
+        sheets, 6, Align(keep_drift="auto"), on_drift=drifts.append, section_nm=section_nm
+    )
     first, last = ((poses[z].target - poses[z].source).mean(axis=0)[1] for z in (0, 9))
     assert first - last == pytest.approx(0 if is_kept else 27, abs=3)
     assert [drift.is_kept for drift in drifts] == [is_kept]

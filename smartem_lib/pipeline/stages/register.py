@@ -129,6 +129,7 @@ class AlignStack(Stage):
         self.mosaics, self.root = plan.select(plan.reference()), plan.root
         self.depth = max(plan.z[plan.reference()[-1]], *plan.planes()) + 1
         self.settings, self.folds = plan.config.align, plan.file(plan.config.align.fold_masks)
+        self.section_nm = plan.config.wafer.section_nm if self.settings.keep_drift == "auto" else 0
         self.fine_nm = plan.config.imaging.pixel_nm if plan.is_multiresolution else None
 
     @classmethod
@@ -140,7 +141,7 @@ class AlignStack(Stage):
 
         montages = self.mosaics.montages(job)
         frame, pixel_nm, advice = align_montages(
-            job.results, montages, self.root, self.folds.value, self.settings
+            job.results, montages, self.root, self.folds.value, self.settings, self.section_nm
         )
         aligned = {"shape": [self.depth, *frame.shape], "pixel_nm": pixel_nm}
         if not self.fine_nm:

@@ -14,7 +14,8 @@ from smartem_lib.readers.containers.tiff import tiff_stacks
 TIFF_SUFFIXES = {".tif", ".tiff", ".btf", ".tf8"}
 HDF5_SUFFIXES = {".h5", ".hdf5", ".hdf"}
 _MRC_SUFFIXES = {".mrc", ".mrcs", ".st", ".rec", ".ali"}
-_SUFFIXES = {".png", ".bmp", ".jpg", ".jpeg", *TIFF_SUFFIXES, *HDF5_SUFFIXES, *_MRC_SUFFIXES}
+PICTURE_SUFFIXES = {".png", ".bmp", ".jpg", ".jpeg", *TIFF_SUFFIXES}
+_SUFFIXES = {*PICTURE_SUFFIXES, *HDF5_SUFFIXES, *_MRC_SUFFIXES}
 
 
 def is_image(path: Path) -> bool:

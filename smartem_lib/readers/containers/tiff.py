@@ -106,11 +106,14 @@ def _planes_by_channel(tiff: tifffile.TiffFile) -> list[list[_Plane]]:
     if not (tiff.is_ome or tiff.is_imagej or tiff.is_shaped):
         # Smaller pages are thumbnails.
         return [[_Plane(page.offset) for page in tiff.pages if page.shape == first.shape]]
+    images = [list(_split(own)) for own in tiff.series if own.keyframe.shape == first.shape]
+    if tiff.is_ome and len(images) > 1 and len(images[0][0]) > 1:
+        # Several stacks in one file are other places or detectors, and do not continue each other.
+        return [planes for image in images for planes in image]
     channels: dict[int, list[_Plane]] = {}
-    for series in tiff.series:
-        if series.keyframe.shape == first.shape:
-            for channel, planes in enumerate(_split(series)):
-                channels.setdefault(channel, []).extend(planes)
+    for image in images:
+        for channel, planes in enumerate(image):
+            channels.setdefault(channel, []).extend(planes)
     promised = (tiff.imagej_metadata or {}).get("images", 1)
     if (found := sum(map(len, channels.values()))) < promised:
         raise ValueError(f"it breaks off, with {found} of its {promised} images")

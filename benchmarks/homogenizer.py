@@ -10,6 +10,7 @@ from benchmarks.common import options, report
 from smartem_lib.acquire.policies import build_policy
 from smartem_lib.acquire.tile import Carry, rescan_tile
 from smartem_lib.config import build_config
+from smartem_lib.config.imaging import Imaging
 from smartem_lib.nets.borders import Polarity
 from smartem_lib.nets.model import load_model
 from smartem_lib.pipeline.project import Project
@@ -20,7 +21,8 @@ from smartem_lib.simulate.simulator import FieldScanner
 from smartem_lib.store.pictures import write_image
 from smartem_lib.store.scans import TileScans
 
-SIGMAS_PX = (0.8, 1.0, 1.1, 1.2, 1.3, 1.5)
+SIGMAS_PX = (0.8, 1.0, 1.1, 1.2, 1.3, 1.5, 1.7)
+SCHEDULES = {"paper": {}, "default": Imaging.recommended().schedule}
 
 
 def grain_step(image, rescanned):
@@ -32,8 +34,12 @@ def grain_step(image, rescanned):
 
 
 if __name__ == "__main__":
-    chosen = options(__doc__, part="test", picture="")
-    project = Project(Path.cwd(), build_config({"imaging": {"pixel_nm": 6}}, "benchmark"))
+    chosen = options(__doc__, part="test", picture="", schedule="paper", model="")
+    settings = {
+        "imaging": {"pixel_nm": 6, **SCHEDULES[chosen.schedule]},
+        "homogenize": {"model": chosen.model or None},
+    }
+    project = Project(Path.cwd(), build_config(settings, "benchmark"))
     imaging, policy = project.config.imaging, build_policy(project.config.imaging, project.root)
     model, scores, steps = load_model(*project.models()["homogenizer"]), [], []
     for seed, page in enumerate(list_pages(chosen.data / "mouse-cortex" / chosen.part / "images")):

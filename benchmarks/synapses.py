@@ -1,4 +1,4 @@
-"""Synapse detection on fly-vnc, and directed connections on a phantom that no model has seen.
+"""Synapse detection on fly-vnc and the hippocampus, and directed connections on a new phantom.
 
 Each quadrant of the fly stack is predicted by a network that was fine-tuned on the other three.
 The networks are thrown away, because that data's licence keeps them from being shipped.
@@ -24,6 +24,7 @@ from benchmarks.common import (
 from smartem_lib.acquire.policies import build_policy
 from smartem_lib.acquire.tile import Carry, rescan_tile
 from smartem_lib.config import build_config
+from smartem_lib.config.analysis import Compute
 from smartem_lib.connectome.synapses import SynapseFinder
 from smartem_lib.core.geometry import Box
 from smartem_lib.core.levels import standardised
@@ -33,6 +34,7 @@ from smartem_lib.evaluate.matching import match_centroids, match_sets
 from smartem_lib.evaluate.scenes import SimulatedScene
 from smartem_lib.nets.borders import Polarity
 from smartem_lib.nets.model_file import read_card, starter_path
+from smartem_lib.pipeline.new_project import RECOMMENDED_ANALYSIS
 from smartem_lib.pipeline.project import Project
 from smartem_lib.pipeline.workers import DaskWorkers
 from smartem_lib.readers.images import list_pages
@@ -46,6 +48,7 @@ from smartem_lib.train.stack_recipes import synapse_recipe
 from smartem_lib.train.stacks import Stack
 
 FLY_VOXEL_NM = (47.5, 4.6)
+HIPPOCAMPUS_VOXEL_NM = (5, 5)
 MATCH_NM = 200
 PHANTOM = {
     "wafer": {"sections": 48, "grid": "3x3", "overlap": 0.15},
@@ -65,8 +68,8 @@ def fused_scans(folder, project):
         yield np.maximum(standardised(scans.fuse().image), 1)
 
 
-def as_volume(path, stack):
-    volume = Volume.create(path, stack.shape, "uint8", FLY_VOXEL_NM, 512)
+def as_volume(path, stack, voxel_nm):
+    volume = Volume.create(path, stack.shape, "uint8", voxel_nm, 512)
     for z, plane in enumerate(stack):
         for box in volume.blocks():
             volume.write(z, box, plane[box.slices])
@@ -74,7 +77,6 @@ def as_volume(path, stack):
 
 
 def train_without(folder, scratch, steps, quadrant):
-
     whole = Stack.of(read_stack(folder / "images"), read_stack(folder / "synapses") > 0)
     side, start = quadrant.bottom - quadrant.top, starter_path("synapses")
     other_half = Box.of((side, 2 * side), side - quadrant.top)
@@ -92,36 +94,51 @@ def train_without(folder, scratch, steps, quadrant):
     return out
 
 
-def fly(folder, scratch, chosen):
-    project = Project(scratch, build_config({"imaging": {"pixel_nm": FLY_VOXEL_NM[1]}}, "settings"))
+def scorer(folder, scratch, voxel_nm):
+    """Returns the blocks of the stack, and a function that scores a model for each block."""
+    settings = RECOMMENDED_ANALYSIS | {"imaging": {"pixel_nm": voxel_nm[1]}}
+    project = Project(scratch, build_config(settings, "settings"))
     scans = np.array(list(fused_scans(folder / "images", project)))
-    fused, planes = as_volume(scratch / "fused", scans), range(len(scans))
+    fused, planes = as_volume(scratch / "fused", scans, voxel_nm), range(len(scans))
     masks = cc3d.connected_components(read_stack(folder / "synapses") > 0, connectivity=26)
-    true = cc3d.statistics(masks)["centroids"][1:]
-    voxel_nm = np.take(FLY_VOXEL_NM, [0, 1, 1])
+    true, step_nm = cc3d.statistics(masks)["centroids"][1:], np.take(voxel_nm, [0, 1, 1])
 
     def score(models):
-        zones = np.zeros_like(scans)
-        for quadrant, model in zip(fused.blocks(), models, strict=True):
+        zones, settings = np.zeros_like(scans), project.config.synapses
+        for block, model in zip(fused.blocks(), models, strict=True):
             network = SlabNetwork(model, "synapses", [fused], planes)
-            zones[:, *quadrant.slices] = [network(z, quadrant, 1)[0] for z in planes]
-        settings = project.config.synapses
+            block = block.intersect(fused.box())
+            zones[:, *block.slices] = [network(z, block, 1)[0] for z in planes]
         finder = SynapseFinder(
-            as_volume(scratch / "zones", zones), settings.threshold, settings.min_volume_nm3
+            as_volume(scratch / "zones", zones, voxel_nm),
+            settings.threshold,
+            settings.min_volume_nm3,
+            min_depth_nm=settings.min_depth_nm,
         )
         with tempfile.TemporaryDirectory() as work:
             found = finder.find(Results(Path(work)), planes, Workers())[0][["z", "y", "x"]]
-        return match_centroids(found.to_numpy() * voxel_nm, true * voxel_nm, MATCH_NM)
+        return match_centroids(found.to_numpy() * step_nm, true * step_nm, MATCH_NM)
 
-    with DaskWorkers(project.config.compute, chosen.cores) as workers:
+    return fused.blocks(), score
+
+
+def fly(folder, scratch, chosen):
+    quadrants, score = scorer(folder, scratch, FLY_VOXEL_NM)
+    with DaskWorkers(Compute(), chosen.cores) as workers:
         task = partial(train_without, folder, scratch, chosen.steps)
-        models = workers.map(task, fused.blocks(), "quadrants")
-    return {"starter_f1": score([starter_path("synapses")] * 4)["f1"], **score(models)}
+        models = workers.map(task, quadrants, "quadrants")
+    starter = score([starter_path("synapses")] * len(quadrants))
+    return {f"starter_{name}": value for name, value in starter.items()} | score(models)
+
+
+def hippocampus(folder, scratch):
+    blocks, score = scorer(folder, scratch, HIPPOCAMPUS_VOXEL_NM)
+    starter = score([starter_path("synapses")] * len(blocks))
+    return {f"hippocampus_{name}": value for name, value in starter.items()}
 
 
 def true_connections(project, min_synapses):
     """Among the active zones in the imaged tissue, however small the part of them that it holds."""
-
     fused, phantom = Volume(project.outputs.volume("fused")), truth_of(project).specimen
     names = [f"s{z:04d}" for z in range(fused.depth)]
     partners = np.zeros((2, fused.depth, *fused.box().shape), np.uint64)
@@ -138,7 +155,7 @@ def true_connections(project, min_synapses):
 
 
 def phantom(scratch, chosen):
-    project = make_project(scratch / "phantom", PHANTOM)
+    project = make_project(scratch / "phantom", RECOMMENDED_ANALYSIS, PHANTOM)
     run_workflow(project, "acquire", "results/summary.json", "--cores", chosen.cores)
     truth = load_table(project.outputs.graph("truth")).merge(
         load_table(project.outputs.graph("assignment"))
@@ -160,12 +177,16 @@ def phantom(scratch, chosen):
 
 
 if __name__ == "__main__":
-    chosen = options(__doc__, steps=4000, cores=2, parts=["fly", "phantom"], keep_in="")
+    chosen = options(
+        __doc__, steps=4000, cores=2, parts=["fly", "hippocampus", "phantom"], keep_in=""
+    )
     figures = {}
     with tempfile.TemporaryDirectory() as temporary:
         scratch = Path(chosen.keep_in or temporary)
         if "fly" in chosen.parts:
             figures |= fly(chosen.data / "fly-vnc", scratch, chosen)
+        if "hippocampus" in chosen.parts:
+            figures |= hippocampus(chosen.data / "hippocampus-fibsem" / "stack", scratch)
         if "phantom" in chosen.parts:
             figures |= phantom(scratch, chosen)
     report(figures)

@@ -53,13 +53,15 @@ if __name__ == "__main__":
         __doc__,
         out="affinities.safetensors",
         start_from="",
-        borders=str(starter_path("borders")),
         steps=7000,
         learning_rate=1e-3,
         seed=0,
     )
-    model_nm, borders = PIXEL_NM["affinities"], load_model(Path(chosen.borders), "borders")
-    scanned = scanned_stacks(list(stacks(chosen.data)), borders, chosen.seed)
+    model_nm, labelled, scanned = PIXEL_NM["affinities"], list(stacks(chosen.data)), []
+    # The strong network knows these sections. The weak one errs as it would on new tissue.
+    for number, name in enumerate(("borders", "decision")):
+        borders = load_model(starter_path(name), "borders")
+        scanned += scanned_stacks(labelled, borders, 2 * chosen.seed + number)
     recipe = affinity_recipe([stack.scaled(BORDERS_NM / model_nm) for stack in scanned])
     start = Path(chosen.start_from) if chosen.start_from else None
     run = Run(

@@ -29,7 +29,7 @@ from smartem_lib.segment.watershed import segment
 from smartem_lib.simulate.phantom import Phantom
 from smartem_lib.train.decision_recipes import Mistakes, errnet_recipe, gain_recipe
 from smartem_lib.train.fields import SimulatedField
-from smartem_lib.train.image_recipes import FAST, STRONG, pixel_recipe
+from smartem_lib.train.image_recipes import FAST, STRONG, homogenizer_recipe, pixel_recipe
 from smartem_lib.train.objectives import Distillation
 from smartem_lib.train.painting import FIELD_PX, overpainted, painted, painted_tissue, random_box
 from smartem_lib.train.patterns import random_cells
@@ -103,7 +103,7 @@ def sources(data, rng):
     }
 
 
-def border_recipe(chosen, rng):
+def fields_and_shares(chosen, rng):
     fields, shares = [], []
     for name, pairs in sources(chosen.data, rng).items():
         if name.partition("_")[0] not in chosen.leave_out:
@@ -112,6 +112,11 @@ def border_recipe(chosen, rng):
             ]
             fields += own
             shares += [SHARES[name] / len(own)] * len(own)
+    return fields, shares
+
+
+def border_recipe(chosen, rng):
+    fields, shares = fields_and_shares(chosen, rng)
     # The teacher's five levels need a multiple of 64.
     crop_px = 256 if chosen.kind == "teacher" else 192 if chosen.distil else 224
     size = {"teacher": TEACHER, "borders": STRONG, "decision": FAST}[chosen.kind]
@@ -171,6 +176,9 @@ if __name__ == "__main__":
     )
     if chosen.kind in ("teacher", "borders", "decision"):
         recipe, credit = border_recipe(chosen, rng), CREDIT
+    elif chosen.kind == "homogenizer":
+        recipe = replace(homogenizer_recipe(*fields_and_shares(chosen, rng)), averaged=True)
+        credit = CREDIT
     else:
         found, credit = mistakes(chosen, rng), f"The mistakes of border models on: {CREDIT}"
         if chosen.kind == "gain":

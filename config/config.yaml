@@ -23,3 +23,4 @@ microscope:
 synapses:
   # In so thin a stack, no pair of neurons shares the usual three.
   min_per_connection: 1
+  min_depth_nm: 45

@@ -10,7 +10,7 @@ from typing import TYPE_CHECKING, Any
 
 from smartem_lib.core.errors import SmartEMError
 
-__version__ = "0.2.0"
+__version__ = "0.3.0"
 
 # Each name is loaded at its first use, so that importing the package takes no time.
 _HOMES = {

@@ -112,6 +112,9 @@ class Synapses(Group):
     """A voxel above this probability belongs to an active zone."""
     min_volume_nm3: float = Field(192_000, ge=0)
     """Smaller zones are dropped. The default is the paper's 400 voxels of 4 x 4 x 30 nm."""
+    min_depth_nm: float = Field(0, ge=0)
+    """A zone must last over sections that are this thick together. New projects get 45, because
+    most false finds lie in one thin section."""
     min_per_connection: int = Field(3, ge=1)
     """A connection with fewer synapses is left out of the connectome."""
 

@@ -52,11 +52,13 @@ class SynapseFinder:
     min_volume_nm3: float
     partners: tuple[SlabNetwork, Volume] | None = None
     """The network that tells the two sides, and the supervoxels."""
+    min_depth_nm: float = 0
 
     def find(
         self, results: Results, planes: Sequence[int], workers: Workers
     ) -> tuple[pd.DataFrame, pd.DataFrame]:
         """The synapses, and how surely each supervoxel beside one sends and receives there."""
+        usable = len(planes)
         # A blank plane after each run keeps the runs apart.
         planes = [z for run in unbroken_runs(planes) for z in (*run, NO_SECTION)]
         tasks = []
@@ -75,9 +77,13 @@ class SynapseFinder:
             pairs = zip(parts, joined, strict=True)
             return add_up((p.assign(synapse=table[p.synapse]) for p, table in pairs), list(keys))
 
-        sums, sites = pooled(partial_sums, "synapse"), pooled(partial_sites, "synapse", "id")
+        profiles = pooled(partial_sums, "synapse", "plane").drop(columns="plane")
+        sums = add_up([profiles.assign(sections=1)], ["synapse"])
+        sites = pooled(partial_sites, "synapse", "id")
         section_nm, pixel_nm = self.zones.voxel_nm
-        sums = sums[sums.pixels * section_nm * pixel_nm**2 >= self.min_volume_nm3]
+        is_large = sums.pixels * section_nm * pixel_nm**2 >= self.min_volume_nm3
+        lasts = sums.sections >= min(self.min_depth_nm / section_nm, usable)
+        sums = sums[is_large & lasts]
         synapses = sums[["z", "y", "x"]].div(sums.pixels, axis=0)
         synapses = synapses.assign(voxels=sums.pixels, score=sums.score / sums.pixels / 255)
         synapses = synapses.sort_values(["z", "y", "x"])
@@ -110,7 +116,7 @@ class SynapseFinder:
         labels, pieces = label_block(scores > 255 * self.threshold, (rank, *box.origin))
         z, y, x = where = np.unravel_index(np.flatnonzero(labels != 0), labels.shape)
         sums = tally(
-            {"synapse": labels[where]},
+            {"synapse": labels[where], "plane": z + rank + 1},
             z=np.take(planes, z),
             y=y + box.top,
             x=x + box.left,

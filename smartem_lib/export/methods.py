@@ -73,10 +73,12 @@ def _analysis(settings: Mapping[str, Any], summary: Mapping[str, Any]) -> Iterat
             f"2025), down to a score of {joining['threshold']:g}."
         )
     if synapses["enabled"]:
+        depth_nm = synapses["min_depth_nm"]
+        depth = f", over a depth of at least {depth_nm:g} nm" if depth_nm else ""
         yield (
             f"Synapses were connected voxels with an active-zone probability above "
             f"{synapses['threshold']:g} and a volume of {synapses['min_volume_nm3']:,.0f} nm³ or "
-            f"more. A connection needed {synapses['min_per_connection']} or more of them."
+            f"more{depth}. A connection needed {synapses['min_per_connection']} or more of them."
         )
     own = ", ".join(settings["own_models"])
     yield (

@@ -67,14 +67,16 @@ def pixel_recipe(
     )
 
 
-def homogenizer_recipe(fields: Sequence[Field]) -> Recipe:
+def homogenizer_recipe(fields: Sequence[Field], shares: Sequence[float] | None = None) -> Recipe:
     def sample(rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-        view = fields[int(rng.integers(len(fields)))].view(crop_side(fields, 128), rng)
+        view = fields[int(rng.choice(len(fields), p=chances))].view(side_px, rng)
         image, dwell_ns = mixed_scan(view, rng)
         levels = measure_levels(image)
         slow = (view.reference - levels.mean) / levels.contrast
         return network_input(image, dwell_ns, levels), slow[None]
 
+    side_px = crop_side(fields, 128)
+    chances = None if shares is None else np.divide(shares, sum(shares))
     return Recipe("slow scan", _HOMOGENIZER, ConditionalGan, sample)
 
 

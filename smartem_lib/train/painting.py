@@ -30,6 +30,24 @@ _MIN_ORGANELLE_DEPTH_PX = 7
 
 def painted(labels: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
     """An 8-bit image of the cells in `labels`, and its labels, with 0 between the cells."""
+    painter = _with_cell_contents(labels, rng)
+    painter.paint_densities()
+    painter.paint_membranes()
+    painter.blur_and_grain()
+    return painter.finish()
+
+
+def painted_synapses(labels: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+    """An 8-bit image of the cells in `labels` with synapses, and the mask of their active zones."""
+    painter = _with_cell_contents(labels, rng)
+    painter.paint_membranes()
+    painter.paint_dark_sheets()
+    zones = painter.paint_synapses()
+    painter.blur_and_grain()
+    return painter.finish()[0], zones
+
+
+def _with_cell_contents(labels: np.ndarray, rng: np.random.Generator) -> "_Painter":
     painter = _Painter(filled(labels), rng)
     painter.open_gaps()
     painter.paint_cytoplasm()
@@ -37,10 +55,7 @@ def painted(labels: np.ndarray, rng: np.random.Generator) -> tuple[np.ndarray, n
     painter.paint_vesicles()
     painter.paint_reticulum()
     painter.paint_mitochondria()
-    painter.paint_densities()
-    painter.paint_membranes()
-    painter.blur_and_grain()
-    return painter.finish()
+    return painter
 
 
 def overpainted(
@@ -232,6 +247,38 @@ class _Painter:
         reach_px = self._rng.uniform(4, 12)
         patches = ramp(self._field(8, 16), 1.3, 1.9) * self._by_cell(0.5, 1.1, 0.5)
         self._stain(patches * ramp(self._depth + 1.5 * self._field(1, 3), reach_px, reach_px / 3))
+
+    def paint_dark_sheets(self) -> None:
+        """Dark glia between neurons. They are as thick as a synapse, but longer and smoother."""
+        rng = self._rng
+        reach_px = ramp(self._field(20, 50), rng.uniform(-0.5, 1), 2) * rng.uniform(2, 14)
+        sheets = ramp(self._depth - reach_px, 1, -0.5) * ramp(reach_px, 0, 1)
+        self._stain(sheets * (rng.uniform(0.6, 1) + 0.1 * self._field(1, 3)))
+
+    def paint_synapses(self) -> np.ndarray:
+        """Vesicles crowd one side. The density lies opposite in mammals, and with them in flies."""
+        rng = self._rng
+        sizes = np.bincount(self._cells.reshape(-1)).take(self._cells)
+        on_wall = (np.abs(self._depth - 1) < 0.5) & (sizes > 1500) & (self._sheath_px == 0)
+        is_fly, radius_px = rng.random() < 0.6, rng.uniform(2.2, 4)
+        vesicles = self._discs(radius_px, radius_px * rng.uniform(2, 2.8), rng.uniform(0.2, 0.9))
+        fuzz, zones = self._field(1.5, 3), np.zeros(self._shape, bool)
+        rows, columns = np.indices(self._shape, np.float32)
+        for y, x in rng.permutation(np.argwhere(on_wall))[: self._count((15, 45))]:
+            sender = self._cells == self._cells[y, x]
+            away_px = np.hypot(rows - y, columns - x) + 1.5 * fuzz
+            half_px = rng.uniform(8, 22) if is_fly else rng.uniform(12, 36)
+            beyond_px = cv2.distanceTransform((~sender).view(np.uint8), cv2.DIST_L2, 5)
+            cleft_px = np.where(sender, self._depth, beyond_px)
+            along = ramp(away_px / half_px, 1.2, 0.7)
+            cloud = ramp(away_px, half_px + rng.uniform(15, 50), half_px) * ramp(self._depth, 1, 4)
+            self._stain(sender * cloud * (rng.uniform(0.4, 0.9) * vesicles + rng.uniform(0, 0.3)))
+            thick_px, thin_px = rng.uniform(5, 11), rng.uniform(1.5, 4.5)
+            reach_px = np.where(sender == is_fly, thick_px * (1 + 0.25 * fuzz), thin_px).clip(1)
+            density = ramp(cleft_px, 1.2 * reach_px, 0.5 * reach_px) * along
+            self._cover(density * rng.uniform(0.7, 1), self._membrane * rng.uniform(0.3, 1.1))
+            zones |= density > 0.4
+        return zones
 
     def paint_membranes(self) -> None:
         rng = self._rng

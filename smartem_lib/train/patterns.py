@@ -42,11 +42,11 @@ def streaks(
 def wobbled(
     plane: np.ndarray, scales_px: tuple[float, ...], strength: float, rng: np.random.Generator
 ) -> np.ndarray:
-    """Displace a plane smoothly, without mixing its values."""
-    y, x = (np.asarray(axis) for axis in np.indices(plane.shape, np.float32))
+    """Displace a plane, which may have channels last, smoothly and without mixing its values."""
+    y, x = (np.asarray(axis) for axis in np.indices(plane.shape[:2], np.float32))
     for scale_px in scales_px:
-        y += strength * scale_px * smooth_field(plane.shape, scale_px, rng)
-        x += strength * scale_px * smooth_field(plane.shape, scale_px, rng)
+        y += strength * scale_px * smooth_field(y.shape, scale_px, rng)
+        x += strength * scale_px * smooth_field(x.shape, scale_px, rng)
     return np.asarray(cv2.remap(plane, x, y, cv2.INTER_NEAREST, borderMode=cv2.BORDER_REFLECT))
 
 

@@ -95,11 +95,16 @@ def affinity_recipe(stacks: Sequence[Stack]) -> Recipe:
     )
 
 
-def synapse_recipe(kind: str, stacks: Sequence[Stack]) -> Recipe:
-    """For `synapses`, labels mark active zones. For `partners`, 1 is sending and 2 receiving."""
+def synapse_recipe(
+    kind: str, stacks: Sequence[Stack], shares: Sequence[float] | None = None
+) -> Recipe:
+    """For `synapses`, labels mark active zones. For `partners`, 1 is sending and 2 receiving.
+
+    `shares` says how often each stack is drawn, and by default that goes by their sizes.
+    """
 
     def sample(rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-        (images,), labels = choose(stacks, rng).slab(_SYNAPSE_SECTIONS, 80, rng, focus=True)
+        (images,), labels = choose(stacks, rng, shares).slab(_SYNAPSE_SECTIONS, 80, rng, focus=True)
         # These pixels are means of several scanned ones, so they are as if scanned for longer.
         _vary_looks(images, rng, 200 * 30 ** rng.random())
         _cut_off(images, labels, rng)
@@ -108,4 +113,12 @@ def synapse_recipe(kind: str, stacks: Sequence[Stack]) -> Recipe:
 
     network = _SYNAPSE_NET if kind == "synapses" else _PARTNER_NET
     architecture = {"inputs": len(_SYNAPSE_SECTIONS), **network}
-    return Recipe(kind, architecture, SparseClassification, sample, 8, _SYNAPSE_SECTIONS)
+    return Recipe(
+        kind,
+        architecture,
+        SparseClassification,
+        sample,
+        8,
+        _SYNAPSE_SECTIONS,
+        int8=kind == "synapses",
+    )

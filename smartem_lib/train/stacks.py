@@ -86,10 +86,12 @@ class Stack:
         return Slab(list(slab[:-1]), slab[-1])
 
 
-def choose(stacks: Sequence[Stack], rng: np.random.Generator) -> Stack:
-    """In proportion to their sizes."""
-    sizes = np.array([stack.labels.size for stack in stacks])
-    return stacks[rng.choice(len(stacks), p=sizes / sizes.sum())]
+def choose(
+    stacks: Sequence[Stack], rng: np.random.Generator, shares: Sequence[float] | None = None
+) -> Stack:
+    """In proportion to `shares`, or else to their sizes."""
+    weights = np.array(shares or [stack.labels.size for stack in stacks])
+    return stacks[rng.choice(len(stacks), p=weights / weights.sum())]
 
 
 def phantom_tissue(number: int) -> list[Tissue]:

@@ -4,6 +4,7 @@ import threading
 import urllib.request
 from urllib.parse import unquote
 
+import navis
 import numpy as np
 import pandas as pd
 import pytest
@@ -74,6 +75,19 @@ def test_meshes_and_skeletons_lie_on_their_neurons(finished):
         swc = np.loadtxt(finished.results / "skeletons" / f"{neuron}.swc")
         assert sorted(swc[:, 2:5].tolist()) == sorted(nodes.tolist())
         assert (swc[:, 6] < swc[:, 0]).all()
+
+
+def test_navis_reads_skeletons_with_their_unit_and_meshes(finished):
+    folder = finished.results / "precomputed" / "neurons"
+    traced = navis.read_swc(finished.results / "skeletons" / "1.swc")
+    ours = CloudVolume(f"file://{folder}", progress=False)
+    assert traced.units == navis.config.ureg("1 nm")
+    assert traced.cable_length == pytest.approx(ours.skeleton.get(1).cable_length(), rel=1e-3)
+    stored = navis.read_precomputed(folder / "skeletons" / "1", datatype="skeleton")
+    assert stored.cable_length == pytest.approx(traced.cable_length, rel=1e-3)
+    (fragment, *_) = json.loads((folder / "mesh" / "1:0").read_text())["fragments"]
+    mesh = navis.read_precomputed(folder / "mesh" / fragment, datatype="mesh")
+    assert mesh.vertices.min(0) == pytest.approx(ours.mesh.get(1).vertices.min(0))
 
 
 def test_cloud_volume_reads_the_synapses_and_the_properties_list_the_neurons(finished):

@@ -184,6 +184,7 @@ synapses.model = synapses.safetensors: active_zones
 synapses.partner_model = partners.safetensors: find_synapses
 synapses.threshold = 0.5: find_synapses
 synapses.min_volume_nm3 = 1: find_synapses
+synapses.min_depth_nm = 1: find_synapses
 synapses.min_per_connection = 1: connectome
 proofreading.edits = edits.csv: agglomerate
 proofreading.skeletons = pictures: place_skeletons

@@ -120,6 +120,19 @@ def test_a_synapse_spans_blocks_and_a_missing_section_and_has_a_least_size(tmp_p
     ]
 
 
+@pytest.mark.parametrize(
+    ("section_nm", "depth", "found_z"), [(30, 12, [7.5]), (50, 12, [0, 7.5]), (30, 1, [0])]
+)
+def test_a_synapse_lasts_over_thin_sections(tmp_path, section_nm, depth, found_z):
+    scores = np.zeros((12, 256, 256), np.uint8)
+    scores[0, :30, :30] = scores[7:9, :30, :30] = 255
+    zones = Volume.create(tmp_path / "zones", scores.shape, "uint8", (section_nm, 4), 256)
+    for z, plane in enumerate(scores):
+        zones.write(z, zones.box(), plane)
+    finder = SynapseFinder(zones, 0.8, 0, min_depth_nm=45)
+    assert finder.find(Results(tmp_path), range(depth), Workers())[0].z.tolist() == found_z
+
+
 def test_partners_are_voted_by_neuron_and_weak_connections_and_autapses_drop_out():
     def site(synapse, supervoxel, pre, post):
         sums = {f"{s}_{a}": 7 * n for s, n in (("pre", pre), ("post", post)) for a in "zyx"}

@@ -51,6 +51,7 @@ class FindSynapses(Stage):
         self.inputs = plan.records(PredictZones, plan.usable())
         self.planes, self.model = plan.planes(), plan.model("partners")
         self.threshold, self.min_volume_nm3 = settings.threshold, settings.min_volume_nm3
+        self.min_depth_nm = settings.min_depth_nm
 
     @classmethod
     def outputs(cls, config: Config) -> list[str]:
@@ -66,7 +67,9 @@ class FindSynapses(Stage):
             Volume(job.results.volume(name)) for name in ("fused", "zones", "supervoxels")
         )
         partners = SlabNetwork(*self.model.value, [fused], self.planes), supervoxels
-        finder = SynapseFinder(zones, self.threshold, self.min_volume_nm3, partners)
+        finder = SynapseFinder(
+            zones, self.threshold, self.min_volume_nm3, partners, self.min_depth_nm
+        )
         synapses, sites = finder.find(job.results, self.planes, job.workers)
         write_table(job.results.graph("synapses"), synapses)
         write_table(job.results.graph("sites"), sites)

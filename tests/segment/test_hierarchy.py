@@ -4,7 +4,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from benchmarks.graph import SPACING_PX, join, vi_to_whole_bits, write_graph
-from smartem_lib.connectome.neurons import inherited
+from smartem_lib.connectome.editing import inherited
 from smartem_lib.core.workers import Workers
 from smartem_lib.segment.chunked_graph import ChunkedGraph
 from smartem_lib.segment.graph import cluster

@@ -210,25 +210,35 @@ def _joined(pieces: list[Skeleton]) -> Skeleton:
 
 
 def _as_precomputed(skeleton: Skeleton) -> bytes:
+    # navis takes each edge as (parent, child), and loses those that run the other way.
+    parents = _walk(skeleton)[1]
+    children = np.flatnonzero(parents >= 0)
+    edges = np.column_stack([parents[children], children]).astype(np.uint32)
     attributes = _SKELETON_INFO["vertex_attributes"]
-    slim = Skeleton(skeleton.vertices, skeleton.edges, skeleton.radii, extra_attributes=attributes)
+    slim = Skeleton(skeleton.vertices, edges, skeleton.radii, extra_attributes=attributes)
     return bytes(slim.to_precomputed())
 
 
-def as_swc(skeleton: Skeleton) -> str:
-    """Parents come before their children. Parts that do not touch each have a root."""
-    # osteoid's writer stamps each file with the time, and drops a node that has no edge.
+def _walk(skeleton: Skeleton) -> tuple[np.ndarray, np.ndarray]:
+    """The nodes with parents before their children, and each node's parent or else -1."""
     count, edges = len(skeleton.vertices), skeleton.edges.astype(np.int64)
     roots = np.unique(connect(count, edges), return_index=True)[1]
     # One further node holds all the roots, so that a single walk orders every part.
     edges = np.r_[edges, np.column_stack([np.full(len(roots), count), roots])]
     tree = sparse.coo_array((np.ones(len(edges)), tuple(edges.T)), (count + 1,) * 2)
     order, parents = breadth_first_order(tree.tocsr(), count, directed=False)
-    number = np.argsort(order)
+    return order[1:], np.where(parents == count, -1, parents)[:count]
+
+
+def as_swc(skeleton: Skeleton) -> str:
+    """Parents come before their children. Parts that do not touch each have a root."""
+    # osteoid's writer stamps each file with the time, and drops a node that has no edge.
+    order, parents = _walk(skeleton)
+    number = np.argsort(order) + 1
     # navis reads the units from a line of exactly this form.
     lines = ["# id type x y z radius parent, in nanometres", '# Meta: {"units": "1 nanometer"}']
-    for node in order[1:]:
+    for node in order:
         x, y, z = skeleton.vertices[node]
-        radius, parent = skeleton.radii[node], number[parents[node]] or -1
+        radius, parent = skeleton.radii[node], number[parents[node]] if parents[node] >= 0 else -1
         lines.append(f"{number[node]} 0 {x:.1f} {y:.1f} {z:.1f} {radius:.1f} {parent}")
     return "\n".join([*lines, ""])

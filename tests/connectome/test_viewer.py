@@ -220,7 +220,7 @@ def test_keys_merge_split_and_undo_in_a_browser(finished, finished_copy, page):
         point_at(page, voxel)
         press("c", message)
     shows(ends[1], lambda neuron: neuron != point_at(page, ends[0]))
-    press("q", "Proposal")
+    press("q", "Proposal 1 of")
     asked = page.inner_text("#smartem").partition(":")[0]
     page.keyboard.press("k")
     page.get_by_text(asked).wait_for(state="detached")

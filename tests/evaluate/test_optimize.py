@@ -48,12 +48,12 @@ def search(overheads, **sroi):
     )
 
 
-def test_rescans_win_only_where_they_cost_little_more_than_their_pixels():
+def test_rescans_win_only_where_they_cost_less_than_they_save():
     free = Overheads(frame_s=0, rescan_s=0)
-    chosen = [
-        fastest(search(o).options(), 0.134).imaging
-        for o in (Overheads.of_reference(), free.changed(rescan_s=1e3), free)
-    ]
+    # The schedule takes 200 ns for the quality of 900 ns, and so saves 700 ns a pixel.
+    costs = [free.changed(rescan_ns_per_px=800), free.changed(rescan_s=1e3)]
+    costs.append(free.changed(rescan_ns_per_px=500))
+    chosen = [fastest(search(overheads).options(), 0.134).imaging for overheads in costs]
     assert [imaging.is_uniform for imaging in chosen] == [True, True, False]
 
 

@@ -78,6 +78,7 @@ def test_all_stacks_open_in_one_view_and_one_frame(multi):
         "overview",
         "fused",
         "neurons",
+        "marks",
     ]
     overview, fine = (Volume(multi.outputs.volume(name)).read(0) for name in ("overview", "fused"))
     coarse, imaged = resize(fine, overview.shape), resize((fine > 0) * 1.0, overview.shape) > 0.99

@@ -17,7 +17,14 @@ from tests.conftest import COMMAND, counted_jobs, digests, edit_config, run_work
 
 EXPORTS = {"export_summary", "export_report", "all"}
 WIRING = {"connectome", "export_annotations", *EXPORTS}
-NEURONS = {"agglomerate", "export_neurons", "export_precomputed", "export_shapes", *WIRING}
+NEURONS = {
+    "agglomerate",
+    "rank_errors",
+    "export_neurons",
+    "export_precomputed",
+    "export_shapes",
+    *WIRING,
+}
 GRAPH = {"region_graph", "score_graph", *NEURONS}
 
 

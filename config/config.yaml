@@ -23,4 +23,5 @@ microscope:
 synapses:
   # In so thin a stack, no pair of neurons shares the usual three.
   min_per_connection: 1
+  threshold: 0.6
   min_depth_nm: 45

@@ -109,7 +109,7 @@ class Synapses(Group):
     partner_model: str | None = None
     """Model file for pre- and postsynaptic sites. Empty: the starter model."""
     threshold: float = Field(0.8, ge=0.05, lt=1)
-    """A voxel above this probability belongs to an active zone."""
+    """A voxel above this probability belongs to an active zone. New projects get 0.6."""
     min_volume_nm3: float = Field(192_000, ge=0)
     """Smaller zones are dropped. The default is the paper's 400 voxels of 4 x 4 x 30 nm."""
     min_depth_nm: float = Field(0, ge=0)

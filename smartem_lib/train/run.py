@@ -16,9 +16,11 @@ from smartem_lib.nets.torch_io import build_network, load_network, save_network
 from smartem_lib.nets.unet import UNet
 from smartem_lib.train.growing import grow_into
 from smartem_lib.train.loop import Sampler, Schedule, fit
+from smartem_lib.train.probabilities import scale_to_probabilities
 
 _FINE_TUNING_RATE = 1e-3
 _INT8_EXAMPLES = 32
+_FAIR_EXAMPLES = 1000
 
 
 @dataclass(frozen=True)
@@ -37,6 +39,8 @@ class Recipe:
     averaged: bool = False
     int8: bool = False
     """Worth it for a network that sees every pixel."""
+    fair_sample: Sampler | None = None
+    """It favours no class. With it, the outputs are scaled to be probabilities."""
 
 
 @dataclass(frozen=True)
@@ -89,6 +93,9 @@ def train(recipe: Recipe, run: Run) -> None:
     checkpoint = run.out.with_suffix(f".{key[:12]}.checkpoint")
     history = fit(recipe.objective(network), recipe.sample, schedule, checkpoint, recipe.averaged)
     rng = np.random.default_rng(run.seed)
+    if recipe.fair_sample:
+        crops = min(_FAIR_EXAMPLES, len(history) * recipe.batch)
+        scale_to_probabilities(cast(UNet, network), recipe.fair_sample, crops, rng)
     examples = [recipe.sample(rng)[0] for _ in range(_INT8_EXAMPLES if recipe.int8 else 0)]
     save_network(run.out, network, card.model_copy(update={"steps": len(history)}), examples)
     with replacing(run.out.with_suffix(".png")) as partial:

@@ -1,6 +1,7 @@
 """Recipes for the networks that work on the aligned volume: affinities, synapses and partners."""
 
 from collections.abc import Sequence
+from functools import partial
 
 import cv2
 import numpy as np
@@ -103,8 +104,8 @@ def synapse_recipe(
     `shares` says how often each stack is drawn, and by default that goes by their sizes.
     """
 
-    def sample(rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
-        (images,), labels = choose(stacks, rng, shares).slab(_SYNAPSE_SECTIONS, 80, rng, focus=True)
+    def sample(rng: np.random.Generator, focus: bool = True) -> tuple[np.ndarray, np.ndarray]:
+        (images,), labels = choose(stacks, rng, shares).slab(_SYNAPSE_SECTIONS, 80, rng, focus)
         # These pixels are means of several scanned ones, so they are as if scanned for longer.
         _vary_looks(images, rng, 200 * 30 ** rng.random())
         _cut_off(images, labels, rng)
@@ -121,4 +122,5 @@ def synapse_recipe(
         8,
         _SYNAPSE_SECTIONS,
         int8=kind == "synapses",
+        fair_sample=partial(sample, focus=False) if kind == "synapses" else None,
     )

@@ -71,7 +71,7 @@ def fit_to_stage(wafer_map: WaferMap, table: Path | None, tolerance_um: float) -
     listed = ", ".join(map(str, sorted(wafer_map.landmarks))) or "none"
     if unknown := on_stage.keys() - wafer_map.landmarks.keys():
         raise SmartEMError(
-            f"{path}: {wafer_map.path} has no landmark {min(unknown)}, only {listed}."
+            f"{path}: {wafer_map.path} has no landmark {min(unknown)}. Its landmarks: {listed}."
         )
     if len(on_stage) < _LEAST_LANDMARKS:
         raise SmartEMError(

@@ -12,6 +12,8 @@ imaging:
   rescan_dwell_ns: 300
 borders:
   views: 1
+agglomerate:
+  threshold: 0.4
 microscope:
   overheads:
     frame_s: 0.43

@@ -24,10 +24,11 @@ class Watershed(Group):
     """2D segments."""
 
     seed_threshold: float = Field(0.12, gt=0, lt=1)
-    """Each region whose border probability is below this seeds a fragment."""
+    """Each region whose border probability is below this seeds a fragment. Supervoxels take a
+    tenth of it."""
     merge_threshold: Share = 0.52
     """Fragments join while the mean border probability between them is below about this.
-    Supervoxels take two thirds of it, and leave the rest to the agglomeration."""
+    Supervoxels take 15% of it, and leave the rest to the agglomeration."""
 
 
 class Stitch(Group):
@@ -88,7 +89,8 @@ class Agglomerate(Group):
     method: Literal["affinities", "axes"] = "affinities"
     """Score links by the 3D affinity network, or by overlap, shape and medial axes."""
     threshold: Share = 0.35
-    """Segments join while their score is above this. Higher gives splits, lower gives merges."""
+    """Segments join while their score is above this. Higher gives splits, lower gives merges.
+    New projects get 0.4."""
     model: str | None = None
     """Model file for affinities. Empty: the starter model."""
 

@@ -16,7 +16,11 @@ from smartem_lib.pipeline.preflight import check_inputs, warn_of_slips
 from smartem_lib.pipeline.project import Project
 from smartem_lib.readers.images import list_pages
 
-RECOMMENDED_ANALYSIS = {"borders": {"views": 1}, "synapses": {"threshold": 0.6, "min_depth_nm": 45}}
+RECOMMENDED_ANALYSIS = {
+    "borders": {"views": 1},
+    "agglomerate": {"threshold": 0.4},
+    "synapses": {"threshold": 0.6, "min_depth_nm": 45},
+}
 RECOMMENDED = RECOMMENDED_ANALYSIS | {
     "imaging": Imaging.recommended().schedule,
     "microscope": {"overheads": Overheads.of_reference().model_dump()},

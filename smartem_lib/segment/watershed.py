@@ -15,7 +15,8 @@ _CAUTION = 0.03
 _FINE_SMOOTHING_PX = 1.5
 _HOLLOW = np.ones((9, 9), np.uint8)
 _MAX_HOLLOW_HEIGHT = 0.97
-_SURE_JOIN_SHARE = 2 / 3
+_SURE_SEED_SHARE = 0.1
+_SURE_JOIN_SHARE = 0.15
 
 
 def _regions_below(border: np.ndarray, threshold: float) -> tuple[int, np.ndarray]:
@@ -64,8 +65,12 @@ def segment(
 def supervoxels(
     border: np.ndarray, settings: Watershed, tissue: np.ndarray | None = None
 ) -> np.ndarray:
-    """Finer than `segment`. Doubtful joins are left to the agglomeration, which sees in 3D."""
-    labels = fragments(border, settings.seed_threshold, _FINE_SMOOTHING_PX, from_every_hollow=True)
+    """Finer than `segment`. Doubtful joins are left to the agglomeration, which sees in 3D.
+
+    An obliquely cut membrane shows as the faintest border, and nothing later can cut a supervoxel.
+    """
+    seed_threshold = _SURE_SEED_SHARE * settings.seed_threshold
+    labels = fragments(border, seed_threshold, _FINE_SMOOTHING_PX, from_every_hollow=True)
     cautious = {"merge_threshold": _SURE_JOIN_SHARE * settings.merge_threshold}
     return _joined(labels, border, settings.model_copy(update=cautious), tissue)
 

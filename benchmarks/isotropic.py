@@ -92,7 +92,7 @@ if __name__ == "__main__":
         cores=2,
         parts=["upsampling", "seams", "inpainting", "time"],
     )
-    whole, figures = read_stack(chosen.data / "fly-medulla-isotropic"), {}
+    whole, figures = read_stack(chosen.data / "fly-medulla-isotropic" / "volume.tif"), {}
     arguments = ["--network", chosen.network, "--minutes", chosen.minutes, "--cores", chosen.cores]
     with tempfile.TemporaryDirectory() as folder:
         for factor in chosen.factors if "upsampling" in chosen.parts else ():

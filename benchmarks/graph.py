@@ -1,6 +1,6 @@
 """The shipped agglomeration on a large synthetic graph: its memory, and whether chunks change it.
 
-The graph is of a made-up neuropil with the statistics of the mouse `tune` sections: 300 supervoxels
+The graph is of a made-up neuropil with the statistics of the mouse `tune` sections: 360 supervoxels
 in a square of 6 um, 10.6 edges for each, a few huge neurons among many small, and scores that
 mislead as often. Memory is the proportional set size of all processes together.
 """
@@ -34,7 +34,7 @@ from smartem_lib.store.results import Results
 from smartem_lib.store.tables import load_table
 from smartem_lib.store.volume import SECTION_SHIFT, Volume
 
-PIXEL_NM, SPACING_PX, EDGES_PER_NODE = 6, 59, 10.6
+PIXEL_NM, SPACING_PX, EDGES_PER_NODE = 6, 54, 10.6
 THRESHOLD = Agglomerate().threshold
 # (step, down, right, the share of such pairs that touch)
 NEIGHBOURS = [

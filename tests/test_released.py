@@ -7,12 +7,14 @@ from operator import getitem
 from pathlib import Path
 
 import numpy as np
+import pytest
 
 import smartem_lib
 from smartem_lib.cli.main import build_parser
 from smartem_lib.config import Config
 from smartem_lib.core.files import write_record
 from smartem_lib.export.viewer import viewer_state
+from smartem_lib.nets.model import load_model
 from smartem_lib.pipeline.acquisition import acquire
 from smartem_lib.pipeline.plan import Plan
 from smartem_lib.pipeline.project import Project
@@ -67,6 +69,15 @@ def test_linked_tiles_open_and_a_lost_section_keeps_its_plane(tmp_path):
     tile = smartem_lib.open_project(folder).tile("s2", "r000_c000")
     assert np.array_equal(tile.image, Page(source / "s2.png").read())
     assert Plan(Project.open(folder), may_image=False).planes() == [0, 2]
+
+
+@pytest.mark.parametrize("version", [1, 2, 3])
+def test_a_model_file_of_each_version_gives_the_same_answer(version):
+    model = load_model(RELEASED / "models" / f"v{version}.safetensors", "borders")
+    answer = model(np.sin(np.arange(512, dtype=np.float32)).reshape(2, 16, 16))
+    assert model.card.format_version == version
+    rounding = 0.15 if model.card.has_int8 else 1e-4
+    assert answer[0, 5, 4:7] == pytest.approx([0.27998, -2.7407, -0.26667], abs=rounding)
 
 
 def released(kind):

@@ -19,7 +19,7 @@ from smartem_lib.store.results import Results
 from smartem_lib.store.tables import load_part, load_table, write_grouped, write_parts
 from smartem_lib.store.volume import SECTION_SHIFT
 
-# In neuropil that is 70,000 supervoxels and 700,000 edges.
+# In neuropil that is 80,000 supervoxels and 850,000 edges.
 CHUNK_NM = 16_000
 CHUNK_SECTIONS = 32
 _AXIS_BITS = 20

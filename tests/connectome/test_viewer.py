@@ -23,6 +23,9 @@ from tests.conftest import PROGRAMS, edit_config, run_workflow
 from tests.connectome.test_proofreading import HEADER, inner_voxel
 
 BROWSER_OPTIONS = ["--use-angle=swiftshader", "--enable-unsafe-swiftshader", "--disable-quic"]
+# The viewer learns what lies under the pointer some frames after the pointer has moved.
+POINTER_IS_AT = """at => viewer.mouseState.updateUnconditionally()
+    && [3, 3, 0.5].every((reach, i) => Math.abs(viewer.mouseState.position[i] - at[i]) < reach)"""
 
 
 def voxel_of(project, neuron, z):
@@ -178,14 +181,13 @@ def page(link):
 
 def point_at(page, voxel, fraction=0.5):
     """Returns the neuron that the viewer shows under the pointer."""
-    page.evaluate(
-        "at => { viewer.position.value = Float32Array.from(at) }",
-        [axis + fraction for axis in voxel[::-1]],
-    )
+    target = [axis + fraction for axis in voxel[::-1]]
+    page.evaluate("at => { viewer.position.value = Float32Array.from(at) }", target)
     page.wait_for_function("viewer.isReady()")
     panel = page.locator(".neuroglancer-rendered-data-panel").first.bounding_box()
     for nudge in (1, 0):
         page.mouse.move(panel["x"] + panel["width"] / 2 + nudge, panel["y"] + panel["height"] / 2)
+    page.wait_for_function(POINTER_IS_AT, arg=target)
     shown = "viewer.layerSelectedValues.get(viewer.layerManager.getLayerByName('neurons').layer)"
     return int(
         page.wait_for_function(f"(v => v && String(v.key ?? v))({shown}?.value)").json_value()

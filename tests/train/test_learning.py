@@ -249,8 +249,11 @@ def test_models_of_the_aligned_volume_fine_tune(tmp_path, smartem, kind):
     assert card.trained_on.startswith(f"{starter.trained_on}; then 4 ")
     planes = np.random.default_rng(0).normal(size=(card.architecture["inputs"], 32, 32))
     ours, theirs = (Model(path, kind)(planes) for path in (out, starter_path(kind)))
-    assert np.abs(ours - theirs).mean() > 0
-    # The head is left out, because a synapse network's is scaled to the classes of the new labels.
+    difference = np.abs(ours - theirs).mean()
+    assert difference > 0
+    # A synapse network's head is scaled to the classes of the new labels, which moves its output.
+    if kind != "synapses":
+        assert difference < 1
     tuned, start = (dict(load_network(p).named_parameters()) for p in (out, starter_path(kind)))
     changes = [(tuned[n] - start[n]).abs().max() for n in start if not n.startswith("head")]
     assert 0 < max(changes) < 0.02

@@ -17,9 +17,10 @@ import pandas as pd
 import psutil
 
 from benchmarks.common import options, report
-from smartem_lib.config.analysis import Agglomerate, Compute
+from smartem_lib.config.analysis import Compute
 from smartem_lib.connectome.neurons import make_neurons
 from smartem_lib.evaluate.vi import variation_of_information
+from smartem_lib.pipeline.new_project import RECOMMENDED_ANALYSIS
 from smartem_lib.pipeline.workers import DaskWorkers
 from smartem_lib.segment.agglomerate import Graph, agglomerate
 from smartem_lib.segment.chunked_graph import (
@@ -35,7 +36,7 @@ from smartem_lib.store.tables import load_table
 from smartem_lib.store.volume import SECTION_SHIFT, Volume
 
 PIXEL_NM, SPACING_PX, EDGES_PER_NODE = 6, 54, 10.6
-THRESHOLD = Agglomerate().threshold
+THRESHOLD = RECOMMENDED_ANALYSIS["agglomerate"]["threshold"]
 # (step, down, right, the share of such pairs that touch)
 NEIGHBOURS = [
     (0, 0, 1, 1),

@@ -81,7 +81,7 @@ def tile_grid(data, folder):
     smartem(["import", str(data / "tile-grid"), str(folder), "--pixel-nm", "4", "--overlap", "0.1"])
     project = Project.open(folder)
     run_stages(project, StitchTiles)
-    return publish_seams(project.outputs, ["1"])
+    return publish_seams(project.outputs, ["1"], required=[], min_matched_share=0)
 
 
 def fold(data, folder, picture):

@@ -72,6 +72,8 @@ class Model:
         options = onnxruntime.SessionOptions()
         options.intra_op_num_threads = threads
         options.add_session_config_entry("session.intra_op.allow_spinning", "0")
+        # A pattern doubles the memory that a model keeps between runs, and saves no time.
+        options.enable_mem_pattern = False
         provider = _GPU if gpu else "CPUExecutionProvider"
         if provider in onnxruntime.get_available_providers():
             self._session = onnxruntime.InferenceSession(graph, options, [provider])
@@ -121,6 +123,11 @@ def sigmoid(logits: np.ndarray) -> np.ndarray:
 def load_model(path: Path, role: str) -> Model:
     """A model that is kept for the next task of the same process. By default it has one thread."""
     return _cached_model(path, role, _runtime, path.stat().st_mtime_ns if path.exists() else 0)
+
+
+def forget_models() -> None:
+    """Each keeps the memory of its largest run."""
+    _cached_model.cache_clear()
 
 
 @lru_cache(maxsize=8)

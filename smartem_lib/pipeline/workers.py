@@ -6,18 +6,21 @@ import time
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import ExitStack, suppress
-from functools import partial
+from functools import lru_cache, partial
 from itertools import islice
 from pathlib import Path
 from typing import Any, Self
 
+import psutil
+
 from smartem_lib.config.analysis import Compute
 from smartem_lib.core.errors import SmartEMError
 from smartem_lib.core.progress import progress
-from smartem_lib.core.workers import Item, Result, Workers, prepare_process
+from smartem_lib.core.workers import Item, Result, Workers, prepare_process, return_freed_memory
 
 _TASKS_AHEAD = 3
 _REMOTE_TASKS_AHEAD = 2000
+_MOST_KEPT_BYTES = 350e6
 _DASK_SETTINGS = {
     # By default a worker returns memory so eagerly that large arrays become slow.
     "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None,
@@ -36,8 +39,6 @@ def peak_memory_bytes() -> int:
         status = Path("/proc/self/status").read_text()
         return int(status.partition("VmHWM:")[2].split()[0]) * 1024
     if sys.platform == "win32":
-        import psutil
-
         return int(psutil.Process().memory_info().peak_wset)
     import resource
 
@@ -52,6 +53,16 @@ def forget_peak_memory() -> None:
         Path("/proc/self/clear_refs").write_text("5")
 
 
+@lru_cache(maxsize=1)
+def _turn_to(label: str) -> None:
+    """A worker outlives its jobs. Between kinds of task it drops what the last kind left behind."""
+    if psutil.Process().memory_info().rss > _MOST_KEPT_BYTES:
+        from smartem_lib.nets.model import forget_models
+
+        forget_models()
+        return_freed_memory()
+
+
 def _run_task(function: Callable[[Item], Result], gpu: bool, item: Item) -> Result:
     prepare_process()
     if not gpu:
@@ -62,8 +73,9 @@ def _run_task(function: Callable[[Item], Result], gpu: bool, item: Item) -> Resu
         return function(item)
 
 
-def _in_worker(task: Callable[[], Result]) -> tuple[Result, int, float]:
+def _in_worker(task: Callable[[], Result], label: str) -> tuple[Result, int, float]:
     """With the memory and the core time that it took."""
+    _turn_to(label)
     forget_peak_memory()
     started = time.process_time()
     return task(), peak_memory_bytes(), time.process_time() - started
@@ -120,7 +132,8 @@ class DaskWorkers(Workers):
         self._client = self._client or self._connect()
         # Wrapping keeps Dask from searching each item for nested tasks.
         submitted = (
-            self._client.submit(_in_worker, partial(task, item), pure=False) for item in items
+            self._client.submit(_in_worker, partial(task, item), label, pure=False)
+            for item in items
         )
         futures = deque(islice(submitted, ahead))
         while futures:

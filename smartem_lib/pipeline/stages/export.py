@@ -73,7 +73,7 @@ class ExportShapes(Stage):
     """Meshes and skeletons."""
 
     rule, record = "export_shapes", stack_record("export_shapes")
-    cost = Cost(100, bytes_per_px=0.01)
+    cost = Cost(45, bytes_per_px=0.01)
 
     def __init__(self, plan: Plan) -> None:
         self.inputs, self.planes = [PaintNeurons.record], plan.planes()

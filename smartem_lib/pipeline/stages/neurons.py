@@ -29,7 +29,7 @@ class MeasureGraph(Stage):
     """Measure supervoxels, and how they meet within and across sections."""
 
     rule, record = "region_graph", batch_record("graph")
-    cost = Cost(200, 3, bytes_per_px=0.5, runs_networks=True)
+    cost = Cost(140, 3, bytes_per_px=0.5, runs_networks=True)
 
     def __init__(self, plan: Plan, batch: str) -> None:
         self.planes, self.context = plan.planes(batch), plan.context(batch)

@@ -21,7 +21,7 @@ class StitchTiles(Stage):
     """Match the seams of each mosaic and place its tiles."""
 
     rule, record = "stitch_tiles", batch_record("stitch")
-    cost = Cost(70, 20, bytes_per_px=0.5)
+    cost = Cost(250, 20, bytes_per_px=0.5)
 
     def __init__(self, plan: Plan, batch: str) -> None:
         self.inputs = [CollectMosaics.record]
@@ -80,7 +80,7 @@ class MakeThumbnails(Stage):
 
     # Users name this rule in Snakemake's options, so it keeps its released spelling.
     rule, record = "overview", batch_record("overview")
-    cost = Cost(25)
+    cost = Cost(40)
 
     def __init__(self, plan: Plan, batch: str) -> None:
         self.inputs = [StitchTiles.record]

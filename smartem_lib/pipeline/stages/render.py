@@ -23,7 +23,7 @@ class Render(Stage):
     """Scans, border maps and supervoxels, all through the same transforms."""
 
     rule, record = "render", batch_record("render")
-    cost = Cost(200, 5, bytes_per_px=0.3)
+    cost = Cost(290, 5, bytes_per_px=0.3)
 
     def __init__(self, plan: Plan, batch: str) -> None:
         self.inputs = [
@@ -61,7 +61,7 @@ class HomogenizeTiles(Stage):
     """IMAGEHOMOGENIZER on each fused tile, rendered like the scans."""
 
     rule, record = "homogenize", batch_record("homogenize")
-    cost = Cost(180, runs_networks=True)
+    cost = Cost(210, runs_networks=True)
 
     def __init__(self, plan: Plan, batch: str) -> None:
         self.inputs = [*CreateHomogenized.files(plan.config), *placed_regions(plan)]

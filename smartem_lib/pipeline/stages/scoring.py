@@ -15,7 +15,7 @@ class CompareWithTruth(Stage):
     """Score a simulated run against what the simulator knows."""
 
     rule, record = "compare_with_truth", stack_record("truth")
-    cost = Cost(110)
+    cost = Cost(80)
 
     def __init__(self, plan: Plan) -> None:
         config = plan.config

@@ -22,7 +22,7 @@ class PredictZones(Stage):
     """The probability of an active zone, from the aligned fused images."""
 
     rule, record = "active_zones", batch_record("zones")
-    cost = Cost(100, runs_networks=True)
+    cost = Cost(60, runs_networks=True)
 
     def __init__(self, plan: Plan, batch: str) -> None:
         self.planes, self.context = plan.planes(batch), plan.context(batch)
@@ -44,7 +44,7 @@ class FindSynapses(Stage):
     """Connected active zones, and the supervoxels on their two sides."""
 
     rule, record = "find_synapses", stack_record("find_synapses")
-    cost = Cost(90, bytes_per_px=0.02, runs_networks=True)
+    cost = Cost(55, bytes_per_px=0.02, runs_networks=True)
 
     def __init__(self, plan: Plan) -> None:
         settings = plan.config.synapses

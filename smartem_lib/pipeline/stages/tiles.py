@@ -31,7 +31,7 @@ class SegmentTiles(Stage):
     """2D segments of each tile."""
 
     rule, record = "watershed", batch_record("watershed")
-    cost = Cost(75)
+    cost = Cost(95)
 
     def __init__(self, plan: Plan, batch: str) -> None:
         self.inputs = [PredictBorders.record]

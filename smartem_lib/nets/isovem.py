@@ -9,6 +9,8 @@ from torch.nn import functional
 
 _HEADS = 4
 _HIDDEN_RATIO = 2
+# All of a clip's attention scores at once would take gigabytes, and miss the CPU's cache.
+_WINDOWS_AT_ONCE = 64
 
 
 class _WindowAttention(nn.Module):
@@ -73,15 +75,23 @@ class _Block(nn.Module):
         wrapped[:, : self._shift[0]] += 1
         wrapped[:, :, : self._shift[1]] += 2
         wrapped[:, :, :, : self._shift[2]] += 4
-        parts = self._windows(wrapped)[0]
-        barred = torch.where(parts == parts.mT, 0.0, -torch.inf)
-        attended = self.attention(self._windows(self.before_attention(features)), barred)
+        groups = zip(
+            self._windows(features).split(_WINDOWS_AT_ONCE, dim=1),
+            self._windows(wrapped)[0].split(_WINDOWS_AT_ONCE),
+            strict=True,
+        )
+        tokens = torch.cat([self._transformed(*group) for group in groups], dim=1)
         counts = [side // size for side, size in zip(sides, self._window, strict=True)]
-        attended = attended.unflatten(2, self._window).unflatten(1, counts)
-        attended = attended.permute(0, 1, 4, 2, 5, 3, 6, 7).reshape(features.shape)
-        features = features + attended.roll(self._shift, (1, 2, 3))
-        gate, value = self.gate(self.before_gate(features)).chunk(2, -1)
-        result: torch.Tensor = features + self.narrow(functional.gelu(gate) * value)
+        grid = tokens.unflatten(2, self._window).unflatten(1, counts)
+        grid = grid.permute(0, 1, 4, 2, 5, 3, 6, 7).reshape(features.shape)
+        result: torch.Tensor = grid.roll(self._shift, (1, 2, 3))
+        return result
+
+    def _transformed(self, tokens: torch.Tensor, parts: torch.Tensor) -> torch.Tensor:
+        barred = torch.where(parts == parts.mT, 0.0, -torch.inf)
+        tokens = tokens + self.attention(self.before_attention(tokens), barred)
+        gate, value = self.gate(self.before_gate(tokens)).chunk(2, -1)
+        result: torch.Tensor = tokens + self.narrow(functional.gelu(gate) * value)
         return result
 
 

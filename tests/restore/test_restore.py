@@ -153,6 +153,17 @@ def test_the_transformer_has_the_papers_size_and_its_frames_see_each_other():
     assert clip.grad[0, 2].any() and not clip.grad[0, -1].any()
 
 
+def test_the_transformer_gives_the_same_a_few_windows_at_a_time_as_all_at_once(monkeypatch):
+    torch.manual_seed(0)
+    network = IsoVEM(**TRANSFORMERS["small"], window=(2, 2, 8), shuffle=3)
+    torch.nn.init.normal_(network.head.weight)
+    clip, results = torch.randn(2, 4, 8, 32), []
+    for windows in (5, 10**6):
+        monkeypatch.setattr("smartem_lib.nets.isovem._WINDOWS_AT_ONCE", windows)
+        results.append(network(clip, torch.zeros_like(clip)))
+    torch.testing.assert_close(*results, rtol=1e-4, atol=1e-4)
+
+
 @pytest.mark.parametrize(
     ("sections", "arguments", "message"),
     [

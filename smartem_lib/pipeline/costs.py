@@ -13,6 +13,10 @@ _LEARNING_THREADS = 4
 _START_MINUTES = 10
 # Other cores and shared disks are slower, and real tissue has more supervoxels than the phantom.
 _TIME_MARGIN = 4
+# For each voxel of the input, as `benchmarks.isotropic` measured it.
+_ISOTROPIC_NS_PER_PX = {"unet": 10_000, "small-transformer": 46_000, "paper-transformer": 333_000}
+_ENSEMBLE_FACTOR = 4
+_TRANSFORMER_MB = 2500
 
 
 @dataclass(frozen=True)
@@ -76,15 +80,24 @@ class AgglomerationCost(Cost):
         return super().memory_mb(scope, batch, threads)
 
 
-class IsotropicCost(Cost):
+class RestorationCost(Cost):
+    def memory_mb(self, scope: Scope, batch: str | None, threads: int) -> int:
+        is_transformer = scope.project.config.restore.network != "unet"
+        return super().memory_mb(scope, batch, threads) + is_transformer * threads * _TRANSFORMER_MB
+
+
+class IsotropicCost(RestorationCost):
     def threads(self, scope: Scope, batch: str | None) -> int:
         return scope.project.config.compute.max_workers
 
     def minutes(self, scope: Scope, batch: str | None, threads: int) -> int:
-        return round(400 + _pixels(scope, batch) * 40e-6 / 60 / threads)
+        settings = scope.project.config.restore
+        ns_per_px = _ISOTROPIC_NS_PER_PX[settings.network] / threads
+        ns_per_px *= _ENSEMBLE_FACTOR if settings.ensemble else 1
+        return round(400 + _TIME_MARGIN * _pixels(scope, batch) * ns_per_px * 1e-9 / 60)
 
 
-class RestorerCost(Cost):
+class TuningCost(RestorationCost):
     def threads(self, scope: Scope, batch: str | None) -> int:
         return _LEARNING_THREADS
 

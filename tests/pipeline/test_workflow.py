@@ -12,6 +12,9 @@ import numpy as np
 import pandas as pd
 import pytest
 
+from smartem_lib.pipeline.project import Project
+from smartem_lib.pipeline.scope import Scope
+from smartem_lib.pipeline.stages.restore import MakeIsotropic
 from smartem_lib.store.volume import Volume
 from tests.conftest import COMMAND, counted_jobs, digests, edit_config, run_workflow, typed
 
@@ -165,6 +168,22 @@ def test_a_wafers_jobs_follow_sections_and_get_their_threads_on_a_cluster(small_
     assert 60 < max(map(int, re.findall(r"runtime=(\d+)", output))) <= 24 * 60
     assert re.search(r"rule borders:\n(.+\n)+ +threads: 16", output)
     assert not project.raw.exists()
+
+
+def test_a_transformer_and_an_ensemble_ask_for_more_than_the_unet(small_project):
+    imaging = {"tile_width_px": 2048, "tile_height_px": 1768}
+    project = small_project(wafer={"sections": 40, "grid": "3x3"}, imaging=imaging)
+
+    def request(**restore):
+        edit_config(project.root, restore={"isotropic": True, **restore})
+        scope, cost = Scope(Project.open(project.root), may_image=True), MakeIsotropic.cost
+        return cost.minutes(scope, None, 1), cost.memory_mb(scope, None, 1)
+
+    minutes, memory_mb = request()
+    assert request(ensemble=True)[0] > 2 * minutes
+    paper_minutes, paper_mb = request(ensemble=False, network="paper-transformer")
+    assert paper_minutes > 10 * minutes
+    assert paper_mb > memory_mb + 2000
 
 
 def test_errors_come_without_a_traceback(small_project):

@@ -1,7 +1,7 @@
 """Inpainting and isotropic reconstruction."""
 
 from smartem_lib.config import Config
-from smartem_lib.pipeline.costs import IsotropicCost, RestorerCost
+from smartem_lib.pipeline.costs import IsotropicCost, RestorationCost, TuningCost
 from smartem_lib.pipeline.plan import Plan
 from smartem_lib.pipeline.stage import Job, Outcome, Stage, stack_record, volume_files
 from smartem_lib.pipeline.stages.render import rendered
@@ -33,7 +33,7 @@ class MarkDefects(Stage):
 class TuneRestorers(Stage):
     """Let the restoring networks learn from the volume. A killed job resumes."""
 
-    rule, record, cost = "tune_restorers", stack_record("tune_restorers"), RestorerCost()
+    rule, record, cost = "tune_restorers", stack_record("tune_restorers"), TuningCost()
 
     def __init__(self, plan: Plan) -> None:
         settings = plan.config.restore
@@ -65,7 +65,7 @@ class TuneRestorers(Stage):
 class Inpaint(Stage):
     """A copy of the fused volume with its defects filled, and the mask of those."""
 
-    rule, record = "inpaint", stack_record("inpaint")
+    rule, record, cost = "inpaint", stack_record("inpaint"), RestorationCost()
 
     def __init__(self, plan: Plan) -> None:
         self.inputs = [TuneRestorers.record]

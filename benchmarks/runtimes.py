@@ -8,7 +8,6 @@ import time
 
 import numpy as np
 import onnxruntime
-import openvino
 from safetensors.numpy import load_file
 
 from benchmarks.common import options, report
@@ -27,6 +26,8 @@ def in_onnx_runtime(graph):
 
 def in_openvino(graph):
     """It takes bfloat16 for a float graph, where the CPU offers that."""
+    import openvino  # Only this benchmark needs it, so the project does not install it.
+
     core = openvino.Core()
     compiled = core.compile_model(core.read_model(graph), "CPU", {"INFERENCE_NUM_THREADS": 1})
     return lambda planes: compiled(planes)[0]

@@ -11,7 +11,7 @@ from smartem_lib.core.progress import log
 from smartem_lib.readers.edits import Edit
 from smartem_lib.segment.neurons import neurons_of
 from smartem_lib.store.results import Results
-from smartem_lib.store.tables import load_table, publish_table
+from smartem_lib.store.tables import load_table, publish_table, read_whole_runs
 from smartem_lib.store.volume import Volume
 
 # Ten pixels of full certainty. With less, the network has seen no such side.
@@ -68,13 +68,10 @@ def synapse_at(
     return int(synapses.synapse.iloc[distances_nm.argmin()]) if is_near else None
 
 
-def proofread_synapses(
-    synapses: pd.DataFrame,
-    sites: pd.DataFrame,
-    edits: Sequence[Edit],
-    voxel_nm: tuple[float, float],
-) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """Without the rejected synapses, and with the two sides of the turned ones exchanged."""
+def rejected_and_turned(
+    synapses: pd.DataFrame, edits: Sequence[Edit], voxel_nm: tuple[float, float]
+) -> tuple[set[int], set[int]]:
+    """The numbers of the synapses that the edits reject, and of those that they turn."""
     rejected, turned = set[int](), set[int]()
     for edit in (edit for edit in edits if edit.action in ("reject", "turn")):
         if (number := synapse_at(synapses, edit.voxels[0], voxel_nm)) is None:
@@ -83,14 +80,41 @@ def proofread_synapses(
             rejected.add(number)
         else:
             turned ^= {number}
+    return rejected, turned
+
+
+def with_sides_exchanged(sites: pd.DataFrame, turned: set[int]) -> pd.DataFrame:
     other_side = {
         f"{side}{axis}": f"{other}{axis}"
         for side, other in (("pre", "post"), ("post", "pre"))
         for axis in ("", "_z", "_y", "_x")
     }
     is_turned = sites.synapse.isin(turned)
-    sites = pd.concat([sites[~is_turned], sites[is_turned].rename(columns=other_side)])
-    return synapses[~synapses.synapse.isin(rejected)], sites
+    return pd.concat([sites[~is_turned], sites[is_turned].rename(columns=other_side)])
+
+
+def synapses_with_partners(
+    results: Results, edits: Sequence[Edit]
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """The proofread synapses with their two neurons, and all the neurons that receive at each."""
+    found = load_table(results.graph("synapses"))
+    rejected, turned = rejected_and_turned(found, edits, Volume(results.volume("fused")).voxel_nm)
+    found = found[~found.synapse.isin(rejected)]
+    is_waiting = np.ones(len(found), bool)
+    assigned, partners = [], []
+    for stored in read_whole_runs(results.graph("sites"), "synapse"):
+        sites, ids = with_sides_exchanged(stored, turned), stored.id.unique()
+        assignment = pd.DataFrame({"id": ids, "neuron": neurons_of(results, ids)})
+        is_here = found.synapse.isin(sites.synapse).to_numpy()
+        is_waiting &= ~is_here
+        assigned.append(assign_partners(found[is_here], sites, assignment))
+        partners.append(postsynaptic_partners(assigned[-1], sites, assignment))
+    # A synapse with no supervoxel beside it is in no part.
+    assigned.append(assign_partners(found[is_waiting], sites[:0], assignment))
+    return (
+        pd.concat(assigned).sort_values("synapse", ignore_index=True),
+        pd.concat(partners).sort_values("synapse", kind="stable", ignore_index=True),
+    )
 
 
 def connections_of(synapses: pd.DataFrame, min_synapses: int) -> pd.DataFrame:
@@ -107,11 +131,7 @@ def publish_connectome(
     results: Results, min_per_connection: int, edits: Sequence[Edit] = ()
 ) -> dict[str, int]:
     """Write the tables of synapses and connections and the wiring graph, and count them."""
-    found, sites = (load_table(results.graph(name)) for name in ("synapses", "sites"))
-    found, sites = proofread_synapses(found, sites, edits, Volume(results.volume("fused")).voxel_nm)
-    ids = sites.id.unique()
-    assignment = pd.DataFrame({"id": ids, "neuron": neurons_of(results, ids)})
-    found = assign_partners(found, sites, assignment)
+    found, partners = synapses_with_partners(results, edits)
     is_autapse = (found.pre == found.post) & (found.pre > 0)
     synapses, neurons = found[~is_autapse], load_table(results.table("neurons")).set_index("neuron")
     connections = connections_of(synapses, min_per_connection)
@@ -123,7 +143,7 @@ def publish_connectome(
     for side in ("pre", "post"):
         connections[f"{side}_name"] = connections[side].map(neurons["name"]).astype(str)
     publish_table(results.table("synapses"), synapses)
-    publish_table(results.table("partners"), postsynaptic_partners(synapses, sites, assignment))
+    publish_table(results.table("partners"), partners[partners.synapse.isin(synapses.synapse)])
     publish_table(results.table("connections"), connections)
     return {
         "synapses": len(synapses),

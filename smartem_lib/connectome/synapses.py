@@ -1,6 +1,6 @@
 """Active zones, and the supervoxels that send and receive at each."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -21,6 +21,7 @@ from smartem_lib.store.tables import load_tables, save_tables
 from smartem_lib.store.volume import Volume
 
 _BLOCK_SECTIONS = 8
+_BLOCKS_AT_ONCE = 64
 _SITE_REACH_NM = 80
 _NEGLIGIBLE = 0.05
 _SITE_SUMS = [f"{side}{axis}" for side in ("pre", "post") for axis in ("", "_z", "_y", "_x")]
@@ -56,8 +57,11 @@ class SynapseFinder:
 
     def find(
         self, results: Results, planes: Sequence[int], workers: Workers
-    ) -> tuple[pd.DataFrame, pd.DataFrame]:
-        """The synapses, and how surely each supervoxel beside one sends and receives there."""
+    ) -> tuple[pd.DataFrame, Iterator[pd.DataFrame]]:
+        """The synapses, and how surely each supervoxel beside one sends and receives there.
+
+        The second table comes in parts, each of which has all the rows of its synapses.
+        """
         usable = len(planes)
         # A blank plane after each run keeps the runs apart.
         planes = [z for run in unbroken_runs(planes) for z in (*run, NO_SECTION)]
@@ -69,17 +73,13 @@ class SynapseFinder:
                 path = results.work(".synapses", f"{rank}_{box.top}_{box.left}.npz.zst")
                 tasks.append(Task(path.name, key, (path, rank, slab, box), path))
         Progress(results.progress("synapses")).finish(self._measure, tasks, workers, "synapses")
-        found = [load_tables(task.file) for task in tasks]
-        joined = join_blocks([Pieces(len(part["count"]), part["faces"]) for part in found])
-        partial_sums, partial_sites = ([part[name] for part in found] for name in ("sums", "sites"))
-
-        def pooled(parts: Sequence[pd.DataFrame], *keys: str) -> pd.DataFrame:
-            pairs = zip(parts, joined, strict=True)
-            return add_up((p.assign(synapse=table[p.synapse]) for p, table in pairs), list(keys))
-
-        profiles = pooled(partial_sums, "synapse", "plane").drop(columns="plane")
+        files = [task.file for task in tasks]
+        joined = join_blocks(
+            [Pieces(len(part["count"]), part["faces"]) for part in map(load_tables, files)]
+        )
+        blocks = list(zip(files, joined, strict=True))
+        profiles = add_up(_joined(blocks, "sums"), ["synapse", "plane"]).drop(columns="plane")
         sums = add_up([profiles.assign(sections=1)], ["synapse"])
-        sites = pooled(partial_sites, "synapse", "id")
         section_nm, pixel_nm = self.zones.voxel_nm
         is_large = sums.pixels * section_nm * pixel_nm**2 >= self.min_volume_nm3
         lasts = sums.sections >= min(self.min_depth_nm / section_nm, usable)
@@ -89,8 +89,7 @@ class SynapseFinder:
         synapses = synapses.sort_values(["z", "y", "x"])
         numbers = pd.Series(np.arange(len(sums)) + 1, sums.synapse[synapses.index])
         synapses.insert(0, "synapse", numbers.to_numpy())
-        sites = sites[sites.synapse.isin(numbers.index)].drop(columns="pixels")
-        return synapses, sites.assign(synapse=sites.synapse.map(numbers))
+        return synapses, _sites_in_parts(blocks, numbers)
 
     def _key(self, results: Results, slab: Sequence[int]) -> str:
         planes = [z for z in slab if z != NO_SECTION]
@@ -170,3 +169,27 @@ class SynapseFinder:
         sides = network(z, around, outputs=2)[:, y, x].astype(np.int64)
         moments = [side * at for side in sides for at in (1, z, y + around.top, x + around.left)]
         return tally(keys, **dict(zip(_SITE_SUMS, moments, strict=True)))
+
+
+def _joined(blocks: Sequence[tuple[Path, np.ndarray]], name: str) -> Iterator[pd.DataFrame]:
+    """One table of each block, with the stack's components in place of the block's own labels."""
+    for file, components in blocks:
+        table = load_tables(file)[name]
+        yield table.assign(synapse=components[table.synapse])
+
+
+def _sites_in_parts(
+    blocks: Sequence[tuple[Path, np.ndarray]], numbers: pd.Series
+) -> Iterator[pd.DataFrame]:
+    """`numbers` has the number of each component that is kept as a synapse."""
+    last_block = np.zeros(max(components.max() for _, components in blocks) + 1, np.int64)
+    for index, (_, components) in enumerate(blocks):
+        last_block[components] = index
+    unfinished: list[pd.DataFrame] = []
+    for start in range(0, len(blocks), _BLOCKS_AT_ONCE):
+        stop = start + _BLOCKS_AT_ONCE
+        sites = add_up([*unfinished, *_joined(blocks[start:stop], "sites")], ["synapse", "id"])
+        sites = sites[sites.synapse.isin(numbers.index)]
+        is_finished = last_block[sites.synapse] < stop
+        finished, unfinished = sites[is_finished], [sites[~is_finished]]
+        yield finished.drop(columns="pixels").assign(synapse=finished.synapse.map(numbers))

@@ -59,6 +59,18 @@ def read_parts(path: Path) -> Iterator[pd.DataFrame]:
             yield file.read_row_group(number).to_pandas()
 
 
+def read_whole_runs(path: Path, column: str) -> Iterator[pd.DataFrame]:
+    """In parts that never cut a run of equal values in `column`. The last part may be empty."""
+    with _opened(path) as file:
+        last_run = file.schema_arrow.empty_table().to_pandas()
+    for part in read_parts(path):
+        rows = pd.concat([last_run, part], ignore_index=True)
+        is_last = rows[column].isin(rows[column].tail(1))
+        last_run = rows[is_last]
+        yield rows[~is_last]
+    yield last_run
+
+
 def load_part(path: Path, column: str, value: int) -> pd.DataFrame:
     """The rows of a table that was written with one part for each value of `column`."""
     with _opened(path) as file:

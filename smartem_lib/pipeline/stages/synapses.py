@@ -60,7 +60,7 @@ class FindSynapses(Stage):
     def run(self, job: Job) -> Outcome:
         from smartem_lib.connectome.synapses import SynapseFinder
         from smartem_lib.segment.slabs import SlabNetwork
-        from smartem_lib.store.tables import write_table
+        from smartem_lib.store.tables import write_parts, write_table
         from smartem_lib.store.volume import Volume
 
         fused, zones, supervoxels = (
@@ -72,7 +72,7 @@ class FindSynapses(Stage):
         )
         synapses, sites = finder.find(job.results, self.planes, job.workers)
         write_table(job.results.graph("synapses"), synapses)
-        write_table(job.results.graph("sites"), sites)
+        write_parts(job.results.graph("sites"), sites)
         return {"synapses": len(synapses)}
 
 

@@ -100,17 +100,16 @@ def synapses_with_partners(
     found = load_table(results.graph("synapses"))
     rejected, turned = rejected_and_turned(found, edits, Volume(results.volume("fused")).voxel_nm)
     found = found[~found.synapse.isin(rejected)]
-    is_waiting = np.ones(len(found), bool)
     assigned, partners = [], []
     for stored in read_whole_runs(results.graph("sites"), "synapse"):
         sites, ids = with_sides_exchanged(stored, turned), stored.id.unique()
         assignment = pd.DataFrame({"id": ids, "neuron": neurons_of(results, ids)})
-        is_here = found.synapse.isin(sites.synapse).to_numpy()
-        is_waiting &= ~is_here
-        assigned.append(assign_partners(found[is_here], sites, assignment))
+        own = found[found.synapse.isin(sites.synapse)]
+        assigned.append(assign_partners(own, sites, assignment))
         partners.append(postsynaptic_partners(assigned[-1], sites, assignment))
     # A synapse with no supervoxel beside it is in no part.
-    assigned.append(assign_partners(found[is_waiting], sites[:0], assignment))
+    alone = found[~found.synapse.isin(pd.concat(assigned).synapse)]
+    assigned.append(assign_partners(alone, sites[:0], assignment))
     return (
         pd.concat(assigned).sort_values("synapse", ignore_index=True),
         pd.concat(partners).sort_values("synapse", kind="stable", ignore_index=True),

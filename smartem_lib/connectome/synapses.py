@@ -73,13 +73,14 @@ class SynapseFinder:
                 path = results.work(".synapses", f"{rank}_{box.top}_{box.left}.npz.zst")
                 tasks.append(Task(path.name, key, (path, rank, slab, box), path))
         Progress(results.progress("synapses")).finish(self._measure, tasks, workers, "synapses")
-        files = [task.file for task in tasks]
-        joined = join_blocks(
-            [Pieces(len(part["count"]), part["faces"]) for part in map(load_tables, files)]
-        )
-        blocks = list(zip(files, joined, strict=True))
-        profiles = add_up(_joined(blocks, "sums"), ["synapse", "plane"]).drop(columns="plane")
-        sums = add_up([profiles.assign(sections=1)], ["synapse"])
+        files, pieces, partial_sums = [task.file for task in tasks], [], []
+        # The sites are too many to keep, so they are read again when their turn comes.
+        for part in map(load_tables, files):
+            pieces.append(Pieces(len(part["count"]), part["faces"]))
+            partial_sums.append(part["sums"])
+        joined = join_blocks(pieces)
+        profiles = add_up(map(_by_component, partial_sums, joined), ["synapse", "plane"])
+        sums = add_up([profiles.drop(columns="plane").assign(sections=1)], ["synapse"])
         section_nm, pixel_nm = self.zones.voxel_nm
         is_large = sums.pixels * section_nm * pixel_nm**2 >= self.min_volume_nm3
         lasts = sums.sections >= min(self.min_depth_nm / section_nm, usable)
@@ -89,7 +90,7 @@ class SynapseFinder:
         synapses = synapses.sort_values(["z", "y", "x"])
         numbers = pd.Series(np.arange(len(sums)) + 1, sums.synapse[synapses.index])
         synapses.insert(0, "synapse", numbers.to_numpy())
-        return synapses, _sites_in_parts(blocks, numbers)
+        return synapses, _sites_in_parts(files, joined, numbers)
 
     def _key(self, results: Results, slab: Sequence[int]) -> str:
         planes = [z for z in slab if z != NO_SECTION]
@@ -171,24 +172,24 @@ class SynapseFinder:
         return tally(keys, **dict(zip(_SITE_SUMS, moments, strict=True)))
 
 
-def _joined(blocks: Sequence[tuple[Path, np.ndarray]], name: str) -> Iterator[pd.DataFrame]:
-    """One table of each block, with the stack's components in place of the block's own labels."""
-    for file, components in blocks:
-        table = load_tables(file)[name]
-        yield table.assign(synapse=components[table.synapse])
+def _by_component(table: pd.DataFrame, components: np.ndarray) -> pd.DataFrame:
+    """A block's table, with the stack's components in place of the block's own labels."""
+    return table.assign(synapse=components[table.synapse])
 
 
 def _sites_in_parts(
-    blocks: Sequence[tuple[Path, np.ndarray]], numbers: pd.Series
+    files: Sequence[Path], joined: Sequence[np.ndarray], numbers: pd.Series
 ) -> Iterator[pd.DataFrame]:
     """`numbers` has the number of each component that is kept as a synapse."""
-    last_block = np.zeros(max(components.max() for _, components in blocks) + 1, np.int64)
-    for index, (_, components) in enumerate(blocks):
+    last_block = np.zeros(max(components.max() for components in joined) + 1, np.int64)
+    for index, components in enumerate(joined):
         last_block[components] = index
     unfinished: list[pd.DataFrame] = []
-    for start in range(0, len(blocks), _BLOCKS_AT_ONCE):
+    for start in range(0, len(files), _BLOCKS_AT_ONCE):
         stop = start + _BLOCKS_AT_ONCE
-        sites = add_up([*unfinished, *_joined(blocks[start:stop], "sites")], ["synapse", "id"])
+        stored = [load_tables(file)["sites"] for file in files[start:stop]]
+        added = map(_by_component, stored, joined[start:stop])
+        sites = add_up([*unfinished, *added], ["synapse", "id"])
         sites = sites[sites.synapse.isin(numbers.index)]
         is_finished = last_block[sites.synapse] < stop
         finished, unfinished = sites[is_finished], [sites[~is_finished]]

@@ -54,7 +54,7 @@ class Cost:
         compute = scope.project.config.compute
         workers = compute.max_workers if compute.jobqueue and self.parallel else threads
         ns_per_px = self.ns_per_px / workers + self.serial_ns_per_px
-        return round(_START_MINUTES + _TIME_MARGIN * _pixels(scope, batch) * ns_per_px * 1e-9 / 60)
+        return round(_START_MINUTES + _work_minutes(scope, batch, ns_per_px))
 
 
 SERIAL = Cost(0, 0.2, parallel=False)
@@ -94,7 +94,7 @@ class IsotropicCost(RestorationCost):
         settings = scope.project.config.restore
         ns_per_px = _ISOTROPIC_NS_PER_PX[settings.network] / threads
         ns_per_px *= _ENSEMBLE_FACTOR if settings.ensemble else 1
-        return round(400 + _TIME_MARGIN * _pixels(scope, batch) * ns_per_px * 1e-9 / 60)
+        return round(400 + _work_minutes(scope, batch, ns_per_px))
 
 
 class TuningCost(RestorationCost):
@@ -144,6 +144,10 @@ class TrialsCost(FieldsCost):
 
 def _pixels(scope: Scope, batch: str | None) -> int:
     return sum(entry.pixels for entry in scope.entries(batch))
+
+
+def _work_minutes(scope: Scope, batch: str | None, ns_per_px: float) -> float:
+    return _TIME_MARGIN * _pixels(scope, batch) * ns_per_px * 1e-9 / 60
 
 
 def _workers_mb(scope: Scope, tile_px: float, threads: int) -> float:

@@ -6,4 +6,4 @@ usage:
       an environment of their own, set SMARTEM_SOURCE to the full path of the clone.
   software-stack-deployment:
     conda: true
-  report: false
+  report: true

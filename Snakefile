@@ -1,2 +1,9 @@
 # The workflow itself lies where the Snakemake catalog looks for it.
-include: "workflow/Snakefile"
+module smartem:
+    snakefile:
+        "workflow/Snakefile"
+    config:
+        config
+
+
+use rule * from smartem

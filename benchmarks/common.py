@@ -16,8 +16,8 @@ from smartem_lib.core.files import read_record, write_record
 from smartem_lib.core.geometry import Box
 from smartem_lib.core.progress import log_to
 from smartem_lib.core.workers import Workers, prepare_process
-from smartem_lib.evaluate.truth import true_mosaics
-from smartem_lib.pipeline.new_project import create_project
+from smartem_lib.metrics.truth import true_mosaics
+from smartem_lib.project.new import create_project
 from smartem_lib.pipeline.plan import Plan
 from smartem_lib.pipeline.stage import Job
 from smartem_lib.pipeline.stages.register import (

@@ -21,8 +21,8 @@ from benchmarks.common import ROOT, make_project, options, report
 from smartem_lib import SmartEMError
 from smartem_lib.core.files import file_digest
 from smartem_lib.core.progress import log_to
-from smartem_lib.pipeline.acquisition import acquire
-from smartem_lib.pipeline.status import verify
+from smartem_lib.project.acquisition import acquire
+from smartem_lib.project.status import verify
 
 FAKE_AUTOSCRIPT = ROOT / "tests" / "fake_autoscript"
 KINDS = ("kill", "kill while writing", "terminate", "disconnect", "write failure")

@@ -19,9 +19,9 @@ import psutil
 from benchmarks.common import options, report
 from smartem_lib.config.analysis import Compute
 from smartem_lib.connectome.neurons import make_neurons
-from smartem_lib.evaluate.vi import variation_of_information
-from smartem_lib.pipeline.new_project import RECOMMENDED_ANALYSIS
-from smartem_lib.pipeline.workers import DaskWorkers
+from smartem_lib.metrics.vi import variation_of_information
+from smartem_lib.project.new import RECOMMENDED_ANALYSIS
+from smartem_lib.jobs.workers import DaskWorkers
 from smartem_lib.segment.agglomerate import Graph, agglomerate
 from smartem_lib.segment.chunked_graph import (
     CHUNK_NM,

@@ -13,7 +13,7 @@ from smartem_lib.config import build_config
 from smartem_lib.config.imaging import Imaging
 from smartem_lib.nets.borders import Polarity
 from smartem_lib.nets.model import load_model
-from smartem_lib.pipeline.project import Project
+from smartem_lib.project.folder import Project
 from smartem_lib.readers.images import list_pages
 from smartem_lib.restore.homogenize import homogenize
 from smartem_lib.simulate.noise import to_grey_levels

@@ -14,7 +14,7 @@ import tifffile
 from scipy import ndimage
 
 from benchmarks.common import options, read_stack, report
-from smartem_lib.evaluate.fidelity import compare_volumes, psnr_db
+from smartem_lib.metrics.fidelity import compare_volumes, psnr_db
 
 # Mirrored to this size, the volume has a cut between patches at 256 along each axis.
 SEAM_TEST_SIDE = 320

@@ -10,9 +10,9 @@ from matplotlib.figure import Figure
 
 from benchmarks.common import make_project, options, report, run_workflow
 from smartem_lib.config.imaging import Imaging
-from smartem_lib.evaluate.neurons import score_neurons
-from smartem_lib.pipeline.new_project import RECOMMENDED_ANALYSIS, specimen_values
-from smartem_lib.pipeline.proofreading import Session
+from smartem_lib.metrics.neurons import score_neurons
+from smartem_lib.project.new import RECOMMENDED_ANALYSIS, specimen_values
+from smartem_lib.viewer.proofreading import Session
 from smartem_lib.readers.edits import COLUMNS
 from smartem_lib.store.tables import load_table
 

@@ -20,11 +20,11 @@ from benchmarks.common import (
 from smartem_lib.cli.main import main as smartem
 from smartem_lib.core.resample import interpolate, nearest
 from smartem_lib.core.workers import Workers
-from smartem_lib.evaluate.truth import disagreement_px, specimen_positions_px
-from smartem_lib.export.summary import publish_seams
-from smartem_lib.pipeline.acquisition import acquire
-from smartem_lib.pipeline.new_project import specimen_values
-from smartem_lib.pipeline.project import Project
+from smartem_lib.metrics.truth import disagreement_px, specimen_positions_px
+from smartem_lib.report.summary import publish_seams
+from smartem_lib.project.acquisition import acquire
+from smartem_lib.project.new import specimen_values
+from smartem_lib.project.folder import Project
 from smartem_lib.pipeline.stages.register import StitchTiles
 from smartem_lib.readers.images import Page
 from smartem_lib.register import engine

@@ -7,7 +7,7 @@ from benchmarks.common import options, report
 from benchmarks.tissues import cortex
 from benchmarks.trials import summary_of
 from smartem_lib.config.imaging import Imaging, best_schedule
-from smartem_lib.evaluate.trials import Trial
+from smartem_lib.planning.trials import Trial
 from smartem_lib.nets.model_file import starter_path
 
 

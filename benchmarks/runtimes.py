@@ -11,7 +11,7 @@ import onnxruntime
 from safetensors.numpy import load_file
 
 from benchmarks.common import options, report
-from smartem_lib.nets.model import float_graph
+from smartem_lib.nets.graphs import float_graph
 from smartem_lib.nets.model_file import INT8_GRAPH_KEY, read_card, starter_path
 
 NETWORKS = ["borders", "homogenizer", "affinities", "synapses", "partners"]

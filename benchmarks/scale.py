@@ -14,8 +14,8 @@ from collections import Counter
 from pathlib import Path
 
 from benchmarks.common import make_project, options, report, run_workflow
-from smartem_lib.pipeline.new_project import RECOMMENDED_ANALYSIS
-from smartem_lib.pipeline.project import Project
+from smartem_lib.project.new import RECOMMENDED_ANALYSIS
+from smartem_lib.project.folder import Project
 
 
 def size_bytes(folder):

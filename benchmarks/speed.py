@@ -18,7 +18,7 @@ import yaml
 
 from benchmarks.common import ROOT, options, report
 from smartem_lib.config.read import merged
-from smartem_lib.pipeline.new_project import RECOMMENDED_ANALYSIS
+from smartem_lib.project.new import RECOMMENDED_ANALYSIS
 
 TILE = {"imaging": {"tile_width_px": 2048, "tile_height_px": 1768}}
 

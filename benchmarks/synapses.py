@@ -30,13 +30,13 @@ from smartem_lib.core.geometry import Box
 from smartem_lib.core.levels import standardised
 from smartem_lib.core.resample import nearest, pixel_map
 from smartem_lib.core.workers import Workers
-from smartem_lib.evaluate.matching import match_centroids, match_sets
-from smartem_lib.evaluate.scenes import SimulatedScene
+from smartem_lib.metrics.matching import match_centroids, match_sets
+from smartem_lib.planning.scenes import SimulatedScene
 from smartem_lib.nets.borders import Polarity
 from smartem_lib.nets.model_file import read_card, starter_path
-from smartem_lib.pipeline.new_project import RECOMMENDED_ANALYSIS
-from smartem_lib.pipeline.project import Project
-from smartem_lib.pipeline.workers import DaskWorkers
+from smartem_lib.project.new import RECOMMENDED_ANALYSIS
+from smartem_lib.project.folder import Project
+from smartem_lib.jobs.workers import DaskWorkers
 from smartem_lib.readers.images import list_pages
 from smartem_lib.segment.slabs import SlabNetwork
 from smartem_lib.store.results import Results

@@ -14,18 +14,18 @@ from benchmarks.trials import CONVENTIONAL_DOSE_NS, outcomes_of, summary_of
 from smartem_lib.config.acquisition import Overheads, Wafer
 from smartem_lib.config.imaging import Imaging
 from smartem_lib.config.regions import Multiresolution
-from smartem_lib.evaluate.optimize import CONVENTIONAL, Limits, Search, fastest
-from smartem_lib.evaluate.quality import Quality
-from smartem_lib.evaluate.simulated import summarise
-from smartem_lib.evaluate.speedup import compare, resampled_runs
-from smartem_lib.evaluate.trials import Trial
+from smartem_lib.planning.optimize import CONVENTIONAL, Limits, Search, fastest
+from smartem_lib.planning.quality import Quality
+from smartem_lib.planning.simulated import summarise
+from smartem_lib.planning.speedup import compare, resampled_runs
+from smartem_lib.planning.trials import Trial
 from smartem_lib.microscope.drivers import Freedom
 from smartem_lib.microscope.obi import DWELLS_NS
-from smartem_lib.pipeline.optimizing import Wish
+from smartem_lib.project.optimizing import Wish
 from smartem_lib.wafer.mosaics import lay_out_wafer, simulated_ribbon
 
 TIES = 200
-AUTOSCRIPT = Overheads.of_reference()
+AUTOSCRIPT = Overheads()
 # An assumption: a call costs 10 ms, and only the wait for decisions stays.
 SCAN_ENGINE = AUTOSCRIPT.changed(frame_s=0.01, frame_ns_per_px=0, rescan_s=0.01, rescan_ns_per_px=0)
 INSTRUMENTS = {

@@ -6,7 +6,7 @@ import pandas as pd
 from smartem_lib.config.acquisition import Overheads
 from smartem_lib.config.imaging import Imaging
 from smartem_lib.config.learning import Calibration
-from smartem_lib.evaluate.calibrate import Calibrator, Question, candidate_trials
+from smartem_lib.planning.calibrate import Calibrator, Question, candidate_trials
 
 DWELLS_NS = (25, 50, 75, 100, 150, 200, 300, 400, 800)
 

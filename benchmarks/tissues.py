@@ -9,7 +9,7 @@ import tifffile
 
 from benchmarks.common import read_stack
 from smartem_lib.core.resample import resize, resize_labels, scaled_shape
-from smartem_lib.evaluate.vi import count_overlaps, scored_profiles, vi_of
+from smartem_lib.metrics.vi import count_overlaps, scored_profiles, vi_of
 from smartem_lib.simulate.noise import add_noise, record
 
 

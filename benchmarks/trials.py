@@ -7,11 +7,11 @@ import numpy as np
 
 from smartem_lib.config.acquisition import Overheads
 from smartem_lib.config.analysis import Compute, Watershed
-from smartem_lib.evaluate.scenes import SimulatedScene
-from smartem_lib.evaluate.simulated import summarise, uniform_trials
-from smartem_lib.evaluate.trials import Judge, run_trials
+from smartem_lib.planning.scenes import SimulatedScene
+from smartem_lib.planning.simulated import summarise, uniform_trials
+from smartem_lib.planning.trials import Judge, run_trials
 from smartem_lib.nets.model_file import starter_path
-from smartem_lib.pipeline.workers import DaskWorkers
+from smartem_lib.jobs.workers import DaskWorkers
 from smartem_lib.readers.images import list_paired_pages
 from smartem_lib.store.pictures import write_image
 
@@ -35,4 +35,4 @@ def outcomes_of(tissue, trials, cores, noise="white", borders=None, also_ns=()):
 
 
 def summary_of(tissue, trials, cores, noise="white"):
-    return summarise(outcomes_of(tissue, trials, cores, noise), trials, Overheads.of_reference())
+    return summarise(outcomes_of(tissue, trials, cores, noise), trials, Overheads())

@@ -9,8 +9,7 @@ from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
 from smartem_lib.core.errors import SmartEMError
-
-__version__ = "0.3.0"
+from smartem_lib.core.version import __version__
 
 # Each name is loaded at its first use, so that importing the package takes no time.
 _HOMES = {
@@ -21,16 +20,16 @@ _HOMES = {
     "segment_image": "segment.arrays",
     "align_sections": "register.arrays",
     "stitch_tiles": "register.arrays",
-    "variation_of_information": "evaluate.vi",
-    "OpenedProject": "pipeline.opened",
-    "open_project": "pipeline.opened",
+    "variation_of_information": "metrics.vi",
+    "OpenedProject": "project.opened",
+    "open_project": "project.opened",
     "Group": "config.group",
     "DriverPlugin": "microscope.drivers",
     "Ledger": "microscope.protocol",
     "Microscope": "microscope.protocol",
     "MicroscopeFault": "microscope.protocol",
     "Scanner": "microscope.protocol",
-    "check_driver": "pipeline.examination",
+    "check_driver": "project.examination",
     "PolicyPlugin": "acquire.policies",
     "Policy": "acquire.policy",
     "Request": "acquire.policy",
@@ -48,11 +47,11 @@ if TYPE_CHECKING:
     from smartem_lib.acquire.scanning import ScannedTile, scan_tile
     from smartem_lib.config.group import Group
     from smartem_lib.config.imaging import Imaging
-    from smartem_lib.evaluate.vi import variation_of_information
+    from smartem_lib.metrics.vi import variation_of_information
     from smartem_lib.microscope.drivers import DriverPlugin
     from smartem_lib.microscope.protocol import Ledger, Microscope, MicroscopeFault, Scanner
-    from smartem_lib.pipeline.examination import check_driver
-    from smartem_lib.pipeline.opened import OpenedProject, open_project
+    from smartem_lib.project.examination import check_driver
+    from smartem_lib.project.opened import OpenedProject, open_project
     from smartem_lib.readers.layouts.detect import LayoutPlugin
     from smartem_lib.readers.layouts.source import Layout, SourceTile
     from smartem_lib.register.arrays import align_sections, stitch_tiles
@@ -91,14 +90,16 @@ __all__ = [
 
 
 def snakefile() -> Path:
-    """The workflow's Snakefile, for `include:` or a Snakemake `module`.
+    """The workflow's Snakefile, for a Snakemake `module` or for `include:`.
 
     >>> snakefile().name
     'Snakefile'
     """
-    package = Path(__file__).parent
-    packaged = package / "_workflow" / "Snakefile"
-    return packaged if packaged.exists() else package.parent / "Snakefile"
+    from smartem_lib.core.files import packaged
+    from smartem_lib.jobs.invocation import keep_default_target
+
+    keep_default_target()
+    return packaged("workflow") / "Snakefile"
 
 
 if not TYPE_CHECKING:  # Otherwise a type checker would accept any name.

@@ -20,7 +20,7 @@ from smartem_lib.core.files import file_digest
 from smartem_lib.core.geometry import Box
 from smartem_lib.core.progress import log_to
 from smartem_lib.core.workers import prepare_process
-from smartem_lib.pipeline.project import Project
+from smartem_lib.project.folder import Project
 from smartem_lib.simulate.phantom import Phantom
 from smartem_lib.store.pictures import write_image
 

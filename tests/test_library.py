@@ -17,8 +17,8 @@ from smartem_lib import (
     variation_of_information,
 )
 from smartem_lib.core.geometry import Box
-from smartem_lib.evaluate.vi import scored_profiles
-from smartem_lib.pipeline.acquisition import acquire
+from smartem_lib.metrics.vi import scored_profiles
+from smartem_lib.project.acquisition import acquire
 from smartem_lib.simulate.phantom import Phantom
 from smartem_lib.store.pictures import write_image
 from tests.conftest import SMALL, typed

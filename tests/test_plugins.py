@@ -6,7 +6,7 @@ import pytest
 from benchmarks.common import ROOT
 from smartem_lib import open_project
 from smartem_lib.config import plugins
-from smartem_lib.pipeline.project import Project
+from smartem_lib.project.folder import Project
 from smartem_lib.store.pictures import write_image
 from tests.conftest import edit_config, typed
 

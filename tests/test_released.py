@@ -13,11 +13,11 @@ import smartem_lib
 from smartem_lib.cli.main import build_parser
 from smartem_lib.config import Config
 from smartem_lib.core.files import write_record
-from smartem_lib.export.viewer import viewer_state
+from smartem_lib.viewer.state import viewer_state
 from smartem_lib.nets.model import load_model
-from smartem_lib.pipeline.acquisition import acquire
+from smartem_lib.project.acquisition import acquire
 from smartem_lib.pipeline.plan import Plan
-from smartem_lib.pipeline.project import Project
+from smartem_lib.project.folder import Project
 from smartem_lib.pipeline.stages import STAGES
 from smartem_lib.pipeline.targets import TARGETS
 from smartem_lib.readers.images import Page

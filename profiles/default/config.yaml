@@ -4,3 +4,5 @@ rerun-incomplete: true
 nolock: true
 # The default scheduler starts a solver for every decision, and these jobs gain nothing from it.
 scheduler: greedy
+# One line for each rule. `--verbose` gives Snakemake's own output.
+logger: smartem

@@ -66,8 +66,8 @@ def train_cascade(options: Options) -> None:
     from smartem_lib.config.imaging import classifier_name
     from smartem_lib.core.files import write_bytes
     from smartem_lib.core.progress import log
-    from smartem_lib.evaluate.cascade import quickest, search
     from smartem_lib.nets.model import load_model
+    from smartem_lib.planning.cascade import quickest, search
     from smartem_lib.simulate.noise import Noise
     from smartem_lib.store.tables import write_table
     from smartem_lib.train.cascade import train_classifiers

@@ -9,7 +9,7 @@ from smartem_lib import SmartEMError
 from smartem_lib.cli.arguments import PIXEL_NM, Commands, Options, command, given, number
 
 if TYPE_CHECKING:
-    from smartem_lib.pipeline.project import Project
+    from smartem_lib.project.folder import Project
     from smartem_lib.readers.images import Page
 
 
@@ -72,7 +72,7 @@ def _loose_project(options: Options, **imaging: Any) -> "Project":
     from smartem_lib.config import Config, build_config
     from smartem_lib.core.workers import prepare_process
     from smartem_lib.nets.model_file import read_card
-    from smartem_lib.pipeline.project import Project
+    from smartem_lib.project.folder import Project
 
     prepare_process()
     chosen = {
@@ -166,14 +166,14 @@ def evaluate(options: Options) -> None:
     from smartem_lib.config.acquisition import Overheads
     from smartem_lib.config.imaging import best_schedule
     from smartem_lib.core.workers import available_cores
-    from smartem_lib.evaluate.scenes import SimulatedScene
-    from smartem_lib.evaluate.simulated import (
+    from smartem_lib.jobs.workers import DaskWorkers
+    from smartem_lib.planning.scenes import SimulatedScene
+    from smartem_lib.planning.simulated import (
         describe,
         summarise,
         uniform_trials,
     )
-    from smartem_lib.evaluate.trials import Judge, Trial, run_trials
-    from smartem_lib.pipeline.workers import DaskWorkers
+    from smartem_lib.planning.trials import Judge, Trial, run_trials
     from smartem_lib.readers.images import list_paired_pages
 
     project = _loose_project(options, review_model=str(options.model) if options.model else None)
@@ -196,6 +196,6 @@ def evaluate(options: Options) -> None:
         )
     figures = {
         "simulated_noise": options.noise,
-        **summarise(outcomes, trials, Overheads.of_reference()),
+        **summarise(outcomes, trials, Overheads()),
     }
     print(json.dumps(figures, indent=1) if options.json else describe(figures))

@@ -3,6 +3,7 @@
 from pathlib import Path
 
 from smartem_lib.cli.arguments import PIXEL_NM, Commands, Options, command, number
+from smartem_lib.core.text import quoted
 
 # More would only queue for the disk.
 _MOST_CORES = 8
@@ -58,9 +59,9 @@ def import_tiles(options: Options) -> None:
     from dataclasses import fields
 
     from smartem_lib.core.workers import available_cores, prepare_process
-    from smartem_lib.pipeline.importing.source import import_source, preview_source
-    from smartem_lib.pipeline.importing.survey import Request
-    from smartem_lib.pipeline.new_project import create_project
+    from smartem_lib.project.importing.source import import_source, preview_source
+    from smartem_lib.project.importing.survey import Request
+    from smartem_lib.project.new import create_project
     from smartem_lib.readers.layouts.source import Hints
 
     prepare_process()
@@ -79,4 +80,4 @@ def import_tiles(options: Options) -> None:
     cores = options.cores or min(available_cores(), _MOST_CORES)
     config = import_source(request, options.folder, cores, options.link)
     has_sections = (create_project(options.folder, config).raw / "acquisition.json").exists()
-    print(f"Next: smartem run {options.folder} {'analysis' if has_sections else 'train'}")
+    print(f"Next: smartem run {quoted(options.folder)} {'analysis' if has_sections else 'train'}")

@@ -4,6 +4,7 @@ import json
 
 from smartem_lib import SmartEMError
 from smartem_lib.cli.arguments import Commands, Options, command, number
+from smartem_lib.core.text import quoted
 
 
 def add_commands(commands: Commands) -> None:
@@ -31,10 +32,10 @@ def add_commands(commands: Commands) -> None:
 
 def _image(options: Options, names: list[str]) -> None:
     from smartem_lib.core.workers import prepare_process
-    from smartem_lib.pipeline.acquisition import acquire
-    from smartem_lib.pipeline.preflight import check_inputs, warn_of_absent_tiles, warn_of_slips
-    from smartem_lib.pipeline.project import Project
-    from smartem_lib.pipeline.status import absent_tiles, tiles_named
+    from smartem_lib.project.acquisition import acquire
+    from smartem_lib.project.folder import Project
+    from smartem_lib.project.preflight import check_inputs, warn_of_absent_tiles, warn_of_slips
+    from smartem_lib.project.status import absent_tiles, tiles_named
 
     prepare_process()
     project = Project.open(options.folder)
@@ -55,8 +56,8 @@ def acquire(options: Options) -> None:
 
 def retake(options: Options) -> None:
     """Image chosen tiles again. The old scans are kept in raw/SECTION/replaced."""
-    from smartem_lib.pipeline.project import Project
-    from smartem_lib.pipeline.status import status
+    from smartem_lib.project.folder import Project
+    from smartem_lib.project.status import status
 
     names = options.tiles + (
         list(status(Project.open(options.folder))["flagged"]) if options.flagged else []
@@ -71,26 +72,37 @@ def retake(options: Options) -> None:
 
 def status(options: Options) -> None:
     """Show progress, time left and flagged tiles."""
-    from smartem_lib.pipeline.project import Project
-    from smartem_lib.pipeline.status import describe_status, status
+    from smartem_lib.project.folder import Project
+    from smartem_lib.project.status import describe_status, status
 
     state = status(Project.open(options.folder))
     print(json.dumps(state, indent=1) if options.json else describe_status(state))
 
 
 def verify(options: Options) -> int:
-    """Check every raw tile against its checksum."""
-    from smartem_lib.pipeline.project import Project
-    from smartem_lib.pipeline.status import verify
+    """Check every raw tile and every result against its checksum."""
+    from smartem_lib.core.locks import is_held
+    from smartem_lib.project.damage import verify_results
+    from smartem_lib.project.folder import PROJECT_LOCK, Project
+    from smartem_lib.project.plan import Plan
+    from smartem_lib.project.scope import Scope
+    from smartem_lib.project.status import verify_raw
 
-    outcomes = list(verify(Project.open(options.folder)))
+    project = Project.open(options.folder)
+    outcomes = list(verify_raw(project))
     problems = [problem for problem in outcomes if problem]
-    print(
-        *problems,
-        f"{len(outcomes) - len(problems)} tiles are intact, {len(problems)} problems.",
-        sep="\n",
-    )
-    return int(bool(problems))
+    intact = len(outcomes) - len(problems)
+    print(*problems, f"{intact} tiles are intact, {len(problems)} problems.", sep="\n")
+    if not project.results.exists():
+        return int(bool(problems))
+    if is_held(project.root / PROJECT_LOCK):
+        print("A run is writing the results, so they were not checked.")
+        return int(bool(problems))
+    intact, damaged = verify_results(Scope(Plan(project)))
+    print(*damaged, f"{intact} results are intact, {len(damaged)} problems.", sep="\n")
+    if damaged:
+        print(f"`smartem run {quoted(options.folder)} analysis` mends these.")
+    return int(bool(problems or damaged))
 
 
 def doctor(options: Options) -> int:
@@ -100,8 +112,8 @@ def doctor(options: Options) -> int:
     import yaml
 
     from smartem_lib.core.files import write_record
-    from smartem_lib.pipeline.examination import examine_microscope
-    from smartem_lib.pipeline.project import Project
+    from smartem_lib.project.examination import examine_microscope
+    from smartem_lib.project.folder import Project
 
     found = examine_microscope(Project.open(options.folder), options.at_mm)
     write_record(options.folder / "doctor.json", asdict(found))
@@ -124,7 +136,7 @@ def doctor(options: Options) -> int:
 
 def check_driver(options: Options) -> int:
     """Test the project's driver against the protocol that every driver has to keep."""
-    from smartem_lib.pipeline.examination import check_driver
+    from smartem_lib.project.examination import check_driver
 
     checks = check_driver(options.folder, options.at_mm)
     for check in checks:

@@ -175,7 +175,7 @@ def adapt(options: Options) -> None:
     from smartem_lib.config import Config
     from smartem_lib.core.workers import available_cores
     from smartem_lib.nets.model_file import read_card, starter_path
-    from smartem_lib.pipeline.project import Project, config_path
+    from smartem_lib.project.folder import Project, config_path
 
     is_project = config_path(options.source).is_file()
     if (bool(options.pixel_nm), bool(options.out)) != (not is_project,) * 2:
@@ -184,7 +184,7 @@ def adapt(options: Options) -> None:
     project = Project.open(folder) if config_path(folder).exists() else Project(folder, Config())
     settings, model_nm = project.config.training, read_card(starter_path("borders")).pixel_nm
 
-    from smartem_lib.pipeline.adapting import adapt_into, fields_corpus
+    from smartem_lib.project.adapting import adapt_into, fields_corpus
     from smartem_lib.train.corpus import from_images
 
     if is_project:

@@ -7,9 +7,10 @@ from typing import TYPE_CHECKING, Any
 
 from smartem_lib import SmartEMError
 from smartem_lib.cli.arguments import PIXEL_NM, Commands, Options, command, given, number
+from smartem_lib.core.text import quoted
 
 if TYPE_CHECKING:
-    from smartem_lib.pipeline.project import Project
+    from smartem_lib.project.folder import Project
     from smartem_lib.wafer.grid import Mosaic
 
 _WISHES = (
@@ -70,8 +71,9 @@ def add_commands(commands: Commands) -> None:
 def init(options: Options) -> None:
     """Make a project: the phantom demo, a simulation over real sections, or a wafer."""
     from smartem_lib.config import build_config
+    from smartem_lib.config.imaging import Imaging
     from smartem_lib.config.read import merged
-    from smartem_lib.pipeline.new_project import DEMO, RECOMMENDED, create_project, specimen_values
+    from smartem_lib.project.new import DEMO, create_project, specimen_values
 
     if options.labels and not options.specimen:
         raise SmartEMError("--labels belong to a specimen. Give --specimen too.")
@@ -93,18 +95,19 @@ def init(options: Options) -> None:
     values = {} if options.sroi else DEMO
     if options.specimen:
         values = specimen_values(options.specimen, options.labels, grid if options.grid else None)
-    settings = merged(merged(RECOMMENDED, values), chosen)
+    settings = merged(merged({"imaging": Imaging.recommended().schedule}, values), chosen)
     create_project(options.folder, build_config(settings, "smartem init"))
     print(f"Made {options.folder / 'config.yaml'}. It uses the simulator.")
     print("Its rescans save beam time, but may cost wall time. --optimize weighs that.")
-    print(f"Next: smartem plan {options.folder} [--optimize], then smartem run {options.folder}")
+    folder = quoted(options.folder)
+    print(f"Next: smartem plan {folder} [--optimize], then smartem run {folder}")
 
 
 def plan(options: Options) -> None:
     """Show tiles, time and storage against a uniform scan, without touching the microscope."""
-    from smartem_lib.pipeline.preflight import check_inputs, check_plugins, warn_of_slips
-    from smartem_lib.pipeline.project import Project
-    from smartem_lib.pipeline.status import estimate_project
+    from smartem_lib.project.folder import Project
+    from smartem_lib.project.preflight import check_inputs, check_plugins, warn_of_slips
+    from smartem_lib.project.status import estimate_project
     from smartem_lib.wafer.estimate import describe
 
     project = Project.open(options.folder)
@@ -133,9 +136,9 @@ def plan(options: Options) -> None:
 def _optimize(
     options: Options, project: "Project", mosaics: list["Mosaic"], wishes: dict[str, Any]
 ) -> None:
-    from smartem_lib.export.optimization import describe_optimum, draw_frontier, figures_of
-    from smartem_lib.pipeline.optimizing import Wish, optimize
-    from smartem_lib.pipeline.settings_file import holds_scans, write_settings
+    from smartem_lib.project.optimizing import Wish, optimize
+    from smartem_lib.project.settings_file import holds_scans, write_settings
+    from smartem_lib.report.optimization import describe_optimum, draw_frontier, figures_of
 
     if options.uniform_ns or ("days" in wishes and wishes.keys() & {"quality_ns", "tolerance"}):
         raise SmartEMError("With --optimize, give either --days, or --quality-ns and --tolerance.")
@@ -163,6 +166,8 @@ def run(options: Options) -> None:
 
     Options after DIR go to Snakemake. --verbose shows each job instead of a line for each stage.
     """
-    from smartem_lib.pipeline.launch import launch
+    from smartem_lib.jobs.launch import launch
+    from smartem_lib.project.folder import config_path, require_project
 
+    require_project(config_path(options.folder))
     launch(options.folder, options.arguments)

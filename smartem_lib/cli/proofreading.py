@@ -37,17 +37,17 @@ def add_commands(commands: Commands) -> None:
 
 def view(options: Options) -> None:
     """Serve the results, and print a link that opens them in Neuroglancer, for proofreading."""
-    from smartem_lib.export.server import Editing, make_server
-    from smartem_lib.export.viewer import viewer_state, viewer_url
-    from smartem_lib.pipeline.project import Project
-    from smartem_lib.pipeline.proofreading import Session
+    from smartem_lib.project.folder import Project
+    from smartem_lib.project.proofreading import live_edits
+    from smartem_lib.viewer.server import Editing, make_server
+    from smartem_lib.viewer.state import viewer_state, viewer_url
 
     project, origins = Project.open(options.folder), list(map(_origin, options.allow_origin))
-    editing = Editing(Session(project), secrets.token_urlsafe(16))
+    editing = Editing(live_edits(project), secrets.token_urlsafe(16))
     with make_server(project.results, options.host, options.port, editing, origins) as server:
         base_url = f"http://{options.host}:{server.server_port}"
         config = project.config
-        state = viewer_state(project.outputs, base_url, config.imaging, config.volumes_switched_off)
+        state = viewer_state(project.results, base_url, config.imaging, config.volumes_switched_off)
         print(f"Neuroglancer: {viewer_url(state | {'token': editing.token}, base_url)}")
         print(f"Report: {base_url}/report.html\nCtrl-C stops the server.", flush=True)
         server.serve_forever()
@@ -64,14 +64,12 @@ def _origin(url: str) -> str:
 def anchor(options: Options) -> None:
     """Tie the edits that you typed to the raw tiles, so that they outlast a new alignment."""
     from smartem_lib.connectome.edit_table import write_edit_table
-    from smartem_lib.pipeline.project import Project
-    from smartem_lib.pipeline.proofreading import anchorage_of
+    from smartem_lib.project.folder import Project
+    from smartem_lib.project.proofreading import anchorage_of
 
     project = Project.open(options.folder)
     if not (table := project.optional_path(project.config.proofreading.edits)):
         raise SmartEMError("config.yaml: proofreading.edits names no table, so there are no edits.")
-    if not project.outputs.record("align").exists():
-        raise SmartEMError(f"{project.results}: holds no alignment. Run the analysis first.")
     write_edit_table(table, anchorage_of(project).anchored)
     print(f"Every edit in {table} is anchored.")
 

@@ -11,7 +11,7 @@ from smartem_lib.cli.arguments import Commands, Options, command, given, number
 from smartem_lib.core.progress import log
 
 if TYPE_CHECKING:
-    from smartem_lib.pipeline.project import Project
+    from smartem_lib.project.folder import Project
     from smartem_lib.readers.images import Page
     from smartem_lib.restore.source import Source
 
@@ -121,7 +121,7 @@ def _as_project(options: Options, inpaint: bool) -> "Project":
     """The options as a project's settings, checked in the same way."""
     from smartem_lib.config import build_config
     from smartem_lib.nets.model_file import read_card
-    from smartem_lib.pipeline.project import Project
+    from smartem_lib.project.folder import Project
 
     minutes, upsample = options.minutes, options.factor > 1
     if minutes is None:
@@ -152,7 +152,7 @@ def _restore(options: Options, project: "Project", source: "Source", scratch: Pa
     from dataclasses import replace
 
     from smartem_lib.core.workers import available_cores
-    from smartem_lib.pipeline.workers import DaskWorkers
+    from smartem_lib.jobs.workers import DaskWorkers
     from smartem_lib.restore.inpaint import Inpainter
     from smartem_lib.restore.isotropic import Reconstructor, output_depth, section_of
     from smartem_lib.restore.tiff_stack import empty_volume, save_stack
@@ -195,7 +195,7 @@ def compare(options: Options) -> None:
     """Print PSNR, SSIM and MS-SSIM for each plane, and the Fourier shell correlation, as JSON."""
     import numpy as np
 
-    from smartem_lib.evaluate.fidelity import MIN_SIDE_PX, compare_volumes
+    from smartem_lib.metrics.fidelity import MIN_SIDE_PX, compare_volumes
     from smartem_lib.readers.images import list_paired_pages
     from smartem_lib.restore.tiff_stack import stack_shape
 

@@ -68,16 +68,17 @@ class Wafer(Group):
 
 
 class Overheads(Group):
-    """Time that the microscope takes beyond beam time. `smartem doctor` measures it."""
+    """Time that the microscope takes beyond beam time. `smartem doctor` measures it. The defaults
+    are those of the reference's AutoScript microscope, and of our decisions on one core."""
 
-    frame_s: Seconds = 0.63
+    frame_s: Seconds = 0.43
     """For each frame or rectangle, whatever its size."""
-    frame_ns_per_px: Nanoseconds = 0
-    """And for each of its pixels. With 0.43 s, the reference's figure is 56."""
-    rescan_s: Seconds = 1.69
+    frame_ns_per_px: Nanoseconds = 56
+    """And for each of its pixels."""
+    rescan_s: Seconds = 0.69
     """For each rescan call."""
-    rescan_ns_per_px: Nanoseconds = 0
-    """And for each pixel of the whole frame. With 0.69 s, the reference's figure is 276."""
+    rescan_ns_per_px: Nanoseconds = 276
+    """And for each pixel of the whole frame."""
     crop_ns_per_px: Nanoseconds | None = None
     """For each pixel of a bitmap that is cropped to its mask. Empty: no bitmap is cropped. Enter
     it only if `smartem doctor` gives it, because that confirms that cropping works."""
@@ -86,26 +87,14 @@ class Overheads(Group):
     grab_rescans: bool = False
     """Rescan rectangles or the whole frame instead of a mask, where that is quicker. This spends
     more beam time than the effective dwell."""
-    first_decision_ms_per_um2: float = Field(0, ge=0, le=1e6)
+    first_decision_ms_per_um2: float = Field(8, ge=0, le=1e6)
     """The wait for a tile's first decision, for each square micrometre of it."""
-    later_decision_ms_per_um2: float = Field(0, ge=0, le=1e6)
+    later_decision_ms_per_um2: float = Field(9, ge=0, le=1e6)
     """The same for each later round."""
     move_s: Seconds = 0
     """For moving to the next tile and tuning there."""
     section_s: Seconds = 0
     """For moving to a new section and tuning there."""
-
-    @classmethod
-    def of_reference(cls) -> Self:
-        """The reference's AutoScript microscope, and our decisions on one core."""
-        return cls(
-            frame_s=0.43,
-            frame_ns_per_px=56,
-            rescan_s=0.69,
-            rescan_ns_per_px=276,
-            first_decision_ms_per_um2=8,
-            later_decision_ms_per_um2=9,
-        )
 
     def frame_seconds(self, pixels: float) -> float:
         return self.frame_s + pixels * self.frame_ns_per_px * 1e-9

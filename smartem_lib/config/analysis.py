@@ -15,9 +15,8 @@ class Borders(Group):
 
     model: str | None = None
     """Model file. Empty: the starter model."""
-    views: int = Field(2, ge=1, le=8)
-    """Average over this many turns and flips of each tile. Each costs one run of the network.
-    New projects get 1, which is enough for the starter model."""
+    views: int = Field(1, ge=1, le=8)
+    """Average over this many turns and flips of each tile. Each costs one run of the network."""
 
 
 class Watershed(Group):
@@ -88,9 +87,8 @@ class Agglomerate(Group):
 
     method: Literal["affinities", "axes"] = "affinities"
     """Score links by the 3D affinity network, or by overlap, shape and medial axes."""
-    threshold: Share = 0.35
-    """Segments join while their score is above this. Higher gives splits, lower gives merges.
-    New projects get 0.4."""
+    threshold: Share = 0.4
+    """Segments join while their score is above this. Higher gives splits, lower gives merges."""
     model: str | None = None
     """Model file for affinities. Empty: the starter model."""
 
@@ -110,13 +108,13 @@ class Synapses(Group):
     """Model file for active zones. Empty: the starter model."""
     partner_model: str | None = None
     """Model file for pre- and postsynaptic sites. Empty: the starter model."""
-    threshold: float = Field(0.8, ge=0.05, lt=1)
-    """A voxel above this probability belongs to an active zone. New projects get 0.6."""
+    threshold: float = Field(0.6, ge=0.05, lt=1)
+    """A voxel above this probability belongs to an active zone."""
     min_volume_nm3: float = Field(192_000, ge=0)
     """Smaller zones are dropped. The default is the paper's 400 voxels of 4 x 4 x 30 nm."""
-    min_depth_nm: float = Field(0, ge=0)
-    """A zone must last over sections that are this thick together. New projects get 45, because
-    most false finds lie in one thin section."""
+    min_depth_nm: float = Field(45, ge=0)
+    """A zone must last over sections that are this thick together. Most false finds
+    lie in one thin section."""
     min_per_connection: int = Field(3, ge=1)
     """A connection with fewer synapses is left out of the connectome."""
 

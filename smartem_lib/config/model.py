@@ -12,8 +12,8 @@ from smartem_lib.config.imaging import Imaging
 class Config(Group):
     """General settings. Paths are relative to the project folder."""
 
-    format_version: Literal[1] = 1
-    """Version of this file's format."""
+    format_version: Literal[2] = 2
+    """Version of this file's format. A file without it is read as version 1."""
     membranes: Literal["auto", "dark", "bright"] = "auto"
     """How membranes look in the scans. `auto` decides from the images."""
     not_tissue: tuple[Literal["padding", "resin"], ...] = ("padding", "resin")
@@ -44,6 +44,7 @@ class Config(Group):
         wanted = {
             "homogenized": self.homogenize.enabled,
             "zones": self.synapses.enabled,
+            "defects": self.restore.inpaint,
             "repaired": self.restore.inpaint,
             "synthesized": self.restore.inpaint,
             "isotropic": self.restore.isotropic,

@@ -1,6 +1,7 @@
 """Reading config.yaml, with errors that name the line, the key and the remedy."""
 
 import difflib
+import re
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -11,18 +12,34 @@ from pydantic_core import ErrorDetails
 
 from smartem_lib.config.model import Config
 from smartem_lib.core.errors import SmartEMError
+from smartem_lib.core.files import check_version
 from smartem_lib.core.text import read_text
 
 _MAX_CONFIG_BYTES = 1_000_000
 _MAX_DEPTH = 6
 _MAX_VALUES = 200_000
 
+VERSION_1_DEFAULTS: dict[str, Any] = {
+    "borders": {"views": 2},
+    "agglomerate": {"threshold": 0.35},
+    "synapses": {"threshold": 0.8, "min_depth_nm": 0},
+    "microscope": {
+        "overheads": {
+            "frame_s": 0.63,
+            "frame_ns_per_px": 0,
+            "rescan_s": 1.69,
+            "rescan_ns_per_px": 0,
+            "first_decision_ms_per_um2": 0,
+            "later_decision_ms_per_um2": 0,
+        }
+    },
+}
+"""Where they differ from today's."""
+
 Lines = dict[tuple[str, ...], int]
 
 
 def read_config(path: Path, overrides: Mapping[str, Any] | None = None) -> Config:
-    if not path.is_file():
-        raise SmartEMError(f"{path}: not found. Make a project with `smartem init {path.parent}`.")
     lines: Lines = {}
     try:
         document = yaml.compose(read_text(path, _MAX_CONFIG_BYTES), yaml.SafeLoader)
@@ -33,10 +50,38 @@ def read_config(path: Path, overrides: Mapping[str, Any] | None = None) -> Confi
             f"{path}{place}: is not valid YAML ({getattr(error, 'problem', 'unreadable')}). Indent "
             "with spaces, put a space after each colon, and single quotes around Windows paths."
         ) from error
-    values = _plain(document, (), lines, path) if document else {}
+    if not document:
+        raise SmartEMError(
+            f"{path}: is empty. Restore it from a copy, or let `smartem init` write one in a new "
+            "folder and edit that."
+        )
+    values = _plain(document, (), lines, path)
     if not isinstance(values, dict):
         raise SmartEMError(f"{path}, line 1: must hold `key: value` lines. See config/README.md.")
-    return build_config(merged(values, overrides or {}), str(path), lines)
+    return build_config(_migrated(merged(values, overrides or {}), path), str(path), lines)
+
+
+def _migrated(values: dict[str, Any], path: Path) -> dict[str, Any]:
+    """As the newest version has to say it, to mean the same."""
+    version, newest = values.get("format_version", 1), Config().format_version
+    if not re.fullmatch(r"[1-9]\d{0,5}", str(version)):
+        return values
+    check_version(path, int(version), newest)
+    if int(version) == 1:
+        values = _filled_in(values, VERSION_1_DEFAULTS)
+    return values | {"format_version": newest}
+
+
+def _filled_in(values: Any, defaults: Mapping[str, Any]) -> Any:
+    """A heading with nothing below it counts as an empty group."""
+    if not isinstance(values := {} if values is None else values, Mapping):
+        return values
+    groups = {
+        key: _filled_in(values.get(key), inner)
+        for key, inner in defaults.items()
+        if isinstance(inner, Mapping)
+    }
+    return {**defaults, **values, **groups}
 
 
 def build_config(values: Mapping[str, Any], source: str, lines: Lines | None = None) -> Config:

@@ -1,12 +1,38 @@
 """A config as commented YAML, and the manual's table of keys. Both come from the model."""
 
 import json
-import textwrap
-from collections.abc import Iterator
+from collections.abc import Iterator, Mapping
+from typing import Any
 
 from smartem_lib.config.group import Group
 from smartem_lib.config.model import Config
+from smartem_lib.config.read import VERSION_1_DEFAULTS
 from smartem_lib.config.regions import Multiresolution, Region
+
+_SHOWN = {
+    "format_version": "leave this as it is",
+    "wafer.sroi": "the file that says where the sections lie",
+    "wafer.sections": "image only this many; empty for all",
+    "wafer.grid": "tiles for each section, as rows x columns",
+    "wafer.overlap": "the share of a tile that its neighbour covers too",
+    "wafer.section_nm": "section thickness",
+    "imaging.tile_width_px": "nothing under imaging can change once raw/ holds scans",
+    "imaging.tile_height_px": "frame height",
+    "imaging.pixel_nm": "pixel size",
+    "imaging.scan_dwell_ns": "the first scan, of the whole tile",
+    "imaging.rescan_dwell_ns": "the rescans",
+    "imaging.rescan_rate": "the largest share that is rescanned; 0 for a uniform scan",
+    "imaging.rounds": "rescans for each tile",
+    "microscope.driver": "simulator, autoscript, obi, or none for imported tiles",
+    "microscope.allow_hardware": "must be true before a real microscope is used",
+    "microscope.host": "the address of the microscope's server",
+    "borders.model": "your own network for cell borders; empty for the starter",
+    "align.bad_sections": "names of sections to leave out",
+    "agglomerate.threshold": "higher gives more splits, and lower more merges",
+    "synapses.enabled": "whether to look for synapses",
+    "synapses.min_per_connection": "weaker connections are left out",
+    "proofreading.edits": "the viewer sets this at your first edit",
+}
 
 
 def _yaml_value(value: object) -> str:
@@ -16,27 +42,26 @@ def _yaml_value(value: object) -> str:
 
 
 def _summary(group: Group) -> str:
-    return (group.__doc__ or "").partition("\n\n")[0]
+    return " ".join((group.__doc__ or "").partition("\n\n")[0].split())
 
 
-def _yaml_lines(group: Group, indent: str) -> Iterator[str]:
-    values = group.model_dump(mode="json")
+def _yaml_lines(group: Group, prefix: str) -> Iterator[str]:
+    values, indent = group.model_dump(mode="json"), "  " * prefix.count(".")
     for name, field in type(group).model_fields.items():
         value = getattr(group, name)
-        description = _summary(value) if isinstance(value, Group) else field.description
-        if isinstance(value, Group) and not indent:
-            yield ""
-        for line in textwrap.wrap(description or "", 96 - len(indent)):
-            yield f"{indent}# {line}"
         if isinstance(value, Group):
-            yield f"{indent}{name}:"
-            yield from _yaml_lines(value, indent + "  ")
-        else:
+            if lines := list(_yaml_lines(value, f"{prefix}{name}.")):
+                yield from (f"{indent}{name}:", *lines)
+        elif hint := _SHOWN.get(prefix + name):
+            yield f"{indent}{name}: {_yaml_value(values[name])}".ljust(26) + f"  # {hint}"
+        elif value != field.default:
             yield f"{indent}{name}: {_yaml_value(values[name])}".rstrip()
 
 
 def as_yaml(config: Config) -> str:
-    return "\n".join([f"# {Config.__doc__}", *_yaml_lines(config, ""), ""])
+    """The keys that a newcomer must see, and any other that is not at its default."""
+    heading = "# Paths start from this folder. The manual's config/README.md lists every other key."
+    return "\n".join([heading, *_yaml_lines(config, ""), ""])
 
 
 def _table_lines(group: Group, prefix: str) -> Iterator[str]:
@@ -68,13 +93,26 @@ def key_reference() -> str:
     return "\n".join(_table_lines(Config(), ""))
 
 
+def _listed(values: Mapping[str, Any], prefix: str = "") -> str:
+    return ",\n".join(
+        _listed(value, f"{prefix}{key}.")
+        if isinstance(value, dict)
+        else f"`{prefix}{key}: {value}`"
+        for key, value in values.items()
+    )
+
+
 _INTRODUCTION = """# Config
 
 A project's settings are in its `config.yaml`. Keys that are left out take the defaults below, and
 unknown keys are errors. `config.yaml` in this folder is the demo, and `paper.yaml` is the paper's
-wafer. `snakemake --configfile FILE` lays further settings over the project's.
+wafer. For one run, `--config agglomerate.threshold=0.9` or `--configfile FILE` lays further
+settings over the project's.
+
+A file of format version 1 keeps that version's defaults for the keys that it leaves out:
+{earlier}.
 
 """
 
 if __name__ == "__main__":
-    print(_INTRODUCTION + key_reference(), end="")
+    print(_INTRODUCTION.format(earlier=_listed(VERSION_1_DEFAULTS)) + key_reference(), end="")

@@ -1,7 +1,8 @@
 """Tying edits to the raw tiles, so that they point at the same tissue after a new alignment."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, field, replace
+from pathlib import Path
 
 import cv2
 import numpy as np
@@ -9,11 +10,8 @@ import numpy as np
 from smartem_lib.core.errors import SmartEMError
 from smartem_lib.core.geometry import Box, Warp
 from smartem_lib.core.progress import log
-from smartem_lib.readers.edits import Anchor, Edit
-from smartem_lib.register.montage import Montage
-from smartem_lib.register.stack import load_alignment
-from smartem_lib.store.raw import RawStore
-from smartem_lib.store.results import Results
+from smartem_lib.readers.edits import Anchor, Edit, read_edits
+from smartem_lib.register.montage import Montage, Montages
 from smartem_lib.store.tile_file import read_tile, read_tile_record
 from smartem_lib.store.tiles import PlacedTile
 from smartem_lib.store.volume import Volume
@@ -31,10 +29,9 @@ class _Lost(Exception):
 
 @dataclass(frozen=True)
 class Anchorage:
-    raw: RawStore
-    results: Results
-    planes: Mapping[str, int]
-    """The z of each mosaic that is in the volume."""
+    montages: Montages
+    """Those that are in the volume."""
+    supervoxels: Volume
     _loaded: dict[str, tuple[Montage, Warp]] = field(default_factory=dict)
 
     def anchored(self, edit: Edit) -> Edit:
@@ -43,6 +40,11 @@ class Anchorage:
             if edit.anchors
             else replace(edit, anchors=tuple(self._anchor(edit, voxel) for voxel in edit.voxels))
         )
+
+    def read(self, table: Path | None, *actions: str) -> list[Edit]:
+        """The table's edits of these kinds, placed."""
+        edits = read_edits(table) if table else []
+        return self.placed([edit for edit in edits if edit.action in actions])
 
     def placed(self, edits: Sequence[Edit]) -> list[Edit]:
         """With their voxels in the present volume. Those that have none there are reported."""
@@ -55,11 +57,8 @@ class Anchorage:
         return placed
 
     def _placed(self, edit: Edit) -> Edit:
-        voxels, supervoxels = (
-            tuple(map(self._voxel, edit.anchors)),
-            Volume(self.results.volume("supervoxels")),
-        )
-        ids = [supervoxels.read(z, Box.of((1, 1), y, x))[0, 0] for z, y, x in voxels]
+        voxels = tuple(map(self._voxel, edit.anchors))
+        ids = [self.supervoxels.read(z, Box.of((1, 1), y, x))[0, 0] for z, y, x in voxels]
         if edit.action in ("merge", "split") and not all(ids):
             raise _Lost("its point is no longer in the segmented tissue")
         if edit.action == "split" and ids[0] == ids[1]:
@@ -70,14 +69,13 @@ class Anchorage:
         if name not in self._loaded:
             if len(self._loaded) >= _KEPT_MONTAGES:
                 del self._loaded[next(iter(self._loaded))]
-            montage = Montage.load(self.raw, self.results, self.raw.read_mosaic(name))
-            self._loaded[name] = montage, load_alignment(self.results, name)
+            self._loaded[name] = self.montages[name], self.montages.to_section(name)
         return self._loaded[name]
 
     def _anchor(self, edit: Edit, voxel: Sequence[int]) -> Anchor:
         """In the tile that has the point farthest from its edges."""
         candidates = []
-        for name in (name for name, z in self.planes.items() if z == voxel[0]):
+        for name in (name for name, z in self.montages.mosaics.z.items() if z == voxel[0]):
             montage, to_section = self._montage(name)
             point = to_section(np.array([[voxel[1:]]], float))
             centres = np.array([tile.ref.box.centre for tile in montage.tiles])
@@ -96,7 +94,7 @@ class Anchorage:
         return max(candidates)[1]
 
     def _voxel(self, anchor: Anchor) -> tuple[int, ...]:
-        if anchor.mosaic not in self.planes:
+        if anchor.mosaic not in self.montages.mosaics.z:
             raise _Lost(f"section {anchor.mosaic} is not in the volume")
         montage, to_section = self._montage(anchor.mosaic)
         if not (tile := next((t for t in montage.tiles if t.ref.name == anchor.tile), None)):
@@ -107,14 +105,14 @@ class Anchorage:
         if tile.flaws and tile.flaws.distortion:
             point = tile.flaws.distortion.corrected(point, tile.flaws.frame)
         y, x = np.rint(to_section.inverse(tile.to_section(point[None]), 12)[0]).astype(int).tolist()
-        return self.planes[anchor.mosaic], y, x
+        return self.montages.mosaics.z[anchor.mosaic], y, x
 
     def _in_retake(self, anchor: Anchor, tile: PlacedTile) -> np.ndarray:
         """The earlier scan is kept in raw/, so the point's surroundings can be found again."""
         lost = _Lost(
             f"{anchor.mosaic}/{anchor.tile} was retaken, and its point cannot be found there"
         )
-        for path in self.raw.replaced_tiles(anchor.mosaic):
+        for path in self.montages.mosaics.store.replaced_tiles(anchor.mosaic):
             try:
                 if not read_tile_record(path).sha256.startswith(anchor.checksum):
                     continue

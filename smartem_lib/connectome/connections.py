@@ -1,6 +1,8 @@
 """From synapses between supervoxels to connections between neurons."""
 
 from collections.abc import Sequence
+from pathlib import Path
+from typing import NamedTuple
 
 import networkx as nx
 import numpy as np
@@ -9,10 +11,9 @@ import pandas as pd
 from smartem_lib.core.files import replacing
 from smartem_lib.core.progress import log
 from smartem_lib.readers.edits import Edit
-from smartem_lib.segment.neurons import neurons_of
-from smartem_lib.store.results import Results
-from smartem_lib.store.tables import load_table, publish_table, read_whole_runs
-from smartem_lib.store.volume import Volume
+from smartem_lib.store.columns import FOUND_SYNAPSES, SITES
+from smartem_lib.store.graph import Assignment
+from smartem_lib.store.tables import column_error, load_table, read_whole_runs
 
 # Ten pixels of full certainty. With less, the network has seen no such side.
 _MIN_EVIDENCE = 10 * 255
@@ -94,19 +95,26 @@ def with_sides_exchanged(sites: pd.DataFrame, turned: set[int]) -> pd.DataFrame:
 
 
 def synapses_with_partners(
-    results: Results, edits: Sequence[Edit]
+    synapses: Path,
+    sites_path: Path,
+    neurons: Assignment,
+    edits: Sequence[Edit],
+    voxel_nm: tuple[float, float],
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
     """The proofread synapses with their two neurons, and all the neurons that receive at each."""
-    found = load_table(results.graph("synapses"))
-    rejected, turned = rejected_and_turned(found, edits, Volume(results.volume("fused")).voxel_nm)
+    found = load_table(synapses, FOUND_SYNAPSES)
+    rejected, turned = rejected_and_turned(found, edits, voxel_nm)
     found = found[~found.synapse.isin(rejected)]
     assigned, partners = [], []
-    for stored in read_whole_runs(results.graph("sites"), "synapse"):
-        sites, ids = with_sides_exchanged(stored, turned), stored.id.unique()
-        assignment = pd.DataFrame({"id": ids, "neuron": neurons_of(results, ids)})
+    for stored in read_whole_runs(sites_path, SITES, "synapse"):
+        sites, ids = with_sides_exchanged(stored[list(SITES)], turned), stored.id.unique()
+        assignment = pd.DataFrame({"id": ids, "neuron": neurons.of(ids)})
+        sites = sites[sites.id.isin(assignment.id[assignment.neuron > 0])]
         own = found[found.synapse.isin(sites.synapse)]
         assigned.append(assign_partners(own, sites, assignment))
         partners.append(postsynaptic_partners(assigned[-1], sites, assignment))
+    if pd.concat(assigned).synapse.duplicated().any():
+        raise column_error(sites_path, "synapse", "must have the rows of each synapse together")
     # A synapse with no supervoxel beside it is in no part.
     alone = found[~found.synapse.isin(pd.concat(assigned).synapse)]
     assigned.append(assign_partners(alone, sites[:0], assignment))
@@ -126,27 +134,31 @@ def connections_of(synapses: pd.DataFrame, min_synapses: int) -> pd.DataFrame:
     return table.sort_values("synapses", ascending=False, kind="stable")
 
 
-def publish_connectome(
-    results: Results, min_per_connection: int, edits: Sequence[Edit] = ()
-) -> dict[str, int]:
-    """Write the tables of synapses and connections and the wiring graph, and count them."""
-    found, partners = synapses_with_partners(results, edits)
+class Connectome(NamedTuple):
+    synapses: pd.DataFrame
+    autapses: pd.DataFrame
+    """Those with one neuron on both sides, which are in no other table."""
+    partners: pd.DataFrame
+    connections: pd.DataFrame
+
+
+def connectome_of(
+    found: pd.DataFrame, partners: pd.DataFrame, neurons: pd.DataFrame, min_per_connection: int
+) -> Connectome:
+    """From what `synapses_with_partners` gives."""
     is_autapse = (found.pre == found.post) & (found.pre > 0)
-    synapses, neurons = found[~is_autapse], load_table(results.table("neurons")).set_index("neuron")
+    synapses, names = found[~is_autapse], neurons.set_index("neuron")["name"]
     connections = connections_of(synapses, min_per_connection)
-    graph = nx.from_pandas_edgelist(connections, "pre", "post", True, nx.DiGraph)
-    shown = neurons[neurons.index.isin(graph.nodes) | (neurons["name"] != "")]
-    graph.add_nodes_from(shown[["name", "volume_um3", "z", "y", "x"]].to_dict("index").items())
-    with replacing(results.root / "tables" / "connectome.graphml") as partial:
-        nx.write_graphml_xml(graph, partial, named_key_ids=True)
     for side in ("pre", "post"):
-        connections[f"{side}_name"] = connections[side].map(neurons["name"]).astype(str)
-    publish_table(results.table("synapses"), synapses)
-    publish_table(results.table("partners"), partners[partners.synapse.isin(synapses.synapse)])
-    publish_table(results.table("connections"), connections)
-    return {
-        "synapses": len(synapses),
-        "autapses": int(is_autapse.sum()),
-        "synapses_without_partner": int(((synapses.pre == 0) | (synapses.post == 0)).sum()),
-        "connections": len(connections),
-    }
+        connections[f"{side}_name"] = connections[side].map(names).astype(str)
+    listed = partners[partners.synapse.isin(synapses.synapse)]
+    return Connectome(synapses, found[is_autapse], listed, connections)
+
+
+def write_wiring(path: Path, connections: pd.DataFrame, neurons: pd.DataFrame) -> None:
+    """As GraphML, with the connected neurons and the named ones."""
+    graph = nx.from_pandas_edgelist(connections, "pre", "post", ["synapses", "voxels"], nx.DiGraph)
+    shown = neurons[neurons.neuron.isin(graph.nodes) | (neurons["name"] != "")].set_index("neuron")
+    graph.add_nodes_from(shown[["name", "volume_um3", "z", "y", "x"]].to_dict("index").items())
+    with replacing(path) as partial:
+        nx.write_graphml_xml(graph, partial, named_key_ids=True)

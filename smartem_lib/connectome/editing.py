@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import dataclass
-from functools import lru_cache
+from functools import cached_property, lru_cache
 
 import numpy as np
 import pandas as pd
@@ -10,10 +10,9 @@ import pandas as pd
 from smartem_lib.connectome.proofread import Proofreader, changing_neurons, supervoxel_at
 from smartem_lib.readers.edits import Edit
 from smartem_lib.segment.agglomerate import Graph
-from smartem_lib.segment.chunked_graph import ChunkedGraph, section_nodes
-from smartem_lib.segment.hierarchy import clusters_path
-from smartem_lib.store.tables import load_table
-from smartem_lib.store.volume import SECTION_SHIFT, Volume
+from smartem_lib.segment.chunked_graph import ChunkedGraph
+from smartem_lib.store.graph import Assignment
+from smartem_lib.store.volume import Volume
 
 _KEPT_CHUNKS = 12
 
@@ -21,68 +20,73 @@ _KEPT_CHUNKS = 12
 @dataclass
 class Editor:
     graph: ChunkedGraph
-    pieces: pd.DataFrame
-    """A row for each `cluster` of the agglomeration in each `chunk`, with its `neuron`."""
+    clusters: Assignment
+    """The neurons before any edit."""
+    supervoxels: Volume
     traced: pd.DataFrame | None
     """The skeleton nodes that join clusters, each with its supervoxel's `id`."""
     min_nodes: int
 
     def __post_init__(self) -> None:
-        results, chunks = self.graph.results, {chunk.number: chunk for chunk in self.graph.chunks}
-        self.supervoxels = Volume(results.volume("supervoxels"))
-        self._nodes = lru_cache(_KEPT_CHUNKS)(lambda n: load_table(clusters_path(results, n)))
-        self._edges = lru_cache(_KEPT_CHUNKS)(lambda n: chunks[n].edges().query("not is_copy"))
+        self._chunks = {chunk.number: chunk for chunk in self.graph.chunks}
+        self._nodes = lru_cache(_KEPT_CHUNKS)(self._clustered_nodes)
+        self._edges = lru_cache(_KEPT_CHUNKS)(
+            lambda n: self._chunks[n].edges().query("not is_copy")
+        )
+
+    def _clustered_nodes(self, chunk: int) -> pd.DataFrame:
+        nodes = self._chunks[chunk].nodes()
+        return nodes.assign(cluster=self.clusters.of(nodes.id))
+
+    @cached_property
+    def _pieces(self) -> pd.DataFrame:
+        """A row for each `cluster` in each `chunk`."""
+        return pd.concat(
+            nodes[["chunk"]].assign(cluster=self.clusters.of(nodes.id)).drop_duplicates()
+            for nodes in map(self.graph.nodes_in, self.graph.planes)
+        ).drop_duplicates()
+
+    @property
+    def first_free(self) -> int:
+        return int(self._pieces.cluster.max()) + 1
 
     def pointed_at(self, edits: Sequence[Edit]) -> np.ndarray:
-        """The two supervoxels of each merge and split, as (n, 2)."""
-        ids = [
-            supervoxel_at(e, v, self.supervoxels) for e in changing_neurons(edits) for v in e.voxels
-        ]
-        return np.array(ids, np.uint64).reshape(-1, 2)
+        """The two clusters of each merge and split, as (n, 2)."""
+        edits = changing_neurons(edits)
+        ids = [supervoxel_at(edit, v, self.supervoxels) for edit in edits for v in edit.voxels]
+        clusters = self.clusters.of(np.array(ids, np.uint64)).reshape(-1, 2)
+        for edit, own in zip(edits, clusters, strict=True):
+            if not own.all():
+                raise edit.error(f"a point lies in no neuron of {self.clusters.path}. Move it.")
+        return clusters
 
-    def clusters_of(self, ids: np.ndarray) -> np.ndarray:
-        if not ids.size:
-            return np.zeros(ids.shape, int)
-        placed = (section_nodes(self.graph.results, z) for z in np.unique(ids >> SECTION_SHIFT))
-        chunks = np.concatenate([nodes.chunk[nodes.id.isin(ids.ravel())] for nodes in placed])
-        found = self._rows(chunks, "id", ids.ravel()).set_index("id").cluster
-        return np.asarray(found.loc[ids.ravel()]).reshape(ids.shape)
-
-    def touched_by(self, edits: Sequence[Edit]) -> np.ndarray:
-        """The clusters that these edits and the skeletons point at."""
-        traced = (
-            np.empty(0, np.uint64) if self.traced is None else self.traced.id.to_numpy(np.uint64)
-        )
-        return np.unique(self.clusters_of(np.r_[self.pointed_at(edits).ravel(), traced]))
+    def traced_links(self) -> np.ndarray:
+        """The pairs of clusters that a skeleton runs through, as (n, 2)."""
+        if self.traced is None:
+            return np.empty((0, 2), np.int64)
+        traced = self.traced.assign(cluster=self.clusters.of(self.traced.id)).query("cluster > 0")
+        firsts = traced.groupby("skeleton").cluster.transform("first")
+        return np.asarray(np.unique(np.column_stack([traced.cluster, firsts]), axis=0))
 
     def edited(self, clusters: np.ndarray, edits: Sequence[Edit], first_free: int) -> pd.DataFrame:
         """The supervoxels of these clusters, with their `neuron` after edits that stay in them."""
         if not len(clusters):
-            return pd.DataFrame(
-                dict.fromkeys(("id", "z", "cluster", "neuron"), np.empty(0, np.uint64))
-            )
-        touched = self.pieces[self.pieces.cluster.isin(clusters)]
-        nodes = self._rows(touched.chunk.to_numpy(), "cluster", clusters).sort_values(
-            "id", ignore_index=True
-        )
+            return pd.DataFrame({"id": np.empty(0, np.uint64)}).assign(z=0, cluster=0, neuron=0)
+        chunks = self._pieces.chunk[self._pieces.cluster.isin(clusters)].unique().tolist()
+        nodes = pd.concat(own[own.cluster.isin(clusters)] for own in map(self._nodes, chunks))
+        nodes = nodes.sort_values("id", ignore_index=True)
         edges = pd.concat(
-            own[own.a.isin(nodes.id) & own.b.isin(nodes.id)]
-            for own in map(self._edges, np.unique(touched.chunk).tolist())
+            own[own.a.isin(nodes.id) & own.b.isin(nodes.id)] for own in map(self._edges, chunks)
         )
-        before = nodes.cluster.map(touched.groupby("cluster").neuron.first()).to_numpy()
+        before = nodes.cluster.to_numpy()
         reader = Proofreader(
             Graph.of(nodes, edges), nodes.id.to_numpy(), np.unique(before, return_inverse=True)[1]
         )
         if self.traced is not None:
             reader.join_by_skeleton(self.traced[self.traced.id.isin(nodes.id)], self.min_nodes)
         reader.apply(edits, self.supervoxels)
-        return nodes.assign(
-            neuron=inherited(before, reader.clusters, nodes.pixels.to_numpy(), first_free)
-        )
-
-    def _rows(self, chunks: np.ndarray, column: str, values: np.ndarray) -> pd.DataFrame:
-        tables = map(self._nodes, np.unique(chunks).tolist())
-        return pd.concat(table[table[column].isin(values)] for table in tables)
+        neurons = inherited(before, reader.clusters, nodes.pixels.to_numpy(), first_free)
+        return nodes[["id", "z", "cluster"]].assign(neuron=neurons)
 
 
 def inherited(

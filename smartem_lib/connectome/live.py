@@ -1,7 +1,6 @@
 """The neurons as the edits leave them now, without running the workflow."""
 
 from collections.abc import Sequence
-from functools import lru_cache
 
 import numpy as np
 import pandas as pd
@@ -11,28 +10,20 @@ from smartem_lib.connectome.proofread import changing_neurons
 from smartem_lib.core.geometry import Box
 from smartem_lib.readers.edits import Edit
 from smartem_lib.segment.graph import connect
-from smartem_lib.segment.neurons import load_lookup, neurons_of
-from smartem_lib.store.volume import SECTION_SHIFT
-
-_KEPT_PLANES = 64
+from smartem_lib.store.graph import Assignment, painted
 
 
 class LiveNeurons:
     """Only the clusters that a change of the edits reaches are worked out again."""
 
-    def __init__(self, editor: Editor, first_free: int, stored_edits: np.ndarray) -> None:
-        """`stored_edits` are the clusters in which the stored neurons may hold edits."""
-        self._editor, self._first_free = editor, first_free
+    def __init__(self, editor: Editor, stored: Assignment, first_free: int) -> None:
+        """`stored` has the neurons of the last run, whose meshes the viewer shows."""
+        self._editor, self._stored, self._first_free = editor, stored, first_free
         self._edits: list[Edit] = []
         self._ends = np.empty((0, 2), np.int64)
-        self._pending = stored_edits
+        self._traced = editor.traced_links()
+        self._pending = np.unique(self._traced)
         self._changed = editor.edited(np.empty(0), [], first_free)
-        self._stored = lru_cache(_KEPT_PLANES)(lambda z: load_lookup(editor.graph.results, z))
-        self._traced = np.empty((0, 2), np.int64)
-        if editor.traced is not None:
-            clusters = pd.Series(editor.clusters_of(editor.traced.id.to_numpy(np.uint64)))
-            firsts = clusters.groupby(editor.traced.skeleton.to_numpy()).transform("first")
-            self._traced = np.unique(np.column_stack([clusters, firsts]), axis=0)
 
     def update(self, edits: Sequence[Edit]) -> None:
         """Nothing changes if one of them is refused."""
@@ -45,7 +36,7 @@ class LiveNeurons:
             ),
             min(len(edits), len(self._edits)),
         )
-        added = self._editor.clusters_of(self._editor.pointed_at(edits[same:]))
+        added = self._editor.pointed_at(edits[same:])
         ends = np.r_[self._ends[:same], added]
         differing = np.r_[self._ends[same:].ravel(), added.ravel(), self._pending]
         clusters = _linked(np.r_[ends, self._traced], differing)
@@ -53,12 +44,7 @@ class LiveNeurons:
             edit for edit, own in zip(edits, np.isin(ends[:, 0], clusters), strict=True) if own
         ]
         nodes = self._editor.edited(clusters, inside, self._first_free)
-        self._changed = pd.concat(
-            [
-                self._changed[~self._changed.cluster.isin(clusters)],
-                nodes[list(self._changed)].astype(np.uint64),
-            ]
-        )
+        self._changed = pd.concat([self._changed[~self._changed.cluster.isin(clusters)], nodes])
         self._first_free = max(
             self._first_free, int(np.max(nodes.neuron.to_numpy(), initial=0)) + 1
         )
@@ -66,27 +52,17 @@ class LiveNeurons:
 
     def of(self, ids: np.ndarray) -> np.ndarray:
         """The neurons of these supervoxels."""
-        changed = (
-            self._changed.set_index("id")
-            .neuron.astype(np.int64)
-            .reindex(ids, fill_value=0)
-            .to_numpy()
-        )
-        return np.where(changed > 0, changed, neurons_of(self._editor.graph.results, ids))
+        changed = self._changed.set_index("id").neuron.reindex(ids, fill_value=0).to_numpy()
+        return np.where(changed > 0, changed, self._editor.clusters.of(ids))
 
-    def read(self, z: int, box: Box, level: int) -> np.ndarray:
-        numbers = self._editor.supervoxels.read(z, box, level).astype(np.uint32)
-        if not numbers.any():
-            return numbers
-        lookup, changed = self._stored(z).copy(), self._changed
-        own = changed[changed.id.to_numpy() >> SECTION_SHIFT == z]
-        lookup[own.id.to_numpy().astype(np.uint32)] = own.neuron
-        return np.asarray(lookup.take(numbers))
+    def read(self, z: int, box: Box, level: int, dtype: np.dtype) -> np.ndarray:
+        rows = pd.concat([self._editor.clusters.rows(z), self._changed[self._changed.z == z]])
+        return painted(self._editor.supervoxels.read(z, box, level), rows, dtype)
 
     def merged(self) -> list[list[int]]:
         """The stored neurons that are now one, for their meshes. The first is its number."""
         ids, now = self._changed.id.to_numpy(), self._changed.neuron.to_numpy(np.int64)
-        pairs = pd.DataFrame({"now": now, "stored": neurons_of(self._editor.graph.results, ids)})
+        pairs = pd.DataFrame({"now": now, "stored": self._stored.of(ids)})
         mostly = pairs.value_counts().reset_index().drop_duplicates("stored")
         gone = mostly[~mostly.stored.isin(now)]
         return [[int(number), *own.tolist()] for number, own in gone.groupby("now").stored]

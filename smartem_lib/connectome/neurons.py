@@ -1,73 +1,64 @@
-"""The neurons: the agglomeration, with what people know applied to it."""
+"""The neurons: the clusters, with what people know applied to them."""
 
 from collections.abc import Sequence
 from pathlib import Path
 
+import numpy as np
 import pandas as pd
 
 from smartem_lib.connectome.editing import Editor
-from smartem_lib.connectome.proofread import owners
-from smartem_lib.core.workers import Workers
-from smartem_lib.readers.edits import Edit
-from smartem_lib.segment.chunked_graph import ChunkedGraph
-from smartem_lib.segment.hierarchy import agglomerate_chunks
-from smartem_lib.segment.neurons import (
-    measured,
-    measured_in,
-    neuron_table,
-    neurons_of,
-    numbered_by_size,
-    pooled,
-    save_assignment,
+from smartem_lib.connectome.proofread import changing_neurons, owners
+from smartem_lib.core.progress import log
+from smartem_lib.readers.edits import Edit, read_edits
+from smartem_lib.store.graph import Assignment
+from smartem_lib.store.tables import remark, write_parts, write_table
+
+_PROOFREAD = "smartem_proofread"
+TAKES_NO_EDITS = (
+    "comes from a rule of your own, so merges and splits are not applied to it. To proofread, let "
+    "that rule write clusters.parquet in place of the rule `cluster_graph`."
 )
-from smartem_lib.store.results import Results
-from smartem_lib.store.tables import publish_table, write_table
-from smartem_lib.store.volume import Volume
 
 
-def make_neurons(
-    results: Results,
-    method: str,
-    threshold: float,
-    edits: Sequence[Edit],
+def proofread_neurons(editor: Editor, edits: Sequence[Edit], out: Path) -> None:
+    """Write each supervoxel's `id` with its `neuron`."""
+    if loose := [edit for edit in edits if not edit.anchors]:
+        log.warning(
+            "%s: %d edit(s) have no anchor, so a new alignment would move them to other "
+            "tissue. `smartem anchor DIR` ties them to the raw tiles.",
+            loose[0].place,
+            len(loose),
+        )
+    touched = np.unique(np.r_[editor.pointed_at(edits), editor.traced_links()])
+    edited = editor.edited(touched, edits, editor.first_free if len(touched) else 0)
+
+    def assigned(z: int) -> pd.DataFrame:
+        rows = pd.concat([editor.clusters.rows(z), edited.loc[edited.z == z, ["id", "neuron"]]])
+        return rows.drop_duplicates("id", keep="last").sort_values("id")
+
+    write_parts(out, map(assigned, editor.graph.planes), {_PROOFREAD: "true"})
+
+
+def takes_edits(assignment: Assignment) -> bool:
+    return bool(remark(assignment.path, _PROOFREAD))
+
+
+def warn_of_unapplied_edits(assignment: Assignment, table: Path | None) -> None:
+    if table and not takes_edits(assignment) and changing_neurons(read_edits(table)):
+        log.warning("%s: %s", assignment.path, TAKES_NO_EDITS)
+
+
+def named(
+    neurons: pd.DataFrame,
+    assignment: Assignment,
     traced: pd.DataFrame | None,
     min_nodes: int,
-    join_by_skeleton: bool,
-    workers: Workers,
-) -> dict[str, int]:
-    """`traced` has a row for each skeleton node that lies in a supervoxel."""
-    graph, supervoxels = ChunkedGraph.load(results), Volume(results.volume("supervoxels"))
-    pieces = numbered_pieces(graph, method, threshold, workers)
-    editor = Editor(graph, pieces, traced if join_by_skeleton else None, min_nodes)
-    touched = editor.touched_by(edits)
-    edited = editor.edited(touched, edits, int(pieces.neuron.max()) + 1)
-    unedited = pieces[["cluster", "chunk", "neuron"]]
-    write_table(pieces_path(results), unedited.assign(is_touched=pieces.cluster.isin(touched)))
-    save_assignment(graph, pieces, edited, workers)
-    untouched = pieces[~pieces.cluster.isin(edited.cluster)]
-    parts = [untouched, measured(edited, "neuron")] if len(edited) else [untouched]
-    neurons = neuron_table(pooled(parts, "neuron"), supervoxels.voxel_nm).assign(name="")
-    results.qc("skeletons").unlink(missing_ok=True)
-    if traced is not None:
-        matches = owners(traced.assign(neuron=neurons_of(results, traced.id.to_numpy())), min_nodes)
-        write_table(results.qc("skeletons"), matches)
-        names = matches[matches.belongs].set_index("neuron")["name"]
-        neurons["name"] = names.reindex(neurons.neuron, fill_value="").to_numpy(str)
-    publish_table(results.table("neurons"), neurons)
-    return {"neurons": len(neurons), "supervoxels": int(neurons.supervoxels.sum())}
-
-
-def pieces_path(results: Results) -> Path:
-    """The agglomeration before any edit, from which the viewer works."""
-    return results.work(".graph", "pieces.parquet")
-
-
-def numbered_pieces(
-    graph: ChunkedGraph, method: str, threshold: float, workers: Workers
+    matches_out: Path,
 ) -> pd.DataFrame:
-    """A row for each cluster in each chunk, with its measures there and its `neuron`."""
-    agglomerate_chunks(graph, method, threshold, workers)
-    pieces = pd.concat(workers.stream(measured_in, graph.chunks, "sizes"), ignore_index=True)
-    return pieces.assign(
-        neuron=numbered_by_size(pieces.cluster.to_numpy(), pieces.voxels.to_numpy())
-    )
+    """After the skeleton that each belongs to. `traced` has the nodes that lie in supervoxels."""
+    if traced is None:
+        return neurons.assign(name="")
+    matches = owners(traced.assign(neuron=assignment.of(traced.id)), min_nodes)
+    write_table(matches_out, matches)
+    names = matches[matches.belongs].set_index("neuron")["name"]
+    return neurons.assign(name=names.reindex(neurons.neuron, fill_value="").to_numpy(str))

@@ -1,7 +1,8 @@
 """The likeliest errors of the neurons, in the order of what mending them would change."""
 
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from functools import partial
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -11,12 +12,8 @@ from scipy.special import xlogy
 
 from smartem_lib.core.workers import Workers
 from smartem_lib.segment.agglomerate import Graph
-from smartem_lib.segment.chunked_graph import ChunkedGraph, section_edges, section_nodes
 from smartem_lib.segment.graph import connect
-from smartem_lib.segment.neurons import neurons_of
-from smartem_lib.store.results import Results
-from smartem_lib.store.tables import load_table
-from smartem_lib.store.volume import SECTION_SHIFT
+from smartem_lib.store.graph import Assignment, plane_of, section_edges, section_nodes
 
 _LENGTH = 2000
 # These bound its memory. In a small stack they take in every neuron.
@@ -26,23 +23,30 @@ _SURE_SCORE = 0.7
 _SUMS = {"weight": "sum", "support": "sum", "a": "first", "b": "first"}
 
 
-def rank_errors(results: Results, synapses: pd.DataFrame | None, workers: Workers) -> pd.DataFrame:
+def rank_errors(
+    supervoxels: Path,
+    edges_path: Path,
+    assignment: Assignment,
+    neurons: pd.DataFrame,
+    synapses: pd.DataFrame | None,
+    planes: Sequence[int],
+    workers: Workers,
+) -> pd.DataFrame:
     """Each row proposes to merge or split at the supervoxels `a` and `b`.
 
     `effect` is the information, in bits, between the two parts that it would join or part. A part
     weighs by its share of the voxels and of the synapses, in halves.
     """
-    neurons, planes = (
-        load_table(results.table("neurons")).set_index("neuron"),
-        ChunkedGraph.load(results).planes,
-    )
+    neurons = neurons.set_index("neuron")
     mass = neurons.voxels / neurons.voxels.sum()
     if synapses is not None and len(synapses):
         ends = pd.concat([synapses.pre, synapses.post]).value_counts(normalize=True)
         mass = (mass + ends.reindex(mass.index, fill_value=0)) / 2
     heaviest = neurons.loc[mass.nlargest(_MOST_NEURONS).index]
     searched = heaviest.index[heaviest.supervoxels.cumsum() <= _MOST_SUPERVOXELS]
-    survey = partial(_survey, results, heaviest.index.to_numpy(), searched.to_numpy())
+    survey = partial(
+        _survey, supervoxels, edges_path, assignment, heaviest.index.to_numpy(), searched.to_numpy()
+    )
     contacts, nodes, edges = pd.DataFrame(), [], []
     for between, own_nodes, within in workers.stream(survey, planes, "likely errors"):
         contacts = _pooled(pd.concat([contacts, between]), ["first", "second"])
@@ -57,16 +61,22 @@ def rank_errors(results: Results, synapses: pd.DataFrame | None, workers: Worker
     members["mass"] = members.pixels * (mass / neurons.voxels)[members.neuron].to_numpy()
     proposals = pd.concat([merges, *_splits(members, pd.concat(edges))], ignore_index=True)
     ranked = proposals.loc[(proposals.chance * proposals.effect).nlargest(_LENGTH).index]
-    return ranked[["action", "a", "b", "chance", "effect"]].reset_index(drop=True)
+    queue = ranked[["action", "a", "b", "chance", "effect"]].reset_index(drop=True)
+    return _with_places(supervoxels, queue)
 
 
 def _survey(
-    results: Results, wanted: np.ndarray, searched: np.ndarray, z: int
+    supervoxels: Path,
+    edges_path: Path,
+    assignment: Assignment,
+    wanted: np.ndarray,
+    searched: np.ndarray,
+    z: int,
 ) -> tuple[pd.DataFrame, ...]:
     """One section's contacts between wanted neurons, and its part of the searched ones."""
-    nodes, edges = section_nodes(results, z), section_edges(results, z)
-    nodes["neuron"] = neurons_of(results, nodes.id.to_numpy())
-    ends = np.sort([neurons_of(results, edges[end].to_numpy()) for end in "ab"], axis=0)
+    nodes, edges = section_nodes(supervoxels, z), section_edges(edges_path, z)
+    nodes["neuron"] = assignment.of(nodes.id)
+    ends = np.sort([assignment.of(edges[end]) for end in "ab"], axis=0)
     edges = edges.assign(first=ends[0], second=ends[1], support=edges.score * edges.weight)
     is_between = (ends[0] != ends[1]) & np.isin(ends, wanted).all(axis=0) & (edges.weight > 0)
     is_within = (ends[0] == ends[1]) & np.isin(ends[0], searched) & (edges.weight > 0)
@@ -133,14 +143,14 @@ def _splits(nodes: pd.DataFrame, edges: pd.DataFrame) -> Iterator[pd.DataFrame]:
     yield found.assign(action="split", chance=(4.5 * doubt**2).clip(upper=0.6))
 
 
-def with_places(results: Results, queue: pd.DataFrame) -> pd.DataFrame:
+def _with_places(supervoxels: Path, queue: pd.DataFrame) -> pd.DataFrame:
     """With the centre of each supervoxel, in the columns of the edits table."""
-    planes = np.unique(queue[["a", "b"]].to_numpy(np.uint64) >> SECTION_SHIFT)
+    planes = np.unique(plane_of(queue[["a", "b"]].to_numpy(np.uint64))).tolist()
     if not len(planes):
         return queue.assign(**{f"{axis}{number}": 0 for number in "12" for axis in "xyz"})
     wanted = np.r_[queue.a, queue.b]
     nodes = pd.concat(
-        own[own.id.isin(wanted)] for own in map(partial(section_nodes, results), planes)
+        own[own.id.isin(wanted)] for own in map(partial(section_nodes, supervoxels), planes)
     ).set_index("id")
     places = {
         f"{axis}{number}": nodes[axis][queue[end]].round().to_numpy(int)

@@ -14,9 +14,7 @@ from smartem_lib.core.geometry import Box
 from smartem_lib.core.workers import Workers
 from smartem_lib.segment.slabs import NO_SECTION, SlabNetwork, unbroken_runs
 from smartem_lib.segment.tally import add_up, tally
-from smartem_lib.store.filling import Filling, Piece, plane_key
-from smartem_lib.store.progress import Progress, Task, key_of
-from smartem_lib.store.results import Results
+from smartem_lib.store.filling import filling
 from smartem_lib.store.tables import load_tables, save_tables
 from smartem_lib.store.volume import Volume
 
@@ -28,22 +26,18 @@ _SITE_SUMS = [f"{side}{axis}" for side in ("pre", "post") for axis in ("", "_z",
 
 
 def predict_zones(
-    results: Results, network: SlabNetwork, planes: Sequence[int], workers: Workers
+    network: SlabNetwork, planes: Sequence[int], inventory: Path, workers: Workers
 ) -> None:
-    filling = Filling(results, "zones")
-    keys = {z: network.key(results, z) for z in planes}
-    pieces = [
-        Piece(z, [box], (z, box)) for z in planes for box in network.volumes[0].filled_blocks([z])
-    ]
-    write = partial(write_zones, network, filling.volumes["zones"])
-    filling.fill(keys, pieces, write, workers, "active zones")
+    with filling([inventory], planes, workers) as (zones,):
+        blocks = [(z, box) for z in planes for box in network.volumes[0].filled_blocks([z])]
+        workers.finish(partial(_write_zones, network, zones), blocks, "active zones")
 
 
-def write_zones(network: SlabNetwork, zones: Volume, block: tuple[int, Box]) -> None:
+def _write_zones(network: SlabNetwork, zones: Volume, block: tuple[int, Box]) -> list[Path]:
     probability = network(*block, outputs=1)[0]
     # Zeros take no space, and nearly all of the volume is no synapse.
     kept = (probability > 255 * _NEGLIGIBLE) & (network.volumes[0].read(*block) > 0)
-    zones.write(*block, probability * kept)
+    return zones.write(*block, probability * kept)
 
 
 @dataclass(frozen=True)
@@ -56,7 +50,7 @@ class SynapseFinder:
     min_depth_nm: float = 0
 
     def find(
-        self, results: Results, planes: Sequence[int], workers: Workers
+        self, planes: Sequence[int], workers: Workers
     ) -> tuple[pd.DataFrame, Iterator[pd.DataFrame]]:
         """The synapses, and how surely each supervoxel beside one sends and receives there.
 
@@ -68,12 +62,10 @@ class SynapseFinder:
         tasks = []
         for rank in range(0, len(planes), _BLOCK_SECTIONS):
             slab = planes[rank : rank + _BLOCK_SECTIONS + 1]
-            key = self._key(results, slab)
             for box in self._blocks_near_zones(slab):
-                path = results.work(".synapses", f"{rank}_{box.top}_{box.left}.npz.zst")
-                tasks.append(Task(path.name, key, (path, rank, slab, box), path))
-        Progress(results.progress("synapses")).finish(self._measure, tasks, workers, "synapses")
-        files, pieces, partial_sums = [task.file for task in tasks], [], []
+                tasks.append((workers.scratch / f"{rank}_{box.top}_{box.left}", rank, slab, box))
+        workers.finish(self._measure, tasks, "synapses")
+        files, pieces, partial_sums = [task[0] for task in tasks], [], []
         # The sites are too many to keep, so they are read again when their turn comes.
         for part in map(load_tables, files):
             pieces.append(Pieces(len(part["count"]), part["faces"]))
@@ -92,12 +84,6 @@ class SynapseFinder:
         synapses.insert(0, "synapse", numbers.to_numpy())
         return synapses, _sites_in_parts(files, joined, numbers)
 
-    def _key(self, results: Results, slab: Sequence[int]) -> str:
-        planes = [z for z in slab if z != NO_SECTION]
-        sides = [self.partners[0].key(results, z) for z in planes] if self.partners else None
-        zones = [plane_key(results, "zones", z) for z in planes]
-        return key_of(self.threshold, slab, zones, sides)
-
     def _blocks_near_zones(self, planes: Sequence[int]) -> list[Box]:
         """A block that is empty itself still links two that touch at its corner."""
         side = self.zones.block_px
@@ -109,7 +95,7 @@ class SynapseFinder:
         }
         return [Box.of((side, side), *corner) for corner in sorted(corners | {(0, 0)})]
 
-    def _measure(self, block: tuple[Path, int, Sequence[int], Box]) -> None:
+    def _measure(self, block: tuple[Path, int, Sequence[int], Box]) -> list[Path]:
         path, rank, planes, box = block
         padded = [*planes, NO_SECTION][: _BLOCK_SECTIONS + 1]
         scores = self.zones.read_planes(padded, box.with_next())
@@ -133,7 +119,8 @@ class SynapseFinder:
                 for part in self._around_zones(labels[k])
             ]
         count = pd.DataFrame({"piece": np.arange(pieces.count)})
-        save_tables(path, count=count, faces=pieces.faces, sums=sums, sites=pd.concat(sites))
+        tables = {"faces": pieces.faces, "sums": sums, "sites": pd.concat(sites)}
+        return [save_tables(path, count=count, **tables)]
 
     def _around_zones(self, labels: np.ndarray) -> list[Box]:
         """Boxes around the zones that lie close together. The network need see nothing else."""

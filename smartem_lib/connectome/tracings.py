@@ -11,8 +11,8 @@ from smartem_lib.core.errors import SmartEMError
 from smartem_lib.core.geometry import Box
 from smartem_lib.core.workers import Workers
 from smartem_lib.readers.skeletons import read_skeletons
-from smartem_lib.store.results import Results
-from smartem_lib.store.tables import load_table, write_table
+from smartem_lib.store.columns import SKELETON_NODES
+from smartem_lib.store.tables import load_table
 from smartem_lib.store.volume import Volume
 
 # CATMAID puts a node on its section's upper face, where rounding must not tip it over.
@@ -20,9 +20,14 @@ _FACE_TOLERANCE = 0.01
 
 
 def place_skeletons(
-    results: Results, source: Path, unit_nm: float, origin_nm: Sequence[float], workers: Workers
-) -> dict[str, int]:
-    supervoxels = Volume(results.volume("supervoxels"))
+    supervoxels: Volume,
+    source: Path | None,
+    unit_nm: float,
+    origin_nm: Sequence[float],
+    workers: Workers,
+) -> pd.DataFrame:
+    if not source:
+        raise SmartEMError("config.yaml: set proofreading.skeletons to the traced skeletons.")
     nodes, (section_nm, pixel_nm) = read_skeletons(source), supervoxels.voxel_nm
     axes = ["x", "y", "z"]
     nodes[axes] = nodes[axes] * unit_nm - tuple(origin_nm)
@@ -33,12 +38,11 @@ def place_skeletons(
             f"{source}: no node lies in the segmented tissue. Check proofreading.skeleton_unit_nm "
             "and skeleton_origin_nm."
         )
-    write_table(results.graph("skeletons"), nodes)
-    return {"nodes": len(nodes), "nodes_in_tissue": int((nodes.id > 0).sum())}
+    return nodes
 
 
-def nodes_in_tissue(results: Results) -> pd.DataFrame:
-    return load_table(results.graph("skeletons")).query("id > 0")
+def nodes_in_tissue(placed: Path | None) -> pd.DataFrame | None:
+    return load_table(placed, SKELETON_NODES).query("id > 0") if placed else None
 
 
 def ids_at(volume: Volume, voxels: np.ndarray, workers: Workers) -> np.ndarray:

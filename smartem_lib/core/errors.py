@@ -10,3 +10,7 @@ class SmartEMError(Exception):
     ...     print("smartem init" in str(error))
     True
     """
+
+
+MEND = "The next run makes it anew, once `smartem verify DIR` has found it or you have deleted it."
+"""The remedy for a result that is missing or damaged."""

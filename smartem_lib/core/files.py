@@ -40,9 +40,16 @@ def resolved(folder: Path, configured: str) -> Path:
     return folder / Path(configured.replace("\\", "/")).expanduser()
 
 
-def write_bytes(path: Path, content: bytes) -> None:
+def packaged(name: str) -> Path:
+    """A folder that a wheel carries inside the package, and a checkout beside it."""
+    package = Path(__file__).parents[1]
+    return (package / "_workflow" if (package / "_workflow").exists() else package.parent) / name
+
+
+def write_bytes(path: Path, content: bytes) -> Path:
     with replacing(path) as partial:
         partial.write_bytes(content)
+    return path
 
 
 def write_record(path: Path, record: dict[str, Any], version: int = 1) -> None:
@@ -51,14 +58,14 @@ def write_record(path: Path, record: dict[str, Any], version: int = 1) -> None:
     write_bytes(path, f"{text}\n".encode())
 
 
-def read_record(path: Path, newest_version: int = 1) -> dict[str, Any]:
+def read_record(
+    path: Path, newest_version: int = 1, remedy: str = "Restore it from a copy."
+) -> dict[str, Any]:
     try:
         record: dict[str, Any] = json.loads(path.read_bytes())
         version = record.pop("format_version")
     except (OSError, ValueError, KeyError, TypeError, AttributeError) as error:
-        raise SmartEMError(
-            f"{path}: missing or damaged ({error}). Restore it from a copy."
-        ) from error
+        raise SmartEMError(f"{path}: missing or damaged ({error}). {remedy}") from error
     check_version(path, version, newest_version)
     return record
 
@@ -74,6 +81,15 @@ def check_version(path: Path, version: int, newest_version: int) -> None:
 def file_digest(path: Path) -> str:
     with path.open("rb") as stream:
         return hashlib.file_digest(stream, "sha256").hexdigest()
+
+
+def file_stamp(path: Path) -> tuple[int, int, int] | None:
+    """It changes whenever the file is written, and is None if there is none."""
+    try:
+        written = path.stat()
+    except FileNotFoundError:
+        return None
+    return written.st_ino, written.st_size, written.st_mtime_ns
 
 
 def value_digest(value: Any) -> str:

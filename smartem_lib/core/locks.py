@@ -1,5 +1,6 @@
 """Locks that the operating system releases when their holder dies."""
 
+import os
 from pathlib import Path
 
 from filelock import BaseFileLock, FileLock, Timeout
@@ -22,3 +23,13 @@ def wait_for(path: Path, what: str) -> BaseFileLock:
             f"{path}: cannot be locked ({error}). Use a writable folder that supports file locks."
         ) from error
     return lock
+
+
+def is_held(path: Path) -> bool:
+    if not os.access(path, os.W_OK):
+        return False
+    try:
+        with FileLock(path, blocking=False):
+            return False
+    except Timeout:
+        return True

@@ -7,6 +7,9 @@ from typing import TypeVar
 
 T = TypeVar("T")
 
+BRIEF_VARIABLE = "SMARTEM_BRIEF_OUTPUT"
+"""Set while the terminal shows a summary, so that jobs write to their logs only."""
+
 _INTERVAL_S = 5.0
 _NOTE = logging.INFO + 5
 _PREFIXES = {_NOTE: "note: ", logging.WARNING: "warning: ", logging.ERROR: "error: "}

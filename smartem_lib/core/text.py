@@ -1,7 +1,10 @@
 """Text files as people save them, in any usual encoding."""
 
 import codecs
+import os
 import re
+import shlex
+import subprocess
 import unicodedata
 from pathlib import Path
 
@@ -53,3 +56,9 @@ def natural_key(name: str) -> list[tuple[int, str]]:
     """Sort key that puts `tile2` before `tile10`."""
     parts = re.split(r"(\d+)", name.casefold())
     return [(int(part), "") if index % 2 else (-1, part) for index, part in enumerate(parts)]
+
+
+def quoted(path: Path) -> str:
+    """As a word of a command that can be pasted into a shell."""
+    word = f"./{path}" if str(path).startswith("-") else str(path)
+    return subprocess.list2cmdline([word]) if os.name == "nt" else shlex.quote(word)

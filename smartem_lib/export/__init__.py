@@ -1,1 +1,1 @@
-"""Viewer formats, tables and the report."""
+"""Results in other programs' formats."""

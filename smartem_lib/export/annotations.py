@@ -1,7 +1,6 @@
 """What Neuroglancer shows beside the volumes: the neurons' properties, and the synapses."""
 
 import json
-import shutil
 import struct
 from collections.abc import Callable, Iterator
 from itertools import count
@@ -12,9 +11,9 @@ import numpy as np
 import pandas as pd
 
 from smartem_lib.core.files import write_bytes
+from smartem_lib.core.workers import Workers
 from smartem_lib.export.shards import packed, shard_path, sharding, write_shard
-from smartem_lib.store.results import Results
-from smartem_lib.store.tables import load_table
+from smartem_lib.store.inventory import building
 from smartem_lib.store.volume import Volume
 
 # The viewer loads the whole list at once.
@@ -27,14 +26,18 @@ _KEYS_PER_SHARD = 100_000
 _MINISHARD_BITS = 6
 
 
-def export_annotations(results: Results, with_synapses: bool) -> None:
-    folder = results.root / "precomputed"
-    neurons = load_table(results.table("neurons"))
+def export_annotations(
+    neurons: pd.DataFrame,
+    synapses: pd.DataFrame | None,
+    frame: Volume,
+    properties_out: Path,
+    points_out: Path,
+    workers: Workers,
+) -> None:
     numbers = ["volume_um3"]
-    shutil.rmtree(folder / "synapses", ignore_errors=True)
-    if with_synapses:
-        synapses = load_table(results.table("synapses"))
-        write_synapses(folder / "synapses", synapses, Volume(results.volume("fused")))
+    if synapses is not None:
+        with building(points_out, workers) as folder:
+            write_synapses(folder, synapses, frame)
         for column, side in (("outputs", "pre"), ("inputs", "post")):
             neurons[column] = neurons.neuron.map(synapses[side].value_counts()).fillna(0)
             numbers.append(column)
@@ -50,7 +53,7 @@ def export_annotations(results: Results, with_synapses: bool) -> None:
         "@type": "neuroglancer_segment_properties",
         "inline": {"ids": listed.neuron.astype(str).tolist(), "properties": properties},
     }
-    write_bytes(folder / "neurons" / "properties" / "info", json.dumps(info).encode())
+    write_bytes(properties_out, json.dumps(info).encode())
 
 
 def write_synapses(folder: Path, synapses: pd.DataFrame, frame: Volume) -> None:

@@ -1,7 +1,6 @@
 """Volumes as CATMAID tile stacks, which need only a static web server."""
 
 import json
-import shutil
 from functools import partial
 from pathlib import Path
 
@@ -10,6 +9,7 @@ from PIL import Image
 from smartem_lib.core.files import write_bytes
 from smartem_lib.core.geometry import Box
 from smartem_lib.core.workers import Workers
+from smartem_lib.store.inventory import building
 from smartem_lib.store.volume import Volume
 
 _TILE_PX = 512
@@ -17,8 +17,12 @@ _JPEG_QUALITY = 90
 _FOLDER_FOR_EACH_ZOOM = 4
 
 
-def export_catmaid(volume: Volume, folder: Path, workers: Workers) -> None:
-    shutil.rmtree(folder, ignore_errors=True)
+def export_catmaid(volume: Volume, out: Path, workers: Workers) -> None:
+    with building(out, workers) as folder:
+        _write_stack(volume, folder, workers)
+
+
+def _write_stack(volume: Volume, folder: Path, workers: Workers) -> None:
     tile_px, (section_nm, pixel_nm) = min(_TILE_PX, volume.block_px), volume.voxel_nm
     blocks = [
         (level, z, box)

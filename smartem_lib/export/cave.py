@@ -1,7 +1,6 @@
 """Files for ingest into CAVE's PyChunkedGraph: supervoxels with graphene ids, edges, components."""
 
 import math
-import shutil
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from itertools import chain, product
@@ -20,13 +19,10 @@ from smartem_lib.core.progress import log
 from smartem_lib.core.workers import Workers
 from smartem_lib.export.cave_messages import components_message, edges_message
 from smartem_lib.export.precomputed import layer_info, open_layer
-from smartem_lib.segment.chunked_graph import ChunkedGraph, section_edges
 from smartem_lib.segment.graph import connect
-from smartem_lib.segment.neurons import neurons_of
 from smartem_lib.segment.region_graph import LINK_DEPTH
-from smartem_lib.store.filling import plane_key
-from smartem_lib.store.progress import Progress, Task, key_of
-from smartem_lib.store.results import Results
+from smartem_lib.store.graph import Assignment, section_edges
+from smartem_lib.store.inventory import building
 from smartem_lib.store.tables import load_part, write_grouped, write_parts
 from smartem_lib.store.volume import SECTION_SHIFT, Volume, halve
 
@@ -40,11 +36,13 @@ _MAX_STORED_VOXELS = 2**24
 
 @dataclass(frozen=True)
 class _Chunks:
-    results: Results
     volume: Volume
+    edges: Path
+    assignment: Assignment
     side_px: int
     sections: int
     folder: Path
+    scratch: Path
 
     @property
     def counts(self) -> list[int]:
@@ -83,11 +81,11 @@ class _Chunks:
         return range(self.volume.depth)[chunk_z * self.sections :][: self.sections]
 
     def path(self, name: str, number: int) -> Path:
-        return self.results.work(".cave", f"{number}.{name}.parquet")
+        return self.scratch / f"{number}.{name}.parquet"
 
-    def relabel_group(self, group: tuple[int, pd.DataFrame]) -> None:
+    def relabel_group(self, group: tuple[int, pd.DataFrame]) -> list[Path]:
         pieces = pd.concat(map(self._relabel, group[1][_AXES].to_numpy().tolist()))
-        write_grouped(self.path("pieces", group[0]), pieces, "z")
+        return [write_grouped(self.path("pieces", group[0]), pieces, "z")]
 
     def _relabel(self, chunk: Sequence[int]) -> pd.DataFrame:
         """A supervoxel may not span chunks, so each chunk gives its part an id of its own."""
@@ -124,43 +122,57 @@ class _Chunks:
     def pieces(self, z: int, groups: Sequence[int]) -> pd.DataFrame:
         """Of one section, with their neurons."""
         table = pd.concat(load_part(self.path("pieces", group), "z", z) for group in groups)
-        return table.drop(columns="z").assign(neuron=neurons_of(self.results, table.id.to_numpy()))
+        return table.drop(columns="z").assign(neuron=self.assignment.of(table.id))
 
     def place_edges(self, section: tuple[int, Mapping[int, Sequence[int]]]) -> None:
         """Given the groups of this section, and of those before it that it links to."""
         z, groups = section
         pieces = pd.concat((self.pieces(*each) for each in groups.items()), ignore_index=True)
-        edges = _chunk_edges(pieces, section_edges(self.results, z), z)
+        edges = _chunk_edges(pieces, section_edges(self.edges, z), z)
         write_grouped(self.path("edges", z), edges.assign(group=self.group_of(edges)), "group")
 
-    def write_group(self, group: tuple[int, Sequence[int]]) -> tuple[int, pd.DataFrame]:
-        """From these sections' edges. Returns its count of chunks, and how its neurons connect."""
+    def write_group(self, group: tuple[int, Sequence[int]]) -> pd.DataFrame:
+        """From these sections' edges. Returns how its neurons connect."""
         number, planes = group
         edges = pd.concat(load_part(self.path("edges", z), "group", number) for z in planes)
         # Ingest takes its nodes from the edges, so a supervoxel without any keeps one to itself.
         is_self = edges.graphene == edges.graphene_2
         linked = np.r_[edges.graphene[~is_self], edges.graphene_2[~is_self]]
         edges = edges[~is_self | ~edges.graphene.isin(linked)]
-        by_chunk = edges.groupby(_AXES)
-        for chunk, own in by_chunk:
+        for chunk, own in edges.groupby(_AXES):
             name = "_".join(map(str, chunk))
             content = imagecodecs.zstd_encode(edges_message(own))
             write_bytes(self.folder / "edges" / f"edges_{name}.proto.zst", bytes(content))
             write_bytes(
                 self.folder / "components" / f"components_{name}.proto", components_message(own)
             )
-        return len(by_chunk), _parts(edges, self.group_of(edges, "_2") != number)
+        return _parts(edges, self.group_of(edges, "_2") != number)
 
 
-def export_cave(results: Results, chunk_size: tuple[int, int], workers: Workers) -> dict[str, int]:
+def export_cave(
+    supervoxels: Volume,
+    edges: Path,
+    assignment: Assignment,
+    planes: Sequence[int],
+    chunk_size: Sequence[int],
+    out: Path,
+    workers: Workers,
+) -> None:
     """`chunk_size` is a width in pixels and a depth in sections."""
-    folder, planes = results.root / "cave", ChunkedGraph.load(results).planes
-    chunks = _Chunks(results, Volume(results.volume("supervoxels")), *chunk_size, folder)
+    side_px, sections = chunk_size
+    with building(out, workers) as folder:
+        chunks = _Chunks(supervoxels, edges, assignment, side_px, sections, folder, workers.scratch)
+        _write_chunks(chunks, planes, workers)
+        write_bytes(folder / "ingest.yaml", _ingest_settings(chunks, out).encode())
+
+
+def _write_chunks(chunks: _Chunks, planes: Sequence[int], workers: Workers) -> None:
     if chunks.levels <= _MESHING_LEVEL:
         log.warning("CAVE meshes at a quarter of the size. Make export.cave_chunk a multiple of 4.")
     every = pd.DataFrame(product(*map(range, chunks.counts)), columns=_AXES)
     groups = list(every.groupby(chunks.group_of(every)))
-    _relabel_groups(chunks, groups, workers)
+    workers.finish(chunks.relabel_group, groups, "graphene ids")
+    open_layer(chunks.folder / "supervoxels", chunks.info, 0).commit_info()
     in_slab = chunks.group_of(every).groupby(every.cz).unique()
     groups_at = {z: in_slab[z // chunks.sections].tolist() for z in planes}
     linked = {z: planes[max(rank - LINK_DEPTH, 0) : rank + 1] for rank, z in enumerate(planes)}
@@ -168,44 +180,18 @@ def export_cave(results: Results, chunk_size: tuple[int, int], workers: Workers)
         chunks.place_edges, [(z, {p: groups_at[p] for p in linked[z]}) for z in planes], "edges"
     )
     write_parts(
-        folder / "ids.parquet",
+        chunks.folder / "ids.parquet",
         (chunks.pieces(z, groups_at[z])[["graphene", "id", "neuron"]] for z in planes),
     )
     sections_of: dict[int, set[int]] = {}
     for z in planes:
         for group in chain(*(groups_at[other] for other in linked[z])):
             sections_of.setdefault(group, set()).add(z)
-    for name in ("edges", "components"):
-        shutil.rmtree(folder / name, ignore_errors=True)
     written = workers.map(
         chunks.write_group, [(n, sorted(z)) for n, z in sections_of.items()], "chunk edges"
     )
-    write_bytes(folder / "ingest.yaml", _ingest_settings(chunks).encode())
-    if apart := _neurons_apart(pd.concat(parts for _, parts in written)):
+    if apart := _neurons_apart(pd.concat(written)):
         log.warning("%d neurons have parts that do not touch. Merge those again in CAVE.", apart)
-    return {"chunks": sum(count for count, _ in written), "neurons_in_parts": apart}
-
-
-def _relabel_groups(
-    chunks: _Chunks, groups: Sequence[tuple[int, pd.DataFrame]], workers: Workers
-) -> None:
-    """This reads every voxel, and no edit changes it."""
-    results, layer = chunks.results, chunks.folder / "supervoxels"
-    progress, key = Progress(results.progress("cave")), key_of(chunks.info, chunks.sections)
-    if not layer.exists() or progress.read().get("layer") != key:
-        progress.forget(progress.read())
-        shutil.rmtree(layer, ignore_errors=True)
-        progress.note({"layer": key})
-    rendered = [
-        key_of([plane_key(results, "supervoxels", z) for z in chunks.planes_of(slab)])
-        for slab in range(chunks.counts[2])
-    ]
-    tasks = [
-        Task(str(n), rendered[own.cz.iloc[0]], (n, own), chunks.path("pieces", n))
-        for n, own in groups
-    ]
-    progress.finish(chunks.relabel_group, tasks, workers, "graphene ids")
-    open_layer(layer, chunks.info, 0).commit_info()
 
 
 def _chunk_edges(pieces: pd.DataFrame, edges: pd.DataFrame, z: int) -> pd.DataFrame:
@@ -256,10 +242,10 @@ def _neurons_apart(parts: pd.DataFrame) -> int:
     return int((components.groupby(parts.neuron.to_numpy()).nunique() > 1).sum())
 
 
-def _ingest_settings(chunks: _Chunks) -> str:
+def _ingest_settings(chunks: _Chunks, folder: Path) -> str:
     places = {"EDGES": "edges", "COMPONENTS": "components", "WATERSHED": "supervoxels"}
     settings = {
-        "data_source": {key: f"file://{chunks.folder / name}" for key, name in places.items()}
+        "data_source": {key: f"file://{folder / name}" for key, name in places.items()}
         | {"DATA_VERSION": 4},
         "graph_config": {
             "CHUNK_SIZE": [chunks.side_px, chunks.side_px, chunks.sections],

@@ -1,6 +1,7 @@
 """Volumes in Neuroglancer's precomputed format."""
 
 import json
+import shutil
 from collections.abc import Iterator
 from functools import lru_cache
 from pathlib import Path
@@ -15,7 +16,7 @@ from smartem_lib.core.files import write_bytes
 from smartem_lib.core.geometry import Box
 from smartem_lib.core.workers import Workers
 from smartem_lib.export.shards import packed, shard_path, sharding, write_shard
-from smartem_lib.store.progress import Progress, Task, key_of
+from smartem_lib.store.inventory import write_inventory
 from smartem_lib.store.volume import Volume
 
 _CHUNK_PX = 1024
@@ -56,9 +57,9 @@ def open_layer(folder: Path, info: dict[str, Any], level: int) -> Any:
     )
 
 
-def export_precomputed(volume: Volume, folder: Path, progress: Progress, workers: Workers) -> None:
+def export_precomputed(volume: Volume, folder: Path, inventory: Path, workers: Workers) -> None:
     """A blank chunk takes a few bytes of its shard, because cloud-volume refuses a missing one."""
-    chunk_px, tasks = min(_CHUNK_PX, volume.block_px), list[Task]()
+    chunk_px, tasks = min(_CHUNK_PX, volume.block_px), list[_Shard]()
     info = layer_info(volume, chunk_px)
     if volume.is_labels:
         info |= {"mesh": "mesh", "skeletons": "skeletons", "segment_properties": "properties"}
@@ -67,9 +68,10 @@ def export_precomputed(volume: Volume, folder: Path, progress: Progress, workers
         bits = sum(int(count - 1).bit_length() for count in grid)
         scale["sharding"] = sharding(max(bits - _BITS_IN_SHARD, 0), 0, _BITS_IN_SHARD)
         tasks += _shard_tasks(volume, level, grid, folder / scale["key"], scale["sharding"])
-    for stale in set(folder.glob("level*/*")).difference(task.file for task in tasks):
-        stale.unlink()
-    progress.finish(_write_shard, tasks, workers, f"precomputed {folder.name}")
+    for stale in () if workers.is_resumed else list(folder.glob("level*")):
+        shutil.rmtree(stale)
+    workers.finish(_write_shard, tasks, f"precomputed {folder.name}")
+    write_inventory(inventory, [task.path for task in tasks], workers)
     write_bytes(folder / "info", json.dumps(info, indent=1).encode())
 
 
@@ -89,24 +91,23 @@ class _Shard(NamedTuple):
 
 def _shard_tasks(
     volume: Volume, level: int, grid: np.ndarray, folder: Path, scheme: dict[str, Any]
-) -> Iterator[Task]:
+) -> Iterator[_Shard]:
     places = np.indices(grid.tolist()).reshape(3, -1).T
     chunks = np.column_stack([compressed_morton_code(places, grid).astype(np.int64), places])
     chunks = chunks[np.argsort(chunks[:, 0])]
     for own in np.split(chunks, np.flatnonzero(np.diff(chunks[:, 0] >> _BITS_IN_SHARD)) + 1):
-        shard = _Shard(volume, level, scheme, shard_path(folder, scheme, own[0, 0]), own)
-        sources = [(key, z, box, volume.signature(z, box, level)) for key, z, box in shard.places()]
-        yield Task(f"{level}/{shard.path.name}", key_of(sources), shard, shard.path)
+        yield _Shard(volume, level, scheme, shard_path(folder, scheme, own[0, 0]), own)
 
 
-def _write_shard(shard: _Shard) -> None:
+def _write_shard(shard: _Shard) -> list[Path]:
     volume, contents = shard.volume, {}
     for key, z, box in shard.places():
-        if volume.signature(z, box, shard.level):
-            contents[key] = _encoded(volume.read(z, box, shard.level), volume.is_labels)
+        if (plane := volume.read(z, box, shard.level)).any():
+            contents[key] = _encoded(plane, volume.is_labels)
         else:
             contents[key] = _blank(box.shape, volume.dtype, volume.is_labels)
     write_shard(shard.path, shard.scheme, contents)
+    return [shard.path]
 
 
 @lru_cache(maxsize=8)

@@ -1,19 +1,19 @@
 """Meshes and skeletons of the neurons, in nanometres from the volume's corner."""
 
-import hashlib
 import json
 import math
 from bisect import bisect_right
 from collections import defaultdict
-from collections.abc import Iterable, Iterator, Mapping, Sequence
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cache, partial
-from itertools import chain, pairwise
+from itertools import pairwise
 from pathlib import Path
 
 import fastremap
 import kimimaro
 import numpy as np
+import pandas as pd
 import zmesh
 from osteoid import Skeleton
 from scipy import sparse
@@ -22,13 +22,9 @@ from scipy.sparse.csgraph import breadth_first_order
 from smartem_lib.core.geometry import Box
 from smartem_lib.core.workers import Workers
 from smartem_lib.segment.graph import connect
-from smartem_lib.segment.neurons import painted_blocks
 from smartem_lib.segment.slabs import NO_SECTION, unbroken_runs
 from smartem_lib.store.arrays import load_arrays, save_arrays
-from smartem_lib.store.filling import plane_key
-from smartem_lib.store.progress import Progress, Task, key_of
-from smartem_lib.store.results import Results
-from smartem_lib.store.tables import load_table
+from smartem_lib.store.inventory import building
 from smartem_lib.store.volume import Volume
 
 _BLOCK_PX = 384
@@ -46,61 +42,46 @@ _SKELETON_INFO = {
 
 
 def export_shapes(
-    results: Results, planes: Sequence[int], count: int, pixel_nm: float, workers: Workers
-) -> dict[str, int]:
+    volume: Volume,
+    neurons: pd.DataFrame,
+    planes: Sequence[int],
+    count: int,
+    pixel_nm: float,
+    meshes_out: Path,
+    skeletons_out: Path,
+    swc_out: Path,
+    workers: Workers,
+) -> None:
     """For `count` neurons: named ones first, then the largest."""
-    layer, swc = results.root / "precomputed" / "neurons", results.root / "skeletons"
-    for folder in (layer / "mesh", layer / "skeletons", swc):
-        folder.mkdir(parents=True, exist_ok=True)
-    neurons, volume = load_table(results.table("neurons")), Volume(results.volume("neurons"))
-    chosen = neurons.neuron[np.argsort(neurons["name"] == "", kind="stable")][:count].to_numpy()
+    ranked = neurons.assign(is_named=neurons["name"] != "")
+    ranked = ranked.sort_values(["is_named", "voxels"], ascending=False, kind="stable")
     level = round(math.log2(pixel_nm / volume.voxel_nm[1]))
     level = min(max(level, 0), volume.levels - 1)
-    maker, progress = (
-        _Maker(volume, level, planes, chosen, layer / "mesh"),
-        Progress(results.progress("shapes")),
-    )
-    blocks = list(maker.tasks(results))
-    if not any((layer / "mesh").glob("*_*")):
-        progress.forget(progress.read())
-    progress.finish(maker, blocks, workers, "shapes")
-    parts, fragments = defaultdict(list), defaultdict(list)
-    for block in blocks:
-        stored = load_arrays(block.file)
-        for neuron, name in zip(
-            stored["meshed"].tolist(), stored["fragments"].tolist(), strict=True
-        ):
-            fragments[neuron].append(name)
-        for neuron in stored["traced"].tolist():
-            parts[neuron].append(block)
-    bundles: dict[int, dict[int, list[Task]]] = defaultdict(dict)
-    for neuron in sorted(parts):
-        bundles[neuron // _NEURONS_PER_TASK][neuron] = parts[neuron]
-    joins = [
-        Task(
-            str(number),
-            key_of([(neuron, [block.key for block in own]) for neuron, own in bundle.items()]),
-            {neuron: [block.file for block in own] for neuron, own in bundle.items()},
-            swc / f"{max(bundle)}.swc",
-        )
-        for number, bundle in bundles.items()
-    ]
-    progress.finish(
-        partial(_write_skeletons, layer / "skeletons", swc), joins, workers, "skeletons"
-    )
-    _keep_only(swc, [f"{neuron}.swc" for neuron in parts])
-    _keep_only(layer / "skeletons", map(str, parts))
-    _keep_only(layer / "mesh", chain(*fragments.values()))
-    for neuron, files in fragments.items():
-        (layer / "mesh" / f"{neuron}:0").write_text(json.dumps({"fragments": files}))
-    (layer / "mesh" / "info").write_text(json.dumps({"@type": "neuroglancer_legacy_mesh"}))
-    (layer / "skeletons" / "info").write_text(json.dumps(_SKELETON_INFO))
-    return {"meshes": len(fragments), "skeletons": len(parts)}
-
-
-def _keep_only(folder: Path, names: Iterable[str]) -> None:
-    for name in {path.name for path in folder.iterdir()}.difference(names):
-        (folder / name).unlink()
+    with (
+        building(meshes_out, workers) as meshes,
+        building(skeletons_out, workers) as skeletons,
+        building(swc_out, workers) as swc,
+    ):
+        maker = _Maker(volume, level, planes, ranked.neuron.to_numpy()[:count], meshes)
+        blocks = list(maker.blocks(workers.scratch)) if count else []
+        workers.finish(maker, blocks, "shapes")
+        parts, fragments = defaultdict(list), defaultdict(list)
+        for _, _, path in blocks:
+            stored = load_arrays(path)
+            for neuron, name in zip(
+                stored["meshed"].tolist(), stored["fragments"].tolist(), strict=True
+            ):
+                fragments[neuron].append(name)
+            for neuron in stored["traced"].tolist():
+                parts[neuron].append(path)
+        traced = sorted(parts.items())
+        starts = range(0, len(traced), _NEURONS_PER_TASK)
+        bundles = [dict(traced[start : start + _NEURONS_PER_TASK]) for start in starts]
+        workers.finish(partial(_write_skeletons, skeletons, swc), bundles, "skeletons")
+        for neuron, files in fragments.items():
+            (meshes / f"{neuron}:0").write_text(json.dumps({"fragments": files}))
+        (meshes / "info").write_text(json.dumps({"@type": "neuroglancer_legacy_mesh"}))
+        (skeletons / "info").write_text(json.dumps(_SKELETON_INFO))
 
 
 @dataclass(frozen=True)
@@ -111,29 +92,15 @@ class _Maker:
     chosen: np.ndarray
     mesh_folder: Path
 
-    def tasks(self, results: Results) -> Iterator[Task]:
-        """Blocks start one voxel outside the volume, which closes the meshes there.
-
-        A block is made again only if one of its supervoxels has joined or left a chosen neuron.
-        """
+    def blocks(self, scratch: Path) -> Iterator[tuple[int, Box, Path]]:
+        """They start one voxel outside the volume, which closes the meshes there."""
         boxes = list(self.volume.box(self.level)._replace(top=-1, left=-1).blocks(_BLOCK_PX))
-        edges = np.array([box.with_next() for box in boxes]) << self.level
         for first_z in range(-1, self.volume.depth, _BLOCK_SECTIONS):
-            planes, seen = self._standing_in(first_z), defaultdict(list)
-            for z in sorted(set(planes) - {NO_SECTION}):
-                rendered = plane_key(results, "supervoxels", z)
-                for box, neurons in painted_blocks(results, z, self.volume):
-                    if (shown := neurons * np.isin(neurons, self.chosen)).any():
-                        key = key_of(rendered, hashlib.sha1(shown.data).hexdigest())
-                        meets = ((edges[:, :2] < box[2:]) & (edges[:, 2:] > box[:2])).all(axis=1)
-                        for number in np.flatnonzero(meets):
-                            seen[boxes[number]].append(key)
-            for box, keys in seen.items():
-                path = results.work(
-                    ".shapes", f"{first_z + 1}_{box.top + 1}_{box.left + 1}.npz.zst"
-                )
-                key = key_of(self.level, self.volume.voxel_nm, planes, keys)
-                yield Task(path.name, key, (first_z, box, path), path)
+            planes = set(self._standing_in(first_z)) - {NO_SECTION}
+            filled = self.volume.filled_blocks(planes, self.level)
+            for box in boxes:
+                if any(box.with_next().intersect(other).area for other in filled):
+                    yield first_z, box, scratch / f"{first_z}_{box.top}_{box.left}"
 
     def _standing_in(self, first_z: int) -> list[int]:
         """A missing section repeats the one before it, so that shapes run on through it."""
@@ -145,7 +112,7 @@ class _Maker:
         last_z = min(first_z + _BLOCK_SECTIONS, self.volume.depth)
         return [shown.get(z, NO_SECTION) for z in range(first_z, last_z + 1)]
 
-    def __call__(self, block: tuple[int, Box, Path]) -> None:
+    def __call__(self, block: tuple[int, Box, Path]) -> list[Path]:
         z, box, path = block
         # Neighbouring blocks share a face, where their meshes and skeletons meet.
         shared = box.with_next()
@@ -178,9 +145,10 @@ class _Maker:
             traced=list(skeletons),
             **arrays,
         )
+        return [path, *(self.mesh_folder / name for name in names.values())]
 
 
-def _write_skeletons(layer: Path, swc: Path, blocks_of: Mapping[int, Sequence[Path]]) -> None:
+def _write_skeletons(layer: Path, swc: Path, blocks_of: Mapping[int, Sequence[Path]]) -> list[Path]:
     @cache
     def stored(path: Path) -> dict[int, bytes]:
         arrays = load_arrays(path)
@@ -197,6 +165,7 @@ def _write_skeletons(layer: Path, swc: Path, blocks_of: Mapping[int, Sequence[Pa
         )
         (layer / str(neuron)).write_bytes(_as_precomputed(skeleton))
         (swc / f"{neuron}.swc").write_text(as_swc(skeleton))
+    return [path for n in blocks_of for path in (layer / str(n), swc / f"{n}.swc")]
 
 
 def _joined(pieces: list[Skeleton]) -> Skeleton:

@@ -1,21 +1,20 @@
 """Running a model file with ONNX Runtime, on images of any size."""
 
 import math
-from collections.abc import Iterator, Mapping
+from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import lru_cache
 from pathlib import Path
 from typing import NamedTuple
 
 import numpy as np
-import onnx
 import onnxruntime
 from safetensors.numpy import load_file
 
 from smartem_lib.core.errors import SmartEMError
 from smartem_lib.core.geometry import Box
 from smartem_lib.core.resample import scaled_shape
-from smartem_lib.nets.model_file import GRAPH_KEY, INT8_GRAPH_KEY, is_checkpoint, read_card
+from smartem_lib.nets.model_file import INT8_GRAPH_KEY, is_checkpoint, read_card
 
 _GPU = "CUDAExecutionProvider"
 _BLOCK_PX = 2048
@@ -44,16 +43,6 @@ def running_on(runtime: Runtime) -> Iterator[None]:
         _runtime = before
 
 
-def float_graph(arrays: Mapping[str, np.ndarray]) -> onnx.ModelProto:
-    """The graph of a model file, with its weights put in."""
-    model = onnx.load_from_string(arrays[GRAPH_KEY].tobytes())
-    for weight in list(model.graph.input)[1:]:
-        values = arrays[weight.name].astype(np.float32)
-        model.graph.initializer.append(onnx.numpy_helper.from_array(values, weight.name))
-    del model.graph.input[1:]
-    return model
-
-
 class Model:
     def __init__(self, path: Path, role: str, threads: int = 1, gpu: bool = False) -> None:
         self.card = read_card(path, role)
@@ -67,6 +56,8 @@ class Model:
         if self.card.has_int8 and not gpu:
             graph = arrays[INT8_GRAPH_KEY].tobytes()
         else:
+            from smartem_lib.nets.graphs import float_graph
+
             graph = float_graph(arrays).SerializeToString()
         onnxruntime.disable_telemetry_events()
         options = onnxruntime.SessionOptions()

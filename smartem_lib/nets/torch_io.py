@@ -12,9 +12,9 @@ from torch import nn
 
 from smartem_lib.core.files import write_bytes
 from smartem_lib.core.progress import log
+from smartem_lib.nets.graphs import float_graph
 from smartem_lib.nets.int8 import int8_graph
 from smartem_lib.nets.isovem import IsoVEM
-from smartem_lib.nets.model import float_graph
 from smartem_lib.nets.model_file import GRAPH_KEY, INT8_GRAPH_KEY, ModelCard, read_card
 from smartem_lib.nets.unet import UNet
 

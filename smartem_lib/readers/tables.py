@@ -12,6 +12,7 @@ from smartem_lib.core.errors import SmartEMError
 from smartem_lib.core.text import read_text
 
 _LINES_BEFORE_HEADER = 50
+_MAX_ROWS = 1_000_000
 _NUMBER = re.compile(r"[+-]?(\d+[.,]?\d*|[.,]\d+)([eE][+-]?\d+)?")
 _MAYBE_THOUSANDS = re.compile(r"[+-]?[1-9]\d{0,2}[.,]\d{3}")
 
@@ -51,7 +52,9 @@ class Table:
         return value
 
 
-def read_table(path: Path, is_header: Callable[[list[str]], bool], expected: str) -> Table:
+def read_table(
+    path: Path, is_header: Callable[[list[str]], bool], expected: str, max_rows: int = _MAX_ROWS
+) -> Table:
     """Read comma-, semicolon-, tab- or bar-separated text, from its header row on."""
     text = read_text(path)
     delimiter, header_line = _find_header(text, is_header) or ("", 0)
@@ -74,6 +77,11 @@ def read_table(path: Path, is_header: Callable[[list[str]], bool], expected: str
                     f"Put quotes around any value that contains '{delimiter}'."
                 )
             rows[line] = cells[: len(headings)]
+            if len(rows) > max_rows:
+                raise SmartEMError(
+                    f"{path}, line {line}: is past the limit of {max_rows:,} rows. Check that it "
+                    "is the right file."
+                )
     except csv.Error as error:
         line = header_line + reader.line_num - 1
         raise SmartEMError(f"{path}, line {line}: {error}. Check its quotes.") from error

@@ -1,7 +1,7 @@
 """Solving the alignment, and fixing the volume frame. Only a window of meshes is ever in memory."""
 
-import tempfile
-from collections.abc import Iterable, Iterator, Mapping, MutableMapping, Sequence
+import shutil
+from collections.abc import Iterator, Mapping, MutableMapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -10,32 +10,39 @@ import numpy as np
 import pandas as pd
 
 from smartem_lib.config.analysis import Align
-from smartem_lib.core.files import file_digest
+from smartem_lib.core.files import value_digest
 from smartem_lib.core.geometry import Box, Warp, apply_affine, fit_affine, fit_rigid
 from smartem_lib.core.progress import log, progress
+from smartem_lib.core.workers import Workers
 from smartem_lib.register import engine
-from smartem_lib.register.montage import Montage
+from smartem_lib.register.montage import Montages, save_alignment
 from smartem_lib.register.pair import Matches
+from smartem_lib.register.quality import unmatched
 from smartem_lib.register.relax import Drift, Pose, align_stack
-from smartem_lib.register.stack import save_alignment, unmatched
 from smartem_lib.register.thumbnail import read_mask
-from smartem_lib.store.arrays import load_arrays, save_arrays
-from smartem_lib.store.progress import key_of
-from smartem_lib.store.results import Results
-from smartem_lib.store.tables import write_table
+from smartem_lib.store.arrays import SUFFIX, Folders, load_arrays, save_arrays
+from smartem_lib.store.filling import Frame
+from smartem_lib.store.inventory import building
 
 _NODES_PER_MESH_CELL = 2
 _MARGIN_SHARE = 0.1
+_MATCHED = {
+    "partner": (np.str_, 0),
+    "first": (np.number, 2),
+    "second": (np.number, 2),
+    "confidence": (np.number, 1),
+}
 
 
 @dataclass(frozen=True)
 class _StoredSheet:
-    results: Results
     name: str
     z: int
     box: Box
     partner_z: int | None
     fold_masks: Path | None
+    matches_path: Path
+    pose_path: Path
 
     @property
     def folds(self) -> np.ndarray | None:
@@ -43,17 +50,14 @@ class _StoredSheet:
 
     @property
     def matches(self) -> Matches:
-        stored = load_arrays(self.results.work(self.name, "match.npz.zst"))
+        stored = load_arrays(self.matches_path)
         return Matches(*(stored[name] for name in Matches._fields))
 
-    @property
-    def pose_path(self) -> Path:
-        return self.results.work(self.name, "pose.npz.zst")
-
     def key(self, settings: Align) -> str:
-        files = [self.results.work(self.name, f"{name}.npz.zst") for name in ("stitch", "match")]
+        """Stands for all that its pose was found from."""
         solving = settings.model_dump(exclude={"keep_placed", "bad_sections"})
-        return key_of(self.z, [file_digest(path) for path in files], solving)
+        matches = [values.tolist() for values in self.matches]
+        return value_digest([self.z, self.box, self.partner_z, matches, solving])
 
 
 @dataclass
@@ -84,41 +88,54 @@ class _PosesOnDisk(MutableMapping[int, Pose]):
 
 
 def align_montages(
-    results: Results,
-    montages: Iterable[Montage],
+    montages: Montages,
+    matches: Folders,
     root: str | None,
     folds: Path | None,
     settings: Align,
     section_nm: float,
-) -> tuple[Box, float, list[str]]:
-    """Store each one's alignment, and their table. Returns the frame, its pixel size and advice."""
+    depth: int,
+    remembered: Path,
+    out: Path,
+    workers: Workers,
+) -> tuple[Frame, pd.DataFrame]:
+    """Store each one's alignment in `out`, and return the frame and a row for each.
+
+    `remembered` is a folder that keeps their poses from run to run, for `keep_placed`.
+    """
     placed = {m.mosaic.name: (m.mosaic.index, m.box, m.mosaic.pixel_nm) for m in montages}
     sheets = []
     for name, (z, box, _) in placed.items():
-        partner = placed.get(str(load_arrays(results.work(name, "match.npz.zst"))["partner"]))
-        sheets.append(_StoredSheet(results, name, z, box, partner[0] if partner else None, folds))
+        found, kept = matches / f"{name}{SUFFIX}", remembered / f"{name}{SUFFIX}"
+        partner = montages.mosaics.z.get(str(load_arrays(found, _MATCHED)["partner"]))
+        sheets.append(_StoredSheet(name, z, box, partner, folds, found, kept))
     root_z, _, pixel_nm = placed[root or sheets[0].name]
     outward = sorted(sheets, key=lambda sheet: (sheet.z < root_z, abs(sheet.z - root_z)))
-    with tempfile.TemporaryDirectory(dir=results.root / "work", prefix=".poses") as scratch:
-        poses = _PosesOnDisk(Path(scratch))
-        frame = _recall(outward, settings, poses) if settings.keep_placed else None
-        kept, drifts = set(poses), list[Drift]()
-        align_stack(outward, pixel_nm, settings, bool(root), poses, drifts.append, section_nm)
-        frame = frame or _frame_around(poses, _MARGIN_SHARE * settings.keep_placed)
-        for sheet in progress(
-            [s for s in sheets if s.z not in kept], "warps", len(sheets) - len(kept)
-        ):
-            _store(sheet, poses[sheet.z], frame, settings, pixel_nm)
-        names = {sheet.z: sheet.name for sheet in sheets}
-        table = pd.DataFrame([_alignment_row(sheet, poses, names) for sheet in sheets])
+    poses, drifts = _PosesOnDisk(workers.scratch), list[Drift]()
+    earlier = _recall(outward, settings, poses) if settings.keep_placed else None
+    moved = {sheet.z for sheet in sheets}.difference(poses)
+    align_stack(outward, pixel_nm, settings, bool(root), poses, drifts.append, section_nm)
+    frame = earlier or _frame_around(poses, _MARGIN_SHARE * settings.keep_placed)
+    if not earlier:
+        shutil.rmtree(remembered, ignore_errors=True)
+    with building(out, workers) as folder:
+        for sheet in progress(sheets, "warps", len(sheets)):
+            pose = poses[sheet.z]
+            if sheet.z in moved:
+                _remember(sheet, pose, frame, settings)
+            in_volume = Pose(pose.source, pose.target - frame.origin)
+            warp = inverse_warp(in_volume, Box.of(frame.shape), settings.mesh_nm / pixel_nm)
+            save_alignment(folder, sheet.name, warp)
+    names = {sheet.z: sheet.name for sheet in sheets}
+    table = pd.DataFrame([_alignment_row(sheet, poses, names) for sheet in sheets])
     table["root"] = table.z == root_z
-    write_table(results.qc("alignment"), table)
     for name in unmatched(table).section:
         log.warning("%s: matches no other section, so it is placed by its stage position.", name)
     advice = [drift.advice() for drift in drifts]
     for sentence in advice:
         log.warning("%s", sentence)
-    return Box.of(frame.shape), pixel_nm, advice
+    shape, anew = (depth, *frame.shape), sorted(moved) if earlier else None
+    return Frame(shape=shape, pixel_nm=pixel_nm, advice=advice, moved=anew), table
 
 
 def _recall(sheets: Sequence[_StoredSheet], settings: Align, poses: _PosesOnDisk) -> Box | None:
@@ -138,7 +155,7 @@ def _frame_around(poses: Mapping[int, Pose], margin_share: float) -> Box:
     return frame.grow(round(margin_share * min(frame.shape)))
 
 
-def _store(sheet: _StoredSheet, pose: Pose, frame: Box, settings: Align, pixel_nm: float) -> None:
+def _remember(sheet: _StoredSheet, pose: Pose, frame: Box, settings: Align) -> None:
     reached = Box.around(pose.target.round(3))
     if reached.intersect(frame) != reached:
         log.warning(
@@ -147,10 +164,6 @@ def _store(sheet: _StoredSheet, pose: Pose, frame: Box, settings: Align, pixel_n
             sheet.name,
             max(*np.subtract(frame[:2], reached[:2]), *np.subtract(reached[2:], frame[2:])),
         )
-    sheet.pose_path.unlink(missing_ok=True)
-    in_volume = Pose(pose.source, pose.target - frame.origin)
-    warp = inverse_warp(in_volume, Box.of(frame.shape), settings.mesh_nm / pixel_nm)
-    save_alignment(sheet.results, sheet.name, warp)
     save_arrays(sheet.pose_path, key=sheet.key(settings), frame=frame, **pose._asdict())
 
 

@@ -1,6 +1,5 @@
 """Finding the flaws that a section's tiles share, and taking them out of its seams."""
 
-import re
 from collections.abc import Mapping, Sequence
 from dataclasses import replace
 
@@ -10,28 +9,14 @@ from smartem_lib.core.flaws import Distortion, Shading, in_frame
 from smartem_lib.core.geometry import Box
 from smartem_lib.core.levels import Levels
 from smartem_lib.register.distortion import estimate_distortion
+from smartem_lib.register.montage import scan_frames, scan_names
 from smartem_lib.register.seams import Seam
 from smartem_lib.register.shading import Cells, estimate_shading
 from smartem_lib.store.raw import MosaicRecord
 
 Seams = Mapping[tuple[int, int], Seam]
 
-_PIECE = re.compile(r"_p\d+-\d+$")
 _OUTLIER_PX = 1.5
-
-
-def scan_names(mosaic: MosaicRecord) -> list[str]:
-    """The same for the pieces in which a very large scan is stored."""
-    return [_PIECE.sub("", tile.name) for tile in mosaic.tiles]
-
-
-def scan_frames(mosaic: MosaicRecord) -> list[Box]:
-    """For each tile, the whole scan in the tile's own pixels."""
-    wholes: dict[str, Box] = {}
-    for name, tile in zip(names := scan_names(mosaic), mosaic.tiles, strict=True):
-        whole = wholes.get(name, tile.box)
-        wholes[name] = Box(*map(min, whole[:2], tile.box[:2]), *map(max, whole[2:], tile.box[2:]))
-    return [wholes[name].shift(*-t.box.origin) for name, t in zip(names, mosaic.tiles, strict=True)]
 
 
 def _between_scans(mosaic: MosaicRecord, seams: Seams) -> Seams:

@@ -1,19 +1,17 @@
 """Linking each section to one nearer the root."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass
 from itertools import product
 from pathlib import Path
 
-import numpy as np
-
 from smartem_lib.core.progress import log
 from smartem_lib.core.workers import Workers
-from smartem_lib.register.montage import Montage
+from smartem_lib.register.montage import Montage, Montages
 from smartem_lib.register.pair import Matches, PairMatcher, pooled
 from smartem_lib.register.thumbnail import Thumbnail, read_mask
-from smartem_lib.store.arrays import save_arrays
-from smartem_lib.store.results import Results
+from smartem_lib.store.arrays import SUFFIX, Folders, save_arrays
+from smartem_lib.store.inventory import building
 
 _MIN_SPACING_PX = 24
 
@@ -24,15 +22,29 @@ class SectionMatcher:
     min_confidence: float
     workers: Workers
 
-    def link(
-        self, results: Results, montage: Montage, partners: Iterable[Montage], folds: Path | None
+    def link_all(
+        self,
+        montages: Montages,
+        partners: Mapping[str, Sequence[str]],
+        thumbnails: Folders,
+        folds: Path | None,
+        out: Path,
     ) -> None:
-        """Store the matches with the first of `partners` that has any. `folds` holds masks."""
+        """Store each one's matches with the first of its `partners` that has any."""
+        with building(out, self.workers) as folder:
+            for montage in montages:
+                others = map(montages.__getitem__, partners[name := montage.mosaic.name])
+                linked, matches = self._link(montage, others, thumbnails, folds)
+                save_arrays(folder / f"{name}{SUFFIX}", partner=linked, **matches._asdict())
+
+    def _link(
+        self, montage: Montage, partners: Iterable[Montage], thumbnails: Folders, folds: Path | None
+    ) -> tuple[str, Matches]:
         name, linked, matches = montage.mosaic.name, "", pooled([])
         for partner in partners:
             pieces, to_section = [], []
             for side in (partner, montage):
-                thumbnail, warp = side.thumbnail(results)
+                thumbnail, warp = side.thumbnail(thumbnails)
                 pieces.append(list(thumbnail.pieces(read_mask(folds, side.mosaic.name, side.box))))
                 to_section.append(warp)
             found = self.match(pieces[0], pieces[1], f"match {name}")
@@ -43,9 +55,7 @@ class SectionMatcher:
                 )
                 break
             log.warning("%s: no match with %s.", name, partner.mosaic.name)
-        save_arrays(
-            results.work(name, "match.npz.zst"), partner=np.array(linked), **matches._asdict()
-        )
+        return linked, matches
 
     def match(self, first: Sequence[Thumbnail], second: Sequence[Thumbnail], label: str) -> Matches:
         """Between the pieces of two thumbnails, in their pixels."""

@@ -1,34 +1,28 @@
 """Multi-resolution stacks: the aligned overviews, and each fine region's place among them."""
 
 import math
-from collections.abc import Iterable, Sequence
+from collections.abc import Mapping, Sequence
 from functools import partial
+from pathlib import Path
+from typing import Any
 
 import cv2
 import numpy as np
 import pandas as pd
 
 from smartem_lib.config.analysis import Align
-from smartem_lib.config.regions import OVERVIEW
 from smartem_lib.core.errors import SmartEMError
 from smartem_lib.core.geometry import Box, Warp, apply_affine, fit_rigid, rotation
 from smartem_lib.core.progress import log
 from smartem_lib.core.workers import Workers
-from smartem_lib.register.montage import Montage, binned_tile
+from smartem_lib.register.montage import Montage, Montages, binned_tile, save_alignment
 from smartem_lib.register.pair import Matches, PairMatcher, filtered, smooth_warp
-from smartem_lib.register.stack import (
-    by_plane,
-    fill_plane,
-    load_alignment,
-    placement_key,
-    save_alignment,
-)
+from smartem_lib.register.render import render_blocks
 from smartem_lib.register.thumbnail import Thumbnail
-from smartem_lib.store.filling import Filling
+from smartem_lib.store.arrays import Folders
+from smartem_lib.store.filling import filling
+from smartem_lib.store.inventory import building
 from smartem_lib.store.raw import MosaicRecord
-from smartem_lib.store.results import Results
-from smartem_lib.store.tables import write_table
-from smartem_lib.store.tiles import PlacedTile
 from smartem_lib.store.volume import Volume
 
 _TEMPLATE_PX = 128
@@ -40,34 +34,60 @@ _MIN_CORRELATION = 0.22
 _MIN_SPACING_PX = 16
 
 
-def render_overviews(results: Results, montages: Iterable[Montage], workers: Workers) -> None:
-    filling = Filling(results, OVERVIEW)
-    for plane in by_plane(montages):
-        key, label = placement_key(results, plane), plane[0].mosaic.name
-        fill_plane(filling, results, plane, key, _read_overview, workers, label)
+def render_overviews(montages: Montages, inventory: Path, workers: Workers) -> None:
+    with filling([inventory], montages.mosaics.planes, workers) as (volume,):
+        for plane in montages.by_plane():
+            blocks, label = montages.blocks(plane, volume), plane[0].mosaic.name
+            render_blocks({"fused": volume}, blocks, partial(binned_tile, 1, False), workers, label)
 
 
-def _read_overview(tile: PlacedTile) -> dict[str, np.ndarray]:
-    layers = binned_tile(1, False, tile)
-    return {OVERVIEW: layers.pop("fused")} | layers
+def place_regions(
+    regions: Montages,
+    overviews: Mapping[str, Sequence[str]],
+    volume: Volume,
+    thumbnails: Folders,
+    settings: Align,
+    fine_nm: float,
+    out: Path,
+    workers: Workers,
+) -> pd.DataFrame:
+    """Store each region's alignment by the first of its `overviews` that shows it.
+
+    `regions` has the overviews' alignment, and `volume` shows them. `fine_nm` is the pixel size of
+    the volume that the regions are rendered into. Returns a row for each.
+    """
+    rows = []
+    with building(out, workers) as folder:
+        for region in regions:
+            name = region.mosaic.name
+            placer = _RegionPlacer(regions, region, volume, thumbnails, settings, fine_nm, workers)
+            to_section, row = placer.place([regions.mosaics[other] for other in overviews[name]])
+            save_alignment(folder, name, to_section)
+            rows.append(row)
+    return pd.DataFrame(rows)
 
 
-class RegionPlacer:
+class _RegionPlacer:
     """Matches lead from the region's picture to the overview volume. Both have one pixel size."""
 
     def __init__(
-        self, results: Results, region: Montage, settings: Align, fine_nm: float, workers: Workers
+        self,
+        montages: Montages,
+        region: Montage,
+        volume: Volume,
+        thumbnails: Folders,
+        settings: Align,
+        fine_nm: float,
+        workers: Workers,
     ) -> None:
-        """`fine_nm` is the pixel size of the volume that the region is rendered into."""
-        self._results, self._region, self._workers = results, region.mosaic, workers
+        self._montages, self._region, self._workers = montages, region.mosaic, workers
         self._min_confidence, self._fine_nm = settings.min_confidence, fine_nm
-        self._volume = Volume(results.volume(OVERVIEW))
-        self._picture, self._to_section = region.thumbnail(results)
+        self._volume = volume
+        self._picture, self._to_section = region.thumbnail(thumbnails)
         self._overview_nm = self._volume.voxel_nm[1]
         self._spacing_px = max(round(settings.mesh_nm / self._overview_nm), _MIN_SPACING_PX)
 
-    def place(self, overviews: Sequence[MosaicRecord]) -> None:
-        """Store the region's alignment by the first of `overviews` that shows it."""
+    def place(self, overviews: Sequence[MosaicRecord]) -> tuple[Warp, dict[str, Any]]:
         name = self._region.name
         for overview in overviews:
             if matches := self.match(overview):
@@ -78,8 +98,7 @@ class RegionPlacer:
             partner, matches = "", self.as_planned(overviews[0])
             log.warning("%s: is placed by its stage position.", name)
         to_section, residual_px = self.warp(matches)
-        save_alignment(self._results, name, to_section)
-        row = {
+        return to_section, {
             "section": name,
             "z": self._region.index,
             "matched": bool(partner),
@@ -87,7 +106,6 @@ class RegionPlacer:
             "matches": len(matches.first) * bool(partner),
             "residual_overview_px": residual_px if partner else np.nan,
         }
-        write_table(self._results.work(name, "region.parquet"), pd.DataFrame([row]))
 
     def match(self, overview: MosaicRecord) -> Matches | None:
         """Near the planned place if there is one, and then anywhere."""
@@ -115,9 +133,7 @@ class RegionPlacer:
             )
         points = self._picture.box.lattice(3, 3).reshape(-1, 2)
         nm = (self._to_section(points) + 0.5) * region.pixel_nm + region.corner_nm
-        in_volume = load_alignment(self._results, overview.name).inverse(
-            nm / overview.pixel_nm - 0.5
-        )
+        in_volume = self._montages.to_section(overview.name).inverse(nm / overview.pixel_nm - 0.5)
         return Matches(points, in_volume, np.ones(len(points)))
 
     def warp(self, matches: Matches) -> tuple[Warp, float]:

@@ -4,6 +4,7 @@ from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
+from pathlib import Path
 from typing import Any, Protocol
 
 import cv2
@@ -173,15 +174,9 @@ def render_block(block: Block, read: LayerReader) -> dict[str, np.ndarray]:
     return layers
 
 
-def in_squares(blocks: Iterable[Block], block_px: int) -> list[list[Block]]:
-    """Up to four neighbouring blocks make a task, because they read mostly the same tiles."""
-    squares: dict[tuple[int, ...], list[Block]] = {}
-    for block in blocks:
-        squares.setdefault((block.z, *(block.box.origin // (2 * block_px))), []).append(block)
-    return list(squares.values())
-
-
-def write_blocks(volumes: Mapping[str, Volume], read: LayerReader, blocks: Sequence[Block]) -> None:
+def _write_blocks(
+    volumes: Mapping[str, Volume], read: LayerReader, blocks: Sequence[Block]
+) -> list[Path]:
     """A layer of ids that is narrower than its volume gets its plane's z in the upper bits."""
     tiles = Counter(id(t) for block in blocks for _, near in block.placements for t in near)
     kept: dict[int, Mapping[str, np.ndarray]] = {}
@@ -192,11 +187,11 @@ def write_blocks(volumes: Mapping[str, Volume], read: LayerReader, blocks: Seque
         tiles[id(tile)] -= 1
         return kept[id(tile)] if tiles[id(tile)] else kept.pop(id(tile))
 
+    shards = []
     for block in blocks:
         layers = render_block(block, read_once)
         for name, volume in volumes.items():
             if name not in layers:
-                volume.erase(block.z, block.box)
                 continue
             layer = layers.pop(name)
             if layer.itemsize < volume.dtype.itemsize:
@@ -206,18 +201,19 @@ def write_blocks(volumes: Mapping[str, Volume], read: LayerReader, blocks: Seque
                     np.zeros(layer.shape, np.uint64),
                     where=layer > 0,
                 )
-            volume.write(block.z, block.box, layer)
+            shards += volume.write(block.z, block.box, layer)
+    return shards
 
 
-def render_volumes(
+def render_blocks(
     volumes: Mapping[str, Volume],
-    blocks: Sequence[Block],
+    blocks: Iterable[Block],
     read: LayerReader,
     workers: Workers,
     label: str,
 ) -> None:
-    """Into new volumes."""
-    squares = in_squares(blocks, next(iter(volumes.values())).block_px)
-    workers.map(partial(write_blocks, volumes, read), squares, label)
-    for volume in volumes.values():
-        volume.build_pyramid(sorted({block.z for block in blocks}), workers)
+    """Up to four neighbouring blocks make a task, because they read mostly the same tiles."""
+    side, squares = 2 * next(iter(volumes.values())).block_px, dict[tuple[int, ...], list[Block]]()
+    for block in blocks:
+        squares.setdefault((block.z, *(block.box.origin // side)), []).append(block)
+    workers.finish(partial(_write_blocks, volumes, read), list(squares.values()), label)

@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import lru_cache, partial
+from pathlib import Path
 from typing import Any
 
 import numpy as np
@@ -20,17 +21,16 @@ from smartem_lib.register.brightness import equalise
 from smartem_lib.register.flaws import (
     find_distortion,
     find_shading,
-    scan_frames,
     undistorted,
     unshaded,
 )
-from smartem_lib.register.montage import save_montage
+from smartem_lib.register.montage import save_montage, scan_frames
 from smartem_lib.register.seams import Seam, match_seam, study_seam
 from smartem_lib.register.shading import Cells
-from smartem_lib.store.raw import MosaicRecord, RawStore
-from smartem_lib.store.results import Results
-from smartem_lib.store.tables import write_table
-from smartem_lib.store.tiles import TileRef, tile_refs
+from smartem_lib.store.arrays import SUFFIX
+from smartem_lib.store.inventory import building
+from smartem_lib.store.raw import MosaicRecord
+from smartem_lib.store.tiles import Mosaics, TileRef
 
 Pair = tuple[int, int]
 
@@ -46,11 +46,19 @@ _OUTLIER_PX = 3.0
 _MIN_DISAGREEMENT_PX = 12
 
 
-def stitch_mosaic(
-    raw: RawStore, results: Results, mosaic: MosaicRecord, settings: Stitch, workers: Workers
-) -> None:
-    """Store each tile's place and brightness, and the table of seams."""
-    tiles = tile_refs(raw, results, [mosaic])
+def stitch_mosaics(mosaics: Mosaics, settings: Stitch, out: Path, workers: Workers) -> pd.DataFrame:
+    """Store each tile's place and brightness in `out`, and return the table of seams."""
+    with building(out, workers) as folder:
+        seams = [
+            _stitch(each, mosaics.tiles(each), settings, folder / f"{each.name}{SUFFIX}", workers)
+            for each in mosaics
+        ]
+    return pd.concat(seams, ignore_index=True)
+
+
+def _stitch(
+    mosaic: MosaicRecord, tiles: Sequence[TileRef], settings: Stitch, out: Path, workers: Workers
+) -> pd.DataFrame:
     boxes = [tile.box for tile in tiles]
     partners: list[dict[int, TileRef]] = [{} for _ in tiles]
     for first, second in neighbouring_pairs(boxes):
@@ -69,9 +77,8 @@ def stitch_mosaic(
         seams = {p: undistorted(s, distortion, [frames[n] for n in p]) for p, s in seams.items()}
     warps, matched = place_tiles(boxes, seams, mosaic.pixel_nm)
     shading, brightness = _brightness(mosaic, looks, seams, matched, settings.remove_shading)
-    save_montage(results, mosaic.name, warps, brightness, shading, distortion)
-    table = _seam_table(mosaic, seams, warps, matched)
-    write_table(results.work(mosaic.name, "seams.parquet"), table)
+    save_montage(out, warps, brightness, shading, distortion)
+    return _seam_table(mosaic, seams, warps, matched)
 
 
 def _brightness(

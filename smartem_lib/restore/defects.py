@@ -1,26 +1,21 @@
 """Marking what inpainting should replace."""
 
-from collections.abc import Iterable, Sequence
+from collections.abc import Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 
 from smartem_lib.core.geometry import Box
 from smartem_lib.core.resample import nearest
 from smartem_lib.core.workers import Workers
-from smartem_lib.register.montage import Montage
-from smartem_lib.register.render import render_volumes
-from smartem_lib.register.stack import (
-    by_plane,
-    create_like_fused,
-    plane_blocks,
-    read_alignment,
-    unmatched,
-)
+from smartem_lib.register.montage import Montage, Montages
+from smartem_lib.register.quality import unmatched
+from smartem_lib.register.render import render_blocks
 from smartem_lib.register.thumbnail import read_mask
-from smartem_lib.store.results import Results
+from smartem_lib.store.filling import create_like, filling
 from smartem_lib.store.tiles import PlacedTile
 from smartem_lib.store.volume import Volume
 
@@ -35,36 +30,36 @@ class _MarkedTile(PlacedTile):
 
 
 def mark_defects(
-    results: Results,
-    montages: Iterable[Montage],
-    mask_folders: Sequence[Path],
+    montages: Montages,
+    alignment: pd.DataFrame,
+    fused: Volume,
+    mask_folders: Sequence[Path | None],
     bad_planes: Sequence[int] | None,
+    inventory: Path,
     workers: Workers,
 ) -> None:
     """Flagged tiles, masked defects, sections that match no other, and those that are lost.
 
     Every empty plane is lost, or if `bad_planes` are given, only the empty ones among those.
     """
-    defects, fused = create_like_fused(results, "defects"), Volume(results.volume("fused"))
-    alignment, planes = read_alignment(results), []
     # A section that starts a new chain of matches is sound.
     strays = set(unmatched(alignment).section) - set(alignment.partner)
-    for plane in by_plane(montages):
-        planes.append(plane[0].mosaic.index)
-        marked = [_marked(m, mask_folders, m.mosaic.name in strays) for m in plane]
-        if any(tile.marks.any() for montage in marked for tile in montage.tiles):  # type: ignore[attr-defined]
-            blocks = plane_blocks(results, marked, defects)
-            render_volumes({"marks": defects}, blocks, _read_marks, workers, "defects")
+    planes = montages.mosaics.planes
     empty = sorted(set(range(fused.depth)) - set(planes))
     lost = [z for z in empty if bad_planes is None or z in bad_planes]
     nearest_of = {z: planes[np.abs(np.subtract(planes, z)).argmin()] for z in lost}
-    blocks_lost = [
-        (z, at, box) for z, at in nearest_of.items() for box in fused.filled_blocks([at])
-    ]
-    workers.map(partial(_mark_like, fused, defects), blocks_lost, "lost sections")
+    create_like(fused, inventory, workers)
+    with filling([inventory], None, workers) as (defects,):
+        for plane in montages.by_plane():
+            marked = [_marked(m, mask_folders, m.mosaic.name in strays) for m in plane]
+            if any(tile.marks.any() for montage in marked for tile in montage.tiles):  # type: ignore[attr-defined]
+                blocks = montages.blocks(marked, defects)
+                render_blocks({"marks": defects}, blocks, _read_marks, workers, "defects")
+        gaps = [(z, at, box) for z, at in nearest_of.items() for box in fused.filled_blocks([at])]
+        workers.finish(partial(_mark_like, fused, defects), gaps, "lost sections")
 
 
-def _marked(montage: Montage, mask_folders: Sequence[Path], is_stray: bool) -> Montage:
+def _marked(montage: Montage, mask_folders: Sequence[Path | None], is_stray: bool) -> Montage:
     masks = [read_mask(folder, montage.mosaic.name, montage.box) for folder in mask_folders]
     tiles: list[PlacedTile] = []
     for tile, record in zip(montage.tiles, montage.mosaic.tiles, strict=True):
@@ -82,7 +77,7 @@ def _read_marks(tile: _MarkedTile) -> dict[str, np.ndarray]:
     return {"marks": tile.marks * np.uint16(_MARK)}
 
 
-def _mark_like(fused: Volume, defects: Volume, block: tuple[int, int, Box]) -> None:
+def _mark_like(fused: Volume, defects: Volume, block: tuple[int, int, Box]) -> list[Path]:
     """A lost section is taken to have covered what its nearest neighbour does."""
     z, neighbour, box = block
-    defects.write(z, box, (fused.read(neighbour, box) > 0) * np.uint8(_MARK))
+    return defects.write(z, box, (fused.read(neighbour, box) > 0) * np.uint8(_MARK))

@@ -8,7 +8,6 @@ from typing import Literal
 import fastremap
 import numpy as np
 
-from smartem_lib.config.analysis import Agglomerate
 from smartem_lib.core.arguments import (
     check_pixel_nm,
     check_same_shape,
@@ -21,13 +20,13 @@ from smartem_lib.core.resample import resize
 from smartem_lib.core.workers import Workers
 from smartem_lib.nets.borders import predict_borders, with_dark_membranes
 from smartem_lib.nets.model import load_model
-from smartem_lib.nets.model_file import ModelFile, starter_path
+from smartem_lib.nets.model_file import starter_path
 from smartem_lib.segment.agglomerate import Graph, agglomerate
-from smartem_lib.segment.chunked_graph import score_graph
 from smartem_lib.segment.neurons import numbered_by_size
 from smartem_lib.segment.region_graph import measure_planes
+from smartem_lib.segment.scores import score_graph
 from smartem_lib.segment.segmenter import Segmenter
-from smartem_lib.store.results import Results
+from smartem_lib.store.arrays import Folders
 from smartem_lib.store.tables import load_table
 from smartem_lib.store.tiles import to_bytes
 from smartem_lib.store.volume import SECTION_SHIFT, Volume
@@ -74,7 +73,7 @@ def agglomerate_segments(
     segments: np.ndarray,
     pixel_nm: float,
     *,
-    threshold: float = Agglomerate().threshold,
+    threshold: float = 0.35,
     membranes: Membranes = "auto",
 ) -> np.ndarray:
     """Join the 2D segments of aligned sections into 3D neurons, by the starter affinity network.
@@ -97,27 +96,25 @@ def agglomerate_segments(
         return np.zeros(stack.shape, np.uint32)
     planes = [z for z, labels in enumerate(segments) if labels.any()]
     with tempfile.TemporaryDirectory() as scratch:
-        results = Results(Path(scratch))
-        ids = _store(
-            results, with_dark_membranes(list(stack), pixel_nm, membranes), segments, pixel_nm
-        )
-        affinities = ModelFile(starter_path("affinities"), "affinities")
-        measure_planes(results, planes, planes, affinities, Workers())
-        score_graph(results, planes, "affinities", pixel_nm, Workers())
-        nodes, edges = (load_table(results.graph(name)) for name in ("supervoxels", "edges"))
+        dark = with_dark_membranes(list(stack), pixel_nm, membranes)
+        volumes, ids = _store(Path(scratch), dark, segments, pixel_nm)
+        measured, *tables = (Path(scratch, name) for name in ("measured", "nodes", "edges"))
+        measure_planes(volumes, planes, planes, starter_path("affinities"), measured, Workers())
+        score_graph(Folders(measured), planes, "affinities", tables[0], tables[1], Workers())
+        nodes, edges = map(load_table, tables)
     clusters = agglomerate(Graph.of(nodes, edges), "affinities", threshold)
     neurons = np.r_[0, numbered_by_size(clusters, nodes.pixels.to_numpy())].astype(np.uint32)
     return np.asarray(neurons[np.searchsorted(nodes.id.to_numpy(), ids, side="right")])
 
 
 def _store(
-    results: Results, images: Sequence[np.ndarray], segments: np.ndarray, pixel_nm: float
-) -> np.ndarray:
-    """Write the volumes that the workflow measures its graph on, and return the supervoxels."""
+    folder: Path, images: Sequence[np.ndarray], segments: np.ndarray, pixel_nm: float
+) -> tuple[dict[str, Volume], np.ndarray]:
+    """The volumes that the workflow measures its graph on, and the supervoxels."""
     model, ids = load_model(starter_path("borders"), "borders"), segments.astype(np.uint64)
     types = {"fused": "uint8", "borders": "uint8", "depth": "uint8", "supervoxels": "uint64"}
     volumes = [
-        Volume.create(results.volume(name), segments.shape, dtype, (1, pixel_nm), _BLOCK_PX)
+        Volume.create(folder / name, segments.shape, dtype, (1, pixel_nm), _BLOCK_PX)
         for name, dtype in types.items()
     ]
     for z, image in enumerate(images):
@@ -130,4 +127,4 @@ def _store(
             volumes, (np.maximum(standardised(image), 1), *maps, ids[z]), strict=True
         ):
             volume.write_plane(z, layer)
-    return ids
+    return dict(zip(types, volumes, strict=True)), ids

@@ -6,6 +6,7 @@ neighbouring groups do the same, level by level, until one group is left.
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import NamedTuple
 
@@ -17,18 +18,12 @@ from smartem_lib.segment.agglomerate import Graph, agglomerate
 from smartem_lib.segment.chunked_graph import Chunk, ChunkedGraph, chunk_axes
 from smartem_lib.segment.graph import cluster
 from smartem_lib.segment.mutual import Links, join_mutual_best
+from smartem_lib.segment.neurons import numbered_by_size
 from smartem_lib.store.arrays import load_arrays, save_arrays
-from smartem_lib.store.progress import Progress, Task, key_of
-from smartem_lib.store.results import Results
-from smartem_lib.store.tables import load_table, write_grouped
+from smartem_lib.store.tables import load_part, write_grouped, write_parts
 
 
-def clusters_path(results: Results, chunk: int) -> Path:
-    """The chunk's supervoxels, each with the lowest id in its cluster as `cluster`."""
-    return results.work(".graph", f"{chunk}.clusters.parquet")
-
-
-def renamed(ids: np.ndarray, old: np.ndarray, new: np.ndarray) -> np.ndarray:
+def _renamed(ids: np.ndarray, old: np.ndarray, new: np.ndarray) -> np.ndarray:
     """`old` is sorted. Ids that it lacks stay as they are."""
     if not len(old):
         return ids
@@ -52,12 +47,13 @@ class _Open(NamedTuple):
 class _Group:
     chunks: Sequence[Chunk]
     threshold: float
+    scratch: Path
     halves: Sequence["_Group"] = ()
 
     @classmethod
-    def of(cls, chunks: Sequence[Chunk], threshold: float) -> "_Group":
+    def of(cls, chunks: Sequence[Chunk], threshold: float, scratch: Path) -> "_Group":
         if len(chunks) == 1:
-            return cls(chunks, threshold)
+            return cls(chunks, threshold, scratch)
         places = chunk_axes([chunk.number for chunk in chunks])
         along = places[:, np.ptp(places, axis=0).argmax()]
         # Cuts at powers of two stay where they are when sections are added.
@@ -65,7 +61,7 @@ class _Group:
         sides = (
             [c for c, high in zip(chunks, is_high, strict=True) if high == side] for side in (0, 1)
         )
-        return cls(chunks, threshold, [cls.of(side, threshold) for side in sides])
+        return cls(chunks, threshold, scratch, [cls.of(side, threshold, scratch) for side in sides])
 
     @property
     def height(self) -> int:
@@ -73,12 +69,7 @@ class _Group:
 
     @property
     def path(self) -> Path:
-        first, last = self.chunks[0], self.chunks[-1]
-        return first.results.work(".graph", f"{first.number}-{last.number}.joins.npz.zst")
-
-    @property
-    def key(self) -> str:
-        return key_of(self.threshold, [chunk.key for chunk in self.chunks])
+        return self.scratch / f"{self.chunks[0].number}-{self.chunks[-1].number}.joins.npz.zst"
 
     def descent(self, above: tuple[Path, ...] = ()) -> Iterator[tuple["_Group", tuple[Path, ...]]]:
         """Every group, with the files of its own joins and of those above it."""
@@ -86,7 +77,7 @@ class _Group:
         for half in self.halves:
             yield from half.descent((self.path, *above))
 
-    def join(self) -> None:
+    def join(self) -> list[Path]:
         edges, rim, rim_clusters = self._pooled() if self.halves else self._read()
         ids, ends = np.unique(np.r_[edges.own, edges.other], return_inverse=True)
         own, other = np.split(ends, 2)
@@ -99,7 +90,7 @@ class _Group:
         still_open = _still_open(links.between(lowest), ids, far)
         moved = np.flatnonzero(lowest != np.arange(len(ids)))
         old, new = ids[moved], ids[lowest[moved]]
-        rim_clusters = renamed(rim_clusters, old, new)
+        rim_clusters = _renamed(rim_clusters, old, new)
         is_needed = np.isin(rim_clusters, still_open.own[still_open.far >= 0])
         save_arrays(
             self.path,
@@ -109,6 +100,7 @@ class _Group:
             rim_clusters=rim_clusters[is_needed],
             **still_open._asdict(),
         )
+        return [self.path]
 
     def _read(self) -> tuple[_Open, np.ndarray, np.ndarray]:
         """The edges, and the supervoxels that other chunks link to, each with its cluster."""
@@ -132,7 +124,7 @@ class _Group:
         # A supervoxel that has left the rim is in a cluster that joins nothing more.
         kept = np.r_[~to_second | np.isin(first.other, stored[1]["rim"]), ~to_first]
         first = first._replace(
-            other=renamed(first.other, stored[1]["rim"], stored[1]["rim_clusters"]),
+            other=_renamed(first.other, stored[1]["rim"], stored[1]["rim_clusters"]),
             far=np.where(to_second, -1, first.far),
         )
         rim, clusters = (
@@ -158,44 +150,51 @@ def _still_open(links: Links, ids: np.ndarray, far: np.ndarray) -> _Open:
     return _Open(ids[own], ids[other], far[other], pull, weight)
 
 
-def agglomerate_chunks(
-    graph: ChunkedGraph, method: str, threshold: float, workers: Workers
+def cluster_graph(
+    graph: ChunkedGraph, method: str, threshold: float, out: Path, workers: Workers
 ) -> None:
-    """Write every chunk's `clusters_path`."""
-    progress = Progress(graph.results.progress("clusters"))
+    """Write each supervoxel's `id` with its `neuron`, of which 1 is the largest."""
     if method != "affinities":
-        progress.forget(progress.read())
-        return _agglomerate_whole(graph, method, threshold)
-    root = _Group.of(graph.chunks, threshold)
-    levels: dict[int, list[Task]] = {}
+        return _cluster_whole(graph, method, threshold, out)
+    levels: dict[int, list[_Group]] = {}
     leaves = []
-    for group, joins in root.descent():
-        levels.setdefault(group.height, []).append(
-            Task(group.path.name, group.key, group, group.path)
-        )
+    for group, joins in _Group.of(graph.chunks, threshold, workers.scratch).descent():
+        levels.setdefault(group.height, []).append(group)
         if not group.halves:
-            path = clusters_path(graph.results, group.chunks[0].number)
-            leaves.append(Task(path.name, root.key, (group.chunks[0], joins), path))
-    for height, tasks in sorted(levels.items()):
-        progress.finish(_Group.join, tasks, workers, f"agglomeration level {height}")
-    progress.finish(_resolve, leaves, workers, "clusters")
+            leaves.append((group.chunks[0], joins))
+    for height, groups in sorted(levels.items()):
+        workers.finish(_Group.join, groups, f"agglomeration level {height}")
+    resolved = workers.stream(partial(_resolve, workers.scratch), leaves, "clusters")
+    sizes = pd.concat(resolved).groupby(level=0).sum()
+    clusters = sizes.index.to_numpy()
+    neurons = numbered_by_size(clusters, sizes.to_numpy())
+
+    def numbered(z: int) -> pd.DataFrame:
+        files = [workers.scratch / f"{c.number}.parquet" for c in graph.chunks if z in c.planes]
+        if not files:
+            return pd.DataFrame({"id": np.empty(0, np.uint64), "neuron": np.empty(0, np.int64)})
+        nodes = pd.concat(load_part(file, "z", z) for file in files).sort_values("id")
+        return nodes[["id"]].assign(neuron=neurons[np.searchsorted(clusters, nodes.cluster)])
+
+    write_parts(out, map(numbered, graph.planes))
+    return None
 
 
-def _resolve(leaf: tuple[Chunk, Sequence[Path]]) -> None:
+def _resolve(scratch: Path, leaf: tuple[Chunk, Sequence[Path]]) -> pd.Series:
+    """Store the lowest id in each supervoxel's cluster, and return the clusters' sizes here."""
     chunk, joins = leaf
     nodes = chunk.nodes()
     clusters = nodes.id.to_numpy()
     for stored in map(load_arrays, joins):
-        clusters = renamed(clusters, stored["old"], stored["new"])
-    write_grouped(clusters_path(chunk.results, chunk.number), nodes.assign(cluster=clusters), "z")
+        clusters = _renamed(clusters, stored["old"], stored["new"])
+    write_grouped(scratch / f"{chunk.number}.parquet", nodes.assign(cluster=clusters), "z")
+    return nodes.pixels.groupby(clusters).sum()
 
 
-def _agglomerate_whole(graph: ChunkedGraph, method: str, threshold: float) -> None:
+def _cluster_whole(graph: ChunkedGraph, method: str, threshold: float, out: Path) -> None:
     """The medial axes' rules look at whole objects, so they need the whole graph in memory."""
-    nodes, edges = (load_table(graph.results.graph(name)) for name in ("supervoxels", "edges"))
-    ids, clusters = nodes.id.to_numpy(), agglomerate(Graph.of(nodes, edges), method, threshold)
-    lowest = pd.Series(ids).groupby(clusters).transform("min").to_numpy()
-    for chunk in graph.chunks:
-        own = chunk.nodes()
-        own["cluster"] = renamed(own.id.to_numpy(), ids, lowest)
-        write_grouped(clusters_path(graph.results, chunk.number), own, "z")
+    nodes = pd.concat(map(graph.nodes_in, graph.planes)).sort_values("id", ignore_index=True)
+    edges = pd.concat(chunk.edges().query("not is_copy") for chunk in graph.chunks)
+    clusters = agglomerate(Graph.of(nodes, edges.sort_values(["a", "b"])), method, threshold)
+    nodes["neuron"] = numbered_by_size(clusters, nodes.pixels.to_numpy())
+    write_parts(out, (part[["id", "neuron"]] for _, part in nodes.groupby("z")))

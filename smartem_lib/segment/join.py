@@ -3,6 +3,7 @@
 from collections.abc import Sequence
 from functools import partial
 from itertools import pairwise
+from pathlib import Path
 
 import numpy as np
 
@@ -21,7 +22,9 @@ _VETO_WEIGHT = 1e9
 Edges = tuple[np.ndarray, np.ndarray, np.ndarray]
 
 
-def join_tiles(tiles: Sequence[PlacedTile], workers: Workers, label: str) -> list[np.ndarray]:
+def join_tiles(
+    tiles: Sequence[PlacedTile], segments: Path, workers: Workers, label: str
+) -> list[np.ndarray]:
     """For each tile, a table from its own labels to ids, from 1, that hold across the section."""
     partners: list[list[int]] = [[] for _ in tiles]
     # A stage error can turn planned neighbours into strangers, so real places decide.
@@ -31,7 +34,7 @@ def join_tiles(tiles: Sequence[PlacedTile], workers: Workers, label: str) -> lis
         (tile, [tiles[other] for other in others])
         for tile, others in zip(tiles, partners, strict=True)
     ]
-    found = workers.map(_compare_with_partners, work, label)
+    found = workers.map(partial(_compare_with_partners, segments), work, label)
     starts = np.cumsum([0, *(count for count, _, _ in found)])
     pairs, attraction, sizes = [np.empty((0, 2), np.int64)], [np.empty(0)], [np.empty(0)]
     for first, (_, touching, seams) in enumerate(found):
@@ -48,16 +51,20 @@ def join_tiles(tiles: Sequence[PlacedTile], workers: Workers, label: str) -> lis
 
 
 def _compare_with_partners(
-    work: tuple[PlacedTile, list[PlacedTile]],
+    segments: Path, work: tuple[PlacedTile, list[PlacedTile]]
 ) -> tuple[int, np.ndarray, list[Edges]]:
     tile, partners = work
-    labels = tile.ref.load("segments")["labels"]
-    seams = list(map(partial(_same_segments, tile, labels), partners))
+    labels = tile.ref.segments_in(segments)
+    seams = [
+        _same_segments(tile, labels, other, other.ref.segments_in(segments)) for other in partners
+    ]
     touching = find_contact_pixels(labels).pairs
     return int(labels.max()), touching[touching[:, 0] > 0], seams
 
 
-def _same_segments(tile: PlacedTile, labels: np.ndarray, other: PlacedTile) -> Edges:
+def _same_segments(
+    tile: PlacedTile, labels: np.ndarray, other: PlacedTile, other_labels: np.ndarray
+) -> Edges:
     """Compare the tiles along the middle of their overlap, where the render changes over."""
     shared = tile.to_section.bounds().intersect(other.to_section.bounds())
     half = (np.array([shared.bottom - shared.top, shared.right - shared.left]) - 1) / 2
@@ -69,7 +76,7 @@ def _same_segments(tile: PlacedTile, labels: np.ndarray, other: PlacedTile) -> E
         scale = np.divide(image.shape, placed.ref.box.shape)
         return nearest(image, (placed.in_tile(points) + 0.5) * scale - 0.5)
 
-    seen = {"a": sample(tile, labels), "b": sample(other, other.ref.load("segments")["labels"])}
+    seen = {"a": sample(tile, labels), "b": sample(other, other_labels)}
     a, b, pixels = tally(seen).to_numpy(np.int64).T
     sizes = np.bincount(a, pixels)[a], np.bincount(b, pixels)[b]
     same = pixels > _MIN_SHARE * np.minimum(*sizes)

@@ -1,6 +1,5 @@
 """Measuring supervoxels, and how they meet within and across sections."""
 
-import shutil
 from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from pathlib import Path
@@ -8,83 +7,51 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
-from smartem_lib.core.files import file_digest
 from smartem_lib.core.geometry import Box
 from smartem_lib.core.workers import Workers
-from smartem_lib.nets.model_file import ModelFile
 from smartem_lib.segment.slabs import SlabNetwork, run_around
 from smartem_lib.segment.tally import add_up, tally
-from smartem_lib.store.filling import plane_key
-from smartem_lib.store.progress import Progress, Task, key_of
-from smartem_lib.store.results import Results
+from smartem_lib.store.inventory import building
 from smartem_lib.store.tables import load_tables, save_tables, write_table
 from smartem_lib.store.volume import Volume
 
-KEYS = {"nodes": ["id"], "contacts": ["a", "b"], "overlaps": ["a", "b", "step"]}
+_KEYS = {"nodes": ["id"], "contacts": ["a", "b"], "overlaps": ["a", "b", "step"]}
 # Links reach past the previous section, in case that one is damaged.
 LINK_DEPTH = 2
-_CONTEXT_PLANES = 2
-_PLANE = "plane"
-
-
-def measurements_path(results: Results, z: int, name: str) -> Path:
-    return results.work(".graph", f"{z}.{name}.parquet")
 
 
 def measure_planes(
-    results: Results,
+    volumes: Mapping[str, Volume],
     planes: Sequence[int],
     context: Sequence[int],
-    affinities: ModelFile | None,
+    affinities: Path | None,
+    out: Path,
     workers: Workers,
 ) -> None:
-    """`context` holds `planes` and the usable ones around them."""
-    names = ("supervoxels", "fused", "borders", "depth")
-    volumes, network = {name: Volume(results.volume(name)) for name in names}, None
-    if affinities:
-        network = SlabNetwork(*affinities, [volumes["fused"], volumes["borders"]], context)
-    model_digest = affinities and file_digest(affinities.path)
-    for z in planes:
-        run, progress = run_around(z, context), Progress(results.progress("graph", z))
-        seen = run[max(run.index(z) - _CONTEXT_PLANES, 0) : run.index(z) + _CONTEXT_PLANES + 1]
-        key = key_of(model_digest, [(other, plane_key(results, "fused", other)) for other in seen])
-        if progress.read().get(_PLANE) == key and measurements_path(results, z, "members").exists():
-            continue
-        progress.forget([_PLANE])
-        parts, boxes = results.work(".graph", f".{z}"), volumes["supervoxels"].filled_blocks([z])
-        # A section without tissue gets empty tables.
-        boxes = boxes or volumes["supervoxels"].blocks()[:1]
-        tasks = [
-            Task(name := f"{b.top}_{b.left}", key, (b, parts / name), parts / name) for b in boxes
-        ]
-        earlier = [other for other in seen[::-1] if other < z]
-        measure = partial(_store_block, partial(measure_block, volumes, network, z, earlier))
-        progress.finish(measure, tasks, workers, f"graph z={z}")
-        _add_up_blocks(results, z, [task.item for task in tasks])
-        progress.note({_PLANE: key})
-        shutil.rmtree(parts, ignore_errors=True)
+    """`volumes` has `supervoxels`, `fused`, `borders` and `depth`.
 
-
-def measured_key(results: Results, z: int) -> str | None:
-    """It changes whenever the plane's measurements do."""
-    return Progress(results.progress("graph", z)).read().get(_PLANE)
+    `context` holds `planes` and the usable ones around them.
+    """
+    supervoxels, seen = volumes["supervoxels"], [volumes["fused"], volumes["borders"]]
+    network = SlabNetwork(affinities, "affinities", seen, context) if affinities else None
+    with building(out, workers) as folder:
+        for z in planes:
+            earlier = [other for other in run_around(z, context)[::-1] if other < z]
+            # A section without tissue gets empty tables.
+            boxes = supervoxels.filled_blocks([z]) or supervoxels.blocks()[:1]
+            blocks = [(box, workers.scratch / f"{z}_{box.top}_{box.left}") for box in boxes]
+            measure = partial(measure_block, volumes, network, z, earlier)
+            workers.finish(partial(_store_block, measure), blocks, f"graph z={z}")
+            stored = [load_tables(path) for _, path in blocks]
+            for name, keys in _KEYS.items():
+                sums = add_up((tables[name] for tables in stored), keys)
+                write_table(folder / f"{z}.{name}.parquet", sums)
 
 
 def _store_block(
     measure: Callable[[Box], Mapping[str, pd.DataFrame]], block: tuple[Box, Path]
-) -> None:
-    save_tables(block[1], **measure(block[0]))
-
-
-def _add_up_blocks(results: Results, z: int, blocks: Sequence[tuple[Box, Path]]) -> None:
-    stored = [load_tables(path) for _, path in blocks]
-    for name, keys in KEYS.items():
-        write_table(measurements_path(results, z, name), add_up((s[name] for s in stored), keys))
-    members = [
-        tables["nodes"][["id"]].assign(top=box.top, left=box.left)
-        for (box, _), tables in zip(blocks, stored, strict=True)
-    ]
-    write_table(measurements_path(results, z, "members"), pd.concat(members))
+) -> list[Path]:
+    return [save_tables(block[1], **measure(block[0]))]
 
 
 def measure_block(

@@ -2,19 +2,13 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import cached_property
 from pathlib import Path
 
 import numpy as np
 
-from smartem_lib.core.files import file_digest
 from smartem_lib.core.geometry import Box
 from smartem_lib.nets.model import load_model
-from smartem_lib.nets.model_file import read_card
 from smartem_lib.nets.slabs import predict_block
-from smartem_lib.store.filling import plane_key
-from smartem_lib.store.progress import key_of
-from smartem_lib.store.results import Results
 from smartem_lib.store.volume import Volume
 
 NO_SECTION = -1
@@ -55,17 +49,6 @@ class SlabNetwork:
             return [volume.read_planes(seen, area) for volume in self.volumes]
 
         return predict_block(model, read, box, images.box(), images.voxel_nm[1], outputs, finish)
-
-    def key(self, results: Results, z: int) -> str:
-        """It changes whenever the network's answer for this plane may."""
-        digest, offsets = self._about
-        return key_of(
-            digest, [plane_key(results, "fused", other) for other in self._seen(z, offsets)]
-        )
-
-    @cached_property
-    def _about(self) -> tuple[str, Sequence[int]]:
-        return file_digest(self.path), read_card(self.path, self.role).sections
 
     def _seen(self, z: int, offsets: Sequence[int]) -> list[int]:
         at, reach = self.planes.index(z), max(map(abs, offsets))

@@ -1,44 +1,41 @@
 """Borders and the 2D watershed of each tile, as it was scanned."""
 
-from collections.abc import Sequence
 from functools import partial
 from pathlib import Path
-from typing import Any
 
 from smartem_lib.config.analysis import Watershed
-from smartem_lib.core.files import file_digest
 from smartem_lib.core.workers import Workers
 from smartem_lib.nets.borders import predict_borders, tissue_in
 from smartem_lib.nets.model import load_model
 from smartem_lib.segment.watershed import supervoxels
-from smartem_lib.store.tiles import TileRef, from_bytes, to_bytes
+from smartem_lib.store.arrays import save_arrays
+from smartem_lib.store.inventory import building
+from smartem_lib.store.tiles import Mosaics, TileRef, from_bytes, to_bytes
 
 
-def predict_tiles(tiles: Sequence[TileRef], model: Path, views: int, workers: Workers) -> None:
-    workers.map(partial(_predict_tile, model, file_digest(model), views), tiles, "borders")
+def predict_tiles(mosaics: Mosaics, model: Path, views: int, out: Path, workers: Workers) -> None:
+    with building(out, workers) as folder:
+        workers.finish(partial(_predict_tile, model, views, folder), mosaics.tiles(), "borders")
 
 
-def _predict_tile(model: Path, model_digest: str, views: int, tile: TileRef) -> None:
-    def make() -> dict[str, Any]:
-        fusion = tile.tissue()
-        maps = predict_borders(
-            load_model(model, "borders"), fusion.image, fusion.dwell_ns, tile.pixel_nm, views
-        )
-        layers = {"border": to_bytes(maps[0]), "depth": to_bytes(maps[1])}
-        tissue = tissue_in(fusion.image, maps.shape[1:])
-        return layers if tissue is None else layers | {"tissue": tissue}
-
-    tile.keep("borders", [model_digest, views], make)
+def _predict_tile(model: Path, views: int, out: Path, tile: TileRef) -> list[Path]:
+    fusion, network = tile.tissue(), load_model(model, "borders")
+    maps = predict_borders(network, fusion.image, fusion.dwell_ns, tile.pixel_nm, views)
+    layers = {"border": to_bytes(maps[0]), "depth": to_bytes(maps[1])}
+    if (tissue := tissue_in(fusion.image, maps.shape[1:])) is not None:
+        layers["tissue"] = tissue
+    return [save_arrays(tile.file_in(out), **layers)]
 
 
-def segment_tiles(tiles: Sequence[TileRef], settings: Watershed, workers: Workers) -> None:
-    workers.map(partial(_segment_tile, settings), tiles, "watershed")
+def segment_tiles(
+    mosaics: Mosaics, borders: Path, settings: Watershed, out: Path, workers: Workers
+) -> None:
+    with building(out, workers) as folder:
+        segment = partial(_segment_tile, borders, settings, folder)
+        workers.finish(segment, mosaics.tiles(), "watershed")
 
 
-def _segment_tile(settings: Watershed, tile: TileRef) -> None:
-    stored = tile.load("borders")
-
-    def make() -> dict[str, Any]:
-        return {"labels": supervoxels(from_bytes(stored["border"]), settings, stored.get("tissue"))}
-
-    tile.keep("segments", [str(stored["key"]), settings.model_dump()], make)
+def _segment_tile(borders: Path, settings: Watershed, out: Path, tile: TileRef) -> list[Path]:
+    stored = tile.borders_in(borders)
+    labels = supervoxels(from_bytes(stored["border"]), settings, stored.get("tissue"))
+    return [save_arrays(tile.file_in(out), labels=labels)]

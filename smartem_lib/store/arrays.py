@@ -1,33 +1,77 @@
-"""Intermediate arrays: NumPy's .npz in one Zstandard frame, with a version and no pickles."""
+"""Intermediate arrays: NumPy's .npz, plain or in one Zstandard frame, and without pickles."""
 
 import io
 import zipfile
+from collections.abc import Mapping, Sequence
+from functools import cached_property
 from pathlib import Path
 from typing import Any
 
 import imagecodecs
 import numpy as np
 
-from smartem_lib.core.errors import SmartEMError
+from smartem_lib.core.errors import MEND, SmartEMError
 from smartem_lib.core.files import check_version, write_bytes
 
 FORMAT_VERSION = 1
+SUFFIX = ".npz.zst"
+
+Expected = Mapping[str, tuple[type, int]]
+"""For each array that a file must hold, its kind of values and its number of axes."""
+
+_KINDS = {
+    np.uint8: "uint8",
+    np.integer: "whole numbers",
+    np.number: "numbers",
+    np.str_: "text",
+}
 
 
-def save_arrays(path: Path, **arrays: Any) -> None:
+def save_arrays(path: Path, **arrays: Any) -> Path:
     buffer = io.BytesIO()
     np.savez(buffer, allow_pickle=False, format_version=FORMAT_VERSION, **arrays)
-    write_bytes(path, bytes(imagecodecs.zstd_encode(buffer.getvalue(), level=1)))
+    return write_bytes(path, bytes(imagecodecs.zstd_encode(buffer.getvalue(), level=1)))
 
 
-def load_arrays(path: Path) -> dict[str, np.ndarray]:
+def load_arrays(path: Path, expected: Expected | None = None) -> dict[str, np.ndarray]:
+    """Where NAME.npz.zst is absent, a plain NAME.npz stands for it."""
+    if not path.exists() and path.with_suffix("").exists():
+        path = path.with_suffix("")
     try:
-        with np.load(io.BytesIO(imagecodecs.zstd_decode(path.read_bytes()))) as archive:
+        content = path.read_bytes()
+        if path.suffix != ".npz":
+            content = bytes(imagecodecs.zstd_decode(content))
+        with np.load(io.BytesIO(content)) as archive:
             arrays = dict(archive)
-    except (OSError, RuntimeError, ValueError, zipfile.BadZipFile) as error:
-        raise SmartEMError(
-            f"{path}: missing or damaged. Delete the results folder and run `analysis` again; "
-            "nothing is imaged twice."
-        ) from error
-    check_version(path, int(arrays.pop("format_version")), FORMAT_VERSION)
+    except (OSError, EOFError, RuntimeError, ValueError, zipfile.BadZipFile) as error:
+        raise SmartEMError(f"{path}: is missing or damaged. {MEND}") from error
+    check_version(path, int(arrays.pop("format_version", 1)), FORMAT_VERSION)
+    for name, (kind, axes) in (expected or {}).items():
+        array = arrays.get(name)
+        if array is None or not np.issubdtype(array.dtype, kind) or array.ndim != axes:
+            raise SmartEMError(
+                f"{path}: needs an array '{name}' of {_KINDS[kind]} with {axes} axes. Change the "
+                "rule that writes it, as docs/files.md describes."
+            )
     return arrays
+
+
+class Folders:
+    """The folders that the jobs of one rule wrote, seen as one."""
+
+    def __init__(self, folders: Path | Sequence[Path]) -> None:
+        self._folders = [folders] if isinstance(folders, Path) else list(folders)
+
+    @cached_property
+    def _folder_of(self) -> dict[str, Path]:
+        return {
+            path.name.removesuffix(".zst"): folder
+            for folder in self._folders
+            for path in folder.glob("*")
+        }
+
+    def __truediv__(self, name: str) -> Path:
+        if folder := self._folder_of.get(name.removesuffix(".zst")):
+            return folder / name
+        place = self._folders[0] if len(self._folders) == 1 else self._folders[0].parent / "*"
+        raise SmartEMError(f"{place / name}: is missing. {MEND}")

@@ -6,7 +6,10 @@ from pathlib import Path
 import numpy as np
 
 from smartem_lib.core.errors import SmartEMError
+from smartem_lib.core.files import write_record
 from smartem_lib.core.geometry import Box
+from smartem_lib.core.levels import to_8bit_scale
+from smartem_lib.store.pictures import write_image
 from smartem_lib.store.raw import CALIBRATION, MosaicRecord, RawStore
 from smartem_lib.store.scans import TileScans
 from smartem_lib.store.tile_file import read_tile
@@ -55,3 +58,11 @@ def read_fields_record(raw: RawStore, membranes: str) -> MosaicRecord:
             "or import some."
         )
     return raw.read_mosaic(CALIBRATION).seen_as(membranes)
+
+
+def list_fields(raw: RawStore, membranes: str, pictures: Path, manifest: Path) -> None:
+    """With a picture of each to draw labels on, and a digest of them all."""
+    record = read_fields_record(raw, membranes)
+    for field in field_refs(raw, record):
+        write_image(pictures / f"{field.name}.png", to_8bit_scale(field.frames()[-1][1]))
+    write_record(manifest, {"fields": record.digest})

@@ -1,106 +1,148 @@
-"""Filling the aligned volumes, so that no block is written twice for the same inputs."""
+"""The aligned volumes: their frame, their creation, and their filling by one job or by many."""
 
+import math
 import shutil
-from collections.abc import Callable, Collection, Iterable, Mapping, Sequence
-from typing import Any, NamedTuple
+from collections.abc import Collection, Iterator, Mapping, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Self
 
-from smartem_lib.core.geometry import Box
+from pydantic import BaseModel, PositiveFloat, PositiveInt, ValidationError
+
+from smartem_lib.config.regions import OVERVIEW
+from smartem_lib.core.errors import MEND, SmartEMError
+from smartem_lib.core.files import read_record, write_record
 from smartem_lib.core.workers import Workers
-from smartem_lib.store.progress import Progress
-from smartem_lib.store.results import Results
-from smartem_lib.store.volume import Volume, build_pyramids
+from smartem_lib.store.inventory import INVENTORIES, OWN_INVENTORY, write_inventory
+from smartem_lib.store.volume import Volume
 
-_PLANE = "plane"
-
-
-class Piece(NamedTuple):
-    """The blocks of one plane that one task writes."""
-
-    z: int
-    boxes: Sequence[Box]
-    item: Any
-    key: str | None = None
-    """By default, that of its plane."""
-
-    @property
-    def name(self) -> str:
-        return f"{self.boxes[0].top} {self.boxes[0].left}"
-
-
-def plane_key(results: Results, volume: str, z: int) -> str | None:
-    """It changes whenever the plane does."""
-    return Progress(results.progress(volume, z)).read().get(_PLANE)
+_VOLUMES = {
+    "fast": ("uint8", "The first scan."),
+    "fused": ("uint8", "The first scan and its rescans."),
+    "dwell": ("uint16", "Nanoseconds behind each pixel of the fused image."),
+    "borders": ("uint8", "Border probability; 255 is certain."),
+    "depth": ("uint8", "Predicted depth inside the cell. Its ridges are the medial axes."),
+    "supervoxels": ("uint64", "2D segments. The upper 32 bits are z."),
+    "zones": ("uint8", "Probability of a synapse's active zone; 255 is certain."),
+    "neurons": ("uint32", "3D neurons."),
+    OVERVIEW: ("uint8", "The overview, at cellular resolution."),
+    "defects": ("uint16", "Non-zero where the fused image is missing or not to be trusted."),
+    "repaired": ("uint8", "The fused image, but SYNTHETIC where `synthesized` is non-zero."),
+    "synthesized": ("uint8", "Non-zero where `repaired` holds a network's guess."),
+    "isotropic": ("uint8", "SYNTHETIC: a network's guess at thinner sections."),
+    "uncertainty": ("uint8", "Spread of `isotropic` over eight rotations, in grey levels."),
+    "homogenized": ("uint8", "SYNTHETIC: a network's guess at a slow scan. Do not measure on it."),
+}
 
 
-def keep_only(results: Results, name: str, planes: Collection[int]) -> None:
-    """Empty every other plane of a volume."""
-    volume = Volume(results.volume(name))
-    for z in set(range(volume.depth)).difference(planes):
-        results.progress(name, z).unlink(missing_ok=True)
-        volume.erase(z)
-    if not any(volume.filled_blocks([z]) for z in planes):
-        shutil.rmtree(results.progress(name), ignore_errors=True)
+class Frame(BaseModel):
+    """The grid that the sections are aligned in."""
+
+    shape: tuple[PositiveInt, PositiveInt, PositiveInt]
+    pixel_nm: PositiveFloat
+    advice: list[str] = []
+    moved: list[int] | None = None
+    """If sections were left in their earlier places, the planes of those that were not."""
+
+    @classmethod
+    def load(cls, path: Path) -> Self:
+        try:
+            return cls.model_validate(read_record(path, remedy=MEND))
+        except ValidationError as error:
+            problem = error.errors()[0]
+            raise SmartEMError(
+                f"{path}: the key '{problem['loc'][0]}' is wrong ({problem['msg']}). Change the "
+                "rule that writes it, as docs/files.md describes."
+            ) from error
+
+    def save(self, path: Path) -> None:
+        write_record(path, self.model_dump())
 
 
-class Filling:
-    """Of volumes that the same tasks write."""
+def create_volume(
+    metadata: Path,
+    frame: Frame,
+    section_nm: float,
+    block_px: int,
+    fine_nm: float | None,
+    batches: Mapping[str, Collection[int]],
+) -> None:
+    """An empty volume at `metadata`, for the jobs that will each fill the planes of a batch.
 
-    def __init__(self, results: Results, *names: str) -> None:
-        self.volumes = {name: Volume(results.volume(name)) for name in names}
-        self._results = results
+    `fine_nm` is the regions' pixel size, if there are any. The planes of a batch stay as they are
+    only if none of its sections has moved.
+    """
+    folder, (depth, *sides), pixel_nm = metadata.parent, frame.shape, frame.pixel_nm
+    if fine_nm and Volume(folder).name != OVERVIEW:
+        sides, pixel_nm = [math.ceil(side * pixel_nm / fine_nm) for side in sides], fine_nm
+    kept = {
+        name: planes
+        for name, planes in batches.items()
+        if frame.moved is not None and set(frame.moved).isdisjoint(planes)
+    }
+    shape, corner_nm = (depth, sides[0], sides[1]), (section_nm, fine_nm or pixel_nm)
+    volume = _create(folder, shape, (section_nm, pixel_nm), block_px, corner_nm, bool(kept))
+    kept_planes = {str(z) for planes in kept.values() for z in planes}
+    for plane in volume.path.glob("*/c/*"):
+        if plane.name not in kept_planes:
+            shutil.rmtree(plane)
+    for inventory in (volume.path / INVENTORIES).glob("*.json"):
+        if inventory.stem not in kept:
+            inventory.unlink()
 
-    def is_filled(self, z: int, key: str) -> bool:
-        return self._finished(z).get(_PLANE) == key
 
-    def fill(
-        self,
-        keys: Mapping[int, str],
-        pieces: Iterable[Piece],
-        write: Callable[[Any], object],
-        workers: Workers,
-        label: str,
-    ) -> None:
-        """Afterwards the planes in `keys`, with their pyramids, hold `pieces` and nothing else."""
-        by_plane: dict[int, list[Piece]] = {z: [] for z in keys}
-        for piece in pieces:
-            by_plane[piece.z].append(piece._replace(key=piece.key or keys[piece.z]))
-        todo, changed = [], {}
-        for z, own in by_plane.items():
-            finished = self._finished(z)
-            stale = [piece for piece in own if finished.get(piece.name) != piece.key]
-            kept = {piece.name for piece in own}.difference(piece.name for piece in stale)
-            self._note(z, dict.fromkeys({_PLANE, *finished} - kept))
-            # After a kill, it is not known how far the pyramid had come.
-            rewritten = stale if _PLANE in finished else own
-            changed[z] = [box for piece in rewritten for box in piece.boxes] + self._erase_others(
-                z, own
-            )
-            todo += stale
-        for piece, _ in zip(
-            todo, workers.stream(write, [p.item for p in todo], label), strict=True
-        ):
-            self._note(piece.z, {piece.name: piece.key})
-        build_pyramids(list(self.volumes.values()), changed, workers)
-        for z, key in keys.items():
-            self._note(z, {_PLANE: key})
+def create_like(
+    fused: Volume, inventory: Path, workers: Workers, thinning: float = 1, dtype: str | None = None
+) -> None:
+    """A volume that this one job will fill. With `thinning`, that many planes are one section."""
+    depth, rows, columns = fused.shape
+    shape, (section_nm, pixel_nm) = (round(depth * thinning), rows, columns), fused.voxel_nm
+    folder, voxel_nm = Volume.of(inventory).path, (section_nm / thinning, pixel_nm)
+    _create(folder, shape, voxel_nm, fused.block_px, fused.voxel_nm, workers.is_resumed, dtype)
 
-    def _erase_others(self, z: int, pieces: Sequence[Piece]) -> list[Box]:
-        wanted, erased = {box for piece in pieces for box in piece.boxes}, []
-        for volume in self.volumes.values():
-            for level in range(volume.levels):
-                above = {volume.block_above(box, level) for box in wanted}
-                for box in set(volume.filled_blocks([z], level)) - above:
-                    volume.erase(z, box, level)
-                    erased += [box] * (level == 0)
-        return erased
 
-    def _finished(self, z: int) -> dict[str, str]:
-        notes = (set(self._progress(name, z).read().items()) for name in self.volumes)
-        return dict(set.intersection(*notes))
+def _create(
+    folder: Path,
+    shape: tuple[int, int, int],
+    voxel_nm: tuple[float, float],
+    block_px: int,
+    frame_nm: tuple[float, float],
+    keep: bool,
+    dtype: str | None = None,
+) -> Volume:
+    usual_dtype, description = _VOLUMES[Volume(folder).name]
+    volume = Volume.create(
+        folder,
+        shape,
+        dtype or usual_dtype,
+        voxel_nm,
+        block_px,
+        frame_nm,
+        keep,
+        description=description,
+        synthetic="SYNTHETIC" in description,
+    )
+    write_inventory(folder / OWN_INVENTORY, folder.glob("*/zarr.json"), Workers())
+    return volume
 
-    def _note(self, z: int, keys: Mapping[str, str | None]) -> None:
-        for name in self.volumes:
-            self._progress(name, z).note(keys)
 
-    def _progress(self, volume: str, z: int) -> Progress:
-        return Progress(self._results.progress(volume, z))
+@contextmanager
+def filling(
+    inventories: Sequence[Path], planes: Sequence[int] | None, workers: Workers
+) -> Iterator[list[Volume]]:
+    """Yield the volumes of these inventories, with nothing in `planes`, which by default are all.
+
+    Once the finest level is written, the coarser ones are built and the shards are listed.
+    """
+    for inventory in inventories:
+        inventory.unlink(missing_ok=True)
+    volumes = list(map(Volume.of, inventories))
+    planes = range(volumes[0].depth) if planes is None else planes
+    for volume in () if workers.is_resumed else volumes:
+        for z in planes:
+            volume.erase(z)
+    yield volumes
+    for volume, inventory in zip(volumes, inventories, strict=True):
+        volume.build_pyramid(planes, workers)
+        shards = [shard for n in range(volume.levels) for shard in volume.shards(planes, n)]
+        write_inventory(inventory, shards, workers)

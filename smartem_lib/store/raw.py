@@ -2,30 +2,24 @@
 
 import json
 import time
-from collections.abc import Callable, Iterator
+from collections.abc import Iterator
 from contextlib import suppress
 from dataclasses import dataclass
 from functools import lru_cache
 from pathlib import Path
-from typing import TYPE_CHECKING, Any, Self, TypeVar
+from typing import Any, Self, TypeVar
 
 from pydantic import BaseModel, Field, ValidationError
 
 from smartem_lib.core.errors import SmartEMError
-from smartem_lib.core.files import read_record, value_digest, write_record
+from smartem_lib.core.files import file_stamp, read_record, value_digest, write_record
 from smartem_lib.core.geometry import Box
-
-if TYPE_CHECKING:
-    import numpy as np
 
 CALIBRATION = "_calibration"
 """Calibration fields are stored like a mosaic of this name, which no real section can have."""
 
 _VERSION_WITH_REGIONS = 2
 Record = TypeVar("Record", bound=BaseModel)
-
-Follow = Callable[[Path, dict[str, Any]], "np.ndarray"]
-"""Reads a scan that an import left in its source, given the tile's file and the link in it."""
 
 
 class TileRecord(BaseModel):
@@ -98,7 +92,6 @@ def _load(path: Path, kind: type[Record]) -> Record:
 @dataclass(frozen=True)
 class RawStore:
     root: Path
-    follow: Follow | None = None
 
     def tile_path(self, mosaic: str, tile: str) -> Path:
         return self.root / mosaic / f"{tile}.tif"
@@ -136,6 +129,24 @@ class RawStore:
         if record != self.read_acquisition():
             version = _VERSION_WITH_REGIONS if record.overview_nm else 1
             write_record(self.root / "acquisition.json", record.model_dump(mode="json"), version)
+
+    def is_imported(self) -> bool:
+        recorded = self.read_acquisition()
+        return bool(recorded and "import" in recorded.settings)
+
+    def remedy(self, tile: Path) -> str:
+        """For a tile's file that is lost or damaged."""
+        if tile.parent.name == CALIBRATION:
+            return "Restore it from a copy."
+        if self.is_imported():
+            return (
+                "Restore it from a copy, or import its source again into a new folder and copy it "
+                "from there."
+            )
+        return (
+            "Restore it from a copy, or image it again on purpose with "
+            f"`smartem retake DIR {tile.parent.name}/{tile.stem}`."
+        )
 
     def replaced_tiles(self, mosaic: str) -> list[Path]:
         return sorted((self.root / mosaic / "replaced").glob("*.tif"))
@@ -177,9 +188,7 @@ class RawStore:
             self.note(section=mosaic, tile=tile)
 
     def _journalled(self) -> dict[str, set[str]]:
-        path = self.root / "journal.jsonl"
-        stamp = (path.stat().st_size, path.stat().st_mtime_ns) if path.exists() else None
-        return _journalled_tiles(self, stamp)
+        return _journalled_tiles(self, file_stamp(self.root / "journal.jsonl"))
 
     def note(self, **event: Any) -> None:
         """Add a line to the journal, which outlives the tiles and holds what the clock showed."""

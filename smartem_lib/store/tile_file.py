@@ -12,7 +12,8 @@ import tifffile
 
 from smartem_lib.core.errors import SmartEMError
 from smartem_lib.core.files import check_version, replacing
-from smartem_lib.store.raw import Follow, TileRecord
+from smartem_lib.readers.links import follow_link
+from smartem_lib.store.raw import RawStore, TileRecord
 from smartem_lib.store.scans import Rescan, TileScans
 
 FORMAT_VERSION = 1
@@ -75,10 +76,8 @@ def _open(path: Path) -> Iterator[tuple[tifffile.TiffFile, dict[str, Any]]]:
         raise
     except Exception as error:  # Damage can surface as any decoder's exception.
         state = f"damaged ({error})" if path.exists() else "missing"
-        raise SmartEMError(
-            f"{path}: this tile is {state}. Restore it from a copy, or image it again with "
-            f"`smartem retake DIR {path.parent.name}/{path.stem}`."
-        ) from error
+        remedy = RawStore(path.parent.parent).remedy(path)
+        raise SmartEMError(f"{path}: this tile is {state}. {remedy}") from error
 
 
 def read_tile_record(path: Path) -> TileRecord:
@@ -86,9 +85,7 @@ def read_tile_record(path: Path) -> TileRecord:
         return TileRecord(**header["record"], sha256=header["sha256"])
 
 
-def read_tile(
-    path: Path, expected_sha256: str | None = None, follow: Follow | None = None
-) -> TileScans:
+def read_tile(path: Path, expected_sha256: str | None = None) -> TileScans:
     """Read a tile and verify its checksum."""
     with _open(path) as (tiff, header):
         pages = [page.asarray(maxworkers=1) for page in tiff.pages]
@@ -96,9 +93,7 @@ def read_tile(
         pages[2:end:2] = [mask.view(bool) for mask in pages[2:end:2]]
         stored = header.pop("sha256")
         if link := header.get("link"):
-            if not follow:
-                raise SmartEMError(f"{path}: only links to its scan. Import without --link.")
-            pages[0] = follow(path, link)
+            pages[0] = follow_link(path, link)
             if _checksum(header, pages) != stored:
                 raise SmartEMError(
                     f"{path}: its source {link['file']} has changed since the import. Restore "

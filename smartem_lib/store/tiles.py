@@ -1,22 +1,17 @@
-"""A handle on one tile, small enough to send to a worker, and the results kept for each tile."""
+"""Handles on the mosaics and tiles of raw/, small enough to send to a worker."""
 
-from collections.abc import Callable, Iterable
-from contextlib import suppress
+from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
-from smartem_lib import __version__
 from smartem_lib.core.blank import Blank, find_blank, find_padding
-from smartem_lib.core.errors import SmartEMError
-from smartem_lib.core.files import value_digest
+from smartem_lib.core.files import write_record
 from smartem_lib.core.flaws import Flaws
 from smartem_lib.core.geometry import Box, Warp
-from smartem_lib.store.arrays import load_arrays, save_arrays
-from smartem_lib.store.raw import Follow, MosaicRecord, RawStore
-from smartem_lib.store.results import Results
+from smartem_lib.store.arrays import SUFFIX, load_arrays
+from smartem_lib.store.raw import MosaicRecord, RawStore
 from smartem_lib.store.scans import Fusion, TileScans
 from smartem_lib.store.tile_file import read_tile
 
@@ -25,19 +20,28 @@ from smartem_lib.store.tile_file import read_tile
 class TileRef:
     path: Path
     sha256: str
-    work: Path
     box: Box
     pixel_nm: float
     bright_membranes: bool
     not_tissue: tuple[str, ...] = ()
-    follow: Follow | None = None
 
     @property
     def name(self) -> str:
         return self.path.stem
 
+    def file_in(self, folder: Path) -> Path:
+        """Where a folder of results for each tile holds this one's."""
+        return folder / self.path.parent.name / f"{self.name}{SUFFIX}"
+
+    def borders_in(self, folder: Path) -> dict[str, np.ndarray]:
+        return load_arrays(self.file_in(folder), {"border": (np.uint8, 2), "depth": (np.uint8, 2)})
+
+    def segments_in(self, folder: Path) -> np.ndarray:
+        labels = load_arrays(self.file_in(folder), {"labels": (np.integer, 2)})["labels"]
+        return labels.astype(np.uint32, copy=False)
+
     def scans(self) -> TileScans:
-        return read_tile(self.path, self.sha256, self.follow)
+        return read_tile(self.path, self.sha256)
 
     def dark(self, image: np.ndarray) -> np.ndarray:
         """`image` with dark membranes."""
@@ -60,21 +64,6 @@ class TileRef:
         fusion = scans.fuse()
         fusion.image = self.blank(scans).only_tissue(self.dark(fusion.image))
         return fusion
-
-    def load(self, layer: str) -> dict[str, np.ndarray]:
-        return load_arrays(self._layer_path(layer))
-
-    def keep(self, layer: str, depends_on: Any, make: Callable[[], dict[str, Any]]) -> None:
-        """Store `make()`, unless a killed or earlier job already stored the same thing."""
-        seen_as = self.bright_membranes, self.not_tissue
-        key = value_digest([__version__, self.sha256, *seen_as, depends_on])
-        with suppress(SmartEMError):
-            if self.load(layer)["key"] == key:
-                return
-        save_arrays(self._layer_path(layer), key=key, **make())
-
-    def _layer_path(self, layer: str) -> Path:
-        return self.work / layer / f"{self.name}.npz.zst"
 
 
 @dataclass(frozen=True)
@@ -105,21 +94,50 @@ class PlacedTile:
         return np.asarray(np.clip(shown, 1, 255, out=shown))
 
 
-def tile_refs(raw: RawStore, results: Results, mosaics: Iterable[MosaicRecord]) -> list[TileRef]:
-    return [
-        TileRef(
-            raw.tile_path(mosaic.name, tile.name),
-            tile.sha256,
-            results.work(mosaic.name, ""),
-            tile.box,
-            mosaic.pixel_nm,
-            mosaic.bright_membranes,
-            mosaic.not_tissue,
-            raw.follow,
-        )
-        for mosaic in mosaics
-        for tile in mosaic.tiles
-    ]
+@dataclass(frozen=True)
+class Mosaics:
+    """Some mosaics of raw/, and how the user says that they look."""
+
+    raw: str | Path
+    z: Mapping[str, int]
+    """The plane of each, by name."""
+    membranes: str = "auto"
+    not_tissue: Sequence[str] = ()
+
+    def __getitem__(self, name: str) -> MosaicRecord:
+        """Any that raw/ holds."""
+        return self.store.read_mosaic(name).seen_as(self.membranes, tuple(self.not_tissue))
+
+    def __iter__(self) -> Iterator[MosaicRecord]:
+        return map(self.__getitem__, self.z)
+
+    @property
+    def store(self) -> RawStore:
+        return RawStore(Path(self.raw).absolute())
+
+    @property
+    def planes(self) -> list[int]:
+        return sorted(set(self.z.values()))
+
+    def write_manifest(self, path: Path) -> None:
+        """With a digest of each one's tiles, so that it changes whenever they do."""
+        write_record(path, {"sections": {mosaic.name: mosaic.digest for mosaic in self}})
+
+    def tiles(self, *mosaics: MosaicRecord) -> list[TileRef]:
+        """Of these, or else of all."""
+        store = self.store
+        return [
+            TileRef(
+                store.tile_path(mosaic.name, tile.name),
+                tile.sha256,
+                tile.box,
+                mosaic.pixel_nm,
+                mosaic.bright_membranes,
+                mosaic.not_tissue,
+            )
+            for mosaic in mosaics or self
+            for tile in mosaic.tiles
+        ]
 
 
 def to_bytes(probability: np.ndarray) -> np.ndarray:

@@ -1,21 +1,25 @@
 """Multiscale volumes as sharded OME-Zarr 0.5. A shard is one block of one section."""
 
 import json
+import os
 import shutil
-from collections.abc import Iterable, Mapping, Sequence
-from contextlib import suppress
+from bisect import bisect_right
+from collections.abc import Iterable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
-from functools import cache, cached_property
+from functools import cache, cached_property, lru_cache
+from operator import itemgetter
 from pathlib import Path
 from typing import Any, Self
 
 import cv2
 import numpy as np
-import tensorstore
 
-from smartem_lib.core.files import check_version, write_bytes
+from smartem_lib.core.errors import MEND, SmartEMError
+from smartem_lib.core.files import check_version, file_stamp, write_bytes
 from smartem_lib.core.geometry import Box
 from smartem_lib.core.workers import Workers
+from smartem_lib.store.inventory import INVENTORIES, Listed, read_inventory
 
 FORMAT_VERSION = 1
 SECTION_SHIFT = 32
@@ -42,7 +46,7 @@ def _array_metadata(shape: list[int], dtype: str, block_px: int) -> dict[str, An
     plain = {"name": "bytes", "configuration": {"endian": "little"}}
     sharding = {
         "chunk_shape": [1, *[min(_CHUNK_PX, block_px)] * 2],
-        "codecs": [plain, {"name": "zstd", "configuration": {"level": 1}}],
+        "codecs": [plain, {"name": "zstd", "configuration": {"level": 1, "checksum": True}}],
         "index_codecs": [plain, {"name": "crc32c"}],
     }
     return {
@@ -59,6 +63,8 @@ def _array_metadata(shape: list[int], dtype: str, block_px: int) -> dict[str, An
 
 @cache
 def _context() -> Any:
+    import tensorstore
+
     one = {"limit": 1}
     return tensorstore.Context(
         {"data_copy_concurrency": one, "file_io_concurrency": one, "file_io_sync": False}
@@ -67,6 +73,8 @@ def _context() -> Any:
 
 def _open(path: Path, metadata: dict[str, Any] | None = None) -> Any:
     """Giving `metadata` creates the array."""
+    import tensorstore
+
     spec: dict[str, Any] = {
         "driver": "zarr3",
         "kvstore": {"driver": "file", "path": str(path.resolve())},
@@ -74,15 +82,6 @@ def _open(path: Path, metadata: dict[str, Any] | None = None) -> Any:
     if metadata:
         spec |= {"metadata": metadata, "create": True}
     return tensorstore.open(spec, context=_context()).result()
-
-
-def _can_deepen(path: Path, shape: tuple[int, int, int], dtype: str, block_px: int) -> bool:
-    try:
-        stored = json.loads((path / "0" / "zarr.json").read_bytes())
-    except (OSError, ValueError):
-        return False
-    wanted = _array_metadata([min(stored["shape"][0], shape[0]), *shape[1:]], dtype, block_px)
-    return all(stored[key] == wanted[key] for key in ("shape", "data_type", "chunk_grid"))
 
 
 def _within(index: Any, shape: tuple[int, ...]) -> tuple[Any, ...]:
@@ -93,7 +92,8 @@ def _within(index: Any, shape: tuple[int, ...]) -> tuple[Any, ...]:
         parts[at : at + 1] = [slice(None)] * (len(shape) + 1 - len(parts))
     if len(parts) > len(shape):
         raise IndexError(f"a volume has {len(shape)} axes")
-    chosen = [range(size)[part] for part, size in zip(parts, shape, strict=False)]
+    parts += [slice(None)] * (len(shape) - len(parts))
+    chosen = [range(size)[part] for part, size in zip(parts, shape, strict=True)]
     return tuple(_as_slice(c) if isinstance(c, range) else c for c in chosen)
 
 
@@ -101,6 +101,23 @@ def _as_slice(indices: range) -> slice:
     if not indices:
         return slice(0, 0)
     return slice(indices[0], indices[-1] + (1 if indices.step > 0 else -1), indices.step)
+
+
+@contextmanager
+def _reading(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except (OSError, ValueError, KeyError) as error:
+        reason = str(error).partition(" [")[0]
+        raise SmartEMError(f"{path}: is missing or damaged ({reason}). {MEND}") from error
+
+
+@lru_cache(maxsize=32)
+def _listed_by_plane(inventory: Path, stamp: object) -> dict[int, dict[Path, Listed]]:
+    planes: dict[int, dict[Path, Listed]] = {}
+    for shard in read_inventory(inventory) if stamp else ():
+        planes.setdefault(int(shard.path.parts[-3]), {})[shard.path] = shard
+    return planes
 
 
 def halve(plane: np.ndarray, is_labels: bool) -> np.ndarray:
@@ -135,12 +152,12 @@ class Volume:
     ) -> Self:
         """`voxel_nm` is section thickness and pixel size. Types of 32 bits or more are labels.
 
-        `frame_nm` is the voxel of another volume whose corner this one shares. With `keep`, a
-        volume that differs only by having fewer planes is deepened, and its planes stay.
+        `frame_nm` is the voxel of another volume whose corner this one shares. With `keep`,
+        the shards that lie there already stay.
         """
         # ome-zarr-models would add a second to the start of every job, so the metadata is written
         # here, and the tests validate it with that library.
-        if not (keep and _can_deepen(path, shape, dtype, block_px)):
+        if not keep:
             shutil.rmtree(path, ignore_errors=True)
         levels = 1 + max(int(np.ceil(np.log2(max(shape[1:]) / _TOP_LEVEL_PX))), 1)
         multiscale = {
@@ -164,16 +181,22 @@ class Volume:
         write_bytes(path / "zarr.json", json.dumps(group, indent=1).encode())
         return cls(path)
 
+    @classmethod
+    def of(cls, files: Path | Sequence[Path]) -> Self:
+        """The one that holds these files, which are its inventories or its zarr.json."""
+        folder = (files if isinstance(files, Path) else files[0]).parent
+        return cls(folder.parent if folder.name == INVENTORIES else folder)
+
     def __reduce__(self) -> tuple[type[Self], tuple[Path]]:
         return type(self), (self.path,)
 
     @cached_property
-    def _attributes(self) -> dict[str, Any]:
-        attributes: dict[str, Any] = json.loads((self.path / "zarr.json").read_bytes())[
-            "attributes"
-        ]
-        check_version(self.path, attributes["smartem"]["format_version"], FORMAT_VERSION)
-        return attributes
+    def _datasets(self) -> list[dict[str, Any]]:
+        with _reading(self.path / "zarr.json"):
+            attributes = json.loads((self.path / "zarr.json").read_bytes())["attributes"]
+            version = attributes.get("smartem", {}).get("format_version", 1)
+            check_version(self.path, version, FORMAT_VERSION)
+            return list(attributes["ome"]["multiscales"][0]["datasets"])
 
     @cached_property
     def _opened(self) -> dict[int, Any]:
@@ -181,7 +204,8 @@ class Volume:
 
     def _array(self, level: int) -> Any:
         if level not in self._opened:
-            self._opened[level] = _open(self.path / str(level))
+            with _reading(self.path / str(level) / "zarr.json"):
+                self._opened[level] = _open(self.path / str(level))
         return self._opened[level]
 
     @cached_property
@@ -189,12 +213,16 @@ class Volume:
         return tuple(self._array(0).shape[1:])
 
     @property
+    def name(self) -> str:
+        return self.path.name.removesuffix(".ome.zarr")
+
+    @property
     def levels(self) -> int:
-        return len(self._attributes["ome"]["multiscales"][0]["datasets"])
+        return len(self._datasets)
 
     @property
     def voxel_nm(self) -> tuple[float, float]:
-        dataset = self._attributes["ome"]["multiscales"][0]["datasets"][0]
+        dataset = self._datasets[0]
         section_nm, pixel_nm, _ = dataset["coordinateTransformations"][0]["scale"]
         return section_nm, pixel_nm
 
@@ -216,7 +244,13 @@ class Volume:
 
     @cached_property
     def block_px(self) -> int:
-        return int(self._array(0).chunk_layout.write_chunk.shape[1])
+        depth, rows, columns = self._array(0).chunk_layout.write_chunk.shape
+        if depth != 1 or rows != columns:
+            raise SmartEMError(
+                f"{self.path}: each of its files must hold a square of one section. Change the "
+                "rule that writes it, as docs/files.md describes."
+            )
+        return int(rows)
 
     def box(self, level: int = 0) -> Box:
         return Box.of([-(-side >> level) for side in self._sides])
@@ -224,14 +258,21 @@ class Volume:
     def blocks(self, level: int = 0) -> list[Box]:
         return list(self.box(level).blocks(self.block_px))
 
+    def shards(self, planes: Iterable[int], level: int) -> set[Path]:
+        """The files of these planes, with those that have been lost."""
+        shards = set()
+        for z in planes:
+            folder = self._folder / str(level) / "c" / str(z)
+            shards |= {path for path in folder.glob("*/*") if path.name.isdigit()}
+            shards |= {path for path in self._listed(z) if path.parts[-5] == str(level)}
+        return shards
+
     def filled_blocks(self, planes: Iterable[int], level: int = 0) -> list[Box]:
         """The blocks that hold anything but 0 in one of these planes. Others have no file."""
         side, frame = self.block_px, self.box(level)
         corners = {
             (int(shard.parent.name) * side, int(shard.name) * side)
-            for z in planes
-            for shard in (self.path / str(level) / "c" / str(z)).glob("*/*")
-            if shard.name.isdigit()
+            for shard in self.shards(planes, level)
         }
         return [Box.of((side, side), *corner).intersect(frame) for corner in sorted(corners)]
 
@@ -245,21 +286,58 @@ class Volume:
         box = box or self.box(level)
         inside = box.intersect(self.box(level))
         if inside == box and 0 <= z < self.depth:
-            return np.asarray(self._array(level)[z, *box.slices].read().result())
+            return self._read(z, box, level)
         plane = np.zeros(box.shape, self.dtype)
         if inside.area and 0 <= z < self.depth:
-            plane[inside.within(box)] = self._array(level)[z, *inside.slices].read().result()
+            plane[inside.within(box)] = self._read(z, inside, level)
         return plane
+
+    def _read(self, z: int, box: Box, level: int) -> np.ndarray:
+        shards = self._checked_shards(z, box, level)
+        with _reading(shards[0] if len(shards) == 1 else shards[0].parents[1]):
+            return np.asarray(self._array(level)[z, *box.slices].read().result())
+
+    def _checked_shards(self, z: int, box: Box, level: int) -> list[Path]:
+        """Zarr reads an absent shard as zeros, so only the inventory can tell that one is lost."""
+        side, listed = self.block_px, self._listed(z)
+        whole = box._replace(top=box.top // side * side, left=box.left // side * side)
+        shards = [self._shard(z, block, level) for block in whole.blocks(side)]
+        for shard in shards:
+            if shard in listed and (damage := listed[shard].damage()):
+                raise SmartEMError(f"{damage} {MEND}")
+        return shards
+
+    def _shard(self, z: int, box: Box, level: int) -> Path:
+        place = level, "c", z, box.top // self.block_px, box.left // self.block_px
+        return self._folder.joinpath(*map(str, place))
+
+    @cached_property
+    def _folder(self) -> Path:
+        return Path(os.path.abspath(self.path))
+
+    @cached_property
+    def _inventories(self) -> list[tuple[int, Path]]:
+        """Each is named after the first plane of its job."""
+        paths = (self._folder / INVENTORIES).glob("z*.json")
+        return sorted((int(path.stem[1:]), path) for path in paths if path.stem[1:].isdigit())
+
+    def _listed(self, z: int) -> dict[Path, Listed]:
+        if not (rank := bisect_right(self._inventories, z, key=itemgetter(0))):
+            return {}
+        path = self._inventories[rank - 1][1]
+        return _listed_by_plane(path, file_stamp(path)).get(z, {})
 
     def read_planes(self, planes: Iterable[int], box: Box, level: int = 0) -> np.ndarray:
         return np.array([self.read(z, box, level) for z in planes])
 
-    def write(self, z: int, box: Box, plane: np.ndarray, level: int = 0) -> None:
+    def write(self, z: int, box: Box, plane: np.ndarray, level: int = 0) -> list[Path]:
+        """Returns the file that it wrote, of which a blank block has none."""
         side = self.block_px
         whole = Box.of((side, side), box.top // side * side, box.left // side * side)
         if box != whole.intersect(self.box(level)):
             raise ValueError(f"{box} is not a whole shard; two writers of one shard lose data")
         self._array(level)[z, *box.slices] = plane
+        return [shard] if (shard := self._shard(z, box, level)).exists() else []
 
     def write_plane(self, z: int, plane: np.ndarray) -> None:
         for box in self.blocks():
@@ -267,7 +345,14 @@ class Volume:
 
     def __getitem__(self, index: Any) -> np.ndarray:
         """Read as from a (z, y, x) array."""
-        return np.asarray(self._array(0)[_within(index, self.shape)].read().result())
+        within = _within(index, self.shape)
+        reached = [np.arange(size)[part] for size, part in zip(self.shape, within, strict=True)]
+        if all(np.size(each) for each in reached):
+            corners = np.array([(np.min(each), np.max(each)) for each in reached[1:]]).T
+            for z in np.ravel(reached[0]).tolist():
+                self._checked_shards(z, Box(*corners[0].tolist(), *(corners[1] + 1).tolist()), 0)
+        with _reading(self.path):
+            return np.asarray(self._array(0)[within].read().result())
 
     def __array__(self, dtype: Any = None, copy: bool | None = None) -> np.ndarray:
         return np.asarray(self[:], dtype)
@@ -275,51 +360,28 @@ class Volume:
     def __len__(self) -> int:
         return self.depth
 
-    def erase(self, z: int, box: Box | None = None, level: int = 0) -> None:
-        """One block, or else the whole plane at every level."""
-        if box:
-            row, column = box.origin // self.block_px
-            self.path.joinpath(*map(str, (level, "c", z, row, column))).unlink(missing_ok=True)
-        for each in () if box else range(self.levels):
-            shutil.rmtree(self.path / str(each) / "c" / str(z), ignore_errors=True)
-
-    def signature(self, z: int, box: Box, level: int = 0) -> list[int]:
-        """It changes whenever the block that holds `box` is written."""
-        row, column = box.origin // self.block_px
-        with suppress(FileNotFoundError):
-            written = self.path.joinpath(*map(str, (level, "c", z, row, column))).stat()
-            return [written.st_size, written.st_mtime_ns]
-        return []
-
-    def block_above(self, box: Box, level: int) -> Box:
-        """The block of this level that shows a block of level 0."""
-        side = self.block_px
-        top, left = (edge >> level for edge in box[:2])
-        return Box.of((side, side), top // side * side, left // side * side).intersect(
-            self.box(level)
-        )
+    def erase(self, z: int) -> None:
+        for level in range(self.levels):
+            shutil.rmtree(self.path / str(level) / "c" / str(z), ignore_errors=True)
 
     def build_pyramid(self, planes: Sequence[int], workers: Workers) -> None:
-        build_pyramids([self], {z: self.filled_blocks([z]) for z in planes}, workers)
+        filled, side = {z: self.filled_blocks([z]) for z in planes}, self.block_px
+        for level in range(1, self.levels):
+            corners = {
+                (z, (box.top >> level) // side * side, (box.left >> level) // side * side)
+                for z, boxes in filled.items()
+                for box in boxes
+            }
+            frame = self.box(level)
+            blocks = [
+                (z, Box.of((side, side), top, left).intersect(frame), level)
+                for z, top, left in sorted(corners)
+            ]
+            # A small block takes less time than sending it to a worker does.
+            chosen = Workers() if frame.area < _CHUNK_PX**2 else workers
+            chosen.map(self._downsample, blocks, f"pyramid level {level}")
 
-
-def build_pyramids(
-    volumes: Sequence[Volume], changed: Mapping[int, Sequence[Box]], workers: Workers
-) -> None:
-    """Above the blocks of level 0 that have `changed` in each plane. The volumes share a frame."""
-    for level in range(1, volumes[0].levels):
-        blocks = [
-            (volume, level, z, above)
-            for z, boxes in changed.items()
-            for above in sorted({volumes[0].block_above(box, level) for box in boxes})
-            for volume in volumes
-        ]
-        # A small block takes less time than sending it to a worker does.
-        small = volumes[0].box(level).area < _CHUNK_PX**2
-        (Workers() if small else workers).map(_downsample, blocks, f"pyramid level {level}")
-
-
-def _downsample(block: tuple[Volume, int, int, Box]) -> None:
-    volume, level, z, box = block
-    finer = Box(*(2 * edge for edge in box)).intersect(volume.box(level - 1))
-    volume.write(z, box, halve(volume.read(z, finer, level - 1), volume.is_labels), level)
+    def _downsample(self, block: tuple[int, Box, int]) -> None:
+        z, box, level = block
+        finer = Box(*(2 * edge for edge in box)).intersect(self.box(level - 1))
+        self.write(z, box, halve(self.read(z, finer, level - 1), self.is_labels), level)

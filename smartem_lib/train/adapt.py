@@ -12,9 +12,9 @@ import torch
 from smartem_lib.config.analysis import Watershed
 from smartem_lib.core.errors import SmartEMError
 from smartem_lib.core.geometry import Box
-from smartem_lib.evaluate.adaptation import HeldBack, objection, score, simulated_scans
 from smartem_lib.nets.model import Model
 from smartem_lib.nets.model_file import starter_path
+from smartem_lib.planning.adaptation import HeldBack, objection, score, simulated_scans
 from smartem_lib.segment.segmenter import Segmenter
 from smartem_lib.train.corpus import Corpus, Place
 from smartem_lib.train.decision_recipes import Mistakes, gain_recipe

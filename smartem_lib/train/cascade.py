@@ -9,8 +9,8 @@ from smartem_lib.config.imaging import classifier_name
 from smartem_lib.core.files import value_digest
 from smartem_lib.core.geometry import Box
 from smartem_lib.core.levels import Levels, measure_levels
-from smartem_lib.evaluate.cascade import Slices
 from smartem_lib.nets.inputs import network_input
+from smartem_lib.planning.cascade import Slices
 from smartem_lib.simulate.noise import Noise, add_noise
 from smartem_lib.train.augment import restain
 from smartem_lib.train.objectives import PixelClassification

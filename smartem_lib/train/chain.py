@@ -1,8 +1,9 @@
 """The paper's training chain: which models there are, and what each learns from."""
 
 from dataclasses import dataclass
-from typing import Literal
+from typing import Any, Literal
 
+from smartem_lib.config.analysis import Watershed
 from smartem_lib.config.learning import Training
 
 ADAPTED_FOLDER = "models/adapted"
@@ -49,3 +50,20 @@ def training_chain(settings: Training) -> dict[str, ChainLink]:
         if masks:
             chain[name] = ChainLink("structure", annotations=masks)
     return chain
+
+
+def link_settings(
+    link: ChainLink, settings: Training, scan_dwell_ns: float, watershed: Watershed
+) -> dict[str, Any]:
+    """Only those that bear on this model, so that no other trains it again."""
+    has_starter = link.kind not in ("structure", "interiors")
+    return {
+        "kind": link.kind,
+        "dwells": scan_dwell_ns if link.dwells == "first scan" else link.dwells,
+        "from_starter": settings.start_from == "starter" and has_starter,
+        "clahe": settings.clahe and link.kind in ("borders", "decision"),
+        "steps": settings.steps,
+        "seed": settings.seed,
+        "examples": settings.examples if link.learns_mistakes else 0,
+        "watershed": (watershed if link.learns_mistakes else Watershed()).model_dump(),
+    }

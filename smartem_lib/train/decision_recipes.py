@@ -12,7 +12,7 @@ from smartem_lib.acquire.policy import Scanned
 from smartem_lib.acquire.ranking import best_cells
 from smartem_lib.core.progress import progress
 from smartem_lib.core.resample import resize, resize_labels
-from smartem_lib.evaluate.error_maps import error_density
+from smartem_lib.metrics.error_maps import error_density
 from smartem_lib.nets.borders import predict_borders
 from smartem_lib.nets.model import Model
 from smartem_lib.nets.model_file import read_card

@@ -5,7 +5,7 @@ import cv2
 import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
-from smartem_lib.evaluate.vi import near_edges
+from smartem_lib.metrics.vi import near_edges
 from smartem_lib.store.tiles import to_bytes
 from smartem_lib.train.patterns import filled
 

@@ -9,6 +9,7 @@ import numpy as np
 from smartem_lib.config.acquisition import MAX_GRID_SIDE, Wafer
 from smartem_lib.config.imaging import Imaging
 from smartem_lib.core.errors import SmartEMError
+from smartem_lib.core.files import value_digest
 from smartem_lib.core.geometry import Box, StagePosition, apply_affine
 from smartem_lib.readers.srois.sroi import Sroi
 
@@ -26,7 +27,7 @@ class Tile:
         return f"r{self.row:03d}_c{self.column:03d}"
 
 
-@dataclass(frozen=True, eq=False)
+@dataclass(frozen=True, eq=False, repr=False)
 class Mosaic:
     """One grid of tiles. It covers a section, or its overview, or one of its regions."""
 
@@ -43,6 +44,20 @@ class Mosaic:
     """A region's middle, as (y, x) from the overview's."""
     corner_nm: tuple[float, ...] | None = None
     """A region's first pixel, from the overview's."""
+
+    def __repr__(self) -> str:
+        return f"Mosaic({self.name!r}, {self.geometry})"
+
+    @property
+    def geometry(self) -> str:
+        """A digest of where and how it is imaged."""
+        corners_nm = [
+            [round(axis * 1e9) for axis in self.stage_position(corner)[:2]]
+            for corner in self.box.lattice(2, 2).reshape(-1, 2)
+        ]
+        own_dwell = [self.imaging.effective_dwell_ns] if self.region else []
+        parts = [self.index, corners_nm, self.step_px, self.tile_count, *own_dwell]
+        return value_digest(parts)[:16]
 
     @property
     def pixel_nm(self) -> float:

@@ -16,8 +16,8 @@ from smartem_lib.config import build_config
 from smartem_lib.config.acquisition import Overheads
 from smartem_lib.core.geometry import Box
 from smartem_lib.nets.borders import Polarity
-from smartem_lib.pipeline.acquisition import acquire
-from smartem_lib.pipeline.project import Project
+from smartem_lib.project.acquisition import acquire
+from smartem_lib.project.folder import Project
 from smartem_lib.simulate.noise import Noise, add_noise, to_grey_levels
 from smartem_lib.simulate.simulator import FieldScanner
 from smartem_lib.store.pictures import write_image

@@ -5,7 +5,7 @@ import pytest
 import tifffile
 
 from smartem_lib.core.resample import resize, resize_labels
-from smartem_lib.evaluate.vi import count_overlaps, scored_profiles, vi_of
+from smartem_lib.metrics.vi import count_overlaps, scored_profiles, vi_of
 from smartem_lib.readers.images import Page
 from smartem_lib.simulate.noise import add_noise
 from smartem_lib.store.pictures import write_image

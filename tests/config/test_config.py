@@ -7,7 +7,7 @@ from smartem_lib.config import Config, build_config, read_config
 from smartem_lib.config.edit import with_values
 from smartem_lib.config.read import merged
 from smartem_lib.config.write import as_yaml, key_reference
-from smartem_lib.pipeline.new_project import DEMO, RECOMMENDED
+from smartem_lib.project.new import DEMO, RECOMMENDED
 
 
 def read(tmp_path, text, encoding="utf-8"):

@@ -7,7 +7,7 @@ from smartem_lib.connectome import synapses
 from smartem_lib.connectome.connections import publish_connectome
 from smartem_lib.core.workers import Workers
 from smartem_lib.nets.model_file import starter_path
-from smartem_lib.pipeline.project import Project
+from smartem_lib.project.folder import Project
 from smartem_lib.segment.slabs import SlabNetwork
 from smartem_lib.store.tables import load_table, write_parts, write_table
 from smartem_lib.store.volume import Volume

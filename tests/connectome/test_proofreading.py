@@ -19,7 +19,7 @@ from PIL import Image
 
 from smartem_lib import SmartEMError
 from smartem_lib.connectome.proofread import Proofreader
-from smartem_lib.pipeline.project import Project
+from smartem_lib.project.folder import Project
 from smartem_lib.readers.edits import Edit, read_edits
 from smartem_lib.readers.skeletons import read_skeletons
 from smartem_lib.store.tables import load_table

@@ -14,8 +14,8 @@ import pytest
 from smartem_lib import SmartEMError
 from smartem_lib.connectome.connections import publish_connectome
 from smartem_lib.core.geometry import Box
-from smartem_lib.pipeline.project import Project
-from smartem_lib.pipeline.proofreading import Session, anchorage_of
+from smartem_lib.project.folder import Project
+from smartem_lib.viewer.proofreading import Session, anchorage_of
 from smartem_lib.readers.edits import read_edits
 from smartem_lib.store.tables import load_table
 from smartem_lib.store.volume import Volume

@@ -17,10 +17,10 @@ from ome_zarr_models.v05 import Image
 from smartem_lib.core.geometry import Box
 from smartem_lib.core.workers import Workers
 from smartem_lib.export import annotations
-from smartem_lib.export.page import Chapter, write_page
+from smartem_lib.report.page import Chapter, write_page
 from smartem_lib.export.precomputed import export_precomputed
-from smartem_lib.export.server import make_server
-from smartem_lib.export.viewer import viewer_state, viewer_url
+from smartem_lib.viewer.server import make_server
+from smartem_lib.viewer.state import viewer_state, viewer_url
 from smartem_lib.store.progress import Progress
 from smartem_lib.store.tables import load_table
 from smartem_lib.store.volume import Volume

@@ -17,8 +17,8 @@ from benchmarks.common import ROOT
 from benchmarks.faults import FAKE_AUTOSCRIPT, fake_hardware_project, instrument_events
 from smartem_lib import SmartEMError
 from smartem_lib.microscope.autoscript import patterns
-from smartem_lib.pipeline.acquisition import acquire
-from smartem_lib.pipeline.project import Project
+from smartem_lib.project.acquisition import acquire
+from smartem_lib.project.folder import Project
 from smartem_lib.store.raw import RawStore
 from smartem_lib.store.tile_file import read_tile
 from tests.conftest import COMMAND, edit_config, run_workflow

@@ -11,7 +11,7 @@ from smartem_lib.config.analysis import Align
 from smartem_lib.core.blank import find_blank
 from smartem_lib.core.geometry import Box, apply_affine, fit_rigid
 from smartem_lib.core.workers import Workers
-from smartem_lib.pipeline.project import Project
+from smartem_lib.project.folder import Project
 from smartem_lib.pipeline.stages.register import ListSeams, StitchTiles
 from smartem_lib.register.pair import Matches
 from smartem_lib.register.relax import Sheet, align_stack

@@ -11,7 +11,7 @@ from skimage.metrics import peak_signal_noise_ratio, structural_similarity
 
 from smartem_lib.core.geometry import Box
 from smartem_lib.core.workers import Workers
-from smartem_lib.evaluate.fidelity import (
+from smartem_lib.metrics.fidelity import (
     compare_volumes,
     fourier_shell_correlation,
     psnr_db,

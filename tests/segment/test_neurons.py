@@ -12,8 +12,8 @@ from smartem_lib.connectome.connections import assign_partners, connections_of
 from smartem_lib.connectome.synapses import SynapseFinder
 from smartem_lib.core.geometry import Box
 from smartem_lib.core.workers import Workers
-from smartem_lib.evaluate.matching import match_centroids
-from smartem_lib.evaluate.neurons import expected_run_length_nm
+from smartem_lib.metrics.matching import match_centroids
+from smartem_lib.metrics.neurons import expected_run_length_nm
 from smartem_lib.nets.model_file import starter_path
 from smartem_lib.segment.agglomerate import Graph, agglomerate
 from smartem_lib.segment.slabs import SlabNetwork

@@ -9,9 +9,9 @@ from skimage.metrics import variation_of_information as oracle_vi
 
 from smartem_lib.config.analysis import Watershed
 from smartem_lib.core.geometry import Box
-from smartem_lib.evaluate.error_maps import error_density
-from smartem_lib.evaluate.neurons import adapted_rand_error
-from smartem_lib.evaluate.vi import count_overlaps, scored_profiles, vi_of
+from smartem_lib.metrics.error_maps import error_density
+from smartem_lib.metrics.neurons import adapted_rand_error
+from smartem_lib.metrics.vi import count_overlaps, scored_profiles, vi_of
 from smartem_lib.segment.region_graph import measure_block
 from smartem_lib.segment.tally import add_up
 from smartem_lib.segment.watershed import segment

@@ -6,14 +6,14 @@ import pytest
 from smartem_lib.config.analysis import Watershed
 from smartem_lib.core.geometry import Box
 from smartem_lib.core.levels import Levels
-from smartem_lib.evaluate.adaptation import HeldBack, objection, score, simulated_scans
-from smartem_lib.evaluate.fit import judge_fit
+from smartem_lib.planning.adaptation import HeldBack, objection, score, simulated_scans
+from smartem_lib.planning.fit import judge_fit
 from smartem_lib.nets.inputs import network_input
 from smartem_lib.nets.model import load_model
 from smartem_lib.nets.model_file import read_card, starter_path
 from smartem_lib.nets.torch_io import load_network, save_network
-from smartem_lib.pipeline.field_acquisition import acquire_fields
-from smartem_lib.pipeline.project import Project
+from smartem_lib.project.field_acquisition import acquire_fields
+from smartem_lib.project.folder import Project
 from smartem_lib.readers.images import Page
 from smartem_lib.segment.neighbour import overlay
 from smartem_lib.segment.segmenter import Segmenter

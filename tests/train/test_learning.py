@@ -11,8 +11,8 @@ import yaml
 from smartem_lib import SmartEMError
 from smartem_lib.config import build_config
 from smartem_lib.core.geometry import Box
-from smartem_lib.evaluate.calibrate import Calibrator, Question, candidate_trials
-from smartem_lib.evaluate.speedup import UniformCurve, compare
+from smartem_lib.planning.calibrate import Calibrator, Question, candidate_trials
+from smartem_lib.planning.speedup import UniformCurve, compare
 from smartem_lib.nets.model import Model
 from smartem_lib.nets.model_file import read_card, starter_path
 from smartem_lib.nets.reference import ReferenceUNet

@@ -1,11 +1,242 @@
-from smartem_lib.pipeline.session import FINISHED_VARIABLE, Session
-from smartem_lib.pipeline.stages import STAGES
-from smartem_lib.pipeline.targets import TARGETS
+# The project's settings, and the functions that the rules use to name sections, files and needs.
+# A job works on a batch, which is one large section or a few small ones, or on the whole stack.
 
-session = Session.of(workflow, config)
-settings = session.project.config
+from smartem_lib.acquire.policies import deciding_models
+from smartem_lib.jobs.requests import Cost, threads_for, workers_mb
+from smartem_lib.nets.model_file import starter_path
+from smartem_lib.project.run import Run
+from smartem_lib.project.scope import Scope
+from smartem_lib.train.chain import link_settings, training_chain
+
+this_run = Run.of(workflow, config)
+plan, settings = this_run.plan, this_run.project.config
 config.update(settings.model_dump(mode="json"))
 
+HAS_REGIONS = bool(plan.acquisition.overview_nm)
+HAS_SYNAPSES = config["synapses"]["enabled"]
+HAS_SKELETONS = bool(config["proofreading"]["skeletons"])
+HAS_TRUTH = config["microscope"]["driver"] == "simulator"
+KEEP_PLACED = config["align"]["keep_placed"]
+CHAIN = training_chain(settings.training)
+TRAINING_FILES = [
+    config["training"][key]
+    for key in ("labels", "teacher", "include_masks", "exclude_masks", "error_examples")
+]
 
-envvars:
-    FINISHED_VARIABLE,
+# Which sections a job takes, of its batch or of the stack.
+ALL = Scope.mosaics
+FINE = Scope.fine  # All but the overviews, where there are regions.
+USABLE = Scope.usable  # The fine ones that are not in align.bad_sections.
+ALIGNED = Scope.reference  # Those that are matched to each other: overviews, or else the usable.
+WITH_PARTNERS = Scope.with_partners  # The aligned ones, and those that they are matched to.
+NEARBY = Scope.nearby  # The usable ones, and two more on each side.
+OVERVIEWS_NEAR = Scope.overviews_near  # Those that a batch's regions are looked for in.
+
+
+wildcard_constraints:
+    batch=r"z\d+",
+    volume="[a-z]+",
+    model="|".join(CHAIN),
+
+
+def of_job(what):
+    """What a method of `Scope` gives for the job's batch, or for the stack if it has none."""
+    return lambda wildcards: what(this_run.scope, wildcards.get("batch"))
+
+
+def gather(output, sections=USABLE):
+    """That output of each job whose batch holds one of these sections."""
+    names = of_job(sections)
+    return lambda wildcards: expand(output, batch=this_run.scope.batches(names(wildcards)))
+
+
+def only_if(condition, files):
+    return files if condition else []
+
+
+def get_sections(sections):
+    names = of_job(sections)
+    return lambda wildcards: this_run.scope.select(names(wildcards))
+
+
+def get_planes_by_batch(sections):
+    return lambda wildcards: this_run.scope.planes_by_batch(sections(this_run.scope))
+
+
+def keys(group, *names):
+    """Just these settings of a group, so that no other one reruns the rule."""
+    return {name: config[group][name] for name in names}
+
+
+def get_file(configured):
+    """A user's file is a param, with its digest. Its date would not show that it was replaced."""
+    return lambda wildcards: plan.file(configured)
+
+
+def get_model(name):
+    return lambda wildcards: plan.model(name)
+
+
+def get_scans(wildcards):
+    """All that decides a batch's scans."""
+    scope, raw = this_run.scope, this_run.project.raw_store
+    return {
+        "taken_with": plan.acquisition.settings,
+        "geometry": [entry.geometry for entry in scope.entries(wildcards.batch)],
+        "retakes": sum(len(raw.replaced_tiles(name)) for name in scope.mosaics(wildcards.batch)),
+    }
+
+
+def get_scanned(wildcards):
+    return {"raw": "raw", "z": get_sections(ALL)(wildcards)["z"]}
+
+
+def get_alignment(wildcards):
+    """The transforms from the volume to the usable sections."""
+    if HAS_REGIONS:
+        return gather(rules.place_regions.output.alignment)(wildcards)
+    return rules.align.output.alignment
+
+
+def unless_placed(files):
+    """With align.keep_placed, further sections change these files, but not for this batch."""
+    return ancient(files) if KEEP_PLACED else files
+
+
+def get_placement(sections):
+    """Where a batch's tiles lie. Sections that stay placed move only if their matches change."""
+
+    def placement(wildcards):
+        is_region = HAS_REGIONS and sections is USABLE
+        stack = unless_placed(rules.align.output.alignment)
+        matches = gather(rules.match_sections.output.matches, ALIGNED)
+        return {
+            "stitched": gather(rules.stitch_tiles.output.stitched, sections)(wildcards),
+            "alignment": get_alignment(wildcards) if is_region else stack,
+            "matches": matches(wildcards) if KEEP_PLACED else [],
+        }
+
+    return placement
+
+
+def get_placed_with(wildcards):
+    """The settings that move even the sections that stay placed."""
+    if not KEEP_PLACED:
+        return None
+    return config["align"] | {"bad_sections": None} | get_grid(wildcards)
+
+
+def get_grid(wildcards):
+    return {
+        "section_nm": config["wafer"]["section_nm"],
+        "block_px": config["compute"]["block_px"],
+        "fine_nm": config["imaging"]["pixel_nm"] if HAS_REGIONS else None,
+    }
+
+
+def get_exported_volume(wildcards):
+    if wildcards.volume == "neurons":
+        return rules.export_neurons.output.inventory
+    if wildcards.volume == "overview":
+        return gather(rules.render_overview.output.overview, ALIGNED)(wildcards)
+    return gather(rules.render.output[wildcards.volume])(wildcards)
+
+
+def get_methods(wildcards):
+    """The settings that the report's paragraph of methods tells of."""
+    starters = starter_path("borders").parent
+    models = this_run.project.models()
+    return {
+        **{group: config[group] for group in ("imaging", "agglomerate", "synapses")},
+        **keys("wafer", "section_nm"),
+        **keys("align", "mesh_nm", "bad_sections"),
+        "own_models": [name for name, model in models.items() if model.path.parent != starters],
+        "edits": plan.edit_count,
+    }
+
+
+def get_link(wildcards):
+    link, training = CHAIN[wildcards.model], config["training"]
+    dwell_ns = settings.imaging.scan_dwell_ns
+    return link_settings(link, settings.training, dwell_ns, settings.watershed) | {
+        "annotations": plan.file(link.annotations),
+        "teacher": plan.file(training["teacher"] if link.needs_outside_teacher else None),
+        "error_examples": plan.file(training["error_examples"] if link.kind == "errors" else None),
+    }
+
+
+def once_checked(files, *configured):
+    """The files of a target, once the project and the user's files have been checked."""
+
+    def checked(wildcards):
+        this_run.scope
+        for path in configured:
+            plan.file(path)
+        return list(files)
+
+    return checked
+
+
+def get_results(wildcards):
+    """All that is kept up to date. The rest of results/work is made again only if it is needed."""
+    restore = config["restore"]
+    by_batch = [
+        (rules.collect_sections.output, ALL),
+        (rules.stitch_tiles.output, ALL),
+        (rules.render.output, USABLE),
+        (only_if(config["homogenize"]["enabled"], rules.homogenize.output), USABLE),
+        (only_if(HAS_SYNAPSES, rules.active_zones.output), USABLE),
+        (only_if(HAS_REGIONS, rules.render_overview.output), ALIGNED),
+        (only_if(HAS_REGIONS, rules.place_regions.output), USABLE),
+    ]
+    of_stack = [
+        *(rules.seam_table, rules.align, rules.create_volumes, rules.score_graph),
+        *(rules.chunk_graph, rules.cluster_graph, rules.agglomerate, rules.neuron_table),
+        *(rules.export_neurons, rules.export_shapes, rules.export_annotations, rules.rank_errors),
+        *(rules.export_summary, rules.export_report),
+        *only_if(config["homogenize"]["enabled"], [rules.create_homogenized]),
+        *only_if(HAS_SYNAPSES, [rules.create_zones, rules.find_synapses, rules.connectome]),
+        *only_if(HAS_SKELETONS, [rules.place_skeletons]),
+        *only_if(HAS_REGIONS, [rules.create_overview, rules.region_table]),
+        *only_if(HAS_TRUTH, [rules.compare_with_truth]),
+        *only_if(restore["inpaint"], [rules.mark_defects, rules.inpaint]),
+        *only_if(restore["isotropic"], [rules.isotropic]),
+        *only_if(settings.restore.roles, [rules.tune_restorers]),
+    ]
+    return [
+        *(file for output, which in by_batch for file in gather(list(output), which)(wildcards)),
+        *(file for each in of_stack for file in each.output),
+        *expand(rules.export_precomputed.output, volume=config["export"]["precomputed"]),
+        *this_run.damaged,
+    ]
+
+
+def get_threads(wildcards):
+    return threads_for(
+        of_job(Scope.entries)(wildcards), "batch" in wildcards.keys(), settings.compute
+    )
+
+
+def request(network=False, **cost):
+    """Memory and run time by the size of the job's data. One that has failed asks for more."""
+
+    def asking(amount):
+        mosaics = of_job(Scope.entries)
+        return lambda wildcards, threads, attempt: attempt * amount(
+            mosaics(wildcards), threads, settings.compute
+        )
+
+    asked = {"mem_mb": asking(Cost(**cost).memory_mb), "runtime": asking(Cost(**cost).minutes)}
+    return asked | ({"gpu": 1} if network and config["compute"]["gpu"] else {})
+
+
+def request_for_fields(minutes, with_workers=False):
+    """For a job that holds all calibration fields, and its examples, in memory."""
+    tile_px = config["imaging"]["tile_width_px"] * config["imaging"]["tile_height_px"]
+    frames = config["calibration"]["fields"] * len(config["calibration"]["dwells_ns"])
+    held_mb = 2000 + frames * tile_px * 4e-6 + 3 * config["training"]["examples"]
+    return {
+        "mem_mb": lambda wildcards, threads, attempt: attempt
+        * round(held_mb + with_workers * workers_mb(tile_px, threads, settings.compute)),
+        "runtime": lambda wildcards, attempt: attempt * round(minutes),
+    }

@@ -11,8 +11,9 @@ import numpy as np
 from smartem_lib.config.acquisition import Instrument
 from smartem_lib.core.errors import SmartEMError
 from smartem_lib.core.geometry import Box, StagePosition
-from smartem_lib.microscope.obi import DWELLS_NS, ObiOptions, commands
+from smartem_lib.microscope.obi import commands
 from smartem_lib.microscope.obi.link import BoardLink
+from smartem_lib.microscope.obi.options import DWELLS_NS, ObiOptions
 from smartem_lib.microscope.protocol import Blanker, Microscope, MicroscopeFault
 from smartem_lib.wafer.grid import Mosaic
 

@@ -15,7 +15,7 @@ _MAX_LOG_BYTES = 1_000_000_000
 _PLACE = re.compile(r"((?:[agr]\d+_)+)t(\d+)")
 
 
-class Session(BaseModel):
+class _Header(BaseModel):
     """The lists have an item for each grid."""
 
     pixel_sizes: list[PositiveFloat] = []
@@ -49,16 +49,16 @@ def read_entries(source: Path) -> list[Entry]:
     for image_list in image_lists(source):
         started = image_list.stem.removeprefix("imagelist_")
         run = max((stamp for stamp in logs if stamp <= started), default=min(logs, default=None))
-        session, logged = _metadata(logs[run]) if run else (Session(), {})
+        header, logged = _metadata(logs[run]) if run else (_Header(), {})
         for path, corner_nm, number in _lines(source, image_list):
             match = next(reversed(list(_PLACE.finditer(path.name))), None)
             grid, tile = (match[1].rstrip("_"), int(match[2])) if match else ("g0000", len(entries))
             counted = grid_numbers.setdefault(grid, len(grid_numbers))
             at = logged.get(path.name, int(grid[1:]) if re.fullmatch(r"g\d+", grid) else counted)
             pixel_nm, angle_deg = (
-                _of_grid(v, at) for v in (session.pixel_sizes, session.rotation_angles)
+                _of_grid(v, at) for v in (header.pixel_sizes, header.rotation_angles)
             )
-            thickness = session.slice_thickness or None
+            thickness = header.slice_thickness or None
             entries[path] = Entry(
                 path, grid, tile, number, corner_nm, pixel_nm, angle_deg or 0, thickness
             )
@@ -92,14 +92,14 @@ def _lines(source: Path, image_list: Path) -> Iterator[tuple[Path, tuple[float, 
         yield path, corner_nm, slice_number
 
 
-def _metadata(path: Path) -> tuple[Session, dict[str, int]]:
+def _metadata(path: Path) -> tuple[_Header, dict[str, int]]:
     """The run's settings, and by file name the number of each array tile's grid."""
-    session, grids = Session(), dict[str, int]()
+    header, grids = _Header(), dict[str, int]()
     for number, line in enumerate(read_text(path, _MAX_LOG_BYTES).split("\n"), 1):
         kind, _, literal = line.partition(":")
         try:
             if kind == "SESSION":
-                session = Session.model_validate(ast.literal_eval(literal.strip()))
+                header = _Header.model_validate(ast.literal_eval(literal.strip()))
             elif kind == "TILE" and re.search(r"_[ar]\d+_", literal):
                 tile = dict(ast.literal_eval(literal.strip()))
                 name = re.split(r"[\\/]", str(tile.get("filename")))[-1]
@@ -110,4 +110,4 @@ def _metadata(path: Path) -> tuple[Session, dict[str, int]]:
             raise SmartEMError(
                 f"{path}, line {number}: the {kind} entry is damaged. Mend or delete it."
             ) from error
-    return session, grids
+    return header, grids

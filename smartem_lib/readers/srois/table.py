@@ -5,7 +5,7 @@ import re
 from pathlib import Path
 from typing import NamedTuple
 
-from smartem_lib.config.acquisition import MAX_GRID_SIDE
+from smartem_lib.config.acquisition import MAX_GRID_SIDE, MAX_SECTIONS
 from smartem_lib.core.geometry import StagePosition
 from smartem_lib.core.progress import log
 from smartem_lib.readers.srois.sroi import Sroi, default_name
@@ -141,7 +141,9 @@ class _Row:
 
 def read_sroi_table(path: Path) -> dict[str, Sroi]:
     """The S-ROIs, each under the place in the file that gave it."""
-    table = read_table(path, _is_header, "columns such as name, x_mm, y_mm, rotation_deg")
+    table = read_table(
+        path, _is_header, "columns such as name, x_mm, y_mm, rotation_deg", MAX_SECTIONS
+    )
     columns = _find_columns(table)
     return {
         f"line {line}": _Row(table, columns, line).sroi(index)

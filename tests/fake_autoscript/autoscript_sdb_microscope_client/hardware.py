@@ -9,7 +9,7 @@ from pathlib import Path
 import numpy as np
 
 from smartem_lib.core.geometry import Box, StagePosition
-from smartem_lib.pipeline.project import Project
+from smartem_lib.project.folder import Project
 from smartem_lib.simulate.simulator import Simulator
 from smartem_lib.simulate.truth import Truth
 

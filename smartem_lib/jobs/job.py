@@ -1,0 +1,138 @@
+"""What every script needs around its call: a log, workers, plain errors and a receipt."""
+
+import logging
+import os
+import shutil
+import signal
+import sys
+import threading
+import time
+from collections.abc import Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from types import SimpleNamespace
+from typing import Any
+
+import psutil
+
+from smartem_lib.config.analysis import Compute
+from smartem_lib.core.errors import SmartEMError
+from smartem_lib.core.files import file_stamp, resolved, value_digest
+from smartem_lib.core.progress import BRIEF_VARIABLE, log, log_to
+from smartem_lib.core.version import __version__
+from smartem_lib.core.workers import Workers, available_cores, prepare_process
+from smartem_lib.jobs.workers import DaskWorkers, peak_memory_bytes
+from smartem_lib.store.inventory import OWN_INVENTORY, write_inventory
+
+RECEIPTS = Path("results", "receipts")
+"""For each finished job: the checksums of its outputs, and the time and memory that it took."""
+
+_UNFINISHED = Path("results", ".unfinished")
+_SHELLS = ("bash", "sh", "dash", "zsh", "cmd.exe")
+_WATCH_S = 0.2
+
+
+@contextmanager
+def job(snakemake: Any) -> Iterator[tuple[Any, Any, Any, DaskWorkers]]:
+    """Yield the rule's inputs, outputs and params by name, and its workers.
+
+    Files come as absolute paths, and an empty list of them as None.
+    """
+    on_terminal = [] if os.environ.get(BRIEF_VARIABLE) else [logging.StreamHandler()]
+    log_to(*on_terminal, logging.FileHandler(snakemake.log[0], "w", "utf-8"))
+    # Otherwise each new worker process would run the script again.
+    vars(sys.modules["__main__"]).pop("__file__", None)
+    name, started = ".".join([snakemake.rule, *snakemake.wildcards]), time.perf_counter()
+    receipt = (RECEIPTS / f"{name}.json").absolute()
+    with _plain_errors():
+        prepare_process()
+        _stop_with_snakemake()
+        receipt.unlink(missing_ok=True)
+        # More workers than cores would only take memory.
+        threads, settings = min(snakemake.threads, available_cores()), snakemake.config["compute"]
+        with DaskWorkers(Compute(**settings), threads, _scratch(name, snakemake)) as workers:
+            inputs, outputs = (_paths(files) for files in (snakemake.input, snakemake.output))
+            params = {key: _param(value) for key, value in snakemake.params.items()}
+            yield inputs, outputs, SimpleNamespace(**params), workers
+        _write_receipt(receipt, snakemake, workers, time.perf_counter() - started)
+        shutil.rmtree(_UNFINISHED / name, ignore_errors=True)
+
+
+def forget_unfinished_work() -> None:
+    shutil.rmtree(_UNFINISHED, ignore_errors=True)
+
+
+def _scratch(name: str, snakemake: Any) -> Path:
+    """It outlasts a kill. Only a job with the very same inputs and settings finds it again."""
+    inputs = [(file, file_stamp(Path(file))) for file in snakemake.input]
+    key = value_digest([__version__, os.getcwd(), inputs, repr(list(snakemake.params))])[:16]
+    for other in (_UNFINISHED / name).glob("*"):
+        if other.name != key:
+            shutil.rmtree(other)
+    return (_UNFINISHED / name / key).absolute()
+
+
+def _paths(files: Any) -> SimpleNamespace:
+    def absolute(named: Any) -> Path | list[Path] | None:
+        if isinstance(named, str):
+            return Path(named).absolute()
+        return [Path(file).absolute() for file in named] or None
+
+    return SimpleNamespace(**{name: absolute(named) for name, named in files.items()})
+
+
+def _param(value: Any) -> Any:
+    """A user's file comes with its digest, which only Snakemake needs."""
+    if not isinstance(value, dict):
+        return value
+    if value.keys() == {"file", "sha256"}:
+        return resolved(Path.cwd(), value["file"])
+    return {key: _param(inner) for key, inner in value.items()}
+
+
+def _write_receipt(path: Path, snakemake: Any, workers: DaskWorkers, seconds: float) -> None:
+    outputs = (Path(file).absolute() for file in snakemake.output)
+    files = [output / OWN_INVENTORY if output.is_dir() else output for output in outputs]
+    write_inventory(
+        path,
+        filter(Path.exists, files),
+        Workers(),
+        rule=snakemake.rule,
+        seconds=round(seconds, 2),
+        core_seconds=round(time.process_time() + workers.core_seconds, 2),
+        peak_bytes=max(workers.peak_bytes, peak_memory_bytes()),
+        all_processes_bytes=peak_memory_bytes() + workers.threads * workers.peak_bytes,
+        request={name: snakemake.resources.get(name) for name in ("mem_mb", "runtime")},
+    )
+
+
+def _stop_with_snakemake() -> None:
+    """A job that outlived it would go on imaging, or write beside the next run."""
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    parent = next(each for each in psutil.Process().parents() if each.name() not in _SHELLS)
+
+    def watch() -> None:
+        while parent in psutil.Process().parents():
+            time.sleep(_WATCH_S)
+        signal.raise_signal(signal.SIGTERM)
+
+    threading.Thread(target=watch, daemon=True).start()
+
+
+@contextmanager
+def _plain_errors() -> Iterator[None]:
+    try:
+        yield
+    except (SmartEMError, OSError) as error:
+        log.error("%s", error)
+        sys.exit(1)
+    except ModuleNotFoundError as error:
+        log.error("this stage needs a package that is missing: pip install %s", error.name)
+        sys.exit(1)
+    except KeyboardInterrupt:
+        log.error("Stopped. Run again to go on from here.")
+        sys.exit(130)
+    except Exception as error:
+        log.info("The traceback:", exc_info=True)
+        log.error("%r. This is a fault in smartem-workflow. Please report it with the log.", error)
+        sys.exit(1)

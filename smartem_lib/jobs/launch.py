@@ -1,0 +1,49 @@
+"""Starting Snakemake on a project."""
+
+import subprocess
+import sys
+from collections.abc import Sequence
+from pathlib import Path
+
+from smartem_lib.core.files import packaged
+
+_CORE_OPTIONS = ("-c", "--cores", "-j", "--jobs", "--profile")
+
+
+def _on_project(folder: Path, arguments: Sequence[str] = ()) -> list[str]:
+    """Ours stand in for a Snakefile or a profile that the project lacks."""
+    words = ["--directory", str(folder.absolute())]
+    for option, own, ours in (
+        ("--snakefile", "Snakefile", packaged("workflow") / "Snakefile"),
+        ("--workflow-profile", "profiles/default", packaged("profiles") / "default"),
+    ):
+        if not any(argument.startswith(option) for argument in arguments):
+            words += [option, str(folder.absolute() / own if (folder / own).exists() else ours)]
+    return words
+
+
+def launch(folder: Path, arguments: Sequence[str]) -> None:
+    """Ends the process. `--verbose` gives Snakemake's usual output, not its debugging messages."""
+    import cv2  # noqa: F401  A broken OpenCV should fail here, with a remedy, not inside a job.
+    from snakemake.cli import main
+
+    has_cores = any(argument.startswith(_CORE_OPTIONS) for argument in arguments)
+    sys.argv = [
+        "snakemake",
+        *("--logger", "smartem"),
+        *([] if has_cores else ["--cores", "all"]),
+        *_on_project(folder, arguments),
+        *("--logger-smartem-each-job" if word == "--verbose" else word for word in arguments),
+    ]
+    main()
+
+
+def rules_that_made(folder: Path, files: Sequence[Path]) -> dict[Path, str]:
+    """Of those files for which Snakemake has a record."""
+    if not files:
+        return {}
+    names = [file.relative_to(folder).as_posix() for file in files]
+    command = [sys.executable, "-m", "snakemake", "--summary", *_on_project(folder), *names]
+    table = subprocess.run(command, capture_output=True, text=True, check=False).stdout
+    rows = [line.split("\t") for line in table.splitlines()]
+    return {folder / row[0]: row[2] for row in rows if len(row) > 2 and row[2] != "-"}

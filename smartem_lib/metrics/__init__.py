@@ -1,0 +1,1 @@
+"""How good a result is: VI, run length, PSNR and matching."""

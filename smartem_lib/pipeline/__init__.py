@@ -1,1 +1,0 @@
-"""Projects, stages and workers. Only this package knows Snakemake, Dask or the whole config."""

@@ -1,0 +1,1 @@
+"""Trials of schedules, calibration, and the search for the fastest plan."""

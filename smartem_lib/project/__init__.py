@@ -1,0 +1,1 @@
+"""A project folder: making, importing, opening and checking it."""

@@ -1,0 +1,91 @@
+"""The steps of an import, from the source to the new project's config."""
+
+from pathlib import Path
+from typing import Any
+
+from smartem_lib.config import Config, build_config
+from smartem_lib.core.errors import SmartEMError
+from smartem_lib.core.progress import log
+from smartem_lib.project.importing.copying import copy_into
+from smartem_lib.project.importing.fields import import_fields
+from smartem_lib.project.importing.survey import Request, survey
+from smartem_lib.readers.multidwell import is_multidwell
+from smartem_lib.store.raw import RawStore
+
+
+def import_source(request: Request, folder: Path, cores: int = 1, link: bool = False) -> Config:
+    """Fill `folder`/raw, and return the config for it."""
+    _check_folder(request.source, folder)
+    if _holds_fields(request):
+        return _import_calibration(request, folder, link)
+    found = survey(request)
+    if found.doubt:
+        raise found.doubt
+    config = build_config(_settings(found.pixel_nm, found.section_nm), str(request.source))
+    if not found.section_nm and len(found.sections) > 1:
+        log.warning(
+            "Section thickness is taken as %g nm; set wafer.section_nm if not.",
+            config.wafer.section_nm,
+        )
+    source = request.source.resolve()
+    home = next(path for path in (source, *source.parents) if path.is_dir())
+    copy_into(RawStore(folder / "raw"), found, cores, home if link else None)
+    log.info("%s %s.", "Linked to" if link else "Imported", found.describe())
+    return config
+
+
+def preview_source(request: Request, folder: Path) -> None:
+    """Say what was understood, and draw one mosaic beside `folder`, which is not made."""
+    from smartem_lib.project.importing.preview import draw_preview
+
+    _check_folder(request.source, folder)
+    if _holds_fields(request):
+        log.info("%s holds the reference's training fields, and no mosaic to draw.", request.source)
+        return
+    found, path = (
+        survey(request),
+        folder.absolute().with_name(f"{folder.absolute().name}.preview.png"),
+    )
+    draw_preview(found, path)
+    log.info("Found %s. Nothing was copied.\nOne mosaic is drawn in %s.", found.describe(), path)
+    if found.doubt:
+        raise found.doubt
+
+
+def _check_folder(source: Path, folder: Path) -> None:
+    if (folder / "config.yaml").exists():
+        raise SmartEMError(f"{folder}: is a project already. Import into a new folder.")
+    if folder.resolve().is_relative_to(source.resolve()):
+        raise SmartEMError(
+            f"{folder}: lies inside the source, which is never changed. Choose a folder outside it."
+        )
+
+
+def _holds_fields(request: Request) -> bool:
+    is_told = request.layout or request.options or request.hints.pattern or request.hints.channel
+    return not is_told and is_multidwell(request.source)
+
+
+def _import_calibration(request: Request, folder: Path, link: bool) -> Config:
+    path, hints = request.source, request.hints
+    hints.refuse(
+        "calibration fields", "overlap", "order", "scan_dwell_ns", "rescan_dwell_ns", "columns"
+    )
+    if link or request.trust_layout or request.consecutive:
+        raise SmartEMError(
+            "--link, --trust-layout and --consecutive do not apply to calibration fields. Leave "
+            "them out."
+        )
+    if not hints.pixel_nm:
+        raise SmartEMError(f"{path}: the files do not give the pixel size. Pass --pixel-nm.")
+    fields = import_fields(path, folder, hints.pixel_nm)
+    return build_config(_settings(hints.pixel_nm, hints.section_nm) | fields, str(path))
+
+
+def _settings(pixel_nm: float, section_nm: float | None) -> dict[str, Any]:
+    return {
+        "microscope": {"driver": "none"},
+        "imaging": {"pixel_nm": pixel_nm},
+        "wafer": {"section_nm": section_nm} if section_nm else {},
+        "align": {"keep_drift": "auto"},
+    }

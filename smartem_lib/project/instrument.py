@@ -1,0 +1,105 @@
+"""Taking sole charge of the microscope, and always leaving it at rest."""
+
+import signal
+import tempfile
+import threading
+from collections.abc import Callable, Iterator
+from contextlib import ExitStack, contextmanager
+from functools import partial
+from pathlib import Path
+
+from smartem_lib.acquire.policies import build_policy, decision_threads
+from smartem_lib.acquire.policy import Policy
+from smartem_lib.config.imaging import Imaging
+from smartem_lib.core.errors import SmartEMError
+from smartem_lib.core.locks import wait_for
+from smartem_lib.microscope.drivers import DriverPlugin, DriverSetup
+from smartem_lib.microscope.protocol import Microscope
+from smartem_lib.project.folder import Project
+
+_STOP_SIGNALS = ("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK")
+
+
+def _driver(project: Project) -> DriverPlugin:
+    if (name := project.config.microscope.driver) == "none":
+        raise SmartEMError("microscope.driver is `none`, so this project cannot image anything.")
+    return DriverPlugin.named(name, "microscope.driver")
+
+
+def is_hardware(project: Project) -> bool:
+    return _driver(project).is_hardware
+
+
+def driver_builder(project: Project, retakes: int = 0) -> Callable[[], Microscope]:
+    """Checks the driver's name and options at once, and connects to nothing."""
+    config, driver = project.config, _driver(project)
+    if driver.is_hardware and not config.wafer.sroi:
+        raise SmartEMError(
+            f"config.yaml: the {config.microscope.driver} driver needs wafer.sroi, to know where "
+            "sections lie."
+        )
+    setup = DriverSetup(
+        driver.checked(config.microscope.options, "microscope.options"),
+        config.microscope,
+        config.faults,
+        config.simulator,
+        project.root,
+        config.imaging.pixel_nm,
+        config.wafer.section_nm,
+        retakes,
+    )
+    return partial(driver.build, setup)
+
+
+def deciding_policy(project: Project, imaging: Imaging) -> Policy:
+    """With the threads and the ways of rescanning that this instrument has."""
+    from smartem_lib.acquire.grabs import GrabbingPolicy
+    from smartem_lib.nets.model import Runtime, running_on
+
+    settings = project.config.microscope
+    threads = settings.decision_threads or (decision_threads() if is_hardware(project) else 1)
+    with running_on(Runtime(threads, project.config.compute.gpu)):
+        policy = build_policy(imaging, project.root)
+    return GrabbingPolicy(policy, settings.overheads) if settings.overheads.grab_rescans else policy
+
+
+@contextmanager
+def microscope_lock(project: Project) -> Iterator[None]:
+    """One holder for a project's raw/, and one for real hardware among all projects here."""
+    paths = [project.root / ".microscope.lock"]
+    if is_hardware(project):
+        paths.append(Path(tempfile.gettempdir()) / "smartem-microscope.lock")
+    with ExitStack() as held:
+        for path in paths:
+            held.callback(wait_for(path, "the microscope").release)
+        yield
+
+
+@contextmanager
+def _on_stop_signals(handler: "signal._HANDLER") -> Iterator[None]:
+    with ExitStack() as restore:
+        for name in _STOP_SIGNALS if threading.current_thread() is threading.main_thread() else ():
+            number = getattr(signal, name, None)
+            # A signal that nohup has silenced stays silent.
+            if number and signal.getsignal(number) != signal.SIG_IGN:
+                restore.callback(signal.signal, number, signal.signal(number, handler))
+        yield
+
+
+@contextmanager
+def open_microscope(project: Project, retakes: int = 0) -> Iterator[Microscope]:
+    """Call with `microscope_lock` held."""
+    settings = project.config.microscope
+    if is_hardware(project) and not settings.allow_hardware:
+        raise SmartEMError(
+            f"The {settings.driver} driver moves a real stage and beam. To allow that, set "
+            "`microscope.allow_hardware: true` in config.yaml, and run `smartem doctor` first."
+        )
+    microscope = driver_builder(project, retakes)()
+    with _on_stop_signals(signal.default_int_handler):
+        try:
+            yield microscope
+        finally:
+            # A second Ctrl-C must not cut the blanking short.
+            with _on_stop_signals(signal.SIG_IGN):
+                microscope.close()

@@ -1,0 +1,83 @@
+"""What a project is to image and analyse, checked before anything runs."""
+
+from functools import cached_property
+from typing import Any
+
+from smartem_lib.config.regions import mosaic_name
+from smartem_lib.core.errors import SmartEMError
+from smartem_lib.core.files import file_digest, value_digest
+from smartem_lib.project.folder import Project
+from smartem_lib.project.preflight import check_inputs, describe_acquisition
+from smartem_lib.readers.edits import read_edits
+from smartem_lib.readers.images import list_pages
+from smartem_lib.store.raw import AcquisitionRecord
+
+
+class Plan:
+    def __init__(self, project: Project) -> None:
+        self.project, self.mosaics = project, check_inputs(project)
+        self.acquisition = (
+            describe_acquisition(project, self.mosaics)
+            if self.mosaics
+            else project.raw_store.read_acquisition() or AcquisitionRecord(settings={}, sections=[])
+        )
+        self.entries = {entry.name: entry for entry in self.acquisition.sections}
+        self._files: dict[str, dict[str, str]] = {}
+        self._check_section_names()
+        known = project.config.proofreading
+        self.edit_count = len(read_edits(project.path(known.edits))) if known.edits else 0
+        self.file(known.skeletons)
+
+    def section_of(self, mosaic: str) -> str:
+        return mosaic.removesuffix(mosaic_name("", self.entries[mosaic].region or "/"))
+
+    def _check_section_names(self) -> None:
+        config = self.project.config
+        named = {"align.bad_sections": list(config.align.bad_sections)}
+        for key, folder in (
+            ("align.fold_masks", config.align.fold_masks),
+            ("restore.defect_masks", config.restore.defect_masks),
+        ):
+            named[key] = [p.name for p in list_pages(self.project.path(folder))] if folder else []
+        named["align.root"] = [config.align.root] if config.align.root else []
+        known = {*self.entries, *map(self.section_of, self.entries)}
+        for key, names in named.items():
+            if unknown := set(names) - known:
+                raise SmartEMError(
+                    f"config.yaml: {key} names '{min(unknown)}', which is no section. "
+                    "Use the names of the folders in raw/."
+                )
+
+    def file(self, configured: str | None) -> dict[str, str] | None:
+        """A file or folder that a setting may name, with a digest of what it holds."""
+        if not configured:
+            return None
+        if configured not in self._files:
+            if not (path := self.project.path(configured)).exists():
+                raise SmartEMError(f"{path}: does not exist. Correct the path in config.yaml.")
+            digest = (
+                value_digest(
+                    [(p.name, file_digest(p)) for p in sorted(path.iterdir()) if p.is_file()]
+                )
+                if path.is_dir()
+                else file_digest(path)
+            )
+            self._files[configured] = {"file": configured, "sha256": digest}
+        return self._files[configured]
+
+    @cached_property
+    def models(self) -> dict[str, Any]:
+        """Those in use, by name, each as `file` gives it."""
+        root, files = self.project.root, {}
+        for name, (path, _) in self.project.models().items():
+            is_own = path.is_relative_to(root)
+            files[name] = self.file(str(path.relative_to(root) if is_own else path))
+        return files
+
+    def model(self, name: str) -> Any:
+        if name not in self.models:
+            raise SmartEMError(
+                f"config.yaml: this target needs the {name} model, whose stage is switched off. "
+                "Switch it on, or ask for another target."
+            )
+        return self.models[name]

@@ -1,0 +1,62 @@
+"""Rendering the scans, the border maps and the supervoxels into the aligned stack."""
+
+from collections.abc import Mapping
+from dataclasses import dataclass, replace
+from functools import partial
+from pathlib import Path
+
+import cv2
+import numpy as np
+
+from smartem_lib.core.workers import Workers
+from smartem_lib.register.montage import Montages
+from smartem_lib.register.render import imaged_layer, render_blocks
+from smartem_lib.segment.join import join_tiles
+from smartem_lib.store.filling import filling
+from smartem_lib.store.tiles import PlacedTile
+
+
+@dataclass(frozen=True)
+class _NumberedTile(PlacedTile):
+    numbers: np.ndarray
+    """For each of its own labels, the supervoxel's number within the section."""
+
+
+def render_layers(
+    montages: Montages,
+    borders: Path,
+    segments: Path,
+    inventories: Mapping[str, Path],
+    workers: Workers,
+) -> None:
+    """Into the volume of each inventory, which is named like its layer."""
+    read = partial(_read_layers, borders, segments)
+    with filling(list(inventories.values()), montages.mosaics.planes, workers) as volumes:
+        by_layer = dict(zip(inventories, volumes, strict=True))
+        for plane in montages.by_plane():
+            last_number = 0
+            for place, montage in enumerate(plane):
+                tables = join_tiles(montage.tiles, segments, workers, f"join {montage.mosaic.name}")
+                tiles: list[PlacedTile] = [
+                    _NumberedTile(
+                        **vars(tile), numbers=((table + last_number) * (table > 0)).astype("u4")
+                    )
+                    for tile, table in zip(montage.tiles, tables, strict=True)
+                ]
+                plane[place] = replace(montage, tiles=tiles)
+                last_number += int(max(table.max() for table in tables))
+            blocks, label = montages.blocks(plane, volumes[0]), f"render {plane[0].mosaic.name}"
+            render_blocks(by_layer, blocks, read, workers, label)
+
+
+def _read_layers(borders: Path, segments: Path, tile: _NumberedTile) -> dict[str, np.ndarray]:
+    scans, maps = tile.ref.scans(), tile.ref.borders_in(borders)
+    fusion = scans.fuse()
+    return {
+        "fast": tile.displayed(tile.ref.dark(scans.scan)),
+        "fused": tile.displayed(tile.ref.dark(fusion.image)),
+        "dwell": cv2.add(fusion.dwell_ns, np.zeros(1), dtype=cv2.CV_16U),
+        "borders": maps["border"],
+        "depth": maps["depth"],
+        "supervoxels": tile.numbers.take(tile.ref.segments_in(segments)),
+    } | imaged_layer(tile.ref.padding(scans), tile.shape)

@@ -1,0 +1,45 @@
+"""Scoring the edges of the region graph."""
+
+from collections.abc import Sequence
+from functools import partial
+from pathlib import Path
+
+import pandas as pd
+
+from smartem_lib.core.workers import Workers
+from smartem_lib.segment.agglomerate import score_by_affinities, score_by_axes
+from smartem_lib.store.arrays import Folders
+from smartem_lib.store.columns import CONTACTS, OVERLAPS, SUMS
+from smartem_lib.store.graph import plane_of
+from smartem_lib.store.tables import load_table, write_parts
+
+
+def score_graph(
+    measured: Folders,
+    planes: Sequence[int],
+    method: str,
+    supervoxels: Path,
+    edges: Path,
+    workers: Workers,
+) -> None:
+    """Write the two tables, with a part for each section."""
+    write_parts(supervoxels, map(partial(_nodes, measured), planes))
+    write_parts(edges, workers.stream(partial(_edges, measured, method), planes, "scores"))
+
+
+def _sums(measured: Folders, z: int) -> pd.DataFrame:
+    return load_table(measured / f"{z}.nodes.parquet", SUMS).sort_values("id", ignore_index=True)
+
+
+def _nodes(measured: Folders, z: int) -> pd.DataFrame:
+    sums = _sums(measured, z)
+    return sums[["id", "pixels"]].assign(z=z, y=sums.y / sums.pixels, x=sums.x / sums.pixels)
+
+
+def _edges(measured: Folders, method: str, z: int) -> pd.DataFrame:
+    contacts = load_table(measured / f"{z}.contacts.parquet", CONTACTS[method])
+    overlaps = load_table(measured / f"{z}.overlaps.parquet", OVERLAPS[method])
+    if method == "affinities":
+        return score_by_affinities(contacts, overlaps)
+    linked = sorted({z, *plane_of(overlaps.a).tolist()})
+    return score_by_axes(pd.concat(_sums(measured, other) for other in linked), contacts, overlaps)

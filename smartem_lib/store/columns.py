@@ -1,0 +1,61 @@
+"""The columns of each table that passes between two rules. docs/files.md says what they mean."""
+
+from collections.abc import Mapping
+from enum import Enum
+
+
+class Kind(Enum):
+    ID = "whole numbers from 0 up"
+    COUNT = "whole numbers from 0 to 2^63 - 1"
+    NUMBER = "numbers"
+    NUMBER_IF_KNOWN = "numbers, or nothing"
+    FLAG = "true or false"
+    TEXT = "text"
+
+
+Columns = Mapping[str, Kind]
+
+
+def _of(**names: str) -> Columns:
+    return {name: Kind[kind.upper()] for kind, words in names.items() for name in words.split()}
+
+
+_SITES = "pre_z pre_y pre_x post_z post_y post_x"
+
+TILES = _of(text="section tile flags")
+SEAMS = _of(
+    text="section tile_a tile_b",
+    flag="matched has_tissue",
+    count="matches",
+    number="y_px x_px",
+    number_if_known="residual_px",
+)
+ALIGNMENT = _of(
+    text="section partner",
+    flag="matched root",
+    count="z",
+    number_if_known="residual_px rotation_deg deformation_px",
+)
+REGIONS = _of(
+    text="section overview", flag="matched", count="z", number_if_known="residual_overview_px"
+)
+SUMS = _of(id="id", count="pixels", number="y x axis")
+CONTACTS = {
+    "affinities": _of(id="a b", count="pixels", number="affinity"),
+    "axes": _of(id="a b", count="pixels", number="border"),
+}
+OVERLAPS = {
+    "affinities": _of(id="a b", count="step pixels", number="affinity"),
+    "axes": _of(id="a b", count="step pixels", number="axis"),
+}
+SUPERVOXELS = _of(id="id", count="pixels", number="y x")
+EDGES = _of(id="a b", count="step pixels", number="score weight")
+ASSIGNMENT = _of(id="id", count="neuron")
+SKELETON_NODES = _of(id="id", text="name", count="skeleton", number="node parent x y z")
+NEURONS = _of(count="neuron voxels supervoxels z y x", number="volume_um3", text="name")
+FOUND_SYNAPSES = _of(count="synapse voxels", number="z y x score")
+SITES = _of(id="id", count="synapse", number=f"pre post {_SITES}")
+SYNAPSES = _of(count="synapse voxels pre post", number=f"z y x score {_SITES}")
+CONNECTIONS = _of(count="pre post synapses")
+QUEUE = _of(text="action", id="a b", count="x1 y1 z1 x2 y2 z2")
+TRUTH = _of(id="label id", count="pixels")

@@ -1,0 +1,1 @@
+"""The server that shows the results in Neuroglancer, and takes a proofreader's edits."""

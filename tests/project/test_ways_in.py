@@ -1,0 +1,169 @@
+"""The commands that users type, and which of them may reach the microscope."""
+
+import shutil
+import sysconfig
+
+import pytest
+
+from benchmarks.common import ROOT, make_project
+from benchmarks.faults import fake_hardware_project, instrument_events
+from smartem_lib.project.folder import Project
+from tests.conftest import PROGRAMS, counted_jobs, digests, edit_config, run_workflow, typed
+
+SNAKEFILE_OF_0_2_0 = "import smartem_lib\n\n\ninclude: smartem_lib.snakefile()\n"
+MODULE = """import smartem_lib
+
+module smartem:
+    snakefile: smartem_lib.snakefile()
+
+use rule * from smartem{renaming}
+"""
+
+
+@pytest.fixture(scope="module")
+def half_imaged(tmp_path_factory):
+    """One of two sections is in raw/, and the driver would reach the fake microscope."""
+    folder = tmp_path_factory.mktemp("half") / "wafer"
+    project = fake_hardware_project(folder, {"wafer": {"sections": 1, "grid": "1x2"}})
+    typed("smartem", "acquire", ".", cwd=folder)
+    edit_config(folder, wafer={"sections": 2})
+    return project.root
+
+
+@pytest.fixture
+def folder(half_imaged, tmp_path):
+    return shutil.copytree(half_imaged, tmp_path / "wafer")
+
+
+def dry_run(folder, words):
+    return typed("snakemake", "-n", *words.split(), cwd=folder)
+
+
+def test_plain_snakemake_has_a_default_target_in_a_project_of_0_2_0(folder):
+    (folder / "Snakefile").write_text(SNAKEFILE_OF_0_2_0)
+    assert {"acquire_sections", "export_report", "all"} <= set(counted_jobs(dry_run(folder, "")))
+
+
+def test_a_users_own_first_rule_stays_the_default(folder):
+    mine = 'rule mine:\n    input: "results/summary.json"\n'
+    (folder / "Snakefile").write_text(SNAKEFILE_OF_0_2_0 + mine)
+    assert {"mine", "collect_sections"} <= set(counted_jobs(dry_run(folder, "")))
+
+
+@pytest.mark.parametrize("words", ["acquire results/report.html", "stitch", "--until borders"])
+def test_these_image(folder, words):
+    assert "acquire_sections" in counted_jobs(dry_run(folder, words))
+
+
+@pytest.mark.parametrize(
+    "words",
+    [
+        "--forcerun borders analysis",
+        "--until analysis",
+        "--omit-from homogenize results/report.html",
+        "results/report.html",
+        "all analysis",
+    ],
+)
+def test_these_only_analyse_and_say_so(folder, words):
+    output = dry_run(folder, words)
+    assert "collect_sections" in counted_jobs(output)
+    assert "acquire_sections" not in output
+    assert "1 planned section(s) are not imaged yet" in output
+
+
+def test_each_target_images_only_its_own_kind(folder):
+    jobs = counted_jobs(dry_run(folder, "calibrate results/qc/seams.csv"))
+    assert {"acquire_fields", "collect_sections"} <= set(jobs)
+    jobs = counted_jobs(dry_run(folder, "acquire models/gain.safetensors"))
+    assert {"collect_fields", "acquire_sections"} <= set(jobs)
+
+
+@pytest.mark.parametrize(("renaming", "prefix"), [("", ""), (" as em_*", "em_")])
+def test_as_a_module(folder, renaming, prefix):
+    (folder / "Snakefile").write_text(MODULE.format(renaming=renaming))
+    assert f"{prefix}acquire_sections" in counted_jobs(dry_run(folder, ""))
+    assert f"{prefix}collect_sections" in counted_jobs(dry_run(folder, f"{prefix}analysis"))
+
+
+def test_a_modules_analysis_runs_and_leaves_the_microscope_alone(folder):
+    override = "use rule borders from smartem as em_borders with:\n    threads: 1\n"
+    mine = "rule all:\n    input: rules.em_all.input\n"
+    (folder / "Snakefile").write_text(MODULE.format(renaming=" as em_*") + override + mine)
+    project = Project.open(folder)
+    before = digests(project.raw), instrument_events(project)
+    typed("snakemake", "--cores", 16, "all", "--until", "em_borders", cwd=folder)
+    assert len(list(project.results.glob("work/*/borders/*"))) == 2
+    assert (digests(project.raw), instrument_events(project)) == before
+
+
+def test_the_dry_run_of_a_wafer_is_short(tmp_path):
+    make_project(tmp_path / "wafer", {"wafer": {"sections": 94, "grid": "30x30"}})
+    for output in (run_workflow(tmp_path / "wafer", "--dry-run"), dry_run(tmp_path / "wafer", "")):
+        assert len(output.splitlines()) <= 60
+        assert "94 sections, 84,600 tiles" in output
+        assert counted_jobs(output)["borders"] == 94
+
+
+def test_snakemake_finds_nothing_to_lint():
+    assert "good condition" in typed("snakemake", "--lint", "-s", "workflow/Snakefile", cwd=ROOT)
+
+
+@pytest.fixture(scope="module")
+def wheel_programs(tmp_path_factory):
+    """An environment with our wheel in it, which borrows this one's other packages."""
+    folder = tmp_path_factory.mktemp("wheel")
+    typed("python", "-m", "hatchling", "build", "-t", "wheel", "-d", folder, cwd=ROOT)
+    typed("python", "-m", "venv", "--without-pip", folder / "env")
+    programs, (wheel,) = folder / "env" / "bin", folder.glob("*.whl")
+    typed(
+        "python",
+        "-m",
+        "pip",
+        "--python",
+        programs / "python",
+        "install",
+        "--no-deps",
+        "--no-index",
+        wheel,
+    )
+    (packages,) = folder.glob("env/lib/*/site-packages")
+    (packages / "borrowed.pth").write_text(sysconfig.get_path("purelib"))
+    script = (PROGRAMS / "snakemake").read_text().partition("\n")[2]
+    (programs / "snakemake").write_text(f"#!{programs / 'python'}\n{script}")
+    (programs / "snakemake").chmod(0o755)
+    return programs
+
+
+def test_a_wheel_takes_real_sections_to_a_report_with_plain_snakemake(
+    wheel_programs, shared, tmp_path
+):
+    def run(*command):
+        return typed(*command, cwd=tmp_path / "wafer", programs=wheel_programs)
+
+    (tmp_path / "wafer").mkdir()
+    (tmp_path / "list.csv").write_text("name,x_mm,y_mm\na,0,0\nb,3,0\nc,6,0\n")
+    images = shared / "mouse-cortex" / "test" / "images"
+    run(
+        "smartem",
+        "init",
+        ".",
+        "--specimen",
+        images,
+        "--pixel-nm",
+        6,
+        "--sroi",
+        "../list.csv",
+        "--sections",
+        2,
+    )
+    assert str(ROOT) not in run(
+        "python", "-c", "import smartem_lib; print(smartem_lib.snakefile())"
+    )
+    edit_config(tmp_path / "wafer", export={"precomputed": [], "shapes": 3})
+    run("snakemake", "--cores", 16)
+    assert (tmp_path / "wafer" / "results" / "report.html").exists()
+    before = digests(tmp_path / "wafer" / "raw")
+    edit_config(tmp_path / "wafer", wafer={"sections": 3})
+    run("snakemake", "--cores", 16, "--forcerun", "export_report", "analysis")
+    assert digests(tmp_path / "wafer" / "raw") == before

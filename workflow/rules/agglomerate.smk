@@ -1,0 +1,181 @@
+rule region_graph:
+    """Measure the supervoxels, and how they meet within and across sections."""
+    input:
+        supervoxels=gather(rules.render.output.supervoxels, NEARBY),
+        fused=gather(rules.render.output.fused, NEARBY),
+        borders=gather(rules.render.output.borders, NEARBY),
+        depth=gather(rules.render.output.depth, NEARBY),
+    output:
+        measured=directory("results/work/measured/{batch}"),
+    log:
+        "results/logs/region_graph/{batch}.log",
+    conda:
+        "../envs/smartem.yaml"
+    threads: get_threads
+    resources:
+        **request(ns_per_px=140, serial_ns_per_px=3, bytes_per_px=0.5, network=True),
+    params:
+        planes=of_job(Scope.planes),
+        context=of_job(Scope.context),
+        model=get_model("affinities") if config["agglomerate"]["method"] == "affinities" else None,
+    script:
+        "../scripts/region_graph.py"
+
+
+rule score_graph:
+    """Score each pair of touching supervoxels by how surely they are one neuron."""
+    input:
+        measured=gather(rules.region_graph.output.measured),
+    output:
+        supervoxels="results/graph/supervoxels.parquet",
+        edges="results/graph/edges.parquet",
+    log:
+        "results/logs/score_graph.log",
+    conda:
+        "../envs/smartem.yaml"
+    threads: get_threads
+    resources:
+        **request(ns_per_px=3, serial_ns_per_px=2, section_bytes_per_px=0.4),
+    params:
+        planes=of_job(Scope.planes),
+        method=config["agglomerate"]["method"],
+    script:
+        "../scripts/score_graph.py"
+
+
+rule chunk_graph:
+    """Sort the graph into chunks of space, so that no job has to hold all of it."""
+    input:
+        nodes=rules.score_graph.output.supervoxels,
+        edges=rules.score_graph.output.edges,
+    output:
+        chunks=directory("results/work/chunks"),
+    log:
+        "results/logs/chunk_graph.log",
+    conda:
+        "../envs/smartem.yaml"
+    threads: get_threads
+    resources:
+        **request(ns_per_px=3, section_bytes_per_px=0.4),
+    params:
+        planes=of_job(Scope.planes),
+        pixel_nm=config["imaging"]["pixel_nm"],
+    script:
+        "../scripts/chunk_graph.py"
+
+
+rule cluster_graph:
+    """Join supervoxels while the mean score between them is above the threshold."""
+    input:
+        chunks=rules.chunk_graph.output.chunks,
+    output:
+        clusters="results/graph/clusters.parquet",
+    log:
+        "results/logs/cluster_graph.log",
+    conda:
+        "../envs/smartem.yaml"
+    threads: get_threads
+    resources:
+        **request(
+            ns_per_px=5, bytes_per_px=0.6 if config["agglomerate"]["method"] == "axes" else 0.02
+        ),
+    params:
+        agglomerate=keys("agglomerate", "method", "threshold"),
+    script:
+        "../scripts/cluster_graph.py"
+
+
+rule place_skeletons:
+    """Find the supervoxel at each node of the traced skeletons."""
+    input:
+        supervoxels=gather(rules.render.output.supervoxels),
+    output:
+        nodes="results/graph/skeletons.parquet",
+    log:
+        "results/logs/place_skeletons.log",
+    conda:
+        "../envs/smartem.yaml"
+    threads: get_threads
+    resources:
+        **request(ns_per_px=10),
+    params:
+        skeletons=get_file(config["proofreading"]["skeletons"]),
+        unit_nm=config["proofreading"]["skeleton_unit_nm"],
+        origin_nm=config["proofreading"]["skeleton_origin_nm"],
+    script:
+        "../scripts/place_skeletons.py"
+
+
+rule agglomerate:
+    """Give each supervoxel its neuron: its cluster, with the proofreading applied."""
+    input:
+        clusters=rules.cluster_graph.output.clusters,
+        chunks=rules.chunk_graph.output.chunks,
+        skeletons=only_if(
+            HAS_SKELETONS and config["proofreading"]["join_by_skeleton"],
+            rules.place_skeletons.output.nodes,
+        ),
+        # These three tell where in the volume each edit now points.
+        stitched=gather(rules.stitch_tiles.output.stitched),
+        alignment=get_alignment,
+        supervoxels=gather(rules.render.output.supervoxels),
+    output:
+        assignment="results/graph/assignment.parquet",
+    log:
+        "results/logs/agglomerate.log",
+    conda:
+        "../envs/smartem.yaml"
+    resources:
+        **request(bytes_per_px=0.02),
+    params:
+        sections=get_sections(USABLE),
+        edits=get_file(config["proofreading"]["edits"]),
+        min_nodes=config["proofreading"]["min_nodes"],
+    script:
+        "../scripts/agglomerate.py"
+
+
+rule neuron_table:
+    """Measure the neurons, and name them after the traced skeletons."""
+    input:
+        assignment=rules.agglomerate.output.assignment,
+        nodes=rules.score_graph.output.supervoxels,
+        skeletons=only_if(HAS_SKELETONS, rules.place_skeletons.output.nodes),
+    output:
+        neurons="results/tables/neurons.parquet",
+        neurons_csv=report("results/tables/neurons.csv", "../report/neurons.rst", category="Tables"),
+        matches=only_if(HAS_SKELETONS, "results/qc/skeletons.csv"),
+    log:
+        "results/logs/neuron_table.log",
+    conda:
+        "../envs/smartem.yaml"
+    threads: get_threads
+    resources:
+        **request(ns_per_px=1, bytes_per_px=0.02),
+    params:
+        planes=of_job(Scope.planes),
+        voxel_nm=(config["wafer"]["section_nm"], config["imaging"]["pixel_nm"]),
+        edits=get_file(config["proofreading"]["edits"]),
+        min_nodes=config["proofreading"]["min_nodes"],
+    script:
+        "../scripts/neuron_table.py"
+
+
+rule export_neurons:
+    """Paint each supervoxel with the number of its neuron."""
+    input:
+        assignment=rules.agglomerate.output.assignment,
+        neurons=rules.neuron_table.output.neurons,
+        supervoxels=gather(rules.render.output.supervoxels),
+    output:
+        inventory="results/volumes/neurons.ome.zarr/inventory/z0000.json",
+        metadata="results/volumes/neurons.ome.zarr/zarr.json",
+    log:
+        "results/logs/export_neurons.log",
+    conda:
+        "../envs/smartem.yaml"
+    threads: get_threads
+    resources:
+        **request(ns_per_px=25),
+    script:
+        "../scripts/export_neurons.py"

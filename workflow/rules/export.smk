@@ -1,0 +1,177 @@
+rule export_precomputed:
+    """Copy a volume into Neuroglancer's own format."""
+    input:
+        volume=get_exported_volume,
+    output:
+        info="results/precomputed/{volume}/info",
+        inventory="results/precomputed/{volume}/inventory/all.json",
+    log:
+        "results/logs/export_precomputed/{volume}.log",
+    conda:
+        "../envs/smartem.yaml"
+    threads: get_threads
+    resources:
+        **request(ns_per_px=20),
+    script:
+        "../scripts/export_precomputed.py"
+
+
+rule export_shapes:
+    """Make meshes and skeletons of the named neurons and of the largest."""
+    input:
+        volume=rules.export_neurons.output.inventory,
+        neurons=rules.neuron_table.output.neurons,
+    output:
+        meshes=directory("results/precomputed/neurons/mesh"),
+        meshes_info="results/precomputed/neurons/mesh/info",
+        skeletons=directory("results/precomputed/neurons/skeletons"),
+        skeletons_info="results/precomputed/neurons/skeletons/info",
+        swc=directory("results/skeletons"),
+    log:
+        "results/logs/export_shapes.log",
+    conda:
+        "../envs/smartem.yaml"
+    threads: get_threads
+    resources:
+        **request(ns_per_px=45, bytes_per_px=0.01),
+    params:
+        planes=of_job(Scope.planes),
+        export=keys("export", "shapes", "shape_pixel_nm"),
+    script:
+        "../scripts/export_shapes.py"
+
+
+rule export_annotations:
+    """List the neurons' properties and the synapses' sites for Neuroglancer."""
+    input:
+        neurons=rules.neuron_table.output.neurons,
+        synapses=only_if(HAS_SYNAPSES, rules.connectome.output.synapses),
+        frame=rules.create_volumes.output.fused,
+    output:
+        properties="results/precomputed/neurons/properties/info",
+        points=only_if(HAS_SYNAPSES, directory("results/precomputed/synapses")),
+    log:
+        "results/logs/export_annotations.log",
+    conda:
+        "../envs/smartem.yaml"
+    resources:
+        **request(serial_ns_per_px=0.5, bytes_per_px=0.02),
+    script:
+        "../scripts/export_annotations.py"
+
+
+rule export_catmaid:
+    """Cut a volume into the tiles of a CATMAID stack."""
+    input:
+        volume=get_exported_volume,
+    output:
+        tiles=directory("results/catmaid/{volume}"),
+        stack="results/catmaid/{volume}/stack.json",
+    log:
+        "results/logs/export_catmaid/{volume}.log",
+    conda:
+        "../envs/smartem.yaml"
+    threads: get_threads
+    resources:
+        **request(ns_per_px=20),
+    script:
+        "../scripts/export_catmaid.py"
+
+
+rule export_cave:
+    """Write the files that CAVE's PyChunkedGraph ingests."""
+    input:
+        supervoxels=gather(rules.render.output.supervoxels),
+        edges=rules.score_graph.output.edges,
+        assignment=rules.agglomerate.output.assignment,
+    output:
+        cave=directory("results/cave"),
+        ingest="results/cave/ingest.yaml",
+    log:
+        "results/logs/export_cave.log",
+    conda:
+        "../envs/smartem.yaml"
+    threads: get_threads
+    resources:
+        **request(ns_per_px=80, serial_ns_per_px=2, bytes_per_px=0.01, section_bytes_per_px=0.6),
+    params:
+        planes=of_job(Scope.planes),
+        export=keys("export", "cave_chunk"),
+    script:
+        "../scripts/export_cave.py"
+
+
+rule export_summary:
+    """Write the figures of the run, and the table of its tiles."""
+    input:
+        manifests=gather(rules.collect_sections.output.manifest, ALL),
+        seams=rules.seam_table.output.seams,
+        alignment=rules.align.output.quality,
+        regions=only_if(HAS_REGIONS, rules.region_table.output.regions),
+        assignment=rules.agglomerate.output.assignment,
+        neurons=rules.neuron_table.output.neurons,
+        synapses=only_if(HAS_SYNAPSES, rules.connectome.output.synapses),
+        autapses=only_if(HAS_SYNAPSES, rules.connectome.output.autapses),
+        connections=only_if(HAS_SYNAPSES, rules.connectome.output.connections),
+        truth=only_if(HAS_TRUTH, rules.compare_with_truth.output.overlaps),
+        errors=only_if(HAS_TRUTH, rules.compare_with_truth.output.errors),
+    output:
+        summary=report("results/summary.json", "../report/summary.rst", category="Summary"),
+        tiles="results/tables/tiles.parquet",
+        tiles_csv="results/tables/tiles.csv",
+    log:
+        "results/logs/export_summary.log",
+    conda:
+        "../envs/smartem.yaml"
+    resources:
+        **request(serial_ns_per_px=0.5, bytes_per_px=0.02),
+    params:
+        sections=get_sections(ALL),
+        source=plan.acquisition.settings.get("microscope", {}).get("driver"),
+        models=lambda wildcards: {name: model["sha256"] for name, model in plan.models.items()},
+    script:
+        "../scripts/export_summary.py"
+
+
+rule export_report:
+    """Draw every stage of the run in one page."""
+    input:
+        summary=rules.export_summary.output.summary,
+        frame=rules.align.output.frame,
+        stitched=gather(rules.stitch_tiles.output.stitched, ALL),
+        tiles=rules.export_summary.output.tiles,
+        seams=rules.seam_table.output.seams,
+        alignment=rules.align.output.quality,
+        regions=only_if(HAS_REGIONS, rules.region_table.output.regions),
+        neurons=rules.neuron_table.output.neurons,
+        synapses=only_if(HAS_SYNAPSES, rules.connectome.output.synapses),
+        connections=only_if(HAS_SYNAPSES, rules.connectome.output.connections),
+        rendered=gather(rules.render.output),
+        painted=rules.export_neurons.output.inventory,
+        homogenized=only_if(config["homogenize"]["enabled"], gather(rules.homogenize.output)),
+        zones=only_if(HAS_SYNAPSES, gather(rules.active_zones.output)),
+        overview=only_if(HAS_REGIONS, gather(rules.render_overview.output.overview, ALIGNED)),
+        repaired=only_if(config["restore"]["inpaint"], rules.inpaint.output.repaired),
+        isotropic=only_if(config["restore"]["isotropic"], rules.isotropic.output.isotropic),
+    output:
+        page=report("results/report.html", "../report/report.rst", category="Summary"),
+        figures=report(
+            directory("results/qc/figures"),
+            "../report/figure.rst",
+            category="Figures",
+            patterns=["{name}.jpg"],
+        ),
+    log:
+        "results/logs/export_report.log",
+    conda:
+        "../envs/smartem.yaml"
+    resources:
+        **request(serial_ns_per_px=0.5, bytes_per_px=0.02),
+    params:
+        sections=get_sections(ALL),
+        planes=of_job(Scope.planes),
+        wafer=plan.mosaics,
+        unfinished=lambda wildcards: this_run.scope.unfinished,
+        methods=get_methods,
+    script:
+        "../scripts/export_report.py"

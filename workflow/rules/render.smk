@@ -1,0 +1,50 @@
+rule create_volumes:
+    """Make the empty volumes that the jobs of `render` fill."""
+    input:
+        frame=rules.align.output.frame,
+    output:
+        fast="results/volumes/fast.ome.zarr/zarr.json",
+        fused="results/volumes/fused.ome.zarr/zarr.json",
+        dwell="results/volumes/dwell.ome.zarr/zarr.json",
+        borders="results/volumes/borders.ome.zarr/zarr.json",
+        depth="results/volumes/depth.ome.zarr/zarr.json",
+        supervoxels="results/volumes/supervoxels.ome.zarr/zarr.json",
+    log:
+        "results/logs/create_volumes.log",
+    conda:
+        "../envs/smartem.yaml"
+    resources:
+        **request(serial_ns_per_px=0.2),
+    params:
+        grid=get_grid,
+        batches=get_planes_by_batch(USABLE),
+    script:
+        "../scripts/create_volumes.py"
+
+
+rule render:
+    """Join segments across seams, and resample every layer once into the aligned stack."""
+    input:
+        unpack(get_placement(USABLE)),
+        borders=rules.borders.output.borders,
+        segments=rules.watershed.output.segments,
+        volumes=unless_placed(rules.create_volumes.output),
+    output:
+        fast="results/volumes/fast.ome.zarr/inventory/{batch}.json",
+        fused="results/volumes/fused.ome.zarr/inventory/{batch}.json",
+        dwell="results/volumes/dwell.ome.zarr/inventory/{batch}.json",
+        borders="results/volumes/borders.ome.zarr/inventory/{batch}.json",
+        depth="results/volumes/depth.ome.zarr/inventory/{batch}.json",
+        supervoxels="results/volumes/supervoxels.ome.zarr/inventory/{batch}.json",
+    log:
+        "results/logs/render/{batch}.log",
+    conda:
+        "../envs/smartem.yaml"
+    threads: get_threads
+    resources:
+        **request(ns_per_px=290, serial_ns_per_px=5, bytes_per_px=0.3),
+    params:
+        sections=get_sections(USABLE),
+        placed_with=get_placed_with,
+    script:
+        "../scripts/render.py"

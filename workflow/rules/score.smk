@@ -1,0 +1,52 @@
+rule compare_with_truth:
+    """Score a simulated run against what the simulator knows."""
+    input:
+        stitched=gather(rules.stitch_tiles.output.stitched, ALL),
+        alignment=get_alignment,
+        overview_alignment=rules.align.output.alignment,
+        supervoxels=gather(rules.render.output.supervoxels),
+        overview=only_if(HAS_REGIONS, gather(rules.render_overview.output.overview, ALIGNED)),
+    output:
+        overlaps="results/graph/truth.parquet",
+        errors="results/qc/truth.json",
+    log:
+        "results/logs/compare_with_truth.log",
+    conda:
+        "../envs/smartem.yaml"
+    threads: get_threads
+    resources:
+        **request(ns_per_px=80),
+    params:
+        sections=get_sections(USABLE),
+        overviews=get_sections(ALIGNED),
+        wafer=plan.mosaics,
+        simulator=config["simulator"],
+        voxel=keys("imaging", "pixel_nm") | keys("wafer", "section_nm"),
+    script:
+        "../scripts/compare_with_truth.py"
+
+
+rule sweep_thresholds:
+    """Score many agglomeration thresholds against labels or skeletons."""
+    input:
+        nodes=rules.score_graph.output.supervoxels,
+        edges=rules.score_graph.output.edges,
+        supervoxels=gather(rules.render.output.supervoxels),
+        skeletons=only_if(HAS_SKELETONS, rules.place_skeletons.output.nodes),
+        truth=only_if(HAS_TRUTH, rules.compare_with_truth.output.overlaps),
+    output:
+        sweep="results/qc/sweep.parquet",
+        sweep_csv="results/qc/sweep.csv",
+    log:
+        "results/logs/sweep_thresholds.log",
+    conda:
+        "../envs/smartem.yaml"
+    threads: get_threads
+    resources:
+        **request(serial_ns_per_px=50, bytes_per_px=0.6),
+    params:
+        sections=get_sections(ALL),
+        labels=get_file(config["proofreading"]["labels"]),
+        method=config["agglomerate"]["method"],
+    script:
+        "../scripts/sweep_thresholds.py"

@@ -1,0 +1,39 @@
+rule borders:
+    """Predict the cell borders in each tile, fused from its scans."""
+    input:
+        manifest=rules.collect_sections.output.manifest,
+    output:
+        borders=directory("results/work/borders/{batch}"),
+    log:
+        "results/logs/borders/{batch}.log",
+    conda:
+        "../envs/smartem.yaml"
+    threads: get_threads
+    resources:
+        **request(ns_per_px=170, network=True),
+    params:
+        sections=get_sections(FINE),
+        model=get_model("borders"),
+        borders=keys("borders", "views"),
+    script:
+        "../scripts/borders.py"
+
+
+rule watershed:
+    """Cut each tile into 2D segments along its borders."""
+    input:
+        borders=rules.borders.output.borders,
+    output:
+        segments=directory("results/work/segments/{batch}"),
+    log:
+        "results/logs/watershed/{batch}.log",
+    conda:
+        "../envs/smartem.yaml"
+    threads: get_threads
+    resources:
+        **request(ns_per_px=95),
+    params:
+        sections=get_sections(FINE),
+        watershed=config["watershed"],
+    script:
+        "../scripts/watershed.py"

@@ -1,0 +1,58 @@
+rule stitch_tiles:
+    """Match the seams of each section, and place its tiles."""
+    input:
+        manifest=rules.collect_sections.output.manifest,
+    output:
+        stitched=directory("results/work/stitched/{batch}"),
+        seams="results/work/seams/{batch}.parquet",
+    log:
+        "results/logs/stitch_tiles/{batch}.log",
+    conda:
+        "../envs/smartem.yaml"
+    threads: get_threads
+    resources:
+        **request(ns_per_px=250, serial_ns_per_px=20, bytes_per_px=0.5),
+    params:
+        sections=get_sections(ALL),
+        stitch=keys("stitch", "search", "min_confidence", "remove_shading", "remove_distortion"),
+    script:
+        "../scripts/stitch_tiles.py"
+
+
+rule seam_table:
+    """List every seam, and stop if too few of a section's have matched."""
+    input:
+        seams=gather(rules.stitch_tiles.output.seams, ALL),
+    output:
+        seams=report("results/qc/seams.csv", "../report/seams.rst", category="Quality"),
+    log:
+        "results/logs/seam_table.log",
+    conda:
+        "../envs/smartem.yaml"
+    resources:
+        **request(serial_ns_per_px=0.2),
+    params:
+        required=lambda wildcards: sorted({*this_run.scope.usable(), *this_run.scope.reference()}),
+        stitch=keys("stitch", "min_matched_share"),
+    script:
+        "../scripts/seam_table.py"
+
+
+rule montage:
+    """Draw each stitched section at full resolution, in results/montages."""
+    input:
+        stitched=rules.stitch_tiles.output.stitched,
+    output:
+        inventory="results/montages/inventory/{batch}.json",
+    log:
+        "results/logs/montage/{batch}.log",
+    conda:
+        "../envs/smartem.yaml"
+    threads: get_threads
+    resources:
+        **request(ns_per_px=60),
+    params:
+        sections=get_sections(ALL),
+        grid=keys("wafer", "section_nm") | keys("compute", "block_px"),
+    script:
+        "../scripts/montage.py"

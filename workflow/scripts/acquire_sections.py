@@ -1,0 +1,13 @@
+from pathlib import Path
+
+from smartem_lib.config import Config
+from smartem_lib.jobs.job import job
+from smartem_lib.project.acquisition import acquire
+from smartem_lib.project.folder import Project
+from smartem_lib.store.tiles import Mosaics
+
+with job(snakemake) as (inputs, outputs, params, workers):
+    mosaics = Mosaics(**params.sections)
+    if snakemake.resources.microscope:
+        acquire(Project(Path.cwd(), Config(**snakemake.config)), through_z=mosaics.planes[-1])
+    mosaics.write_manifest(outputs.manifest)

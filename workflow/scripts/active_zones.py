@@ -1,0 +1,8 @@
+from smartem_lib.connectome.synapses import predict_zones
+from smartem_lib.jobs.job import job
+from smartem_lib.segment.slabs import SlabNetwork
+from smartem_lib.store.volume import Volume
+
+with job(snakemake) as (inputs, outputs, params, workers):
+    network = SlabNetwork(params.model, "synapses", [Volume.of(inputs.fused)], params.context)
+    predict_zones(network, params.planes, outputs.zones, workers)

@@ -1,0 +1,20 @@
+from smartem_lib.connectome.anchors import Anchorage
+from smartem_lib.connectome.connections import connectome_of, synapses_with_partners, write_wiring
+from smartem_lib.jobs.job import job
+from smartem_lib.register.montage import Montages
+from smartem_lib.store.columns import NEURONS
+from smartem_lib.store.graph import Assignment
+from smartem_lib.store.tables import load_table, publish_table
+from smartem_lib.store.volume import Volume
+
+with job(snakemake) as (inputs, outputs, params, workers):
+    montages = Montages.open(params.sections, inputs.stitched, inputs.alignment)
+    volume, neurons = Volume.of(inputs.supervoxels), load_table(inputs.neurons, NEURONS)
+    edits = Anchorage(montages, volume).read(params.edits, "reject", "turn")
+    found, partners = synapses_with_partners(
+        inputs.found, inputs.sites, Assignment(inputs.assignment), edits, volume.voxel_nm
+    )
+    tables = connectome_of(found, partners, neurons, **params.synapses)
+    for name, table in tables._asdict().items():
+        publish_table(getattr(outputs, name), table)
+    write_wiring(outputs.wiring, tables.connections, neurons)

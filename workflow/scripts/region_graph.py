@@ -1,0 +1,7 @@
+from smartem_lib.jobs.job import job
+from smartem_lib.segment.region_graph import measure_planes
+from smartem_lib.store.volume import Volume
+
+with job(snakemake) as (inputs, outputs, params, workers):
+    volumes = {name: Volume.of(inventories) for name, inventories in vars(inputs).items()}
+    measure_planes(volumes, params.planes, params.context, params.model, outputs.measured, workers)

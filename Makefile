@@ -17,18 +17,21 @@ test: .venv/.dev-installed
 lint: .venv/.dev-installed
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
-	$(BIN)/snakefmt --check Snakefile workflow/Snakefile workflow/rules
+	$(BIN)/snakefmt --check Snakefile workflow/Snakefile workflow/rules examples/*/Snakefile
 	$(BIN)/mypy
+	$(BIN)/mypy workflow/scripts --disable-error-code name-defined --follow-imports silent
 	$(BIN)/lint-imports
 
 docs: install
 	$(BIN)/python -m smartem_lib.config.write > config/README.md
+	$(BIN)/snakemake --rulegraph | tred | dot -Tsvg > docs/rules.svg
 
 # The lock is complete, and --no-deps keeps out FEABAS's desktop OpenCV, which needs libGL.
 .venv/.installed: requirements/run.txt pyproject.toml
 	$(PYTHON) -m venv .venv
 	$(PIP) --no-deps --requirement requirements/run.txt
 	$(PIP) --no-deps --editable .
+	$(BIN)/python -m compileall -q smartem_lib
 	touch $@
 
 # PyTorch brings its own platform's dependencies. A build that is already installed is kept.

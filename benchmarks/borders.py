@@ -12,10 +12,10 @@ from benchmarks.common import options, report
 from benchmarks.tissues import mean_vi, real_pair, scored_tissues
 from smartem_lib.cli.main import main as smartem
 from smartem_lib.config.analysis import Compute
+from smartem_lib.jobs.workers import DaskWorkers
 from smartem_lib.metrics.vi import count_overlaps, scored_profiles, vi_of
 from smartem_lib.nets.model import load_model
 from smartem_lib.nets.model_file import starter_path
-from smartem_lib.jobs.workers import DaskWorkers
 from smartem_lib.segment.segmenter import Segmenter
 from smartem_lib.store.pictures import write_image
 

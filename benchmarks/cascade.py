@@ -23,10 +23,10 @@ from smartem_lib.cli.main import main
 from smartem_lib.config import build_config
 from smartem_lib.config.analysis import Compute
 from smartem_lib.config.imaging import classifier_name
+from smartem_lib.jobs.workers import DaskWorkers
+from smartem_lib.nets.model import load_model
 from smartem_lib.planning.cascade import THRESHOLDS, scan_slices, simulate, with_cascade
 from smartem_lib.planning.speedup import resampled_runs
-from smartem_lib.nets.model import load_model
-from smartem_lib.jobs.workers import DaskWorkers
 from smartem_lib.simulate.noise import BENCHMARK_NOISE, Noise
 from smartem_lib.store.pictures import write_image
 

@@ -6,31 +6,34 @@ import logging
 import subprocess
 import sys
 import time
+from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
+import yaml
 
 from smartem_lib.config import build_config
 from smartem_lib.config.read import merged
-from smartem_lib.core.files import read_record, write_record
+from smartem_lib.core.files import read_record
 from smartem_lib.core.geometry import Box
 from smartem_lib.core.progress import log_to
 from smartem_lib.core.workers import Workers, prepare_process
+from smartem_lib.jobs.job import RECEIPTS
 from smartem_lib.metrics.truth import true_mosaics
 from smartem_lib.project.new import create_project
-from smartem_lib.pipeline.plan import Plan
-from smartem_lib.pipeline.stage import Job
-from smartem_lib.pipeline.stages.register import (
-    AlignStack,
-    MakeThumbnails,
-    MatchSections,
-    StitchTiles,
-)
+from smartem_lib.project.plan import Plan
+from smartem_lib.project.scope import Scope
 from smartem_lib.readers.images import list_pages
-from smartem_lib.register.montage import Montage
+from smartem_lib.register.align import align_montages
+from smartem_lib.register.match import SectionMatcher
+from smartem_lib.register.montage import Montages, write_thumbnails
+from smartem_lib.register.stitch import stitch_mosaics
 from smartem_lib.simulate.truth import Truth
+from smartem_lib.store.arrays import Folders
+from smartem_lib.store.tables import load_table
 
 ROOT = Path(__file__).parents[1]
+_REGISTERED = "registered"
 
 
 def options(description, **defaults):
@@ -62,6 +65,11 @@ def make_project(folder, *layers):
     return create_project(folder, build_config(values, "settings"))
 
 
+def edit_config(folder, **groups):
+    path = folder / "config.yaml"
+    path.write_text(yaml.safe_dump(merged(yaml.safe_load(path.read_text()), groups)))
+
+
 def run_workflow(project, *arguments):
     """Returns the seconds that it took."""
     started = time.perf_counter()
@@ -74,27 +82,6 @@ def read_stack(source):
     return np.array([page.read() for page in list_pages(source)])
 
 
-def run_stages(project, *stages, **wildcards):
-    """Run every job of these stages in this process, without Snakemake. Returns the plan."""
-    plan, job = Plan(project, may_image=False), Job(project.root, Workers())
-    for stage in stages:
-        batches = [{"batch": batch} for batch in plan.batches(plan.mosaics())]
-        for names in batches if "{batch}" in stage.record else [wildcards]:
-            outcome = stage(plan, **names).run(job)
-            write_record(project.root / stage.record.format(**names), outcome or {})
-    return plan
-
-
-def register(project):
-    """Stitch and align, and return the volume frame."""
-    run_stages(project, StitchTiles, MakeThumbnails, MatchSections, AlignStack)
-    return Box.of(read_record(project.outputs.record("align"))["shape"])
-
-
-def montage_of(project, name):
-    return Montage.load(project.raw_store, project.outputs, project.raw_store.read_mosaic(name))
-
-
 def truth_of(project):
     config = project.config
     return Truth.of(
@@ -102,6 +89,69 @@ def truth_of(project):
     )
 
 
+def montages_of(project):
+    work, scope = project.root / _REGISTERED, Scope(Plan(project))
+    work = work if work.exists() else project.results / "work"
+    return Montages.open(
+        scope.select(scope.mosaics()) | {"raw": project.raw},
+        list(work.glob("stitched/*")),
+        [work / "alignment", *work.glob("regions/*")],
+    )
+
+
+def stitch(project):
+    """In this process, without Snakemake. Returns the seams."""
+    out = project.root / _REGISTERED / "stitched" / "all"
+    return stitch_mosaics(montages_of(project).mosaics, project.config.stitch, out, Workers())
+
+
+def register(project):
+    """Stitch and align in this process. Returns the volume's frame, and the table of matches."""
+    stitch(project)
+    work, scope, align = project.root / _REGISTERED, Scope(Plan(project)), project.config.align
+    montages, folds = montages_of(project), align.fold_masks and project.path(align.fold_masks)
+    write_thumbnails(montages, work / "thumbnails", align.pixel_nm, None, Workers())
+    partners = {}
+    for batch in scope.batches(scope.reference()):
+        partners |= scope.partners(batch)
+    matcher = SectionMatcher(align.mesh_nm, align.min_confidence, Workers())
+    matcher.link_all(montages, partners, Folders(work / "thumbnails"), folds, work / "matches")
+    frame, quality = align_montages(
+        montages,
+        Folders(work / "matches"),
+        scope.root,
+        folds,
+        align,
+        project.config.wafer.section_nm,
+        scope.depth(),
+        work / "poses",
+        work / "alignment",
+        Workers(),
+    )
+    return Box.of(frame.shape[1:]), quality
+
+
+def montage_of(project, name):
+    return montages_of(project)[name]
+
+
+def alignment_of(project, name):
+    return montages_of(project).to_section(name)
+
+
 def true_places(project, names):
-    montages = [montage_of(project, name) for name in names]
-    return true_mosaics(truth_of(project), project.mosaics(), project.outputs, montages)
+    montages = montages_of(project)
+    chosen = replace(montages.mosaics, z={name: montages.mosaics.z[name] for name in names})
+    return true_mosaics(truth_of(project), project.mosaics(), replace(montages, mosaics=chosen))
+
+
+def table_of(project, name):
+    return load_table(project.results / "tables" / f"{name}.parquet")
+
+
+def graph_table(project, name):
+    return load_table(project.results / "graph" / f"{name}.parquet")
+
+
+def receipts(folder):
+    return [read_record(path) for path in (folder / RECEIPTS).glob("*.json")]

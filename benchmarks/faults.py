@@ -22,7 +22,7 @@ from smartem_lib import SmartEMError
 from smartem_lib.core.files import file_digest
 from smartem_lib.core.progress import log_to
 from smartem_lib.project.acquisition import acquire
-from smartem_lib.project.status import verify
+from smartem_lib.project.status import verify_raw
 
 FAKE_AUTOSCRIPT = ROOT / "tests" / "fake_autoscript"
 KINDS = ("kill", "kill while writing", "terminate", "disconnect", "write failure")
@@ -108,7 +108,7 @@ def run_faults(wanted, folder, seed=0):
                 {e["tile"] for e in events if e["event"] == "scan"} & before.keys()
             )
         final = _committed(project)
-        totals["tiles_lost"] += TILES - sum(problem is None for problem in verify(project))
+        totals["tiles_lost"] += TILES - sum(problem is None for problem in verify_raw(project))
         totals["tiles_lost"] += sum(
             final.get(name) != digest for name, digest in first_digests.items()
         )

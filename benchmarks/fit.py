@@ -13,10 +13,10 @@ from scipy.stats import spearmanr
 
 from benchmarks.common import options, report
 from benchmarks.tissues import cremi, medulla, scored_tissues
-from smartem_lib.planning.fit import MAX_UNSTEADINESS, judge_fit
 from smartem_lib.metrics.vi import count_overlaps, scored_profiles, vi_of
 from smartem_lib.nets.model import load_model
 from smartem_lib.nets.model_file import starter_path
+from smartem_lib.planning.fit import MAX_UNSTEADINESS, judge_fit
 from smartem_lib.segment.segmenter import Segmenter
 from smartem_lib.simulate.noise import add_noise
 

@@ -15,28 +15,26 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 import psutil
+import pyarrow.parquet as pq
 
 from benchmarks.common import options, report
-from smartem_lib.config.analysis import Compute
-from smartem_lib.connectome.neurons import make_neurons
-from smartem_lib.metrics.vi import variation_of_information
-from smartem_lib.project.new import RECOMMENDED_ANALYSIS
+from smartem_lib.config.analysis import Agglomerate, Compute
 from smartem_lib.jobs.workers import DaskWorkers
+from smartem_lib.metrics.vi import variation_of_information
 from smartem_lib.segment.agglomerate import Graph, agglomerate
 from smartem_lib.segment.chunked_graph import (
     CHUNK_NM,
     ChunkedGraph,
-    section_edges,
-    section_nodes,
-    with_chunks,
-    write_section,
+    chunk_graph,
 )
-from smartem_lib.store.results import Results
-from smartem_lib.store.tables import load_table
-from smartem_lib.store.volume import SECTION_SHIFT, Volume
+from smartem_lib.segment.hierarchy import cluster_graph
+from smartem_lib.segment.neurons import measure_neurons
+from smartem_lib.store.graph import Assignment
+from smartem_lib.store.tables import load_table, write_parts, write_table
+from smartem_lib.store.volume import SECTION_SHIFT
 
 PIXEL_NM, SPACING_PX, EDGES_PER_NODE = 6, 54, 10.6
-THRESHOLD = RECOMMENDED_ANALYSIS["agglomerate"]["threshold"]
+THRESHOLD = Agglomerate().threshold
 # (step, down, right, the share of such pairs that touch)
 NEIGHBOURS = [
     (0, 0, 1, 1),
@@ -104,46 +102,42 @@ def made_up_section(side, z):
     return pd.concat(nodes, ignore_index=True), pd.concat(tables, ignore_index=True)
 
 
-def write_made_up_section(results, side, chunk, z):
-    nodes, edges = made_up_section(side, z)
-    write_section(results, z, with_chunks(nodes, *chunk), edges)
-    return len(edges)
-
-
-def write_graph(results, side, depth, workers, chunk=(CHUNK_NM / PIXEL_NM,)):
+def write_graph(folder, side, depth, workers, chunk_px=CHUNK_NM / PIXEL_NM, **chunk):
     """Returns the number of edges."""
-    edges = sum(
-        workers.map(partial(write_made_up_section, results, side, chunk), range(depth), "graph")
-    )
-    ChunkedGraph.indexed(results, dict.fromkeys(range(depth), f"{side} {chunk}"))
-    shape = depth, side * SPACING_PX, side * SPACING_PX
-    Volume.create(results.volume("supervoxels"), shape, "uint64", (30, PIXEL_NM), 2048)
-    return edges
+    planes, make = range(depth), partial(made_up_section, side)
+    nodes, edges = folder / "supervoxels.parquet", folder / "edges.parquet"
+    sections = workers.stream(make, planes, "nodes")
+    write_parts(nodes, (own[own.z == z] for z, (own, _) in enumerate(sections)))
+    write_parts(edges, (own for _, own in workers.stream(make, planes, "edges")))
+    chunk_graph(nodes, edges, planes, CHUNK_NM / chunk_px, folder / "chunks", workers, **chunk)
+    return pq.read_metadata(edges).num_rows
 
 
-def join(results, workers, threshold=THRESHOLD):
-    return make_neurons(results, "affinities", threshold, [], None, 1, False, workers)
+def join(folder, workers, threshold=THRESHOLD):
+    graph, clusters = ChunkedGraph.load(folder / "chunks"), folder / "clusters.parquet"
+    cluster_graph(graph, "affinities", threshold, clusters, workers)
+    nodes, voxel_nm = folder / "supervoxels.parquet", (30, PIXEL_NM)
+    neurons = measure_neurons(nodes, Assignment(clusters), graph.planes, voxel_nm, workers)
+    write_table(folder / "neurons.parquet", neurons)
+    return neurons
 
 
-def vi_to_whole_bits(results, threshold=THRESHOLD):
-    planes = ChunkedGraph.load(results).planes
-    nodes, edges = (
-        pd.concat([read(results, z) for z in planes]) for read in (section_nodes, section_edges)
-    )
+def vi_to_whole_bits(folder, threshold=THRESHOLD):
+    nodes, edges = (load_table(folder / f"{name}.parquet") for name in ("supervoxels", "edges"))
     whole = agglomerate(Graph.of(nodes, edges), "affinities", threshold) + 1
-    chunked = load_table(results.graph("assignment")).neuron.to_numpy()
+    chunked = Assignment(folder / "clusters.parquet").of(nodes.id)
     return variation_of_information(whole, chunked).total / np.log(2)
 
 
-def join_on_dask(results, cores):
-    with DaskWorkers(Compute(), cores) as workers:
-        join(results, workers)
+def join_on_dask(folder, cores):
+    with DaskWorkers(Compute(), cores, folder / "scratch") as workers:
+        join(folder, workers)
 
 
-def measure(results, cores):
+def measure(folder, cores):
     """In a process of its own, with workers of its own."""
     process = multiprocessing.get_context("spawn").Process(
-        target=join_on_dask, args=(results, cores)
+        target=join_on_dask, args=(folder, cores)
     )
     started, peak_bytes = time.perf_counter(), 0
     process.start()
@@ -155,7 +149,7 @@ def measure(results, cores):
         time.sleep(0.1)
     if process.exitcode:
         raise RuntimeError("the agglomeration failed")
-    neurons = load_table(results.table("neurons"))
+    neurons = load_table(folder / "neurons.parquet")
     return {
         "peak_bytes": peak_bytes,
         "seconds": round(time.perf_counter() - started, 1),
@@ -170,16 +164,19 @@ if __name__ == "__main__":
     sizes = {}
     for name, wanted in (("tenth", chosen.edges / 10), ("whole", chosen.edges)):
         with tempfile.TemporaryDirectory() as scratch:
-            results, side = (
-                Results(Path(scratch)),
+            folder, side = (
+                Path(scratch),
                 round((wanted / EDGES_PER_NODE / chosen.sections) ** 0.5) + 1,
             )
             with DaskWorkers(Compute(), chosen.cores) as workers:
-                edges = write_graph(results, side, chosen.sections, workers)
-            sizes[name] = {"edges": edges, "chunks": len(ChunkedGraph.load(results).chunks)}
-            sizes[name] |= measure(results, chosen.cores)
+                edges = write_graph(folder, side, chosen.sections, workers)
+            sizes[name] = {
+                "edges": edges,
+                "chunks": len(ChunkedGraph.load(folder / "chunks").chunks),
+            }
+            sizes[name] |= measure(folder, chosen.cores)
             if name == "tenth":
-                vi_bits = vi_to_whole_bits(results)
+                vi_bits = vi_to_whole_bits(folder)
     ratio = sizes["whole"]["peak_bytes"] / sizes["tenth"]["peak_bytes"]
     report(
         sizes["whole"]

@@ -13,9 +13,8 @@ import networkx as nx
 import numpy as np
 import pandas as pd
 
-from benchmarks.common import make_project, options, report, run_workflow, true_places
+from benchmarks.common import graph_table, make_project, options, report, run_workflow, true_places
 from smartem_lib.core.resample import nearest, pixel_map
-from smartem_lib.store.tables import load_table
 from smartem_lib.store.volume import Volume
 
 COMMON = {"homogenize": {"enabled": False}, "export": {"precomputed": []}}
@@ -65,7 +64,7 @@ def errors(project):
 
 def trace(project, neurons):
     """An SWC file for each true neuron, through its deepest overview pixel in each section."""
-    overview, nodes = Volume(project.outputs.volume("overview")), {neuron: [] for neuron in neurons}
+    overview, nodes = Volume(project.volume_path("overview")), {neuron: [] for neuron in neurons}
     section_nm, pixel_nm = overview.voxel_nm
     names = [f"s{z:04d}+overview" for z in range(overview.depth) if overview.read(z).any()]
     for section in true_places(project, names):
@@ -84,9 +83,7 @@ def trace(project, neurons):
 
 def main_pieces(project, first_lower=10, min_voxels=10_000):
     """For each true neuron that fills a fibre's width in both regions, our neuron in each."""
-    table = load_table(project.outputs.graph("truth")).merge(
-        load_table(project.outputs.graph("assignment"))
-    )
+    table = graph_table(project, "truth").merge(graph_table(project, "assignment"))
     table["is_lower"] = table.id.to_numpy() >> 32 >= first_lower
     sizes = table.groupby(["label", "is_lower", "neuron"], as_index=False).pixels.sum()
     largest = sizes.sort_values("pixels").drop_duplicates(["label", "is_lower"], keep="last")

@@ -8,13 +8,20 @@ import numpy as np
 import pandas as pd
 from matplotlib.figure import Figure
 
-from benchmarks.common import make_project, options, report, run_workflow
+from benchmarks.common import (
+    graph_table,
+    make_project,
+    options,
+    receipts,
+    report,
+    run_workflow,
+    table_of,
+)
 from smartem_lib.config.imaging import Imaging
 from smartem_lib.metrics.neurons import score_neurons
-from smartem_lib.project.new import RECOMMENDED_ANALYSIS, specimen_values
-from smartem_lib.viewer.proofreading import Session
+from smartem_lib.project.new import specimen_values
+from smartem_lib.project.proofreading import live_edits
 from smartem_lib.readers.edits import COLUMNS
-from smartem_lib.store.tables import load_table
 
 SCHEDULES = {
     "default": Imaging.recommended().schedule,
@@ -33,8 +40,8 @@ def scores(project):
 
 def proofread(project, order):
     """The VI after each decision on the queue's proposals, with the labels as the proofreader."""
-    results, session = project.outputs, Session(project)
-    truth, queue = load_table(results.graph("truth")), load_table(results.table("queue"))
+    edits = live_edits(project)
+    truth, queue = graph_table(project, "truth"), table_of(project, "queue")
     truth = truth.groupby(["id", "label"], as_index=False).pixels.sum()
     ids = truth.id.unique()
 
@@ -43,20 +50,20 @@ def proofread(project, order):
         return sums.sort_values("pixels").groupby("key").label.last()
 
     def vi_bits():
-        figures = score_neurons(truth, ids, session.neurons_of(ids))
+        figures = score_neurons(truth, ids, edits.neurons_of(ids))
         return figures["vi_split_bits"] + figures["vi_merge_bits"]
 
     curve, label_of = [vi_bits()], commonest(truth.id)
     for row in queue.iloc[order(len(queue))].itertuples():
-        neurons = session.neurons_of(np.array([row.a, row.b], np.uint64))
+        neurons = edits.neurons_of(np.array([row.a, row.b], np.uint64))
         if len(curve) > DECISIONS or (neurons[0] == neurons[1]) == (row.action == "merge"):
             continue
         if row.action == "merge":
-            labels = commonest(session.neurons_of(truth.id.to_numpy())).reindex(neurons)
+            labels = commonest(edits.neurons_of(truth.id.to_numpy())).reindex(neurons)
         else:
             labels = label_of.reindex([row.a, row.b])
         if labels.notna().all() and (labels.iloc[0] == labels.iloc[1]) == (row.action == "merge"):
-            session.ask(row.action, session.voxels_of(row))
+            edits.ask(row.action, edits.voxels_of(row))
         curve.append(vi_bits())
     (project.root / "edits.csv").write_text(",".join(COLUMNS))
     return curve
@@ -84,7 +91,6 @@ def measure(folder, test, schedule, chosen, seed):
     project = make_project(
         folder,
         specimen_values(test / "images", test / "labels", None),
-        RECOMMENDED_ANALYSIS,
         settings,
     )
     if schedule != "default" or seed != chosen.seeds[0]:
@@ -99,11 +105,13 @@ def measure(folder, test, schedule, chosen, seed):
         )
         return scores(project)
     figures = {"seconds": run_workflow(project, "--cores", cores), **scores(project)}
-    figures["agglomerate_seconds"] = json.loads(
-        (project.results / "work" / "agglomerate.json").read_text()
-    )["seconds"]
-    found = load_table(project.outputs.table("synapses"))
-    volume_um3 = load_table(project.outputs.table("neurons")).volume_um3.sum()
+    figures["agglomerate_seconds"] = sum(
+        receipt["seconds"]
+        for receipt in receipts(project.root)
+        if receipt["rule"] in ("chunk_graph", "cluster_graph", "agglomerate", "neuron_table")
+    )
+    found = table_of(project, "synapses")
+    volume_um3 = table_of(project, "neurons").volume_um3.sum()
     figures |= {"synapses_per_um3": len(found) / volume_um3} | queue_figures(project, chosen.plot)
     run_workflow(project, "sweep", "--cores", cores)
     sweep = pd.read_csv(project.results / "qc" / "sweep.csv")

@@ -13,12 +13,12 @@ from benchmarks.trials import CONVENTIONAL_DOSE_NS, outcomes_of
 from smartem_lib.config.imaging import Imaging, best_schedule
 from smartem_lib.core.files import write_record
 from smartem_lib.core.resample import resize_labels
-from smartem_lib.planning.quality import MeasuredSchedule, Quality
-from smartem_lib.planning.speedup import UniformCurve, compare
-from smartem_lib.planning.trials import Trial
 from smartem_lib.metrics.vi import count_overlaps, scored_profiles, vi_of
 from smartem_lib.nets.model import load_model
 from smartem_lib.nets.model_file import starter_path
+from smartem_lib.planning.quality import MeasuredSchedule, Quality
+from smartem_lib.planning.speedup import UniformCurve, compare
+from smartem_lib.planning.trials import Trial
 from smartem_lib.segment.segmenter import Segmenter
 from smartem_lib.simulate.noise import add_noise
 

@@ -6,29 +6,26 @@ from pathlib import Path
 
 import cv2
 import numpy as np
-import pandas as pd
 
 from benchmarks.common import (
+    alignment_of,
     make_project,
     montage_of,
     options,
     register,
     report,
-    run_stages,
+    stitch,
     true_places,
 )
 from smartem_lib.cli.main import main as smartem
 from smartem_lib.core.resample import interpolate, nearest
 from smartem_lib.core.workers import Workers
 from smartem_lib.metrics.truth import disagreement_px, specimen_positions_px
-from smartem_lib.report.summary import publish_seams
 from smartem_lib.project.acquisition import acquire
-from smartem_lib.project.new import specimen_values
 from smartem_lib.project.folder import Project
-from smartem_lib.pipeline.stages.register import StitchTiles
+from smartem_lib.project.new import specimen_values
 from smartem_lib.readers.images import Page
 from smartem_lib.register import engine
-from smartem_lib.register.stack import load_alignment
 from smartem_lib.store.pictures import write_image
 
 FOLD_PIXEL_NM = 50
@@ -66,7 +63,7 @@ def against_feabas(folder):
     project = make_project(folder / "project", {"wafer": {"sections": 1, "grid": "3x3"}})
     acquire(project)
     started = time.perf_counter()
-    run_stages(project, StitchTiles)
+    stitch(project)
     montage = montage_of(project, "s0000")
     montage.write_picture(folder / "montage.ome.zarr", 1, 30, 2048, Workers())
     ours_s = time.perf_counter() - started
@@ -79,9 +76,12 @@ def against_feabas(folder):
 
 def tile_grid(data, folder):
     smartem(["import", str(data / "tile-grid"), str(folder), "--pixel-nm", "4", "--overlap", "0.1"])
-    project = Project.open(folder)
-    run_stages(project, StitchTiles)
-    return publish_seams(project.outputs, ["1"], required=[], min_matched_share=0)
+    seams = stitch(Project.open(folder))
+    return {
+        "seams": len(seams),
+        "unmatched_seams": int((~seams.matched).sum()),
+        "seam_residual_px": float(seams.residual_px.median()),
+    }
 
 
 def fold(data, folder, picture):
@@ -96,10 +96,9 @@ def fold(data, folder, picture):
         ["import", str(folder / "stack"), str(folder / "project"), "--pixel-nm", str(FOLD_PIXEL_NM)]
     )
     project = Project.open(folder / "project", {"align": {"fold_masks": str(folder / "folds")}})
-    frame = register(project)
+    frame, quality = register(project)
     positions = [
-        load_alignment(project.outputs, name)(frame.lattice(*frame.shape)).astype(np.float32)
-        for name in "01"
+        alignment_of(project, name)(frame.lattice(*frame.shape)).astype(np.float32) for name in "01"
     ]
     aligned = list(map(interpolate, pair, positions))
     inside = np.logical_and.reduce(
@@ -115,7 +114,7 @@ def fold(data, folder, picture):
         return float(np.corrcoef(*(engine.band_pass(image, 2)[where] for image in images))[0, 1])
 
     return {
-        "residual_px": float(pd.read_csv(project.results / "qc" / "alignment.csv").residual_px[1]),
+        "residual_px": float(quality.residual_px[1]),
         "sides": [
             {
                 "before": correlation(pair, sides == side),
@@ -138,7 +137,7 @@ def source_offset(data, folder):
             {"imaging": {"pixel_nm": 6, "rescan_rate": 0}, "simulator": simulator},
         )
         acquire(project)
-        frame = register(project)
+        frame, _ = register(project)
         places = true_places(project, [f"s{z:04d}" for z in range(32)])
         positions = specimen_positions_px(places, frame)
         moves[name] = positions - positions.mean(axis=0)

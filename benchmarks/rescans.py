@@ -7,8 +7,8 @@ from benchmarks.common import options, report
 from benchmarks.tissues import cortex
 from benchmarks.trials import summary_of
 from smartem_lib.config.imaging import Imaging, best_schedule
-from smartem_lib.planning.trials import Trial
 from smartem_lib.nets.model_file import starter_path
+from smartem_lib.planning.trials import Trial
 
 
 def lever_trials(best):

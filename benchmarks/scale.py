@@ -13,8 +13,7 @@ import tempfile
 from collections import Counter
 from pathlib import Path
 
-from benchmarks.common import make_project, options, report, run_workflow
-from smartem_lib.project.new import RECOMMENDED_ANALYSIS
+from benchmarks.common import make_project, options, receipts, report, run_workflow
 from smartem_lib.project.folder import Project
 
 
@@ -51,13 +50,10 @@ def measure(folder, side, sections, tile, chosen):
         project = Project.open(folder)
         shutil.rmtree(project.results, ignore_errors=True)
     else:
-        project = make_project(folder, RECOMMENDED_ANALYSIS, settings)
+        project = make_project(folder, settings)
         acquire_s = run_workflow(project, "acquire", "--cores", 1)
     analysis_s = run_workflow(project, "analysis", "--cores", chosen.cores, *target)
-    records = [json.loads(path.read_text()) for path in (project.results / "work").glob("*.json")]
-    records += [
-        json.loads(path.read_text()) for path in project.results.glob("work/.batches/*/*.json")
-    ]
+    records = receipts(project.root)
     stage_ns, stage_bytes = Counter(), Counter()
     for record in records:
         stage_ns[record["rule"]] += record["core_seconds"] / pixels * 1e9

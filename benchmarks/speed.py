@@ -14,13 +14,11 @@ import tempfile
 import time
 from pathlib import Path
 
-import yaml
-
-from benchmarks.common import ROOT, options, report
-from smartem_lib.config.read import merged
-from smartem_lib.project.new import RECOMMENDED_ANALYSIS
+from benchmarks.common import ROOT, edit_config, options, report
+from smartem_lib.config import Config
 
 TILE = {"imaging": {"tile_width_px": 2048, "tile_height_px": 1768}}
+NEW_DEFAULTS = Config().model_dump(mode="json", include={"borders", "agglomerate", "synapses"})
 
 
 def smartem(tree, *arguments):
@@ -34,19 +32,14 @@ def smartem(tree, *arguments):
     return time.perf_counter() - started
 
 
-def edit_config(project, values):
-    path = project / "config.yaml"
-    path.write_text(yaml.safe_dump(merged(yaml.safe_load(path.read_text()), values)))
-
-
 def analysed(tree, imaged, settings, cores):
     with tempfile.TemporaryDirectory(dir=imaged.parent) as scratch:
         project = shutil.copytree(imaged, Path(scratch, "project"))
-        edit_config(project, settings)
+        edit_config(project, **settings)
         seconds = smartem(tree, "run", project, "analysis", "--cores", cores)
         summary = json.loads((project / "results" / "summary.json").read_text())
         stages = {}
-        for path in project.glob("results/work/**/*.json"):
+        for path in project.glob("results/**/*.json"):
             if "core_seconds" in (record := json.loads(path.read_text())):
                 stages[record["rule"]] = round(
                     stages.get(record["rule"], 0) + record["core_seconds"], 1
@@ -68,11 +61,11 @@ if __name__ == "__main__":
             archive = subprocess.check_output(["git", "archive", chosen.commit], cwd=ROOT)
             subprocess.run(["tar", "x"], input=archive, cwd=earlier, check=True)
             smartem(earlier, "init", imaged, "--sections", 3, "--grid", "4x4")
-            edit_config(imaged, TILE)
+            edit_config(imaged, **TILE)
             smartem(earlier, "acquire", imaged)
         sides = {
             "earlier": (earlier, {}),
-            "ours": (ROOT, RECOMMENDED_ANALYSIS),
+            "ours": (ROOT, {"format_version": 2} | NEW_DEFAULTS),
             "as_written": (ROOT, {}),
         }
         figures = {

@@ -13,11 +13,13 @@ import numpy as np
 import pandas as pd
 
 from benchmarks.common import (
+    graph_table,
     make_project,
     options,
     read_stack,
     report,
     run_workflow,
+    table_of,
     true_places,
     truth_of,
 )
@@ -30,18 +32,15 @@ from smartem_lib.core.geometry import Box
 from smartem_lib.core.levels import standardised
 from smartem_lib.core.resample import nearest, pixel_map
 from smartem_lib.core.workers import Workers
+from smartem_lib.jobs.workers import DaskWorkers
 from smartem_lib.metrics.matching import match_centroids, match_sets
-from smartem_lib.planning.scenes import SimulatedScene
 from smartem_lib.nets.borders import Polarity
 from smartem_lib.nets.model_file import read_card, starter_path
-from smartem_lib.project.new import RECOMMENDED_ANALYSIS
+from smartem_lib.planning.scenes import SimulatedScene
 from smartem_lib.project.folder import Project
-from smartem_lib.jobs.workers import DaskWorkers
 from smartem_lib.readers.images import list_pages
 from smartem_lib.segment.slabs import SlabNetwork
-from smartem_lib.store.results import Results
 from smartem_lib.store.scans import TileScans
-from smartem_lib.store.tables import load_table
 from smartem_lib.store.volume import Volume
 from smartem_lib.train.run import Run, train
 from smartem_lib.train.stack_recipes import synapse_recipe
@@ -96,7 +95,7 @@ def train_without(folder, scratch, steps, quadrant):
 
 def scorer(folder, scratch, voxel_nm):
     """Returns the blocks of the stack, and a function that scores a model for each block."""
-    settings = RECOMMENDED_ANALYSIS | {"imaging": {"pixel_nm": voxel_nm[1]}}
+    settings = {"imaging": {"pixel_nm": voxel_nm[1]}}
     project = Project(scratch, build_config(settings, "settings"))
     scans = np.array(list(fused_scans(folder / "images", project)))
     fused, planes = as_volume(scratch / "fused", scans, voxel_nm), range(len(scans))
@@ -115,8 +114,7 @@ def scorer(folder, scratch, voxel_nm):
             settings.min_volume_nm3,
             min_depth_nm=settings.min_depth_nm,
         )
-        with tempfile.TemporaryDirectory() as work:
-            found = finder.find(Results(Path(work)), planes, Workers())[0][["z", "y", "x"]]
+        found = finder.find(planes, Workers())[0][["z", "y", "x"]]
         return match_centroids(found.to_numpy() * step_nm, true * step_nm, MATCH_NM)
 
     return fused.blocks(), score
@@ -139,7 +137,7 @@ def hippocampus(folder, scratch):
 
 def true_connections(project, min_synapses):
     """Among the active zones in the imaged tissue, however small the part of them that it holds."""
-    fused, phantom = Volume(project.outputs.volume("fused")), truth_of(project).specimen
+    fused, phantom = Volume(project.volume_path("fused")), truth_of(project).specimen
     names = [f"s{z:04d}" for z in range(fused.depth)]
     partners = np.zeros((2, fused.depth, *fused.box().shape), np.uint64)
     for z, section in enumerate(true_places(project, names)):
@@ -155,20 +153,16 @@ def true_connections(project, min_synapses):
 
 
 def phantom(scratch, chosen):
-    project = make_project(scratch / "phantom", RECOMMENDED_ANALYSIS, PHANTOM)
+    project = make_project(scratch / "phantom", PHANTOM)
     run_workflow(project, "acquire", "results/summary.json", "--cores", chosen.cores)
-    truth = load_table(project.outputs.graph("truth")).merge(
-        load_table(project.outputs.graph("assignment"))
-    )
+    truth = graph_table(project, "truth").merge(graph_table(project, "assignment"))
     overlaps = truth.groupby(["neuron", "label"], as_index=False).pixels.sum().sort_values("pixels")
     # A true neuron is represented by its largest piece alone, so a split costs a connection.
     best = overlaps.drop_duplicates("neuron", keep="last").drop_duplicates("label", keep="last")
     label_of = dict(zip(best.neuron, best.label, strict=True))
     found = {
         (label_of.get(pre, -pre), label_of.get(post, -post))
-        for pre, post in load_table(project.outputs.table("connections"))[["pre", "post"]].to_numpy(
-            int
-        )
+        for pre, post in table_of(project, "connections")[["pre", "post"]].to_numpy(int)
     }
     scores = match_sets(
         found, true_connections(project, project.config.synapses.min_per_connection)

@@ -14,13 +14,13 @@ from benchmarks.trials import CONVENTIONAL_DOSE_NS, outcomes_of, summary_of
 from smartem_lib.config.acquisition import Overheads, Wafer
 from smartem_lib.config.imaging import Imaging
 from smartem_lib.config.regions import Multiresolution
+from smartem_lib.microscope.drivers import Freedom
+from smartem_lib.microscope.obi import DWELLS_NS
 from smartem_lib.planning.optimize import CONVENTIONAL, Limits, Search, fastest
 from smartem_lib.planning.quality import Quality
 from smartem_lib.planning.simulated import summarise
 from smartem_lib.planning.speedup import compare, resampled_runs
 from smartem_lib.planning.trials import Trial
-from smartem_lib.microscope.drivers import Freedom
-from smartem_lib.microscope.obi import DWELLS_NS
 from smartem_lib.project.optimizing import Wish
 from smartem_lib.wafer.mosaics import lay_out_wafer, simulated_ribbon
 

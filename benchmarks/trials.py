@@ -7,11 +7,11 @@ import numpy as np
 
 from smartem_lib.config.acquisition import Overheads
 from smartem_lib.config.analysis import Compute, Watershed
+from smartem_lib.jobs.workers import DaskWorkers
+from smartem_lib.nets.model_file import starter_path
 from smartem_lib.planning.scenes import SimulatedScene
 from smartem_lib.planning.simulated import summarise, uniform_trials
 from smartem_lib.planning.trials import Judge, run_trials
-from smartem_lib.nets.model_file import starter_path
-from smartem_lib.jobs.workers import DaskWorkers
 from smartem_lib.readers.images import list_paired_pages
 from smartem_lib.store.pictures import write_image
 

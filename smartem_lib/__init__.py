@@ -23,6 +23,7 @@ _HOMES = {
     "variation_of_information": "metrics.vi",
     "OpenedProject": "project.opened",
     "open_project": "project.opened",
+    "filling_volume": "store.filling",
     "Group": "config.group",
     "DriverPlugin": "microscope.drivers",
     "Ledger": "microscope.protocol",
@@ -56,6 +57,7 @@ if TYPE_CHECKING:
     from smartem_lib.readers.layouts.source import Layout, SourceTile
     from smartem_lib.register.arrays import align_sections, stitch_tiles
     from smartem_lib.segment.arrays import agglomerate_segments, segment_image
+    from smartem_lib.store.filling import filling_volume
 
 __all__ = [
     "DriverPlugin",
@@ -80,6 +82,7 @@ __all__ = [
     "agglomerate_segments",
     "align_sections",
     "check_driver",
+    "filling_volume",
     "open_project",
     "scan_tile",
     "segment_image",

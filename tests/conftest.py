@@ -8,14 +8,12 @@ from pathlib import Path
 
 import numpy as np
 import pytest
-import yaml
 from hypothesis import settings
 from hypothesis import strategies as st
 
-from benchmarks.common import ROOT, make_project
+from benchmarks.common import ROOT, edit_config, make_project
 from benchmarks.faults import FAKE_AUTOSCRIPT
 from smartem_lib.cli.main import main
-from smartem_lib.config.read import merged
 from smartem_lib.core.files import file_digest
 from smartem_lib.core.geometry import Box
 from smartem_lib.core.progress import log_to
@@ -106,6 +104,11 @@ def counted_jobs(output):
     }
 
 
+def jobs(folder, *arguments):
+    """How many of each rule a run would have."""
+    return counted_jobs(run_workflow(folder, *arguments, "--dry-run"))
+
+
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
     """Tests that share a whole run go to one of the two workers, which then makes it once."""
@@ -113,11 +116,6 @@ def pytest_collection_modifyitems(items):
         shared_runs = [name for name in ("finished", "multi") if name in item.fixturenames]
         if shared_runs:
             item.add_marker(pytest.mark.xdist_group(shared_runs[0]))
-
-
-def edit_config(folder, **groups):
-    path = folder / "config.yaml"
-    path.write_text(yaml.safe_dump(merged(yaml.safe_load(path.read_text()), groups)))
 
 
 @st.composite

@@ -49,6 +49,7 @@ def names(tmp_path_factory):
     folder = tmp_path_factory.mktemp("examples")
     acquire(make_project(folder / "project", SMALL))
     shutil.copytree(ROOT / "tests" / "released" / "v1", folder / "analysed")
+    shutil.copytree(folder / "analysed/results/volumes/fused.ome.zarr", folder / "fused.ome.zarr")
     tissues = [Phantom(5, 30).tissue(z, Box(0, 0, 512, 512)) for z in range(3)]
     image = tissues[0].image
     write_image(folder / "tiles" / "0_0_0.png", image[:256, :256].astype(np.uint8))
@@ -75,7 +76,7 @@ def test_importing_the_package_loads_nothing_heavy():
     script = "import sys, smartem_lib; print({'numpy', 'pydantic'} & set(sys.modules))"
     assert typed("python", "-c", script) == "set()\n"
     heavy = {"torch", "feabas", "onnxruntime", "dask", "tensorstore"}
-    script = f"import sys, smartem_lib.pipeline.session; print({heavy} & set(sys.modules))"
+    script = f"import sys, smartem_lib.project.run; print({heavy} & set(sys.modules))"
     assert typed("python", "-c", script) == "set()\n"
 
 

@@ -3,12 +3,12 @@ import importlib
 import numpy as np
 import pytest
 
-from benchmarks.common import ROOT
+from benchmarks.common import ROOT, edit_config
 from smartem_lib import open_project
 from smartem_lib.config import plugins
 from smartem_lib.project.folder import Project
 from smartem_lib.store.pictures import write_image
-from tests.conftest import edit_config, typed
+from tests.conftest import typed
 
 
 @pytest.fixture(scope="module")

@@ -1,6 +1,7 @@
 """What earlier releases stored must go on opening. These files are never made anew."""
 
 import json
+import re
 import shutil
 from functools import reduce
 from operator import getitem
@@ -10,20 +11,19 @@ import numpy as np
 import pytest
 
 import smartem_lib
+from benchmarks.common import ROOT, table_of
 from smartem_lib.cli.main import build_parser
-from smartem_lib.config import Config
+from smartem_lib.config import read_config
 from smartem_lib.core.files import write_record
-from smartem_lib.viewer.state import viewer_state
 from smartem_lib.nets.model import load_model
 from smartem_lib.project.acquisition import acquire
-from smartem_lib.pipeline.plan import Plan
 from smartem_lib.project.folder import Project
-from smartem_lib.pipeline.stages import STAGES
-from smartem_lib.pipeline.targets import TARGETS
+from smartem_lib.project.plan import Plan
+from smartem_lib.project.scope import Scope
 from smartem_lib.readers.images import Page
-from smartem_lib.store.tables import load_table
 from smartem_lib.store.volume import Volume
-from tests.conftest import digests
+from smartem_lib.viewer.state import viewer_state
+from tests.conftest import digests, typed
 
 RELEASED = Path(__file__).parent / "released"
 VERSION_1 = RELEASED / "v1"
@@ -31,10 +31,10 @@ VERSION_1 = RELEASED / "v1"
 
 def test_results_of_version_1_open():
     project = Project.open(VERSION_1)
-    neurons = Volume(project.outputs.volume("neurons"))
+    neurons = Volume(project.volume_path("neurons"))
     voxels = np.bincount(neurons.read_planes(range(2), neurons.box()).ravel())[1:]
-    assert voxels.tolist() == load_table(project.outputs.table("neurons")).voxels.tolist()
-    layers = viewer_state(project.outputs, "http://127.0.0.1:1", project.config.imaging, [])[
+    assert voxels.tolist() == table_of(project, "neurons").voxels.tolist()
+    layers = viewer_state(project.results, "http://127.0.0.1:1", project.config.imaging, [])[
         "layers"
     ]
     assert [layer["name"] for layer in layers] == ["fused", "neurons", "marks"]
@@ -44,7 +44,7 @@ def test_an_acquisition_of_version_1_goes_on_untouched(tmp_path, smartem):
     folder = shutil.copytree(VERSION_1, tmp_path / "old")
     before = digests(folder / "raw")
     project = Project.open(folder, {"wafer": {"sections": 3}})
-    assert Plan(project, may_image=False).planes() == [0, 1]
+    assert Scope(Plan(project)).planes() == [0, 1]
     assert acquire(project) == 1
     del before["acquisition.json"]
     assert before.items() <= digests(folder / "raw").items()
@@ -68,7 +68,7 @@ def test_linked_tiles_open_and_a_lost_section_keeps_its_plane(tmp_path):
     write_record(folder / "raw" / "source.json", {"folder": str(source)})
     tile = smartem_lib.open_project(folder).tile("s2", "r000_c000")
     assert np.array_equal(tile.image, Page(source / "s2.png").read())
-    assert Plan(Project.open(folder), may_image=False).planes() == [0, 2]
+    assert Scope(Plan(Project.open(folder))).planes() == [0, 2]
 
 
 @pytest.mark.parametrize("version", [1, 2, 3])
@@ -81,7 +81,7 @@ def test_a_model_file_of_each_version_gives_the_same_answer(version):
 
 
 def released(kind):
-    """What 0.2.0 offered."""
+    """What 0.3.0 offered."""
     lines = (RELEASED / "surface.txt").read_text().splitlines()
     return [line.split(" ", 2)[1:] for line in lines if line.startswith(f"{kind} ")]
 
@@ -96,12 +96,13 @@ def test_every_released_command_keeps_its_arguments():
 
 
 def test_every_released_rule_and_name_is_there():
-    rules = {stage.rule for stage in STAGES} | {target.name for target in TARGETS}
+    rules = set(re.findall(r"^\w+", typed("snakemake", "--list-rules", cwd=ROOT), re.MULTILINE))
     assert {name for (name,) in released("rule")} <= rules
     assert all(getattr(smartem_lib, name) for (name,) in released("name"))
 
 
-def test_every_released_key_keeps_its_default():
-    values = Config().model_dump(mode="json")
+def test_every_released_key_keeps_its_default_in_a_config_of_version_1(tmp_path):
+    (tmp_path / "config.yaml").write_text("membranes: auto")
+    values = read_config(tmp_path / "config.yaml").model_dump(mode="json")
     for key, default in released("key"):
         assert reduce(getitem, key.split("."), values) == json.loads(default), key

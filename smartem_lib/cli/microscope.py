@@ -4,6 +4,7 @@ import json
 
 from smartem_lib import SmartEMError
 from smartem_lib.cli.arguments import Commands, Options, command, number
+from smartem_lib.core.errors import SmartEMError
 from smartem_lib.core.text import quoted
 
 
@@ -98,7 +99,12 @@ def verify(options: Options) -> int:
     if is_held(project.root / PROJECT_LOCK):
         print("A run is writing the results, so they were not checked.")
         return int(bool(problems))
-    intact, damaged = verify_results(Scope(Plan(project)))
+    try:
+        scope = Scope(Plan(project))
+    except SmartEMError as error:
+        print(f"The results were not checked, because the project cannot run as it is:\n{error}")
+        return int(bool(problems))
+    intact, damaged = verify_results(scope)
     print(*damaged, f"{intact} results are intact, {len(damaged)} problems.", sep="\n")
     if damaged:
         print(f"`smartem run {quoted(options.folder)} analysis` mends these.")

@@ -8,7 +8,7 @@ import logging
 import re
 import sys
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 from functools import cached_property
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -129,6 +129,11 @@ class Invocation:
         """As a later `ruleorder` would."""
         if first in self._names and second in self._names:
             self._workflow.ruleorder(self._names[first], self._names[second])
+
+    def allow_braces_in_dry_run(self) -> None:
+        """Snakemake's look at its lock, which --nolock does not spare, fails in such a folder."""
+        if self.is_dry_run and "{" in str(Path.cwd()):
+            self._workflow.persistence.lock = nullcontext
 
     def limit_to_this_machine(self, has_gpu: bool) -> None:
         """With more --cores than the machine has, jobs would outgrow its memory or its GPU."""

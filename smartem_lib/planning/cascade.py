@@ -25,6 +25,11 @@ _MOST_STAGES = 3
 Slices = Sequence[tuple[np.ndarray, np.ndarray]]
 """Each is a clean image with dark membranes on the 8-bit scale, and the structure's mask."""
 
+# With these, the wall time beyond the beam's counts the grabs.
+_COUNTING_GRABS = Overheads(
+    frame_s=1, frame_ns_per_px=0, first_decision_ms_per_um2=0, later_decision_ms_per_um2=0
+)
+
 
 def with_cascade(imaging: Imaging, **changes: Any) -> Imaging:
     return imaging.model_copy(update={"cascade": imaging.cascade.model_copy(update=changes)})
@@ -43,9 +48,8 @@ def scan_slices(
     policy, before = CascadePolicy(classifiers, imaging), None
     full_ns = imaging.cascade.counts[-1] * imaging.scan_dwell_ns
     for number, (clean, _) in enumerate(slices):
-        # With this overhead, the wall time beyond the beam's counts the grabs.
         scanner = FieldScanner(
-            clean.astype(np.float32), np.random.default_rng(number), noise, Overheads(frame_s=1)
+            clean.astype(np.float32), np.random.default_rng(number), noise, _COUNTING_GRABS
         )
         sized = imaging.model_copy(
             update={"tile_height_px": len(clean), "tile_width_px": clean.shape[1]}

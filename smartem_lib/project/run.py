@@ -64,6 +64,7 @@ class Run:
             for what in filter(self.may_image, ("sections", "fields")):
                 check_plugins(self.project)
                 self.asked.prefer(f"acquire_{what}", f"collect_{what}")
+            self.asked.allow_braces_in_dry_run()
             scope = self._survey()
             self._announce(scope)
             if self.asked.is_executing or self.asked.is_dry_run:

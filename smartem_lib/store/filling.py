@@ -146,3 +146,18 @@ def filling(
         volume.build_pyramid(planes, workers)
         shards = [shard for n in range(volume.levels) for shard in volume.shards(planes, n)]
         write_inventory(inventory, shards, workers)
+
+
+@contextmanager
+def filling_volume(inventory: str | Path, planes: Sequence[int]) -> Iterator[Volume]:
+    """For a rule of your own: yield the volume of that inventory, with `planes` emptied.
+
+    Give it each plane with `write_plane(z, array)`. Its coarser levels and the inventory follow.
+
+    >>> with filling_volume(folder / "fused.ome.zarr/inventory/z0000.json", [1]) as volume:
+    ...     volume.write_plane(1, np.full(volume.shape[1:], 7, volume.dtype))
+    >>> int(volume[1, 0, 0])
+    7
+    """
+    with filling([Path(inventory).absolute()], planes, Workers()) as (volume,):
+        yield volume

@@ -340,6 +340,8 @@ class Volume:
         return [shard] if (shard := self._shard(z, box, level)).exists() else []
 
     def write_plane(self, z: int, plane: np.ndarray) -> None:
+        if plane.shape != self.shape[1:]:
+            raise SmartEMError(f"{self.path}: takes planes of {self.shape[1:]}, not {plane.shape}.")
         for box in self.blocks():
             self.write(z, box, plane[box.slices])
 

@@ -16,7 +16,7 @@ from smartem_lib.simulate.noise import Noise
 from smartem_lib.simulate.simulator import FieldScanner
 from smartem_lib.wafer.clock import planned_rounds, spent_dwell_ns, tile_wall_seconds
 
-REFERENCE = Overheads.of_reference()
+REFERENCE = Overheads()
 CONFIRMED = REFERENCE.changed(crop_ns_per_px=220, stream_ns_per_point=370)
 
 

@@ -7,7 +7,6 @@ from smartem_lib.config import Config, build_config, read_config
 from smartem_lib.config.edit import with_values
 from smartem_lib.config.read import merged
 from smartem_lib.config.write import as_yaml, key_reference
-from smartem_lib.project.new import DEMO, RECOMMENDED
 
 
 def read(tmp_path, text, encoding="utf-8"):
@@ -39,7 +38,7 @@ def read(tmp_path, text, encoding="utf-8"):
         ("wafer:\n\tgrid: 3x3\n", r"line 2: is not valid YAML"),
         ("wafer: &a\n  grid: *a\n", r"nests or repeats too much"),
         ("wafer: 3\n", r"must hold indented"),
-        ("format_version: 2\n", r"format_version"),
+        ("format_version: 3\n", r"version 3"),
     ],
 )
 def test_bad_settings_name_the_place_and_the_cause(tmp_path, text, message):
@@ -49,7 +48,7 @@ def test_bad_settings_name_the_place_and_the_cause(tmp_path, text, message):
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "cp1252"])
 def test_a_config_reads_the_same_however_it_was_saved(tmp_path, encoding):
-    text = "# 4 µm\r\nimaging:\r\n  scan_dwell_ns: 075\r\n  rescan_dwell_ns: 8e2\r\n"
+    text = "# 4 µm\r\nformat_version: 2\r\nimaging:\r\n  scan_dwell_ns: 075\r\n  rescan_dwell_ns: 8e2\r\n"
     text += "wafer:\r\n  grid: 3 X 3\r\nalign:\r\n"
     assert read(tmp_path, text, encoding) == Config()
 
@@ -65,10 +64,9 @@ def test_a_written_config_reads_back(tmp_path):
     assert read(tmp_path, as_yaml(config)) == config
 
 
-def test_the_checkout_holds_the_demo_and_describes_every_key():
-    assert read_config(ROOT / "config" / "config.yaml") == build_config(
-        merged(RECOMMENDED, DEMO), "demo"
-    )
+def test_the_checkout_holds_the_demo_and_describes_every_key(tmp_path, smartem):
+    smartem("init", tmp_path)
+    assert read_config(ROOT / "config" / "config.yaml") == read_config(tmp_path / "config.yaml")
     assert key_reference() in (ROOT / "config" / "README.md").read_text(), "run `make docs`"
 
 

@@ -1,4 +1,5 @@
 import json
+import re
 import shutil
 import threading
 from http.server import BaseHTTPRequestHandler, HTTPServer
@@ -17,14 +18,14 @@ from hypothesis import given
 from hypothesis import strategies as st
 from PIL import Image
 
+from benchmarks.common import edit_config, table_of
 from smartem_lib import SmartEMError
 from smartem_lib.connectome.proofread import Proofreader
 from smartem_lib.project.folder import Project
 from smartem_lib.readers.edits import Edit, read_edits
 from smartem_lib.readers.skeletons import read_skeletons
-from smartem_lib.store.tables import load_table
 from smartem_lib.store.volume import Volume
-from tests.conftest import edit_config, run_workflow
+from tests.conftest import run_workflow
 from tests.segment.test_neurons import graph_of, groups, two_fibres
 
 HEADER = "action,x1,y1,z1,x2,y2,z2\n"
@@ -39,7 +40,7 @@ DETAIL = [
 
 
 def inner_voxel(project, neuron, z):
-    inside = (Volume(project.outputs.volume("neurons")).read(z) == neuron).view(np.uint8)
+    inside = (Volume(project.volume_path("neurons")).read(z) == neuron).view(np.uint8)
     depth = cv2.distanceTransform(np.pad(inside, 1), cv2.DIST_L2, 3)[1:-1, 1:-1]
     y, x = np.unravel_index(depth.argmax(), depth.shape)
     return int(x), int(y), z
@@ -70,7 +71,7 @@ def proofread(finished, tmp_path_factory):
 
 
 def test_edits_and_skeletons_reach_volume_meshes_and_connectome(finished, proofread):
-    neurons = Volume(proofread.outputs.volume("neurons"))
+    neurons = Volume(proofread.volume_path("neurons"))
 
     def now(neuron, z):
         x, y, _ = inner_voxel(finished, neuron, z)
@@ -83,7 +84,7 @@ def test_edits_and_skeletons_reach_volume_meshes_and_connectome(finished, proofr
     assert layer.mesh.get(now(4, 0)).vertices[:, 2].max() < 100
     graph = nx.read_graphml(proofread.results / "tables" / "connectome.graphml")
     assert graph.nodes[str(now(5, 0))]["name"] == NAME
-    synapses = load_table(proofread.outputs.table("synapses"))
+    synapses = table_of(proofread, "synapses")
     assert set(graph.edges) == set(
         zip(*(synapses[s].astype(str) for s in ("pre", "post")), strict=True)
     )
@@ -160,20 +161,21 @@ def test_ingesting_the_cave_files_gives_back_the_neurons(proofread):
             graph.add_edges_from(p for p in pairs if group_of[p[0]] == group_of[p[1]])
     assert outward == {(b, a) for a, b in outward}
     root_of = {n: root for root, nodes in enumerate(nx.connected_components(graph)) for n in nodes}
-    neurons = Volume(proofread.outputs.volume("neurons"))
+    neurons = Volume(proofread.volume_path("neurons"))
     labels = neurons.read_planes(range(4), neurons.box()).T
     pairs = pd.DataFrame({"id": ids[ids > 0], "neuron": labels[ids > 0]}).drop_duplicates()
     pairs["root"] = pairs.id.map(root_of)
     assert pairs.root.notna().all()
     assert pairs.groupby("root").neuron.nunique().max() == 1
-    in_parts = json.loads((proofread.results / "work" / "export_cave.json").read_text())
-    assert (pairs.groupby("neuron").root.nunique() > 1).sum() == in_parts["neurons_in_parts"] <= 2
+    log = (proofread.results / "logs" / "export_cave.log").read_text()
+    in_parts = sum(map(int, re.findall(r"(\d+) neurons have parts", log)))
+    assert (pairs.groupby("neuron").root.nunique() > 1).sum() == in_parts <= 2
 
 
 def test_catmaid_tiles_show_the_volume(proofread):
     folder, fused = (
         proofread.results / "catmaid" / "fused",
-        Volume(proofread.outputs.volume("fused")),
+        Volume(proofread.volume_path("fused")),
     )
     stack = json.loads((folder / "stack.json").read_text())
     side = stack["tile_width"]

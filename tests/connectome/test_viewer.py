@@ -11,15 +11,15 @@ from urllib.parse import unquote
 import numpy as np
 import pytest
 
+from benchmarks.common import edit_config, table_of
 from smartem_lib import SmartEMError
-from smartem_lib.connectome.connections import publish_connectome
 from smartem_lib.core.geometry import Box
 from smartem_lib.project.folder import Project
-from smartem_lib.viewer.proofreading import Session, anchorage_of
+from smartem_lib.project.proofreading import anchorage_of, live_edits
 from smartem_lib.readers.edits import read_edits
-from smartem_lib.store.tables import load_table
 from smartem_lib.store.volume import Volume
-from tests.conftest import PROGRAMS, edit_config, run_workflow
+from tests.conftest import PROGRAMS, run_workflow
+from tests.connectome.test_parts import connectome_with
 from tests.connectome.test_proofreading import HEADER, inner_voxel
 
 BROWSER_OPTIONS = ["--use-angle=swiftshader", "--enable-unsafe-swiftshader", "--disable-quic"]
@@ -45,32 +45,30 @@ def test_edits_show_at_once_and_outlast_a_new_alignment_and_a_retake(
     finished, finished_copy, smartem
 ):
     project = Project.open(finished_copy)
-    session, points = (
-        Session(project),
+    live, points = (
+        live_edits(project),
         {(n, z): voxel_of(finished, n, z) for n in (1, 2, 3, 4, 5) for z in (0, 3)},
     )
-    session.ask("merge", [points[2, 0], points[3, 3]])
-    session.ask("split", [points[4, 0], points[4, 3]])
-    session.ask("merge", [points[1, 0], points[5, 0]])
+    live.ask("merge", [points[2, 0], points[3, 3]])
+    live.ask("split", [points[4, 0], points[4, 3]])
+    live.ask("merge", [points[1, 0], points[5, 0]])
     with pytest.raises(SmartEMError, match="one neuron already"):
-        session.ask("merge", [points[2, 3], points[3, 0]])
-    assert session.ask("undo", [])["merged"] == [[2, 3]]
-    now = {key: neuron_at(session.read, voxel) for key, voxel in points.items()}
+        live.ask("merge", [points[2, 3], points[3, 0]])
+    assert live.ask("undo", [])["merged"] == [[2, 3]]
+    now = {key: neuron_at(live.read, voxel) for key, voxel in points.items()}
     assert (now[3, 0], now[5, 0]) == (2, 5)
     assert now[4, 0] != now[4, 3]
 
     run_workflow(finished_copy, "analysis", "--until", "export_neurons")
-    neurons = Volume(project.outputs.volume("neurons"))
-    assert same_partition(
-        neurons[:], np.array([session.read(z, neurons.box(), 0) for z in range(4)])
-    )
-    reopened = Session(Project.open(finished_copy))
+    neurons = Volume(project.volume_path("neurons"))
+    assert same_partition(neurons[:], np.array([live.read(z, neurons.box(), 0) for z in range(4)]))
+    reopened = live_edits(Project.open(finished_copy))
     reopened.ask("undo", [])
     assert neuron_at(reopened.read, points[4, 0]) == neuron_at(reopened.read, points[4, 3])
 
     (merge,) = read_edits(finished_copy / "edits.csv")
     before = [
-        Volume(finished.outputs.volume("fused")).read(z, Box.of((1, 1), y, x).grow(30))
+        Volume(finished.volume_path("fused")).read(z, Box.of((1, 1), y, x).grow(30))
         for z, y, x in merge.voxels
     ]
     smartem("retake", finished_copy, f"{merge.anchors[0].mosaic}/{merge.anchors[0].tile}")
@@ -79,7 +77,7 @@ def test_edits_show_at_once_and_outlast_a_new_alignment_and_a_retake(
     (moved,) = anchorage_of(Project.open(finished_copy)).placed([merge])
     assert np.abs(np.subtract(moved.voxels, merge.voxels)).max() > 5
     for patch, (z, y, x) in zip(before, moved.voxels, strict=True):
-        after = Volume(project.outputs.volume("fused")).read(z, Box.of((1, 1), y, x).grow(30))
+        after = Volume(project.volume_path("fused")).read(z, Box.of((1, 1), y, x).grow(30))
         assert (
             np.corrcoef(
                 *(
@@ -113,16 +111,15 @@ def test_a_typed_table_keeps_its_columns_and_an_edit_without_its_section_is_left
 
 def test_a_synapse_is_rejected_or_turned(finished_copy):
     project = Project.open(finished_copy)
-    session, before = (
-        Session(project),
-        load_table(project.outputs.table("synapses")).query("pre > 0 and post > 0"),
+    live, before = (
+        live_edits(project),
+        table_of(project, "synapses").query("pre > 0 and post > 0"),
     )
     for action, row in zip(("reject", "turn"), before.itertuples(), strict=False):
-        session.ask(action, [[round(row.post_z), round(row.post_y), round(row.post_x)]])
-    publish_connectome(project.outputs, 1, read_edits(finished_copy / "edits.csv"))
-    after, partners = (
-        load_table(project.outputs.table(n)).set_index("synapse") for n in ("synapses", "partners")
-    )
+        live.ask(action, [[round(row.post_z), round(row.post_y), round(row.post_x)]])
+    edits = read_edits(finished_copy / "edits.csv")
+    tables = connectome_with(project, project.results / "graph" / "sites.parquet", edits)
+    after, partners = tables.synapses.set_index("synapse"), tables.partners.set_index("synapse")
     rejected, turned = before.iloc[0], before.iloc[1]
     assert rejected.synapse not in after.index
     assert after.loc[turned.synapse, ["pre", "post"]].tolist() == [turned.post, turned.pre]
@@ -130,11 +127,11 @@ def test_a_synapse_is_rejected_or_turned(finished_copy):
 
 
 def test_the_queue_passes_over_what_was_decided(finished_copy):
-    session = Session(Project.open(finished_copy))
-    first, second, third = (session.ask("next", [])["proposal"] for _ in range(3))
-    session.ask("keep", first["voxels"])
-    session.ask(second["action"], second["voxels"])
-    assert Session(Project.open(finished_copy)).ask("next", [])["proposal"] == third
+    live = live_edits(Project.open(finished_copy))
+    first, second, third = (live.ask("next", [])["proposal"] for _ in range(3))
+    live.ask("keep", first["voxels"])
+    live.ask(second["action"], second["voxels"])
+    assert live_edits(Project.open(finished_copy)).ask("next", [])["proposal"] == third
 
 
 @pytest.fixture

@@ -14,16 +14,15 @@ from cloudvolume import CloudVolume, from_cloudpath
 from cloudvolume.exceptions import EmptyFileException, EmptyVolumeException
 from ome_zarr_models.v05 import Image
 
+from benchmarks.common import table_of
 from smartem_lib.core.geometry import Box
 from smartem_lib.core.workers import Workers
 from smartem_lib.export import annotations
-from smartem_lib.report.page import Chapter, write_page
 from smartem_lib.export.precomputed import export_precomputed
+from smartem_lib.report.page import Chapter, write_page
+from smartem_lib.store.volume import Volume
 from smartem_lib.viewer.server import make_server
 from smartem_lib.viewer.state import viewer_state, viewer_url
-from smartem_lib.store.progress import Progress
-from smartem_lib.store.tables import load_table
-from smartem_lib.store.volume import Volume
 
 HOSTED = "https://viewer.example"
 
@@ -43,7 +42,7 @@ def fetch(url, method="GET", **headers):
 
 @pytest.mark.parametrize("name", ["fused", "neurons"])
 def test_cloud_volume_reads_back_every_level(finished, name):
-    volume = Volume(finished.outputs.volume(name))
+    volume = Volume(finished.volume_path(name))
     for level in range(volume.levels):
         copy = CloudVolume(f"file://{finished.results}/precomputed/{name}", level, progress=False)
         assert copy.resolution.tolist() == [6 * 2**level, 6 * 2**level, 30]
@@ -91,7 +90,7 @@ def test_navis_reads_skeletons_with_their_unit_and_meshes(finished):
 
 
 def test_cloud_volume_reads_the_synapses_and_the_properties_list_the_neurons(finished):
-    synapses = load_table(finished.outputs.table("synapses"))
+    synapses = table_of(finished, "synapses")
     points = from_cloudpath(f"file://{finished.results}/precomputed/synapses").get_all()
     order = np.argsort(points.ids.ravel())
     assert (points.ids.ravel()[order][::2] // 2).tolist() == synapses.synapse.tolist() != []
@@ -100,20 +99,18 @@ def test_cloud_volume_reads_the_synapses_and_the_properties_list_the_neurons(fin
     info = finished.results / "precomputed" / "neurons" / "properties" / "info"
     listed = json.loads(info.read_text())["inline"]
     values = {column["id"]: column["values"] for column in listed["properties"]}
-    assert (
-        listed["ids"] == load_table(finished.outputs.table("neurons")).neuron.astype(str).tolist()
-    )
+    assert listed["ids"] == table_of(finished, "neurons").neuron.astype(str).tolist()
     assert sum(values["outputs"]) == (synapses.pre > 0).sum()
 
 
 def test_a_sparse_volume_exports_and_a_lost_chunk_is_not_background(small_project):
     project = small_project()
-    volume = Volume.create(project.outputs.volume("fused"), (2, 600, 600), "uint8", (30, 4), 256)
+    volume = Volume.create(project.volume_path("fused"), (2, 600, 600), "uint8", (30, 4), 256)
     volume.write(1, Box(256, 256, 512, 512), np.full((256, 256), 9, np.uint8))
     export_precomputed(
         volume,
         project.results / "precomputed" / "fused",
-        Progress(project.root / "done"),
+        project.root / "inventory.json",
         Workers(),
     )
     layer = CloudVolume(f"file://{project.results}/precomputed/fused", progress=False)
@@ -125,7 +122,7 @@ def test_a_sparse_volume_exports_and_a_lost_chunk_is_not_background(small_projec
 
 def test_the_server_has_what_the_viewer_asks_for(finished, base_url):
     page, _, state = viewer_url(
-        viewer_state(finished.outputs, base_url, finished.config.imaging, []), base_url
+        viewer_state(finished.results, base_url, finished.config.imaging, []), base_url
     ).partition("#!")
     assert b"neuroglancer" in fetch(page).read()
     assert "/v/" in page
@@ -214,7 +211,7 @@ def test_two_readers_find_every_chunk_in_its_shard(tmp_path, dtype):
     volume = Volume.create(tmp_path / "volume", planes.shape, dtype, (30, 4), 256)
     for z, plane in enumerate(planes):
         volume.write_plane(z, plane)
-    export_precomputed(volume, tmp_path / "layer", Progress(tmp_path / "done"), Workers())
+    export_precomputed(volume, tmp_path / "layer", tmp_path / "inventory.json", Workers())
     assert len(list((tmp_path / "layer" / "level0").iterdir())) == 3
     spec = {"driver": "neuroglancer_precomputed", "kvstore": f"file://{tmp_path}/layer/"}
     for copy in (

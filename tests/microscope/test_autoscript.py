@@ -13,7 +13,7 @@ from autoscript_sdb_microscope_client import SdbMicroscopeClient, hardware
 from autoscript_sdb_microscope_client.enumerations import PatterningState
 from autoscript_sdb_microscope_client.structures import Misuse
 
-from benchmarks.common import ROOT
+from benchmarks.common import ROOT, edit_config
 from benchmarks.faults import FAKE_AUTOSCRIPT, fake_hardware_project, instrument_events
 from smartem_lib import SmartEMError
 from smartem_lib.microscope.autoscript import patterns
@@ -21,7 +21,7 @@ from smartem_lib.project.acquisition import acquire
 from smartem_lib.project.folder import Project
 from smartem_lib.store.raw import RawStore
 from smartem_lib.store.tile_file import read_tile
-from tests.conftest import COMMAND, edit_config, run_workflow
+from tests.conftest import COMMAND, run_workflow
 
 
 @pytest.fixture
@@ -233,7 +233,7 @@ def test_the_whole_workflow_on_the_fake_and_on_a_partly_copied_raw_folder(tmp_pa
         0,
     )
     assert "vi_split_bits" not in summary
-    assert not project.outputs.volume("homogenized").exists()
+    assert not project.volume_path("homogenized").exists()
     (tmp_path / "late.tif").rename(late)
     assert "match_sections" in run_workflow(project.root, "analysis", "-n")
     assert len(instrument_events(project)) == scans

@@ -1,13 +1,13 @@
 import pytest
 from autoscript_sdb_microscope_client import hardware
 
+from benchmarks.common import edit_config
 from benchmarks.faults import fake_hardware_project
 from smartem_lib.core.errors import SmartEMError
 from smartem_lib.project.acquisition import acquire
 from smartem_lib.project.folder import Project
 from smartem_lib.simulate.noise import to_grey_levels
 from smartem_lib.store.tile_file import read_tile
-from tests.conftest import edit_config
 from tests.microscope.fake_obi import FakeBoard
 
 TILE_PX = 256 * 256

@@ -6,10 +6,11 @@ import pytest
 
 from benchmarks.ties import calibration_of, win_rate
 from smartem_lib.config.acquisition import Overheads, Wafer
+from smartem_lib.config.read import VERSION_1_DEFAULTS
 from smartem_lib.config.regions import Multiresolution
+from smartem_lib.microscope.drivers import Freedom
 from smartem_lib.planning.optimize import CONVENTIONAL, Limits, Search, fastest
 from smartem_lib.planning.quality import MeasuredSchedule, Quality
-from smartem_lib.microscope.drivers import Freedom
 from smartem_lib.project.acquisition import acquire
 from smartem_lib.wafer.grid import lay_out
 from smartem_lib.wafer.mosaics import lay_out_wafer, simulated_ribbon
@@ -49,7 +50,7 @@ def search(overheads, **sroi):
 
 
 def test_rescans_win_only_where_they_cost_less_than_they_save():
-    free = Overheads(frame_s=0, rescan_s=0)
+    free = Overheads(**{key: 0 for key in VERSION_1_DEFAULTS["microscope"]["overheads"]})
     # The schedule takes 200 ns for the quality of 900 ns, and so saves 700 ns a pixel.
     costs = [free.changed(rescan_ns_per_px=800), free.changed(rescan_s=1e3)]
     costs.append(free.changed(rescan_ns_per_px=500))
@@ -115,7 +116,7 @@ def test_more_days_buy_more_quality(wafer, smartem):
 
 
 def test_the_plan_the_simulator_and_the_doctor_share_one_clock(small_project, smartem):
-    overheads = Overheads.of_reference().changed(
+    overheads = Overheads().changed(
         move_s=2, section_s=30, frame_ns_per_px=5600, rescan_ns_per_px=27_600
     )
     imaging = {"rounds": 2, "tile_width_px": 512, "tile_height_px": 442}

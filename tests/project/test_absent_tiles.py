@@ -4,12 +4,14 @@ import shutil
 
 import pytest
 
+from benchmarks.common import edit_config
 from smartem_lib.core.errors import SmartEMError
 from smartem_lib.project.acquisition import acquire
 from smartem_lib.project.field_acquisition import acquire_fields
-from smartem_lib.pipeline.plan import Plan
 from smartem_lib.project.folder import Project
-from tests.conftest import edit_config, run_workflow
+from smartem_lib.project.plan import Plan
+from smartem_lib.project.scope import Scope
+from tests.conftest import run_workflow
 
 
 @pytest.fixture
@@ -45,7 +47,7 @@ def test_the_workflow_goes_on_without_them_and_takes_them_back(project, tmp_path
     assert "raw/s0000/r000_c000.tif" in run_workflow(project.root, "acquire", "--forceall")
     assert sorted(path.name for path in project.raw.glob("s*")) == ["s0001", "s0002"]
     shutil.move(tmp_path / "tape", project.raw / "s0000")
-    assert Plan(project, False).mosaics() == ["s0000", "s0001", "s0002"]
+    assert Scope(Plan(project)).mosaics() == ["s0000", "s0001", "s0002"]
 
 
 def test_a_retake_brings_a_whole_section_back_on_purpose(project, smartem):

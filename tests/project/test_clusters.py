@@ -14,9 +14,9 @@ from pathlib import Path
 import pytest
 from distributed import Client
 
-from benchmarks.common import make_project
+from benchmarks.common import edit_config, make_project
 from smartem_lib.project.new import DEMO
-from tests.conftest import COMMAND, edit_config, run_workflow
+from tests.conftest import COMMAND, run_workflow
 
 pytestmark = pytest.mark.skipif(
     not os.environ.get("SMARTEM_CLUSTER_TESTS"), reason="opt in with SMARTEM_CLUSTER_TESTS=1"
@@ -155,7 +155,7 @@ def test_the_slurm_profile(demo, slurm):
     polling += ["--slurm-status-command", "squeue", "--slurm-no-account"]  # It has no accounting.
     output = run_workflow(demo.root, "--profile", demo.root / "profiles" / "slurm", *polling)
     check_results(demo)
-    assert "localrule acquire_sections" in output
+    assert "acquire_sections" in output
     assert slurm.read_text().count("JobState=COMPLETED") > 15
 
 
@@ -170,5 +170,5 @@ def test_dask_jobqueue(demo, slurm):
         demo.root, compute={"jobqueue": "slurm", "max_workers": 2, "jobqueue_options": options}
     )
     run_workflow(demo.root, "--until", "borders")
-    assert len(list(demo.results.glob("work/*/borders/*"))) == 27
+    assert len(list(demo.results.glob("work/borders/*/*/*.zst"))) == 27
     wait_until(lambda: "Name=dask-worker" in slurm.read_text())

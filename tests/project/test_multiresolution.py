@@ -4,20 +4,18 @@ import numpy as np
 import pandas as pd
 import pytest
 
-from benchmarks.common import make_project, register, run_stages
+from benchmarks.common import alignment_of, make_project, table_of
 from benchmarks.multiresolution import main_pieces, trace
 from smartem_lib import SmartEMError
 from smartem_lib.core.geometry import Box
 from smartem_lib.core.resample import resize
-from smartem_lib.viewer.state import viewer_state
-from smartem_lib.pipeline.plan import Plan
 from smartem_lib.project.folder import Project
-from smartem_lib.pipeline.stages.regions import CreateOverview, PlaceRegions, RenderOverviews
-from smartem_lib.register import stack
+from smartem_lib.project.plan import Plan
+from smartem_lib.project.scope import Scope
 from smartem_lib.simulate.phantom import Phantom
 from smartem_lib.store.pictures import write_image
-from smartem_lib.store.tables import load_table
 from smartem_lib.store.volume import Volume
+from smartem_lib.viewer.state import viewer_state
 from tests.conftest import run_workflow
 
 LIGHT = {
@@ -66,24 +64,24 @@ def test_regions_find_their_place_even_without_their_own_overview(multi):
     assert summary["worst_region_error_overview_px"] < 1
     regions = pd.read_csv(multi.results / "qc" / "regions.csv").set_index("section")
     assert regions.overview["s0001+c"] == "s0000+overview"
-    assert np.unique(Volume(multi.outputs.volume("dwell")).read(1)).tolist() == [0, 75, 300, 875]
+    assert np.unique(Volume(multi.volume_path("dwell")).read(1)).tolist() == [0, 75, 300, 875]
     alignment = pd.read_csv(multi.results / "qc" / "alignment.csv")
     assert [name[4:5] for name in alignment.partner.fillna("")] == ["2", "3", "4", "", "4", "5"]
     assert alignment.loc[3, ["rotation_deg", "deformation_px"]].abs().max() < 1e-3
 
 
 def test_all_stacks_open_in_one_view_and_one_frame(multi):
-    layers = viewer_state(multi.outputs, "http://127.0.0.1:1", multi.config.imaging, [])["layers"]
+    layers = viewer_state(multi.results, "http://127.0.0.1:1", multi.config.imaging, [])["layers"]
     assert [layer["name"] for layer in layers if layer.get("visible", True)] == [
         "overview",
         "fused",
         "neurons",
         "marks",
     ]
-    overview, fine = (Volume(multi.outputs.volume(name)).read(0) for name in ("overview", "fused"))
+    overview, fine = (Volume(multi.volume_path(name)).read(0) for name in ("overview", "fused"))
     coarse, imaged = resize(fine, overview.shape), resize((fine > 0) * 1.0, overview.shape) > 0.99
     assert np.corrcoef(coarse[imaged], overview[imaged])[0, 1] > 0.8
-    about = json.loads((multi.outputs.volume("overview") / "zarr.json").read_text())["attributes"][
+    about = json.loads((multi.volume_path("overview") / "zarr.json").read_text())["attributes"][
         "ome"
     ]
     transforms = about["multiscales"][0]["datasets"][0]["coordinateTransformations"]
@@ -94,9 +92,9 @@ def test_skeletons_from_the_overview_make_one_neuron_of_its_pieces(multi):
     before = main_pieces(multi, first_lower=6, min_voxels=2500)
     trace(multi, before.index)
     settings = "proofreading={skeletons: traced, min_nodes: 1}"
-    run_workflow(multi.root, "--until", "agglomerate", "--config", settings)
+    run_workflow(multi.root, "--until", "neuron_table", "--config", settings)
     after = main_pieces(multi, first_lower=6, min_voxels=2500)
-    names = load_table(multi.outputs.table("neurons")).set_index("neuron")["name"]
+    names = table_of(multi, "neurons").set_index("neuron")["name"]
     # Near a region's rim, a neuron's skeleton may run just outside it.
     nodes = pd.read_csv(multi.results / "qc" / "skeletons.csv").groupby("name").nodes.sum()
     after = after[nodes[after.index].to_numpy() == 2]
@@ -171,13 +169,10 @@ def test_a_maps_project_of_mixed_resolutions_is_registered_alike(smartem, tmp_pa
                 (tmp_path / "maps" / name / "set.info").write_text(f"Pixel size: {nm} nm")
     smartem("import", tmp_path / "maps", tmp_path / "project", "--section-nm", 30)
     project = Project.open(tmp_path / "project")
-    plan = Plan(project, False)
+    plan = Scope(Plan(project))
     assert (project.config.imaging.pixel_nm, plan.planes()) == (6, [0, 1, 2])
-    register(project)
-    run_stages(project, CreateOverview, RenderOverviews, PlaceRegions)
+    run_workflow(project.root, "results/qc/regions.csv")
     for name in plan.usable():
         box, nm = places[name.partition("+")[2]]
-        middle = stack.load_alignment(project.outputs, name).inverse(
-            np.full(2, (320 * 6 / nm - 1) / 2)
-        )
+        middle = alignment_of(project, name).inverse(np.full(2, (320 * 6 / nm - 1) / 2))
         assert middle == pytest.approx(box.centre, abs=6)

@@ -5,10 +5,10 @@ import sysconfig
 
 import pytest
 
-from benchmarks.common import ROOT, make_project
+from benchmarks.common import ROOT, edit_config, make_project
 from benchmarks.faults import fake_hardware_project, instrument_events
 from smartem_lib.project.folder import Project
-from tests.conftest import PROGRAMS, counted_jobs, digests, edit_config, run_workflow, typed
+from tests.conftest import PROGRAMS, counted_jobs, digests, run_workflow, typed
 
 SNAKEFILE_OF_0_2_0 = "import smartem_lib\n\n\ninclude: smartem_lib.snakefile()\n"
 MODULE = """import smartem_lib
@@ -93,7 +93,7 @@ def test_a_modules_analysis_runs_and_leaves_the_microscope_alone(folder):
     project = Project.open(folder)
     before = digests(project.raw), instrument_events(project)
     typed("snakemake", "--cores", 16, "all", "--until", "em_borders", cwd=folder)
-    assert len(list(project.results.glob("work/*/borders/*"))) == 2
+    assert len(list(project.results.glob("work/borders/*/*/*.zst"))) == 2
     assert (digests(project.raw), instrument_events(project)) == before
 
 

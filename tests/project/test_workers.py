@@ -8,9 +8,9 @@ import psutil
 import pytest
 
 from smartem_lib.config.analysis import Compute
+from smartem_lib.jobs.workers import DaskWorkers
 from smartem_lib.nets.model import load_model
 from smartem_lib.nets.model_file import starter_path
-from smartem_lib.jobs.workers import DaskWorkers
 
 
 def native_threads(_):

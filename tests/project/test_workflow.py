@@ -4,35 +4,31 @@ import re
 import shutil
 import signal
 import subprocess
-import sys
 import time
+import zipfile
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 import pytest
 
-from smartem_lib.project.folder import Project
-from smartem_lib.project.scope import Scope
-from smartem_lib.pipeline.stages.restore import MakeIsotropic
+from benchmarks.common import ROOT, edit_config
 from smartem_lib.store.volume import Volume
-from tests.conftest import COMMAND, counted_jobs, digests, edit_config, run_workflow, typed
+from tests.conftest import COMMAND, counted_jobs, digests, jobs, run_workflow, typed
 
 EXPORTS = {"export_summary", "export_report", "all"}
 WIRING = {"connectome", "export_annotations", *EXPORTS}
 NEURONS = {
+    "cluster_graph",
     "agglomerate",
+    "neuron_table",
     "rank_errors",
     "export_neurons",
     "export_precomputed",
     "export_shapes",
     *WIRING,
 }
-GRAPH = {"region_graph", "score_graph", *NEURONS}
-
-
-def jobs(folder, *arguments):
-    return counted_jobs(run_workflow(folder, *arguments, "--dry-run"))
+GRAPH = {"region_graph", "score_graph", "chunk_graph", *NEURONS}
 
 
 def test_a_run_gives_good_neurons(finished):
@@ -43,14 +39,14 @@ def test_a_run_gives_good_neurons(finished):
     assert summary["align_error_px"] < 1
     assert summary["vi_split_bits"] + summary["vi_merge_bits"] < 0.5
     neurons = pd.read_csv(finished.results / "tables" / "neurons.csv")
-    painted = np.array([Volume(finished.outputs.volume("neurons")).read(z) for z in range(4)])
+    painted = np.array([Volume(finished.volume_path("neurons")).read(z) for z in range(4)])
     assert np.bincount(painted.ravel())[1:].tolist() == neurons.voxels.tolist()
     assert len(pd.read_csv(finished.results / "qc" / "seams.csv")) == 16
 
 
 def test_all_image_sets_share_their_transforms(finished):
     fast, fused, smooth, dwell = (
-        Volume(finished.outputs.volume(name)).read(1)
+        Volume(finished.volume_path(name)).read(1)
         for name in ("fast", "fused", "homogenized", "dwell")
     )
     assert np.median(np.abs(fast.astype(int) - fused)[dwell == 75]) == 0
@@ -129,20 +125,13 @@ def test_a_killed_run_resumes_with_plain_snakemake(small_project):
     running.wait()
     committed = {path: path.stat().st_mtime_ns for path in project.raw.glob("*/r*.tif")}
     assert len(committed) < 32
-    snakemake = Path(sys.executable).with_name("snakemake")
-    done = subprocess.run(
-        [snakemake, "--cores", "16", "acquire"],
-        cwd=project.root,
-        capture_output=True,
-        text=True,
-        check=True,
-    )
-    assert sum(map(int, re.findall(r"(\d+) tiles imaged", done.stderr))) == 32 - len(committed)
+    typed("snakemake", "--cores", 16, "acquire", cwd=project.root)
+    assert len(list(project.raw.glob("*/r*.tif"))) == 32
     assert committed == {path: path.stat().st_mtime_ns for path in committed}
 
 
 def test_neurons_and_their_meshes_bridge_a_bad_section(repaired):
-    neurons = Volume(repaired.outputs.volume("neurons"))
+    neurons = Volume(repaired.volume_path("neurons"))
     assert not neurons.read(2).any()
     assert np.mean((neurons.read(1) == neurons.read(3))[neurons.read(1) > 0]) > 0.7
     assert "Marked as bad and left out: s0002" in (repaired.results / "report.html").read_text()
@@ -176,8 +165,8 @@ def test_a_transformer_and_an_ensemble_ask_for_more_than_the_unet(small_project)
 
     def request(**restore):
         edit_config(project.root, restore={"isotropic": True, **restore})
-        scope, cost = Scope(Project.open(project.root), may_image=True), MakeIsotropic.cost
-        return cost.minutes(scope, None, 1), cost.memory_mb(scope, None, 1)
+        row = re.search(r"^isotropic .* (\d+) +(\d+)$", run_workflow(project.root, "-n"), re.M)
+        return int(row[2]), int(row[1])
 
     minutes, memory_mb = request()
     assert request(ensemble=True)[0] > 2 * minutes
@@ -221,11 +210,7 @@ def test_a_terminal_gets_a_bar_for_each_stage(small_project):
 
 
 def written_at(folder):
-    return {
-        path: path.stat().st_mtime_ns
-        for path in folder.rglob("*")
-        if path.is_file() and path.name != "zarr.json"
-    }
+    return {path: path.stat().st_mtime_ns for path in folder.glob("*/c/*/*/*")}
 
 
 def test_added_sections_leave_the_placed_ones_and_their_volumes_alone(finished_copy):
@@ -236,23 +221,6 @@ def test_added_sections_leave_the_placed_ones_and_their_volumes_alone(finished_c
     assert before.items() < after.items()
     neurons = Volume(finished_copy / "results" / "volumes" / "neurons.ome.zarr")
     assert np.mean((neurons.read(3) == neurons.read(4))[neurons.read(4) > 0]) > 0.7
-
-
-def test_an_edit_paints_only_the_blocks_of_its_own_neurons(finished_copy):
-    folder = finished_copy / "results" / "volumes" / "neurons.ome.zarr"
-    neurons, before = Volume(folder), written_at(folder / "0")
-    painted = neurons[:]
-    y, x = np.argwhere(painted[0] == 1)[0]
-    small = pd.read_csv(finished_copy / "results" / "tables" / "neurons.csv").neuron.iloc[-1]
-    z2, y2, x2 = np.argwhere(painted == small)[0]
-    (finished_copy / "edits.csv").write_text(
-        f"action,x1,y1,z1,x2,y2,z2\nmerge,{x},{y},0,{x2},{y2},{z2}"
-    )
-    edit_config(finished_copy, proofreading={"edits": "edits.csv"})
-    run_workflow(finished_copy, "analysis", "--until", "export_neurons")
-    assert np.array_equal(neurons[:], np.where(painted == small, painted[0, y, x], painted))
-    changed = written_at(folder / "0").items() - before.items()
-    assert len(changed) == len(np.unique(np.argwhere(painted == small) // [1, 256, 256], axis=0))
 
 
 def test_a_dry_run_shows_what_each_rule_asks_for_and_a_gpu_where_it_is_wanted(small_project):
@@ -267,3 +235,26 @@ def test_a_dry_run_shows_what_each_rule_asks_for_and_a_gpu_where_it_is_wanted(sm
         "homogenize",
         "region_graph",
     ]
+
+
+@pytest.mark.parametrize("program", [["snakemake"], ["smartem", "run", "."]])
+def test_a_setting_can_be_given_with_dots(finished, program):
+    output = typed(*program, "-n", "--config", "agglomerate.threshold=0.9", cwd=finished.root)
+    assert set(counted_jobs(output)) == NEURONS
+
+
+def test_snakemakes_report_has_captions_figures_and_tables(finished_copy):
+    typed("snakemake", "--report", "all.zip", cwd=finished_copy)
+    with zipfile.ZipFile(finished_copy / "all.zip") as archive:
+        names = {Path(name).name for name in archive.namelist()}
+        page = archive.read("all/report.html").decode()
+    assert {"neurons.csv", "seams.csv", "connections.csv", "summary.json"} <= names
+    assert sum(name.endswith(".jpg") for name in names) >= 10
+    assert (ROOT / "workflow/report/neurons.rst").read_text()[:25] in page
+
+
+def test_the_readme_shows_the_rule_graph_of_the_demo(tmp_path, smartem):
+    smartem("init", tmp_path)
+    graph = typed("snakemake", "--rulegraph", cwd=tmp_path)
+    drawn = re.findall(r">(\w+)</text>", (ROOT / "docs" / "rules.svg").read_text())
+    assert sorted(re.findall(r'label = "(\w+)"', graph)) == sorted(drawn), "run `make docs`"

@@ -1,24 +1,25 @@
 """Padding, resin, shading, distortion and drift, each against the tissue without it."""
 
+import re
+
 import cv2
 import numpy as np
 import pandas as pd
 import pytest
 
-from benchmarks.common import montage_of, run_stages
-from smartem_lib import SmartEMError, segment_image
+from benchmarks.common import edit_config, montage_of, stitch
+from smartem_lib import segment_image
 from smartem_lib.config.analysis import Align
 from smartem_lib.core.blank import find_blank
 from smartem_lib.core.geometry import Box, apply_affine, fit_rigid
 from smartem_lib.core.workers import Workers
 from smartem_lib.project.folder import Project
-from smartem_lib.pipeline.stages.register import ListSeams, StitchTiles
 from smartem_lib.register.pair import Matches
 from smartem_lib.register.relax import Sheet, align_stack
 from smartem_lib.simulate.phantom import Phantom
 from smartem_lib.store.pictures import write_image
 from smartem_lib.store.volume import Volume
-from tests.conftest import edit_config, run_workflow
+from tests.conftest import run_workflow
 
 SHAPE, STEP, MARGIN = (240, 280), (192, 224), 20
 Y, X = np.indices(SHAPE, np.float32)
@@ -42,7 +43,7 @@ def stitched(tmp_path, smartem, section, gain=1, lift=0, down=0, right=0, option
         )
     smartem("import", tmp_path / "in", tmp_path / "p", "--pixel-nm", 4, "--overlap", 0.2, *options)
     project = Project.open(tmp_path / "p")
-    run_stages(project, StitchTiles)
+    stitch(project)
     montage = montage_of(project, "s")
     return montage, montage.write_picture(tmp_path / "picture", 1, 30, 1024, Workers()).read(0)
 
@@ -120,10 +121,10 @@ def test_a_stitch_whose_seams_do_not_match_is_an_error(tmp_path, smartem, sectio
         0.2,
         "--trust-layout",
     )
-    with pytest.raises(SmartEMError, match=r"Too few of the seams.*s \(0 of 4\)"):
-        run_stages(Project.open(tmp_path / "p"), StitchTiles, ListSeams)
+    refusal = run_workflow(tmp_path / "p", "results/qc/seams.csv", fails=True)
+    assert re.search(r"Too few of the seams.*s \(0 of 4\)", refusal)
     edit_config(tmp_path / "p", stitch={"min_matched_share": 0})
-    run_stages(Project.open(tmp_path / "p"), ListSeams)
+    run_workflow(tmp_path / "p", "results/qc/seams.csv")
 
 
 def disc(shape, radius):

@@ -1,10 +1,9 @@
 from dataclasses import replace
 
 import numpy as np
-import pandas as pd
 import pytest
 
-from benchmarks.common import montage_of, register, true_places
+from benchmarks.common import alignment_of, edit_config, montage_of, register, true_places
 from smartem_lib.config.analysis import Align, Stitch
 from smartem_lib.core.geometry import Box, Warp, apply_affine, neighbouring_pairs, rotation
 from smartem_lib.core.levels import Levels
@@ -17,12 +16,10 @@ from smartem_lib.register.pair import Matches
 from smartem_lib.register.relax import Sheet, align_stack
 from smartem_lib.register.render import plan_blocks, render_block
 from smartem_lib.register.seams import match_seam
-from smartem_lib.register.stack import load_alignment
 from smartem_lib.register.stitch import place_tiles
 from smartem_lib.simulate.phantom import Phantom
 from smartem_lib.store.pictures import write_image
 from smartem_lib.store.tiles import PlacedTile, TileRef
-from tests.conftest import edit_config
 
 UNIFORM = {"rescan_rate": 0}
 
@@ -113,7 +110,7 @@ def test_a_strip_wider_than_opencv_allows_renders_the_same_in_any_blocks():
 
     tiles = [
         PlacedTile(
-            TileRef(None, "", None, Box.of((64, 4100)), 4, False),
+            TileRef(None, "", Box.of((64, 4100)), 4, False),
             Warp.from_affine(
                 np.array([[1, 0, -10.3], [0, 1, 4000 * number - 20.6]]), Box.of((64, 4100))
             ),
@@ -145,7 +142,7 @@ def test_sections_align_at_any_angle(small_project, rotation_deg):
         simulator={"section_rotation_deg": rotation_deg},
     )
     acquire(project)
-    frame = register(project)
+    frame, _ = register(project)
     sections = true_places(project, ["s0000", "s0001", "s0002"])
     assert np.median([section.stitch_errors_px for section in sections]) < 0.3
     assert disagreement_px(specimen_positions_px(sections, frame.grow(-frame.bottom // 6))) < 1
@@ -172,16 +169,13 @@ def test_mixed_layouts_white_background_and_a_ruined_section(tmp_path, smartem):
         "3_1_1": np.full((480, 480), 255),
     }
     project = imported(tmp_path, smartem, tiles)
-    register(project)
-    table = pd.read_csv(project.results / "qc" / "alignment.csv")
-    assert table.partner.fillna(-1).tolist() == [-1, 0, -1, 1]
+    _, table = register(project)
+    assert table.partner.fillna("").tolist() == ["", "0", "", "1"]
     points = Box(100, 100, 350, 400).lattice(4, 4)
     places = []
     for name, origin in (("0", (0, 0)), ("1", (9, -14)), ("3", (-12, 20))):
         first = montage_of(project, name).tiles[0]
-        places.append(
-            first.to_section.inverse(load_alignment(project.outputs, name)(points)) + origin
-        )
+        places.append(first.to_section.inverse(alignment_of(project, name)(points)) + origin)
     assert disagreement_px(np.array(places)) < 1
 
 
@@ -197,9 +191,7 @@ def test_both_sides_of_a_fold_align(tmp_path, smartem):
     for box, hidden_px in ((Box(150, 100, 550, 450), 0), (Box(150, 850, 550, 1150), 90)):
         points = box.lattice(5, 5)
         gaps = (
-            load_alignment(project.outputs, "0")(points)
-            - load_alignment(project.outputs, "1")(points)
-            - (0, hidden_px)
+            alignment_of(project, "0")(points) - alignment_of(project, "1")(points) - (0, hidden_px)
         )
         assert np.median(np.linalg.norm(gaps, axis=-1)) < 2
 

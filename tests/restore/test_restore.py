@@ -188,7 +188,7 @@ def test_an_output_that_will_not_fit_is_refused(stack, restored, monkeypatch):
 
 def test_the_workflow_repairs_a_copy_and_marks_it(finished, repaired):
     fused, filled, made_up, thin = (
-        Volume(repaired.outputs.volume(name))
+        Volume(repaired.volume_path(name))
         for name in ("fused", "repaired", "synthesized", "isotropic")
     )
     shares = [np.mean(made_up.read(z)[fused.read(1) > 0] > 0) for z in range(4)]

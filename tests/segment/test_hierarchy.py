@@ -9,8 +9,6 @@ from smartem_lib.core.workers import Workers
 from smartem_lib.segment.chunked_graph import ChunkedGraph
 from smartem_lib.segment.graph import cluster
 from smartem_lib.segment.mutual import Links, join_mutual_best
-from smartem_lib.store.results import Results
-from smartem_lib.store.tables import load_table
 
 
 @given(st.integers(0, 9999), st.floats(0, 0.5))
@@ -30,13 +28,11 @@ def test_a_part_makes_only_joins_that_the_whole_graph_makes(seed, foreign_share)
     ("side_nodes", "sections", "threshold"), [(7, 4, 0.35), (5, 32, 0.1), (30, 2, 0.6)]
 )
 def test_chunks_give_the_neurons_of_the_whole_graph(tmp_path, side_nodes, sections, threshold):
-    results = Results(tmp_path)
-    write_graph(results, 14, 11, Workers(), (side_nodes * SPACING_PX, sections))
-    assert len(ChunkedGraph.load(results).chunks) >= 6
-    found = join(results, Workers(), threshold)
-    assert 10 < found["neurons"] < found["supervoxels"] / 2
-    assert vi_to_whole_bits(results, threshold) == pytest.approx(0, abs=1e-9)
-    neurons = load_table(results.table("neurons"))
+    write_graph(tmp_path, 14, 11, Workers(), side_nodes * SPACING_PX, sections=sections)
+    assert len(ChunkedGraph.load(tmp_path / "chunks").chunks) >= 6
+    neurons = join(tmp_path, Workers(), threshold)
+    assert 10 < len(neurons) < neurons.supervoxels.sum() / 2
+    assert vi_to_whole_bits(tmp_path, threshold) == pytest.approx(0, abs=1e-9)
     assert neurons.neuron.tolist() == list(range(1, len(neurons) + 1))
 
 

@@ -5,7 +5,7 @@ import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 
-from benchmarks.common import truth_of
+from benchmarks.common import graph_table, table_of, truth_of
 from smartem_lib.config.analysis import Synapses
 from smartem_lib.connectome.components import join_blocks, label_block
 from smartem_lib.connectome.connections import assign_partners, connections_of
@@ -17,8 +17,6 @@ from smartem_lib.metrics.neurons import expected_run_length_nm
 from smartem_lib.nets.model_file import starter_path
 from smartem_lib.segment.agglomerate import Graph, agglomerate
 from smartem_lib.segment.slabs import SlabNetwork
-from smartem_lib.store.results import Results
-from smartem_lib.store.tables import load_table
 from smartem_lib.store.volume import Volume
 from smartem_lib.train.targets import affinity_targets, shape_descriptors
 
@@ -73,7 +71,7 @@ def test_affinities_and_shapes_have_their_known_values():
 
 
 def test_affinities_are_the_same_in_any_blocks(finished):
-    volumes = [Volume(finished.outputs.volume(name)) for name in ("fused", "borders")]
+    volumes = [Volume(finished.volume_path(name)) for name in ("fused", "borders")]
     network = SlabNetwork(starter_path("affinities"), "affinities", volumes, range(4))
     whole = network(2, volumes[0].box(), 4)
     for box in (Box(3, 201, 130, 333), Box(257, 0, 258, 100)):
@@ -111,9 +109,7 @@ def test_a_synapse_spans_blocks_and_a_missing_section_and_has_a_least_size(tmp_p
         for box in zones.blocks():
             zones.write(z, box, plane[box.slices])
     planes = [z for z in range(12) if z != 8]
-    found, _ = SynapseFinder(zones, Synapses().threshold, Synapses().min_volume_nm3).find(
-        Results(tmp_path), planes, Workers()
-    )
+    found, _ = SynapseFinder(zones, 0.8, Synapses().min_volume_nm3).find(planes, Workers())
     assert found[["synapse", "z", "y", "x", "voxels"]].to_numpy().tolist() == [
         [1, 0, 255.5, 255.5, 450],
         [2, 8, 255.5, 255.5, 576],
@@ -130,7 +126,7 @@ def test_a_synapse_lasts_over_thin_sections(tmp_path, section_nm, depth, found_z
     for z, plane in enumerate(scores):
         zones.write(z, zones.box(), plane)
     finder = SynapseFinder(zones, 0.8, 0, min_depth_nm=45)
-    assert finder.find(Results(tmp_path), range(depth), Workers())[0].z.tolist() == found_z
+    assert finder.find(range(depth), Workers())[0].z.tolist() == found_z
 
 
 def test_partners_are_voted_by_neuron_and_weak_connections_and_autapses_drop_out():
@@ -156,11 +152,9 @@ def test_partners_are_voted_by_neuron_and_weak_connections_and_autapses_drop_out
 
 
 def test_the_phantoms_synapses_point_from_axon_to_dendrite(finished):
-    truth = load_table(finished.outputs.graph("truth")).merge(
-        load_table(finished.outputs.graph("assignment"))
-    )
+    truth = graph_table(finished, "truth").merge(graph_table(finished, "assignment"))
     label_of = truth.sort_values("pixels").groupby("neuron").label.last()
-    synapses = load_table(finished.outputs.table("synapses"))
+    synapses = table_of(finished, "synapses")
     found = set(zip(label_of[synapses.pre], label_of[synapses.post], strict=True))
     tissue = [truth_of(finished).specimen.tissue(z, Box(-260, -260, 260, 260)) for z in range(4)]
     true = {

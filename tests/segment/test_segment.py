@@ -51,7 +51,7 @@ def test_only_borders_that_change_topology_are_errors():
 
 def test_the_region_graph_is_the_same_in_any_blocks(finished):
     volumes = {
-        name: Volume(finished.outputs.volume(name)) for name in ("supervoxels", "borders", "depth")
+        name: Volume(finished.volume_path(name)) for name in ("supervoxels", "borders", "depth")
     }
     frame = volumes["supervoxels"].box()
     whole = measure_block(volumes, None, 2, [1, 0], frame)
@@ -68,7 +68,7 @@ def test_the_region_graph_is_the_same_in_any_blocks(finished):
 def test_supervoxels_show_no_tile_or_block_seams(finished):
     """A seam would be a line of label changes where there is no border."""
     supervoxels, borders = (
-        Volume(finished.outputs.volume(name)) for name in ("supervoxels", "borders")
+        Volume(finished.volume_path(name)) for name in ("supervoxels", "borders")
     )
     inner = Box.of(supervoxels.box().shape).grow(-60)
     for z in range(4):

@@ -58,4 +58,6 @@ def test_the_ledger_counts_beam_and_wall_time():
     field.scan(75)
     field.rescan(mask, 800)
     assert field.ledger.beam_seconds == pytest.approx((10_000 * 75 + 5050 * 800) * 1e-9)
-    assert field.ledger.wall_seconds == pytest.approx(field.ledger.beam_seconds + 0.63 + 1.69)
+    assert field.ledger.wall_seconds == pytest.approx(
+        field.ledger.beam_seconds + 0.43 + 0.69 + 10_000 * (56 + 276) * 1e-9
+    )

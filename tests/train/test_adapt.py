@@ -6,12 +6,12 @@ import pytest
 from smartem_lib.config.analysis import Watershed
 from smartem_lib.core.geometry import Box
 from smartem_lib.core.levels import Levels
-from smartem_lib.planning.adaptation import HeldBack, objection, score, simulated_scans
-from smartem_lib.planning.fit import judge_fit
 from smartem_lib.nets.inputs import network_input
 from smartem_lib.nets.model import load_model
 from smartem_lib.nets.model_file import read_card, starter_path
 from smartem_lib.nets.torch_io import load_network, save_network
+from smartem_lib.planning.adaptation import HeldBack, objection, score, simulated_scans
+from smartem_lib.planning.fit import judge_fit
 from smartem_lib.project.field_acquisition import acquire_fields
 from smartem_lib.project.folder import Project
 from smartem_lib.readers.images import Page
@@ -129,7 +129,7 @@ def test_adapt_takes_better_models_writes_the_config_and_shows_both(tmp_path, sm
     project = Project.open(tmp_path / "wafer")
     assert project.config.borders.model == "models/adapted/borders.safetensors"
     assert "partly labelled" in read_card(*project.models()["gain"]).trained_on
-    assert "# Frame width." in (project.root / "config.yaml").read_text()
+    assert "# frame height" in (project.root / "config.yaml").read_text()
     assert "adapted_vi" in (project.root / "models" / "adapted" / "report.html").read_text()
 
 

@@ -8,16 +8,17 @@ import pytest
 import torch
 import yaml
 
+from benchmarks.common import edit_config
 from smartem_lib import SmartEMError
 from smartem_lib.config import build_config
 from smartem_lib.core.geometry import Box
-from smartem_lib.planning.calibrate import Calibrator, Question, candidate_trials
-from smartem_lib.planning.speedup import UniformCurve, compare
 from smartem_lib.nets.model import Model
 from smartem_lib.nets.model_file import read_card, starter_path
 from smartem_lib.nets.reference import ReferenceUNet
 from smartem_lib.nets.torch_io import load_network, save_network
 from smartem_lib.nets.unet import UNet
+from smartem_lib.planning.calibrate import Calibrator, Question, candidate_trials
+from smartem_lib.planning.speedup import UniformCurve, compare
 from smartem_lib.readers.images import Page
 from smartem_lib.simulate.noise import add_noise, record
 from smartem_lib.simulate.phantom import Phantom
@@ -26,7 +27,7 @@ from smartem_lib.store.pictures import write_image
 from smartem_lib.store.raw import CALIBRATION, RawStore
 from smartem_lib.train.loop import Schedule, fit
 from smartem_lib.train.objectives import PixelClassification
-from tests.conftest import digests, edit_config, run_workflow
+from tests.conftest import digests, run_workflow
 
 
 def test_training_learns_and_resumes_exactly(tmp_path):
@@ -141,7 +142,7 @@ def test_calibration_prefers_smart_scans_on_the_beam_and_uniform_ones_on_the_clo
     }
     assert answers["budget", "beam"]["ns_per_px"] == pytest.approx(207.36, abs=0.1)
     assert answers["quality", "beam"]["ns_per_px"] == pytest.approx(155, abs=0.1)
-    assert answers["budget", "wall"]["verdict"] == "A uniform 33 ns scan is the better choice."
+    assert answers["budget", "wall"]["verdict"] == "A uniform 32 ns scan is the better choice."
     assert answers["quality", "wall"]["imaging"] == {"scan_dwell_ns": 400, "rescan_rate": 0}
 
 

@@ -2,8 +2,8 @@ import json
 
 import pytest
 
+from benchmarks.common import edit_config
 from smartem_lib.config.acquisition import Overheads
-from tests.conftest import edit_config
 
 
 @pytest.fixture
@@ -27,7 +27,7 @@ def test_the_papers_wafer(wafer, smartem):
     ("frame_px", "seconds"), [(2048 * 1768, (0.63, 1.69)), (4096 * 3536, (1.24, 4.69))]
 )
 def test_overheads_grow_with_the_frame_as_the_references_do(frame_px, seconds):
-    overheads = Overheads.of_reference().changed(first_decision_ms_per_um2=0)
+    overheads = Overheads().changed(first_decision_ms_per_um2=0)
     modelled = overheads.frame_seconds(frame_px), overheads.rescan_seconds(frame_px, 4, 0)
     assert modelled == pytest.approx(seconds, abs=0.005)
 

@@ -1,5 +1,6 @@
 # Snakemake deletes a rule's outputs before it runs it again, so raw/ is never one. The output is a
-# manifest of the scans. Only a target that may image turns these two orders round.
+# manifest of the scans. Only a target that may image turns these two orders round. Each pair
+# shares its script and params, so that a change from one rule to the other reruns nothing.
 ruleorder: collect_sections > acquire_sections
 ruleorder: collect_fields > acquire_fields
 
@@ -22,7 +23,7 @@ rule acquire_sections:
         sections=get_scanned,
         scans=get_scans,
     script:
-        "../scripts/acquire_sections.py"
+        "../scripts/sections.py"
 
 
 rule collect_sections:
@@ -38,7 +39,7 @@ rule collect_sections:
         sections=get_scanned,
         scans=get_scans,
     script:
-        "../scripts/collect_sections.py"
+        "../scripts/sections.py"
 
 
 rule acquire_fields:
@@ -56,7 +57,7 @@ rule acquire_fields:
         membranes=config["membranes"],
         taken_with=keys("calibration", "fields", "dwells_ns", "seed"),
     script:
-        "../scripts/acquire_fields.py"
+        "../scripts/fields.py"
 
 
 rule collect_fields:
@@ -72,4 +73,4 @@ rule collect_fields:
         membranes=config["membranes"],
         taken_with=keys("calibration", "fields", "dwells_ns", "seed"),
     script:
-        "../scripts/collect_fields.py"
+        "../scripts/fields.py"

@@ -2,6 +2,7 @@
 # A job works on a batch, which is one large section or a few small ones, or on the whole stack.
 
 from smartem_lib.acquire.policies import deciding_models
+from smartem_lib.jobs.references import UntiedRules
 from smartem_lib.jobs.requests import Cost, threads_for, workers_mb
 from smartem_lib.nets.model_file import starter_path
 from smartem_lib.project.run import Run
@@ -11,6 +12,8 @@ from smartem_lib.train.chain import link_settings, training_chain
 this_run = Run.of(workflow, config)
 plan, settings = this_run.plan, this_run.project.config
 config.update(settings.model_dump(mode="json"))
+# A reference then means the file, whichever rule writes it.
+rules = UntiedRules(rules)
 
 HAS_REGIONS = bool(plan.acquisition.overview_nm)
 HAS_SYNAPSES = config["synapses"]["enabled"]

@@ -9,7 +9,7 @@ from smartem_lib.store.fields import list_fields
 
 with job(snakemake) as (inputs, outputs, params, workers):
     project = Project(Path.cwd(), Config(**snakemake.config))
-    if snakemake.resources.microscope:
+    if snakemake.resources.get("microscope"):
         with microscope_lock(project):
             acquire_fields(project)
     list_fields(

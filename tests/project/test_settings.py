@@ -1,21 +1,23 @@
-"""Every setting reruns exactly the stages that it bears on, and those after them."""
+"""Every setting reruns exactly the rules that it bears on, and those after them."""
 
+import json
 import re
+from contextlib import chdir
+from functools import cache
+from pathlib import Path
 
 import numpy as np
 import pytest
 import yaml
 from safetensors.numpy import load_file, save_file
+from snakemake.api import SnakemakeApi
+from snakemake.settings.types import ConfigSettings, DAGSettings, OutputSettings, ResourceSettings
 
 from benchmarks.common import make_project
+from smartem_lib import snakefile
 from smartem_lib.config import Config
 from smartem_lib.config.read import merged
 from smartem_lib.nets.model_file import read_card, starter_path
-from smartem_lib.pipeline.plan import Plan
-from smartem_lib.project.folder import Project
-from smartem_lib.pipeline.stage import Stage
-from smartem_lib.pipeline.stages import STAGES
-from smartem_lib.pipeline.targets import TARGETS
 from smartem_lib.store.pictures import write_image
 from tests.conftest import SMALL
 from tests.readers.test_wafer_maps import write_landmarks, write_magc
@@ -42,12 +44,13 @@ CASCADE = {
 ERRNET = {"imaging": {"policy": "errnet"}}
 JOBQUEUE = {"compute": {"jobqueue": "slurm"}}
 
+TARGETS = ["all", "stitch", "sweep", "cave", "catmaid", "train", "adapt", "calibrate"]
 RAW = "collect_sections"
 SCHEDULE = f"{RAW} try_schedules"
 CREATE = "create_volumes create_homogenized create_zones montage"
-# key = another value: the stages that read it [further settings that the key needs]
+# key = another value: the rules that read it [further settings that the key needs]
 SETTINGS = f"""
-format_version = 1:
+format_version = 2:
 membranes = dark: borders stitch_tiles collect_fields
 not_tissue = [padding]: borders stitch_tiles
 wafer.sroi = list.csv: {RAW}
@@ -161,7 +164,7 @@ watershed.seed_threshold = 0.2: watershed train_model adapt_models try_schedules
 watershed.merge_threshold = 0.2: watershed train_model adapt_models try_schedules
 stitch.search = 0.2: stitch_tiles
 stitch.min_confidence = 0.2: stitch_tiles
-stitch.min_matched_share = 0: stitch_tiles
+stitch.min_matched_share = 0: seam_table
 stitch.remove_shading = false: stitch_tiles
 stitch.remove_distortion = false: stitch_tiles
 align.pixel_nm = 30: overview
@@ -177,7 +180,7 @@ align.fold_masks = pictures: match_sections
 homogenize.enabled = false: export_summary
 homogenize.model = homogenizer.safetensors: homogenize export_summary
 agglomerate.method = axes: region_graph
-agglomerate.threshold = 0.9: agglomerate
+agglomerate.threshold = 0.9: cluster_graph
 agglomerate.model = affinities.safetensors: region_graph
 synapses.enabled = false: export_annotations export_summary rank_errors
 synapses.model = synapses.safetensors: active_zones
@@ -254,29 +257,26 @@ def resaved(source, path, **changes):
     save_file(load_file(source), path, {"card": card.model_dump_json()})
 
 
+@cache
 def job_graph(folder, values):
-    """For each job of all the targets: its rule, its triggers, its inputs and their jobs."""
-    plan, jobs = Plan(Project.open(folder, values), may_image=True), {}
-    producers = [
-        (re.compile(re.sub(r"\\{(\w+)\\}", r"(?P<\1>\\w+)", re.escape(file))), stage)
-        for stage in STAGES
-        if not stage.images
-        for file in stage.files(plan.config)
-    ]
+    """For each job of all the targets: its params, its inputs and their jobs."""
+    with SnakemakeApi(OutputSettings(dryrun=True)) as api, chdir(folder):
+        settings = ConfigSettings(config=json.loads(values))
+        workflow = api.workflow(ResourceSettings(cores=1), settings, snakefile=Path(snakefile()))
+        workflow.dag(DAGSettings(targets=TARGETS))
+        # Snakemake has no public way to the params of a job that has not run.
+        engine = workflow._workflow
+        engine._prepare_dag(forceall=False, ignore_incomplete=True, lock_warn_only=True)
+        engine._build_dag()
 
-    def job_of(file):
-        ((stage, names),) = [(s, m.groupdict()) for p, s in producers if (m := p.fullmatch(file))]
-        key = stage.rule, *names.values()
-        if key not in jobs:
-            built = stage(plan, **names)
-            inputs = {file.format(**names) for file in built.inputs}
-            jobs[key] = built.triggers(), inputs, set(map(job_of, inputs))
-        return key
+        def key(job):
+            return job.rule.name.replace("acquire_", "collect_"), *job.wildcards
 
-    for target in TARGETS:
-        for file in target.files(plan):
-            job_of(file)
-    return jobs
+        return {
+            key(job): (repr(job.params), set(job.input), set(map(key, needs)))
+            for job, needs in engine.dag._dependencies.items()
+            if job.output
+        }
 
 
 def rules_after(jobs, first):
@@ -302,25 +302,13 @@ def test_no_key_is_left_out():
 @pytest.mark.parametrize(
     ("key", "value", "readers", "further"), CASES, ids=[case[0] for case in CASES]
 )
-def test_a_key_reruns_exactly_its_stages_and_those_after_them(folder, key, value, readers, further):
+def test_a_key_reruns_exactly_its_rules_and_those_after_them(folder, key, value, readers, further):
     change = yaml.safe_load(value)
     for part in reversed(key.split(".")):
         change = {part: change}
     values = merged(SWITCHED_ON, FURTHER[further])
-    before, after = job_graph(folder, values), job_graph(folder, merged(values, change))
+    before, after = (job_graph(folder, json.dumps(v)) for v in (values, merged(values, change)))
     changed = [job for job in after if job not in before or after[job][:2] != before[job][:2]]
     assert rules_after(after, changed) == rules_after(
         after, [job for job in after if job[0] in readers.split()]
     )
-
-
-def test_a_stage_cannot_keep_the_config_for_later(folder):
-    class Greedy(Stage):
-        def __init__(self, plan):
-            self.config = plan.config
-
-        def run(self, job):
-            return {"views": self.config.borders.views}
-
-    with pytest.raises(TypeError, match="cannot keep a Config"):
-        Greedy(Plan(Project.open(folder), may_image=True)).triggers()

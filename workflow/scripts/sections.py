@@ -8,6 +8,6 @@ from smartem_lib.store.tiles import Mosaics
 
 with job(snakemake) as (inputs, outputs, params, workers):
     mosaics = Mosaics(**params.sections)
-    if snakemake.resources.microscope:
+    if snakemake.resources.get("microscope"):
         acquire(Project(Path.cwd(), Config(**snakemake.config)), through_z=mosaics.planes[-1])
     mosaics.write_manifest(outputs.manifest)

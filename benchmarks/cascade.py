@@ -20,9 +20,9 @@ from matplotlib.figure import Figure
 from benchmarks.common import options, read_stack, report
 from smartem_lib.acquire.cascade import NetworkClassifier
 from smartem_lib.cli.main import main
-from smartem_lib.config import build_config
 from smartem_lib.config.analysis import Compute
 from smartem_lib.config.imaging import classifier_name
+from smartem_lib.config.read import build_config
 from smartem_lib.jobs.workers import DaskWorkers
 from smartem_lib.nets.model import load_model
 from smartem_lib.planning.cascade import THRESHOLDS, scan_slices, simulate, with_cascade

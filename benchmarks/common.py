@@ -12,8 +12,7 @@ from pathlib import Path
 import numpy as np
 import yaml
 
-from smartem_lib.config import build_config
-from smartem_lib.config.read import merged
+from smartem_lib.config.read import build_config, merged
 from smartem_lib.core.files import read_record
 from smartem_lib.core.geometry import Box
 from smartem_lib.core.progress import log_to

@@ -13,8 +13,8 @@ from benchmarks.common import options, report
 from smartem_lib.acquire.policies import build_policy
 from smartem_lib.acquire.policy import Scanned
 from smartem_lib.acquire.tile import Carry, TileBefore, rescan_tile, studying
-from smartem_lib.config import Config
 from smartem_lib.config.imaging import Imaging
+from smartem_lib.config.model import Config
 from smartem_lib.core.resample import resize, scaled_shape
 from smartem_lib.nets.borders import Polarity
 from smartem_lib.nets.reference import ReferenceUNet

@@ -4,8 +4,10 @@ A history is a few random steps, with runs in between. Every file that a user ge
 byte for byte. `--first N --histories 1 --keep-in FOLDER` repeats one that has failed.
 """
 
+import hashlib
 import os
 import random
+import re
 import shutil
 import signal
 import subprocess
@@ -19,7 +21,7 @@ import yaml
 from safetensors.numpy import load_file, save_file
 
 from benchmarks.common import edit_config, make_project, options, report
-from smartem_lib.core.files import file_digest, value_digest
+from smartem_lib.core.files import value_digest
 from smartem_lib.nets.model_file import read_card, starter_path
 
 COMMAND = [sys.executable, "-m", "smartem_lib"]
@@ -42,6 +44,7 @@ OTHER_SETTINGS = [
     {"compute": {"batch_megapixels": 0.1}},
 ]
 NOT_FOR_USERS = ("work", "logs", "receipts")
+_TITLE = re.compile(rb"SmartEM report: [^<]*")  # It names the folder.
 
 
 def smartem(*words):
@@ -53,7 +56,7 @@ def smartem(*words):
 def digests(folder, without=()):
     paths = (path.relative_to(folder) for path in folder.rglob("[!.]*") if path.is_file())
     return {
-        path.as_posix(): file_digest(folder / path)
+        path.as_posix(): hashlib.sha256(_TITLE.sub(b"", (folder / path).read_bytes())).hexdigest()
         for path in sorted(paths)
         if not path.parts[0].startswith((".", *without))
     }

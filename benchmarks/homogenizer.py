@@ -9,8 +9,8 @@ from skimage.metrics import peak_signal_noise_ratio
 from benchmarks.common import options, report
 from smartem_lib.acquire.policies import build_policy
 from smartem_lib.acquire.tile import Carry, rescan_tile
-from smartem_lib.config import build_config
 from smartem_lib.config.imaging import Imaging
+from smartem_lib.config.read import build_config
 from smartem_lib.nets.borders import Polarity
 from smartem_lib.nets.model import load_model
 from smartem_lib.project.folder import Project

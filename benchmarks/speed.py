@@ -15,7 +15,7 @@ import time
 from pathlib import Path
 
 from benchmarks.common import ROOT, edit_config, options, report
-from smartem_lib.config import Config
+from smartem_lib.config.model import Config
 
 TILE = {"imaging": {"tile_width_px": 2048, "tile_height_px": 1768}}
 NEW_DEFAULTS = Config().model_dump(mode="json", include={"borders", "agglomerate", "synapses"})

@@ -25,8 +25,8 @@ from benchmarks.common import (
 )
 from smartem_lib.acquire.policies import build_policy
 from smartem_lib.acquire.tile import Carry, rescan_tile
-from smartem_lib.config import build_config
 from smartem_lib.config.analysis import Compute
+from smartem_lib.config.read import build_config
 from smartem_lib.connectome.synapses import SynapseFinder
 from smartem_lib.core.geometry import Box
 from smartem_lib.core.levels import standardised

@@ -1,6 +1,6 @@
 """`snakemake --logger smartem`: a line or a bar for each rule, and errors in their own words.
 
-Snakemake imports this for every workflow in the environment, so it loads nothing heavy.
+Snakemake imports this for every workflow in the environment, so it loads smartem_lib only in use.
 """
 
 import logging
@@ -15,8 +15,7 @@ from snakemake_interface_logger_plugins.base import LogHandlerBase
 from snakemake_interface_logger_plugins.common import LogEvent
 from snakemake_interface_logger_plugins.settings import LogHandlerSettingsBase
 
-from smartem_lib.core.progress import BRIEF_VARIABLE
-from smartem_lib.jobs.overrides import with_nested_config
+from snakemake_logger_plugin_smartem.dotted import with_nested_config
 
 _OUR_ERROR = re.compile(r"SmartEMError:\s*(.*?)\s*(?:\nWildcards:|\n\s*File \"|$)", re.DOTALL)
 
@@ -37,6 +36,8 @@ class LogHandler(LogHandlerBase):
     needs_rulegraph = False
 
     def __post_init__(self) -> None:
+        from smartem_lib.core.progress import BRIEF_VARIABLE
+
         asked: Any = self.common_settings
         wants_other = asked.verbose or asked.quiet or asked.printshellcmds or asked.debug_dag
         self._is_brief = not (wants_other or getattr(self.settings, "each_job", False))

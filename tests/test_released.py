@@ -13,7 +13,7 @@ import pytest
 import smartem_lib
 from benchmarks.common import ROOT, table_of
 from smartem_lib.cli.main import build_parser
-from smartem_lib.config import read_config
+from smartem_lib.config.read import read_config
 from smartem_lib.core.files import write_record
 from smartem_lib.nets.model import load_model
 from smartem_lib.project.acquisition import acquire

@@ -62,8 +62,8 @@ def train_cascade(options: Options) -> None:
     import yaml
 
     from smartem_lib.acquire.cascade import NetworkClassifier
-    from smartem_lib.config import build_config
     from smartem_lib.config.imaging import classifier_name
+    from smartem_lib.config.read import build_config
     from smartem_lib.core.files import write_bytes
     from smartem_lib.core.progress import log
     from smartem_lib.nets.model import load_model

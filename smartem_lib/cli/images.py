@@ -69,7 +69,8 @@ def _add_policy_options(parser: argparse.ArgumentParser) -> None:
 
 def _loose_project(options: Options, **imaging: Any) -> "Project":
     """The options as a project's settings, checked in the same way."""
-    from smartem_lib.config import Config, build_config
+    from smartem_lib.config.model import Config
+    from smartem_lib.config.read import build_config
     from smartem_lib.core.workers import prepare_process
     from smartem_lib.nets.model_file import read_card
     from smartem_lib.project.folder import Project

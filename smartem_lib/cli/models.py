@@ -172,7 +172,7 @@ def _train_on_images(options: Options) -> None:
 
 def adapt(options: Options) -> None:
     """Tune the starter models to your own tissue. It needs no labels, and images nothing."""
-    from smartem_lib.config import Config
+    from smartem_lib.config.model import Config
     from smartem_lib.core.workers import available_cores
     from smartem_lib.nets.model_file import read_card, starter_path
     from smartem_lib.project.folder import Project, config_path

@@ -70,9 +70,8 @@ def add_commands(commands: Commands) -> None:
 
 def init(options: Options) -> None:
     """Make a project: the phantom demo, a simulation over real sections, or a wafer."""
-    from smartem_lib.config import build_config
     from smartem_lib.config.imaging import Imaging
-    from smartem_lib.config.read import merged
+    from smartem_lib.config.read import build_config, merged
     from smartem_lib.project.new import DEMO, create_project, specimen_values
 
     if options.labels and not options.specimen:

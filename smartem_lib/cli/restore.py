@@ -119,7 +119,7 @@ def _beside(out: Path, what: str) -> Path:
 
 def _as_project(options: Options, inpaint: bool) -> "Project":
     """The options as a project's settings, checked in the same way."""
-    from smartem_lib.config import build_config
+    from smartem_lib.config.read import build_config
     from smartem_lib.nets.model_file import read_card
     from smartem_lib.project.folder import Project
 

@@ -30,6 +30,7 @@ class Group(BaseModel):
         str_strip_whitespace=True,
         coerce_numbers_to_str=True,
         validate_default=True,
+        defer_build=True,  # A job needs few of them, and starts sooner.
     )
 
     @field_validator("*", mode="before")

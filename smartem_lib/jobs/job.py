@@ -1,5 +1,6 @@
 """What every script needs around its call: a log, workers, plain errors and a receipt."""
 
+import gc
 import logging
 import os
 import shutil
@@ -38,6 +39,7 @@ def job(snakemake: Any) -> Iterator[tuple[Any, Any, Any, DaskWorkers]]:
 
     Files come as absolute paths, and an empty list of them as None.
     """
+    gc.freeze()  # Looking through all that was imported would cost a short job a fifth of its time.
     on_terminal = [] if os.environ.get(BRIEF_VARIABLE) else [logging.StreamHandler()]
     log_to(*on_terminal, logging.FileHandler(snakemake.log[0], "w", "utf-8"))
     # Otherwise each new worker process would run the script again.

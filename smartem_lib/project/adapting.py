@@ -3,8 +3,8 @@
 from collections.abc import Collection
 from pathlib import Path
 
-from smartem_lib.config import read_config
 from smartem_lib.config.analysis import Watershed
+from smartem_lib.config.read import read_config
 from smartem_lib.core.files import write_bytes
 from smartem_lib.core.progress import log, note
 from smartem_lib.nets.model_file import read_card, starter_path

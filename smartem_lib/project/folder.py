@@ -7,7 +7,8 @@ from pathlib import Path
 from typing import Any, Self
 
 from smartem_lib.acquire.policies import deciding_models
-from smartem_lib.config import Config, read_config
+from smartem_lib.config.model import Config
+from smartem_lib.config.read import read_config
 from smartem_lib.core.errors import SmartEMError
 from smartem_lib.core.files import resolved
 from smartem_lib.core.text import quoted

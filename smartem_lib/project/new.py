@@ -5,8 +5,8 @@ import shutil
 from pathlib import Path
 from typing import Any
 
-from smartem_lib.config import Config
 from smartem_lib.config.imaging import Imaging
+from smartem_lib.config.model import Config
 from smartem_lib.config.write import as_yaml
 from smartem_lib.core.errors import SmartEMError
 from smartem_lib.core.files import packaged, write_bytes

@@ -7,8 +7,8 @@ from pathlib import Path
 from typing import Any
 
 from smartem_lib.acquire.policies import policy_builder
-from smartem_lib.config import Config
 from smartem_lib.config.imaging import Imaging
+from smartem_lib.config.model import Config
 from smartem_lib.config.regions import OVERVIEW
 from smartem_lib.core.errors import SmartEMError
 from smartem_lib.core.files import file_digest, value_digest

@@ -12,7 +12,6 @@ from smartem_lib.core.locks import wait_for
 from smartem_lib.core.progress import log
 from smartem_lib.jobs.invocation import Invocation, as_workflow_error
 from smartem_lib.jobs.job import forget_unfinished_work
-from smartem_lib.jobs.overrides import with_empty_values
 from smartem_lib.project.damage import clear_damage, warn_of_leftovers
 from smartem_lib.project.folder import PROJECT_LOCK, Project
 from smartem_lib.project.plan import Plan
@@ -36,7 +35,7 @@ class Run:
     def __init__(self, workflow: Any, overrides: Mapping[str, Any]) -> None:
         self.asked = Invocation(workflow)
         with as_workflow_error():
-            self.project = Project.open(Path.cwd(), with_empty_values(overrides))
+            self.project = Project.open(Path.cwd(), _with_empty_values(overrides))
             self.plan = Plan(self.project)
         self.damaged: list[str] = []
         """The results that were taken away, to be made anew."""
@@ -116,3 +115,10 @@ class Run:
         if self.asked.is_forced:
             forget_unfinished_work()
         self.asked.limit_to_this_machine(self.project.config.compute.gpu)
+
+
+def _with_empty_values(overrides: Any) -> Any:
+    """Snakemake reads every nested value as text, even one that stands for nothing."""
+    if isinstance(overrides, dict):
+        return {key: _with_empty_values(value) for key, value in overrides.items()}
+    return None if overrides in ("", "null") else overrides

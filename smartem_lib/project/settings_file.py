@@ -4,8 +4,9 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from smartem_lib.config import Config, read_config
 from smartem_lib.config.edit import with_values
+from smartem_lib.config.model import Config
+from smartem_lib.config.read import read_config
 from smartem_lib.core.files import replacing, write_bytes
 from smartem_lib.core.text import read_text
 from smartem_lib.project.folder import config_path

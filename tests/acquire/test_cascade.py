@@ -12,8 +12,8 @@ from smartem_lib.acquire.cascade import CascadePolicy
 from smartem_lib.acquire.rectangles import cover
 from smartem_lib.acquire.tile import Carry, TileBefore, first_scan, rescan_tile
 from smartem_lib.cli.main import main
-from smartem_lib.config import build_config
 from smartem_lib.config.acquisition import Overheads
+from smartem_lib.config.read import build_config
 from smartem_lib.core.geometry import Box
 from smartem_lib.nets.borders import Polarity
 from smartem_lib.project.acquisition import acquire

@@ -3,9 +3,9 @@ import yaml
 
 from benchmarks.common import ROOT
 from smartem_lib import SmartEMError
-from smartem_lib.config import Config, build_config, read_config
 from smartem_lib.config.edit import with_values
-from smartem_lib.config.read import merged
+from smartem_lib.config.model import Config
+from smartem_lib.config.read import build_config, merged, read_config
 from smartem_lib.config.write import as_yaml, key_reference
 
 

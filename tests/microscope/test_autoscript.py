@@ -225,7 +225,7 @@ def test_the_whole_workflow_on_the_fake_and_on_a_partly_copied_raw_folder(tmp_pa
     late = project.raw / "b" / "r000_c001.tif"
     late.rename(tmp_path / "late.tif")
     edit_config(project.root, microscope={"allow_hardware": False})
-    run_workflow(project.root, "analysis")
+    run_workflow(project.root, "results/summary.json")
     summary = json.loads((project.results / "summary.json").read_text())
     assert (summary["source"], summary["sections"], summary["unmatched_seams"]) == (
         "autoscript",

@@ -48,9 +48,9 @@ def test_a_damaged_imported_tile_is_told_to_be_imported_again(imported, smartem)
         run_workflow(imported, "--until", "borders", fails=True),
     ):
         assert "raw/1/r000_c000.tif" in refusal
-        assert "smartem import" in refusal and "retake" not in refusal
-    tile.unlink()
-    smartem("import", imported.parent / "stack", imported, "--pixel-nm", 6)
+        assert "import its source again" in refusal and "retake" not in refusal
+    smartem("import", imported.parent / "stack", imported.parent / "again", "--pixel-nm", 6)
+    shutil.copy(imported.parent / "again" / tile.relative_to(imported), tile)
     smartem("verify", imported)
 
 
@@ -71,4 +71,4 @@ def test_the_next_step_can_be_pasted_and_the_config_is_short(tmp_path, smartem):
 def test_an_endless_list_of_sections_is_refused_for_its_size(tmp_path, smartem):
     (tmp_path / "list.csv").write_text("x_mm,y_mm\n" + "1,2\n" * 1_400_000 + "not a row")
     refusal = smartem("init", tmp_path / "wafer", "--sroi", tmp_path / "list.csv", fails=True)
-    assert "list.csv" in refusal and "more than" in refusal
+    assert "list.csv, line 100002: is past the limit" in refusal

@@ -15,7 +15,7 @@ from snakemake.settings.types import ConfigSettings, DAGSettings, OutputSettings
 
 from benchmarks.common import make_project
 from smartem_lib import snakefile
-from smartem_lib.config import Config
+from smartem_lib.config.model import Config
 from smartem_lib.config.read import merged
 from smartem_lib.nets.model_file import read_card, starter_path
 from smartem_lib.store.pictures import write_image
@@ -117,7 +117,7 @@ microscope.overheads.crop_ns_per_px = 9: try_schedules
 microscope.overheads.stream_ns_per_point = 9: try_schedules
 microscope.overheads.grab_rescans = true: try_schedules
 microscope.overheads.first_decision_ms_per_um2 = 9: try_schedules
-microscope.overheads.later_decision_ms_per_um2 = 9: try_schedules
+microscope.overheads.later_decision_ms_per_um2 = 1: try_schedules
 microscope.overheads.move_s = 9: try_schedules
 microscope.overheads.section_s = 9: try_schedules
 faults.retries = 1:

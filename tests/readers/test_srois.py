@@ -9,9 +9,9 @@ from hypothesis import strategies as st
 from scipy.io import savemat
 
 from smartem_lib import SmartEMError
-from smartem_lib.config import build_config
 from smartem_lib.config.acquisition import Wafer
 from smartem_lib.config.imaging import Imaging
+from smartem_lib.config.read import build_config
 from smartem_lib.core.geometry import StagePosition
 from smartem_lib.readers.srois.read import read_srois
 from smartem_lib.readers.srois.sroi import Sroi

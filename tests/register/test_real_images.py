@@ -161,7 +161,7 @@ def test_no_neuron_passes_through_padding_resin_or_a_blank_section(tmp_path, sma
                 tmp_path / "in" / f"z{z}_r0_c{column}.png", image[:, 300 * column :][:, :460]
             )
     smartem("import", tmp_path / "in", tmp_path / "p", "--pixel-nm", 5, "--link")
-    run_workflow(tmp_path / "p", "analysis", "--cores", 1)
+    run_workflow(tmp_path / "p", "results/report.html")
     results = tmp_path / "p" / "results"
     fused, neurons = (
         Volume(results / "volumes" / f"{name}.ome.zarr") for name in ("fused", "neurons")

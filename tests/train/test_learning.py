@@ -10,7 +10,7 @@ import yaml
 
 from benchmarks.common import edit_config
 from smartem_lib import SmartEMError
-from smartem_lib.config import build_config
+from smartem_lib.config.read import build_config
 from smartem_lib.core.geometry import Box
 from smartem_lib.nets.model import Model
 from smartem_lib.nets.model_file import read_card, starter_path

@@ -106,5 +106,7 @@ rule isotropic:
             worker_mb=TRANSFORMER_MB,
             extra_minutes=390,
         ),
+    params:
+        ensemble=RESTORE["ensemble"],
     script:
         "../scripts/isotropic.py"

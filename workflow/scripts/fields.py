@@ -1,6 +1,6 @@
 from pathlib import Path
 
-from smartem_lib.config import Config
+from smartem_lib.config.model import Config
 from smartem_lib.jobs.job import job
 from smartem_lib.project.field_acquisition import acquire_fields
 from smartem_lib.project.folder import Project

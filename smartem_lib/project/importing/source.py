@@ -3,7 +3,8 @@
 from pathlib import Path
 from typing import Any
 
-from smartem_lib.config import Config, build_config
+from smartem_lib.config.model import Config
+from smartem_lib.config.read import build_config
 from smartem_lib.core.errors import SmartEMError
 from smartem_lib.core.progress import log
 from smartem_lib.project.importing.copying import copy_into

@@ -1,4 +1,4 @@
-"""Settings on Snakemake's command line."""
+"""Settings with dots, on Snakemake's command line."""
 
 import json
 import re
@@ -34,10 +34,3 @@ def _value(text: str) -> Any:
         return yaml.load(text, yaml.BaseLoader) if text.startswith(("[", "{")) else text
     except yaml.YAMLError:
         return text
-
-
-def with_empty_values(overrides: Any) -> Any:
-    """Snakemake reads every nested value as text, even one that stands for nothing."""
-    if isinstance(overrides, dict):
-        return {key: with_empty_values(value) for key, value in overrides.items()}
-    return None if overrides in ("", "null") else overrides

@@ -2,7 +2,6 @@
 
 import json
 
-from smartem_lib import SmartEMError
 from smartem_lib.cli.arguments import Commands, Options, command, number
 from smartem_lib.core.errors import SmartEMError
 from smartem_lib.core.text import quoted

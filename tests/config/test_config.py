@@ -48,7 +48,8 @@ def test_bad_settings_name_the_place_and_the_cause(tmp_path, text, message):
 
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "cp1252"])
 def test_a_config_reads_the_same_however_it_was_saved(tmp_path, encoding):
-    text = "# 4 µm\r\nformat_version: 2\r\nimaging:\r\n  scan_dwell_ns: 075\r\n  rescan_dwell_ns: 8e2\r\n"
+    text = "# 4 µm\r\nformat_version: 2\r\n"
+    text += "imaging:\r\n  scan_dwell_ns: 075\r\n  rescan_dwell_ns: 8e2\r\n"
     text += "wafer:\r\n  grid: 3 X 3\r\nalign:\r\n"
     assert read(tmp_path, text, encoding) == Config()
 

@@ -50,7 +50,7 @@ def search(overheads, **sroi):
 
 
 def test_rescans_win_only_where_they_cost_less_than_they_save():
-    free = Overheads(**{key: 0 for key in VERSION_1_DEFAULTS["microscope"]["overheads"]})
+    free = Overheads(**dict.fromkeys(VERSION_1_DEFAULTS["microscope"]["overheads"], 0))
     # The schedule takes 200 ns for the quality of 900 ns, and so saves 700 ns a pixel.
     costs = [free.changed(rescan_ns_per_px=800), free.changed(rescan_s=1e3)]
     costs.append(free.changed(rescan_ns_per_px=500))

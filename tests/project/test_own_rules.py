@@ -49,7 +49,8 @@ def test_everything_follows_from_the_examples_agglomeration(finished, finished_c
     layer = CloudVolume(f"file://{project.results}/precomputed/neurons", progress=False)
     corner_nm = np.argwhere(neurons == table.neuron[0]).min(0)[::-1] * [6, 6, 30]
     assert layer.mesh.get(table.neuron[0]).vertices.min(0) == pytest.approx(corner_nm, abs=24)
-    assert len(synapses := table_of(project, "synapses").round().astype(int))
+    synapses = table_of(project, "synapses").round().astype(int)
+    assert len(synapses)
     for row in synapses.itertuples():
         assert row.post in neurons[row.post_z, row.post_y, row.post_x - 3 : row.post_x + 4]
 

@@ -3,7 +3,7 @@ BIN := .venv/bin
 TORCH := torch==2.13.0
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 
-.PHONY: install demo test lint docs lock
+.PHONY: install demo test lint docs lock triangle
 
 install: .venv/.installed
 
@@ -31,8 +31,17 @@ docs: install
 	$(PYTHON) -m venv .venv
 	$(PIP) --no-deps --requirement requirements/run.txt
 	$(PIP) --no-deps --editable .
+	$(BIN)/python -c 'import triangle' 2> /dev/null || $(MAKE) triangle
 	$(BIN)/python -m compileall -q smartem_lib
 	touch $@
+
+# FEABAS needs it, and Linux on ARM has no wheel. The last source on PyPI needs a newer Cython.
+triangle:
+	$(PIP) cython setuptools wheel
+	$(BIN)/pip download --quiet --no-deps --no-build-isolation --dest .venv triangle==20200424
+	tar --extract --file .venv/triangle-20200424.tar.gz --directory .venv
+	$(BIN)/cython -3 .venv/triangle-20200424/triangle/core.pyx
+	$(PIP) --no-deps --no-build-isolation .venv/triangle-20200424
 
 # PyTorch brings its own platform's dependencies. A build that is already installed is kept.
 .venv/.dev-installed: .venv/.installed requirements/dev.txt
@@ -45,5 +54,9 @@ COMPILE := uv pip compile --quiet --universal --python-version 3.11 --no-header 
 
 lock:
 	$(COMPILE) --output-file requirements/run.txt
+	sed -i.old -E "s/^(triangle==[0-9]+) ; (.* or .*)/\1 ; (\2) and platform_machine != 'aarch64'/" requirements/run.txt
+	rm requirements/run.txt.old
 	$(COMPILE) --all-extras --constraint requirements/run.txt \
-		| grep -Ev '^(torch|triton|nvidia-|cuda-)' | grep -Fvxf requirements/run.txt > requirements/dev.txt
+		| grep -Ev '^(torch|triangle|triton|nvidia-|cuda-)' | grep -Fvxf requirements/run.txt > requirements/dev.txt
+	# Only its reader is tested, and its packages for S3 clash with the lock.
+	printf "%s\n" deprecated==1.3.1 ome-zarr==0.18.0 >> requirements/dev.txt

@@ -5,7 +5,7 @@ import pytest
 
 from benchmarks.common import ROOT, edit_config
 from smartem_lib import open_project
-from smartem_lib.config.read import plugins
+from smartem_lib.config import plugins
 from smartem_lib.project.folder import Project
 from smartem_lib.store.pictures import write_image
 from tests.conftest import typed

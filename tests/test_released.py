@@ -71,6 +71,13 @@ def test_linked_tiles_open_and_a_lost_section_keeps_its_plane(tmp_path):
     assert Scope(Plan(Project.open(folder))).planes() == [0, 2]
 
 
+def test_tiles_that_link_to_an_mrc_file_keep_their_orientation(tmp_path):
+    folder = shutil.copytree(RELEASED / "linked-mrc" / "project", tmp_path / "old")
+    write_record(folder / "raw" / "source.json", {"folder": str(RELEASED / "linked-mrc")})
+    tile = smartem_lib.open_project(folder).tile("a", "r000_c000")
+    assert np.array_equal(tile.image, Page(RELEASED / "linked-mrc" / "a.mrc").read()[::-1])
+
+
 @pytest.mark.parametrize("version", [1, 2, 3])
 def test_a_model_file_of_each_version_gives_the_same_answer(version):
     model = load_model(RELEASED / "models" / f"v{version}.safetensors", "borders")

@@ -2,11 +2,17 @@
 
 from pathlib import Path
 
-from smartem_lib.cli.arguments import PIXEL_NM, Commands, Options, command, number
+from smartem_lib.cli.arguments import PIXEL_NM, Commands, Options, command, given, number
+from smartem_lib.core.errors import SmartEMError
 from smartem_lib.core.text import quoted
 
 # More would only queue for the disk.
 _MOST_CORES = 8
+_GIVEN = {
+    "segmentation": "your neurons, whose ids are kept",
+    "borders": "your border maps or affinities",
+    "mask": "non-zero on the tissue that is to be analysed",
+}
 
 
 def add_commands(commands: Commands) -> None:
@@ -44,11 +50,16 @@ def add_commands(commands: Commands) -> None:
     )
     for flag, meaning in (
         ("--dry-run", "say what was understood and draw one mosaic, but copy nothing"),
+        ("--aligned", "keep a stack that is aligned already, voxel for voxel"),
         ("--link", "leave the images where they are, and keep their checksums"),
         ("--trust-layout", "do not check the tiles' places against their pixels"),
         ("--consecutive", "a gap in the sections' numbers is no lost section"),
     ):
         parser.add_argument(flag, action="store_true", help=meaning)
+    for name, meaning in _GIVEN.items():
+        parser.add_argument(
+            f"--{name}", type=Path, metavar="STACK", help=f"with --aligned: {meaning}"
+        )
     parser.add_argument(
         "--cores", type=number(1, 1024, int), metavar="N", help="by default up to 8"
     )
@@ -67,6 +78,13 @@ def import_tiles(options: Options) -> None:
     prepare_process()
     said = {f.name: getattr(options, f.name) for f in fields(Hints) if f.name != "options"}
     own = dict(option.partition("=")[::2] for option in options.option)
+    stacks = given(**{name: getattr(options, name) for name in _GIVEN})
+    if stacks and not options.aligned:
+        raise SmartEMError(
+            f"--{min(stacks)} fits only a stack that is kept as it is. Add --aligned."
+        )
+    if options.aligned and options.layout not in (None, "stack"):
+        raise SmartEMError("--aligned takes a stack of whole sections. Leave out --layout.")
     request = Request(
         options.source,
         Hints(**said),
@@ -74,6 +92,8 @@ def import_tiles(options: Options) -> None:
         own,
         options.trust_layout,
         options.consecutive,
+        options.aligned,
+        stacks,
     )
     if options.dry_run:
         return preview_source(request, options.folder)

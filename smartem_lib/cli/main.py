@@ -9,6 +9,7 @@ from collections.abc import Sequence
 from smartem_lib import SmartEMError, __version__
 from smartem_lib.cli import (
     cascade,
+    exchange,
     images,
     importing,
     microscope,
@@ -16,6 +17,7 @@ from smartem_lib.cli import (
     project,
     proofreading,
     restore,
+    results,
 )
 from smartem_lib.core.progress import log_to
 
@@ -31,7 +33,8 @@ def build_parser() -> argparse.ArgumentParser:
     )
     parser.add_argument("--version", action="version", version=f"smartem-workflow {__version__}")
     commands = parser.add_subparsers(required=True, metavar="COMMAND")
-    for group in (project, microscope, importing, images, restore, proofreading, models, cascade):
+    on_projects = project, microscope, importing, results, proofreading
+    for group in (*on_projects, images, restore, models, exchange, cascade):
         group.add_commands(commands)
     return parser
 

@@ -63,26 +63,15 @@ def add_commands(commands: Commands) -> None:
     )
     parser.add_argument("--cores", type=number(1, 1024, int), metavar="N", help="by default all")
 
-    parser = command(commands, "import-model", import_model, in_project=False)
-    parser.add_argument("checkpoint", type=Path, metavar="FILE.pth")
-    parser.add_argument("--role", choices=("borders", "errors"), required=True)
-    parser.add_argument("--out", type=Path, required=True, metavar="FILE.safetensors")
-    parser.add_argument(
-        "--pixel-nm", type=PIXEL_NM, default=4.0, metavar="N", help="of its training images (4)"
-    )
-    parser.add_argument(
-        "--clahe", action="store_true", help="if it was trained on equalised images"
-    )
 
-
-def _check_out(path: Path) -> None:
+def check_out(path: Path) -> None:
     if path.suffix != ".safetensors":
         raise SmartEMError(f"{path}: give a name that ends in .safetensors.")
 
 
 def train(options: Options) -> None:
     """Train or fine-tune one model on long-dwell images. A stopped run resumes."""
-    _check_out(options.out)
+    check_out(options.out)
     needs_no_images = options.kind in _VOLUME_KINDS and options.phantoms and not options.labels
     if bool(options.images) != bool(options.pixel_nm) or not (options.images or needs_no_images):
         raise SmartEMError("Give IMAGES to learn from, and their --pixel-nm.")
@@ -196,16 +185,3 @@ def adapt(options: Options) -> None:
         )
     minutes, threads = options.minutes or settings.adapt_minutes, options.cores or available_cores()
     adapt_into(folder, corpus, minutes, project.config.watershed, threads)
-
-
-def import_model(options: Options) -> None:
-    """Convert a checkpoint of the reference SmartEM, so that it runs without PyTorch."""
-    from smartem_lib.nets.model_file import reference_card
-    from smartem_lib.nets.reference import load_checkpoint
-    from smartem_lib.nets.torch_io import save_network
-
-    _check_out(options.out)
-    if options.clahe and options.role == "errors":
-        raise SmartEMError("--clahe applies to images, and an error model sees only border maps.")
-    card = reference_card(options.role, options.pixel_nm, options.clahe)
-    save_network(options.out, load_checkpoint(options.checkpoint, options.role), card)

@@ -102,9 +102,7 @@ class Anchorage:
         point = np.array([anchor.y, anchor.x])
         if not tile.ref.sha256.startswith(anchor.checksum):
             point = self._in_retake(anchor, tile)
-        if tile.flaws and tile.flaws.distortion:
-            point = tile.flaws.distortion.corrected(point, tile.flaws.frame)
-        y, x = np.rint(to_section.inverse(tile.to_section(point[None]), 12)[0]).astype(int).tolist()
+        y, x = np.rint(to_section.inverse(tile.in_section(point[None]), 12)[0]).astype(int).tolist()
         return self.montages.mosaics.z[anchor.mosaic], y, x
 
     def _in_retake(self, anchor: Anchor, tile: PlacedTile) -> np.ndarray:

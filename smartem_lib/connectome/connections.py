@@ -33,7 +33,7 @@ def assign_partners(
     for side in ("pre", "post"):
         best = by_neuron[by_neuron[side] >= _MIN_EVIDENCE].sort_values(side, kind="stable")
         best = best.reset_index().drop_duplicates("synapse", keep="last").set_index("synapse")
-        table[side] = best.neuron.reindex(table.index, fill_value=0).astype(int)
+        table[side] = best.neuron.reindex(table.index, fill_value=0).astype(np.uint64)
         for axis in "zyx":
             site = (best[f"{side}_{axis}"] / best[side]).reindex(table.index)
             table[f"{side}_{axis}"] = site.fillna(table[axis])
@@ -150,7 +150,9 @@ def connectome_of(
     synapses, names = found[~is_autapse], neurons.set_index("neuron")["name"]
     connections = connections_of(synapses, min_per_connection)
     for side in ("pre", "post"):
-        connections[f"{side}_name"] = connections[side].map(names).astype(str)
+        connections[f"{side}_name"] = (
+            names.reindex(connections[side]).set_axis(connections.index).astype(str)
+        )
     listed = partners[partners.synapse.isin(synapses.synapse)]
     return Connectome(synapses, found[is_autapse], listed, connections)
 

@@ -15,6 +15,7 @@ from smartem_lib.store.graph import Assignment
 from smartem_lib.store.volume import Volume
 
 _KEPT_CHUNKS = 12
+_HIGHEST_USUAL = 2**64 - 2**32
 
 
 @dataclass
@@ -48,7 +49,7 @@ class Editor:
 
     @property
     def first_free(self) -> int:
-        return int(self._pieces.cluster.max()) + 1
+        return number_after(self._pieces.cluster.to_numpy())
 
     def pointed_at(self, edits: Sequence[Edit]) -> np.ndarray:
         """The two clusters of each merge and split, as (n, 2)."""
@@ -63,7 +64,7 @@ class Editor:
     def traced_links(self) -> np.ndarray:
         """The pairs of clusters that a skeleton runs through, as (n, 2)."""
         if self.traced is None:
-            return np.empty((0, 2), np.int64)
+            return np.empty((0, 2), np.uint64)
         traced = self.traced.assign(cluster=self.clusters.of(self.traced.id)).query("cluster > 0")
         firsts = traced.groupby("skeleton").cluster.transform("first")
         return np.asarray(np.unique(np.column_stack([traced.cluster, firsts]), axis=0))
@@ -71,7 +72,7 @@ class Editor:
     def edited(self, clusters: np.ndarray, edits: Sequence[Edit], first_free: int) -> pd.DataFrame:
         """The supervoxels of these clusters, with their `neuron` after edits that stay in them."""
         if not len(clusters):
-            return pd.DataFrame({"id": np.empty(0, np.uint64)}).assign(z=0, cluster=0, neuron=0)
+            return pd.DataFrame(columns=["id", "cluster", "neuron"], dtype=np.uint64).assign(z=0)
         chunks = self._pieces.chunk[self._pieces.cluster.isin(clusters)].unique().tolist()
         nodes = pd.concat(own[own.cluster.isin(clusters)] for own in map(self._nodes, chunks))
         nodes = nodes.sort_values("id", ignore_index=True)
@@ -89,6 +90,11 @@ class Editor:
         return nodes[["id", "z", "cluster"]].assign(neuron=neurons)
 
 
+def number_after(neurons: np.ndarray) -> int:
+    """Some programs give the very highest numbers to what is unknown, and those leave no room."""
+    return int(neurons[neurons < _HIGHEST_USUAL].max(initial=0)) + 1
+
+
 def inherited(
     before: np.ndarray, clusters: np.ndarray, pixels: np.ndarray, first_free: int
 ) -> np.ndarray:
@@ -100,5 +106,6 @@ def inherited(
     parts = parts.groupby(["before", "cluster"], as_index=False).sum()
     heirs = parts.loc[parts.groupby("before").pixels.idxmax()].groupby("cluster").before.min()
     others = np.setdiff1d(clusters, heirs.index)
-    numbers = pd.concat([heirs, pd.Series(first_free + np.arange(len(others)), others)])
-    return np.asarray(numbers[clusters], np.int64)
+    fresh = np.arange(first_free, first_free + len(others), dtype=np.uint64)
+    numbers = pd.concat([heirs.astype(np.uint64), pd.Series(fresh, others)])
+    return np.asarray(numbers[clusters])

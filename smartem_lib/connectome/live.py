@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from smartem_lib.connectome.editing import Editor
+from smartem_lib.connectome.editing import Editor, number_after
 from smartem_lib.connectome.proofread import changing_neurons
 from smartem_lib.core.geometry import Box
 from smartem_lib.readers.edits import Edit
@@ -20,7 +20,7 @@ class LiveNeurons:
         """`stored` has the neurons of the last run, whose meshes the viewer shows."""
         self._editor, self._stored, self._first_free = editor, stored, first_free
         self._edits: list[Edit] = []
-        self._ends = np.empty((0, 2), np.int64)
+        self._ends = np.empty((0, 2), np.uint64)
         self._traced = editor.traced_links()
         self._pending = np.unique(self._traced)
         self._changed = editor.edited(np.empty(0), [], first_free)
@@ -45,10 +45,8 @@ class LiveNeurons:
         ]
         nodes = self._editor.edited(clusters, inside, self._first_free)
         self._changed = pd.concat([self._changed[~self._changed.cluster.isin(clusters)], nodes])
-        self._first_free = max(
-            self._first_free, int(np.max(nodes.neuron.to_numpy(), initial=0)) + 1
-        )
-        self._edits, self._ends, self._pending = edits, ends, np.empty(0, np.int64)
+        self._first_free = max(self._first_free, number_after(nodes.neuron.to_numpy()))
+        self._edits, self._ends, self._pending = edits, ends, np.empty(0, np.uint64)
 
     def of(self, ids: np.ndarray) -> np.ndarray:
         """The neurons of these supervoxels."""
@@ -61,7 +59,7 @@ class LiveNeurons:
 
     def merged(self) -> list[list[int]]:
         """The stored neurons that are now one, for their meshes. The first is its number."""
-        ids, now = self._changed.id.to_numpy(), self._changed.neuron.to_numpy(np.int64)
+        ids, now = self._changed.id.to_numpy(), self._changed.neuron.to_numpy()
         pairs = pd.DataFrame({"now": now, "stored": self._stored.of(ids)})
         mostly = pairs.value_counts().reset_index().drop_duplicates("stored")
         gone = mostly[~mostly.stored.isin(now)]

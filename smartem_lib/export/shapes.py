@@ -21,6 +21,7 @@ from scipy.sparse.csgraph import breadth_first_order
 
 from smartem_lib.core.geometry import Box
 from smartem_lib.core.workers import Workers
+from smartem_lib.export.meshes import MESH_INFO, write_mesh
 from smartem_lib.segment.graph import connect
 from smartem_lib.segment.slabs import NO_SECTION, unbroken_runs
 from smartem_lib.store.arrays import load_arrays, save_arrays
@@ -50,6 +51,7 @@ def export_shapes(
     meshes_out: Path,
     skeletons_out: Path,
     swc_out: Path,
+    ply_out: Path,
     workers: Workers,
 ) -> None:
     """For `count` neurons: named ones first, then the largest."""
@@ -61,8 +63,9 @@ def export_shapes(
         building(meshes_out, workers) as meshes,
         building(skeletons_out, workers) as skeletons,
         building(swc_out, workers) as swc,
+        building(ply_out, workers) as ply,
     ):
-        maker = _Maker(volume, level, planes, ranked.neuron.to_numpy()[:count], meshes)
+        maker = _Maker(volume, level, planes, ranked.neuron.to_numpy()[:count], workers.scratch)
         blocks = list(maker.blocks(workers.scratch)) if count else []
         workers.finish(maker, blocks, "shapes")
         parts, fragments = defaultdict(list), defaultdict(list)
@@ -71,16 +74,15 @@ def export_shapes(
             for neuron, name in zip(
                 stored["meshed"].tolist(), stored["fragments"].tolist(), strict=True
             ):
-                fragments[neuron].append(name)
+                fragments[neuron].append(workers.scratch / name)
             for neuron in stored["traced"].tolist():
                 parts[neuron].append(path)
         traced = sorted(parts.items())
         starts = range(0, len(traced), _NEURONS_PER_TASK)
         bundles = [dict(traced[start : start + _NEURONS_PER_TASK]) for start in starts]
         workers.finish(partial(_write_skeletons, skeletons, swc), bundles, "skeletons")
-        for neuron, files in fragments.items():
-            (meshes / f"{neuron}:0").write_text(json.dumps({"fragments": files}))
-        (meshes / "info").write_text(json.dumps({"@type": "neuroglancer_legacy_mesh"}))
+        workers.finish(partial(write_mesh, meshes, ply), list(fragments.items()), "meshes")
+        (meshes / "info").write_text(json.dumps(MESH_INFO))
         (skeletons / "info").write_text(json.dumps(_SKELETON_INFO))
 
 
@@ -126,7 +128,7 @@ class _Maker:
         for neuron in mesher.ids():
             mesh = mesher.get(neuron, reduction_factor=_MESH_REDUCTION, max_error=voxel_nm[0] / 2)
             mesh.vertices += first_centre_nm
-            names[neuron] = f"{neuron}_{z + 1}_{box.top + 1}_{box.left + 1}"
+            names[neuron] = f"mesh_{neuron}_{z + 1}_{box.top + 1}_{box.left + 1}"
             (self.mesh_folder / names[neuron]).write_bytes(mesh.to_precomputed())
         skeletons = kimimaro.skeletonize(
             labels, _TEASAR, voxel_nm, dust_threshold=0, progress=False
@@ -140,9 +142,9 @@ class _Maker:
         }
         save_arrays(
             path,
-            meshed=list(names),
+            meshed=np.array(list(names), np.uint64),
             fragments=list(names.values()),
-            traced=list(skeletons),
+            traced=np.array(list(skeletons), np.uint64),
             **arrays,
         )
         return [path, *(self.mesh_folder / name for name in names.values())]

@@ -45,6 +45,10 @@ def keep_default_target() -> None:
         workflow.default_target = None if _DEFINES_A_RULE.search(text) else "all"
 
 
+def _is_ours(rule: Any) -> bool:
+    return Path(str(rule.snakefile)).resolve().is_relative_to(packaged("workflow").resolve())
+
+
 class Invocation:
     def __init__(self, workflow: Any) -> None:
         log_to(logging.StreamHandler())
@@ -107,12 +111,10 @@ class Invocation:
         workflow, asked = self._workflow, self._workflow.dag_settings
         if asked.forcerun:
             return "--forcerun took every word after it, and so no target was named"
-        folder = packaged("workflow").resolve()
         harmless = {
             rule.name
             for rule in workflow.rules
-            if Path(str(rule.snakefile)).resolve().is_relative_to(folder)
-            and targets.get(rule.name, "no target")
+            if _is_ours(rule) and targets.get(rule.name, "no target")
         }
         for word in (
             *asked.until,
@@ -124,6 +126,10 @@ class Invocation:
             if word not in harmless:
                 return f"`{word}` may have been meant as the target"
         return None
+
+    def own_rules(self) -> list[str]:
+        """The names of those that a lab has written."""
+        return [rule.name for rule in self._workflow.rules if not _is_ours(rule)]
 
     def prefer(self, first: str, second: str) -> None:
         """As a later `ruleorder` would."""

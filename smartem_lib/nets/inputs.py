@@ -8,7 +8,7 @@ from smartem_lib.core.levels import Levels
 _NOISE_BAND_ROWS = 16
 _MAX_NOISE_BANDS = 16
 # Immerkaer's operator (CVIU 64:300, 1996), scaled so that its mean magnitude is the noise.
-_NOISE_KERNEL = np.outer([1, -2, 1], [1, -2, 1]).astype(np.float32) * np.float32(1.2533 / 6)
+NOISE_KERNEL = np.outer([1, -2, 1], [1, -2, 1]).astype(np.float32) * np.float32(1.2533 / 6)
 
 
 CORRELATED_NOISE_LAG_PX = 2
@@ -49,7 +49,7 @@ def network_input(
     step = max(_NOISE_BAND_ROWS, len(image) // _MAX_NOISE_BANDS)
     bands = [slice(top, top + _NOISE_BAND_ROWS) for top in range(0, len(image), step)]
     kernel = np.zeros((2 * noise_lag_px + 1,) * 2, np.float32)
-    kernel[::noise_lag_px, ::noise_lag_px] = _NOISE_KERNEL
+    kernel[::noise_lag_px, ::noise_lag_px] = NOISE_KERNEL
     measured = sum(np.abs(cv2.filter2D(normalised[b], -1, kernel)).sum() for b in bands)
     noise *= measured / (sum(noise[band].sum() for band in bands) or 1)
     return planes

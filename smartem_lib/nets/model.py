@@ -5,7 +5,7 @@ from collections.abc import Iterator
 from contextlib import contextmanager
 from functools import lru_cache
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import onnxruntime
@@ -14,9 +14,11 @@ from safetensors.numpy import load_file
 from smartem_lib.core.errors import SmartEMError
 from smartem_lib.core.geometry import Box
 from smartem_lib.core.resample import scaled_shape
-from smartem_lib.nets.model_file import INT8_GRAPH_KEY, is_checkpoint, read_card
+from smartem_lib.nets.foreign import ForeignNetwork
+from smartem_lib.nets.model_file import GRAPH_KEY, INT8_GRAPH_KEY, is_checkpoint, read_card
 
 _GPU = "CUDAExecutionProvider"
+_ONLY_FATAL = 4
 _BLOCK_PX = 2048
 _HALO_PX = 128
 _PIXEL_SIZE_TOLERANCE = 1.1
@@ -43,6 +45,28 @@ def running_on(runtime: Runtime) -> Iterator[None]:
         _runtime = before
 
 
+def open_session(graph: bytes, threads: int = 1, gpu: bool = False) -> Any:
+    onnxruntime.disable_telemetry_events()
+    options = onnxruntime.SessionOptions()
+    options.intra_op_num_threads = threads
+    options.log_severity_level = _ONLY_FATAL  # Errors are raised, and need no printing as well.
+    options.add_session_config_entry("session.intra_op.allow_spinning", "0")
+    # A pattern doubles the memory that a model keeps between runs, and saves no time.
+    options.enable_mem_pattern = False
+    if not gpu:
+        return onnxruntime.InferenceSession(graph, options, ["CPUExecutionProvider"])
+    if _GPU in onnxruntime.get_available_providers():
+        # Otherwise it does not find the CUDA libraries that pip has installed.
+        onnxruntime.preload_dlls()
+        session = onnxruntime.InferenceSession(graph, options, [_GPU])
+        if _GPU in session.get_providers():
+            return session
+    raise SmartEMError(
+        "compute.gpu is true, but ONNX Runtime finds no CUDA device here. Install "
+        "'onnxruntime-gpu[cuda,cudnn]' in place of onnxruntime, or set compute.gpu: false."
+    )
+
+
 class Model:
     def __init__(self, path: Path, role: str, threads: int = 1, gpu: bool = False) -> None:
         self.card = read_card(path, role)
@@ -53,27 +77,15 @@ class Model:
             arrays = as_arrays(load_checkpoint(path, role), self.card)
         else:
             arrays = load_file(path)
-        if self.card.has_int8 and not gpu:
+        if self.card.interface:
+            graph = arrays[GRAPH_KEY].tobytes()
+        elif self.card.has_int8 and not gpu:
             graph = arrays[INT8_GRAPH_KEY].tobytes()
         else:
             from smartem_lib.nets.graphs import float_graph
 
             graph = float_graph(arrays).SerializeToString()
-        onnxruntime.disable_telemetry_events()
-        options = onnxruntime.SessionOptions()
-        options.intra_op_num_threads = threads
-        options.add_session_config_entry("session.intra_op.allow_spinning", "0")
-        # A pattern doubles the memory that a model keeps between runs, and saves no time.
-        options.enable_mem_pattern = False
-        provider = _GPU if gpu else "CPUExecutionProvider"
-        if provider in onnxruntime.get_available_providers():
-            self._session = onnxruntime.InferenceSession(graph, options, [provider])
-            if provider in self._session.get_providers():
-                return
-        raise SmartEMError(
-            "compute.gpu is true, but ONNX Runtime finds no CUDA device here. Install "
-            "onnxruntime-gpu in place of onnxruntime, or set compute.gpu: false."
-        )
+        self._session = open_session(graph, threads, gpu)
 
     def working_shape(self, shape: tuple[int, ...], pixel_nm: float) -> tuple[int, int]:
         """The shape of an image at the model's pixel size. A small mismatch is left alone."""
@@ -83,6 +95,10 @@ class Model:
 
     def __call__(self, planes: np.ndarray) -> np.ndarray:
         """(channel, y, x) in, and the network's raw (channel, y, x) out."""
+        if interface := self.card.interface:
+            return ForeignNetwork(self._session, interface, self.card.role, self.card.sections)(
+                planes
+            )
         frame = Box.of(planes.shape)
         if max(frame.shape) <= _BLOCK_PX + 2 * _HALO_PX:
             return self._run(planes)

@@ -9,18 +9,49 @@ from safetensors import SafetensorError, safe_open
 from smartem_lib.core.errors import SmartEMError
 from smartem_lib.core.files import check_version, resolved
 
-FORMAT_VERSION = 3
+FORMAT_VERSION = 4
 GRAPH_KEY = "onnx_graph"
 INT8_GRAPH_KEY = "onnx_int8_graph"
 
 _STARTERS = Path(__file__).parent / "weights"
 
 
+class Step(BaseModel):
+    """One step of processing, as bioimage.io names it. Axes are the letters of `bczyx`."""
+
+    id: str
+    arguments: dict[str, Any] = {}
+
+
+class Interface(BaseModel):
+    """How to call a network that was trained elsewhere."""
+
+    input_axes: str
+    output_axes: str
+    """Letters of `bczyx`, for batch, channel and space."""
+    input_channels: int = 1
+    """Each gets the same image."""
+    sizes: tuple[tuple[int, int], tuple[int, int]]
+    """Along y and x: the least size that it takes, and the step to further ones, or 0."""
+    shrink_px: tuple[int, int] = (0, 0)
+    """By how much its output is smaller, on each side."""
+    halo_px: int = 0
+    """How far in from there its output is spoilt by the edge."""
+    black_and_white: tuple[float, float] = (0, 1)
+    """Its values for a membrane's dark and for the brightest, before the preprocessing."""
+    preprocessing: list[Step] = []
+    postprocessing: list[Step] = []
+    """It ends with probabilities."""
+    channels: list[int] = [0]
+    """Of the output. Affinities take those along z, y and x."""
+    is_inverse: bool = False
+
+
 class ModelCard(BaseModel):
     format_version: int = 1
     role: str
     """What it predicts, such as `borders` or `errors`."""
-    family: Literal["unet", "reference", "transformer"] = "unet"
+    family: Literal["unet", "reference", "transformer", "imported"] = "unet"
     architecture: dict[str, Any]
     """Arguments of the network's class."""
     side_multiple: int
@@ -33,13 +64,15 @@ class ModelCard(BaseModel):
     """How far apart the pixels lie from which its noise input is measured."""
     has_int8: bool = False
     """The file also holds the network in 8-bit integers, which is what a CPU runs."""
+    interface: Interface | None = None
+    """Only an imported network has one."""
     trained_on: str
     steps: int
 
     @model_validator(mode="after")
     def _note_version(self) -> Self:
         """A release that does not know a feature has to refuse the file."""
-        needed = 3 if self.has_int8 else 2 if self.noise_lag_px != 1 else 1
+        needed = 4 if self.interface else 3 if self.has_int8 else 2 if self.noise_lag_px != 1 else 1
         self.format_version = max(self.format_version, needed)
         return self
 
@@ -91,9 +124,9 @@ def read_card(path: Path, role: str | None = None, trainable: bool = False) -> M
     check_version(path, card.format_version, FORMAT_VERSION)
     if role and card.role != role:
         raise SmartEMError(f"{path}: predicts {card.role}, but a model for {role} is needed here.")
-    if trainable and card.family == "reference":
+    if trainable and card.family in ("reference", "imported"):
         raise SmartEMError(
-            f"{path}: a reference checkpoint cannot be fine-tuned here. Use it as the teacher, "
+            f"{path}: a network from elsewhere cannot be fine-tuned here. Use it as the teacher, "
             "and start from the starter model."
         )
     return card
@@ -105,6 +138,6 @@ def _stored_card(path: Path) -> ModelCard:
             return ModelCard.model_validate_json((file.metadata() or {})["card"])
     except (SafetensorError, ValidationError, KeyError, OSError) as error:
         raise SmartEMError(
-            f"{path}: is not a model file, or is damaged. Give a .safetensors file from training, "
-            "or for borders and errors a .pth checkpoint of the reference SmartEM."
+            f"{path}: is not a model file, or is damaged. Give a .safetensors file from training. "
+            "`smartem import-model` makes one from ONNX, TorchScript or bioimage.io."
         ) from error

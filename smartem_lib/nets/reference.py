@@ -77,6 +77,6 @@ def load_checkpoint(path: Path, role: str) -> nn.Module:
         raise SmartEMError(
             f"{path}: is not a bare state_dict of the reference's UNet(1, 2) "
             f"({type(error).__name__}). If it is a few hundred bytes, it is a Git LFS pointer: "
-            "fetch the real file."
+            "fetch the real file. Export any other network as ONNX or TorchScript."
         ) from error
     return _AsOurs(unet, role).eval()

@@ -37,7 +37,9 @@ def predict_block(
     the two resamplings is done on those pixels, and so is `finish`, which takes probabilities.
     """
     scale, step = model.card.pixel_nm / pixel_nm, model.card.side_multiple
-    cells = _covering(box, 1 / scale).grow(_HALO_PX).intersect(_covering(frame, 1 / scale))
+    own = model.card.interface
+    halo_px = max(_HALO_PX, own.halo_px + max(own.shrink_px) if own else 0)
+    cells = _covering(box, 1 / scale).grow(halo_px).intersect(_covering(frame, 1 / scale))
     seen = Box(*(step * edge for edge in _covering(cells, 1 / step)))
     source = _covering(seen, scale).grow(math.ceil(2 * scale))
     stacks = read(source)

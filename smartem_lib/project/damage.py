@@ -11,6 +11,7 @@ from smartem_lib.core.files import read_record, write_record
 from smartem_lib.core.progress import log, progress
 from smartem_lib.jobs.job import RECEIPTS
 from smartem_lib.jobs.launch import rules_that_made
+from smartem_lib.project.cleaning import cleaned
 from smartem_lib.project.folder import Project
 from smartem_lib.project.scope import Scope
 from smartem_lib.store.inventory import INVENTORIES, OWN_INVENTORY, Listed, read_inventory
@@ -51,7 +52,7 @@ class _Outputs:
             "fine": set(scope.batches(scope.all_usable)),
             OVERVIEW: set(scope.batches(scope.all_reference)),
         }
-        self._switched_off = _switched_off(scope.project)
+        self._unwanted = [*_switched_off(scope.project), *cleaned(scope.project)]
         self.receipts: dict[Path, Path] = {}
         self._as_written: dict[Path, Listed] = {}
         for receipt in sorted((scope.project.root / RECEIPTS).glob("*.json")):
@@ -70,7 +71,7 @@ class _Outputs:
     def _counts(self, output: Path) -> bool:
         if not output.is_relative_to(self._results):
             return False
-        if any(map(output.is_relative_to, self._switched_off)):
+        if any(map(output.is_relative_to, self._unwanted)):
             return False
         if not re.fullmatch(r"z\d+", output.stem):
             return True

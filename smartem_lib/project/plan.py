@@ -1,6 +1,7 @@
 """What a project is to image and analyse, checked before anything runs."""
 
 from functools import cached_property
+from pathlib import Path
 from typing import Any
 
 from smartem_lib.config.regions import mosaic_name
@@ -10,6 +11,7 @@ from smartem_lib.project.folder import Project
 from smartem_lib.project.preflight import check_inputs, describe_acquisition
 from smartem_lib.readers.edits import read_edits
 from smartem_lib.readers.images import list_pages
+from smartem_lib.store.given import given_inventory
 from smartem_lib.store.raw import AcquisitionRecord
 
 
@@ -24,6 +26,7 @@ class Plan:
         self.entries = {entry.name: entry for entry in self.acquisition.sections}
         self._files: dict[str, dict[str, str]] = {}
         self._check_section_names()
+        self._refuse_idle_settings()
         known = project.config.proofreading
         self.edit_count = len(read_edits(project.path(known.edits))) if known.edits else 0
         self.file(known.skeletons)
@@ -47,6 +50,29 @@ class Plan:
                     f"config.yaml: {key} names '{min(unknown)}', which is no section. "
                     "Use the names of the folders in raw/."
                 )
+
+    def _refuse_idle_settings(self) -> None:
+        """Those of the stages that an aligned stack does without."""
+        if (given := self.acquisition.given) is None:
+            return
+        idle = {"stitch": set[str](), "align": {"bad_sections"}}
+        if "segmentation" in given:
+            idle |= {"watershed": set(), "agglomerate": {"method", "model"}}
+        if "borders" in given:
+            idle["borders"] = set()
+        for group, in_use in idle.items():
+            settings = getattr(self.project.config, group)
+            if keys := settings.model_dump(exclude_defaults=True, exclude=in_use):
+                raise SmartEMError(
+                    f"config.yaml: {group}.{min(keys)} has no effect, because that stage's result "
+                    "came in with the aligned stack. Leave it out."
+                )
+
+    @cached_property
+    def given(self) -> dict[str, Any]:
+        """What came in with an aligned stack, each by its inventory as `file` gives that."""
+        names = self.acquisition.given or ()
+        return {name: self.file(given_inventory(Path("raw"), name).as_posix()) for name in names}
 
     def file(self, configured: str | None) -> dict[str, str] | None:
         """A file or folder that a setting may name, with a digest of what it holds."""

@@ -4,6 +4,8 @@ from functools import partial
 
 from smartem_lib.connectome.anchors import Anchorage
 from smartem_lib.core.errors import SmartEMError
+from smartem_lib.core.files import read_record
+from smartem_lib.core.text import quoted
 from smartem_lib.project.folder import Project
 from smartem_lib.project.plan import Plan
 from smartem_lib.project.scope import Scope
@@ -44,3 +46,15 @@ def live_edits(project: Project) -> LiveEdits:
         partial(anchorage_of, project),
         name_the_table,
     )
+
+
+def require_edits_applied(project: Project) -> None:
+    edits, neurons = project.config.proofreading.edits, project.volume_path("neurons") / "zarr.json"
+    if edits and neurons.exists() and project.path(edits).stat().st_mtime > neurons.stat().st_mtime:
+        provenance = project.results / "provenance.json"
+        applied = read_record(provenance)["inputs"].get("edits") if provenance.exists() else None
+        if applied != Plan(project).file(edits):
+            raise SmartEMError(
+                f"{project.path(edits)}: has edits that the neurons do not show yet. Run "
+                f"`smartem run {quoted(project.root)} analysis` first."
+            )

@@ -1,6 +1,6 @@
 """One run of the workflow on a project: what it covers, and what it does before its first job."""
 
-from collections.abc import Mapping
+from collections.abc import Mapping, Sequence
 from functools import cached_property
 from pathlib import Path
 from typing import Any
@@ -12,6 +12,7 @@ from smartem_lib.core.locks import wait_for
 from smartem_lib.core.progress import log
 from smartem_lib.jobs.invocation import Invocation, as_workflow_error
 from smartem_lib.jobs.job import forget_unfinished_work
+from smartem_lib.project.cleaning import cleaned
 from smartem_lib.project.damage import clear_damage, warn_of_leftovers
 from smartem_lib.project.folder import PROJECT_LOCK, Project
 from smartem_lib.project.plan import Plan
@@ -50,6 +51,12 @@ class Run:
     def may_image(self, what: str) -> bool:
         has_microscope = self.project.config.microscope.driver != "none"
         return has_microscope and what in self.asked.permission.granted
+
+    def unless_cleaned(self, files: Sequence[str]) -> list[str]:
+        freed = tuple(
+            path.relative_to(self.project.root).as_posix() for path in cleaned(self.project)
+        )
+        return [file for file in files if not file.startswith(freed)]
 
     @cached_property
     def scope(self) -> Scope:
@@ -111,6 +118,7 @@ class Run:
             )
             for manifest in manifests:
                 manifest.unlink()
+        log.info("Networks run on the %s.", "GPU" if self.project.config.compute.gpu else "CPU")
         write_record(_COVERED, {"mosaics": list(scope.finished)})
         if self.asked.is_forced:
             forget_unfinished_work()

@@ -10,6 +10,7 @@ from typing import Any
 from smartem_lib.config.analysis import MATCH_DEPTH
 from smartem_lib.config.regions import OVERVIEW
 from smartem_lib.core.errors import SmartEMError
+from smartem_lib.nets.model_file import read_card
 from smartem_lib.project.plan import Plan
 from smartem_lib.store.raw import MosaicEntry
 
@@ -163,7 +164,12 @@ class Scope:
         if not own:
             return []
         first, last = (bisect_left(self._planes, z) for z in (own[0], own[-1]))
-        return self._planes[max(first - _CONTEXT_PLANES, 0) : last + _CONTEXT_PLANES + 1]
+        return self._planes[max(first - self._reach, 0) : last + self._reach + 1]
+
+    @cached_property
+    def _reach(self) -> int:
+        cards = [read_card(*model) for model in self.project.models().values()]
+        return max(_CONTEXT_PLANES, *(abs(z) for card in cards for z in card.sections))
 
     def nearby(self, batch: str) -> list[str]:
         """The usable mosaics in the planes of `context`."""

@@ -10,6 +10,7 @@ from smartem_lib.core.errors import SmartEMError
 from smartem_lib.core.progress import duration, progress
 from smartem_lib.project.folder import Project
 from smartem_lib.project.preflight import check_inputs, describe_acquisition
+from smartem_lib.store.given import verify_given
 from smartem_lib.store.raw import CALIBRATION, MosaicEntry, RawStore, TileRecord
 from smartem_lib.store.tile_file import read_tile, read_tile_record
 from smartem_lib.wafer.estimate import estimate
@@ -103,6 +104,8 @@ def verify_raw(project: Project) -> Iterator[str | None]:
     names += [CALIBRATION] if raw.tile_names(CALIBRATION) else []
     if not names:
         raise SmartEMError(f"{project.raw}: has no acquisition.json. Acquire, or copy all of raw/.")
+    for name in (recorded and recorded.given) or ():
+        yield from verify_given(raw.root, name)
     for mosaic in progress(names, "verify", len(names)):
         expected: dict[str, str | None] = dict.fromkeys(sorted(raw.tile_names(mosaic)))
         try:

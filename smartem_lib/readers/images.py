@@ -40,6 +40,8 @@ class Page:
     """How many lie above a caption that no header tells of."""
     scale: float = 1
     """It is read this many times as large."""
+    is_mirrored: bool = False
+    """It is read upside down."""
 
     @property
     def name(self) -> str:
@@ -73,7 +75,16 @@ class Page:
 
     def read_labels(self) -> np.ndarray:
         """Unsigned ids. In a colour image, each colour is an id."""
-        pixels = self._decode(Box.of(self._stored_shape()), as_labels=True)
+        return next(self.read_label_parts([Box.of(self._stored_shape())]))
+
+    def read_label_parts(self, boxes: Sequence[Box]) -> Iterator[np.ndarray]:
+        if self._stack().reads_parts:
+            return map(self._labels, boxes)
+        whole = self._labels(Box.of(self._stored_shape()))
+        return (whole[box.slices] for box in boxes)
+
+    def _labels(self, box: Box) -> np.ndarray:
+        pixels = self._decode(box, as_labels=True)
         if pixels.ndim == 3:
             pixels = pixels[..., :3].astype(np.uint32) @ np.array([1 << 16, 1 << 8, 1], np.uint32)
         if pixels.min() < 0 or (pixels.dtype.kind == "f" and np.any(pixels % 1 != 0)):
@@ -108,8 +119,12 @@ class Page:
 
     def _decode(self, box: Box, as_labels: bool = False) -> np.ndarray:
         self._check_size(*box.shape)
+        if self.is_mirrored:
+            rows = self._stack().shape[0]
+            box = box._replace(top=rows - box.bottom, bottom=rows - box.top)
         with reading(self.path):
             pixels = self._stack().read(self.index or 0, box, as_labels)
+        pixels = pixels[::-1].copy() if self.is_mirrored else pixels
         native = np.uint8 if pixels.dtype == bool else pixels.dtype.newbyteorder("=")
         return pixels.astype(native, copy=False)
 

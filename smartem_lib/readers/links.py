@@ -8,6 +8,7 @@ import numpy as np
 from smartem_lib.core.errors import SmartEMError
 from smartem_lib.core.files import read_record, write_record
 from smartem_lib.core.geometry import Box
+from smartem_lib.readers.containers.formats import MRC_SUFFIXES
 from smartem_lib.readers.images import Page
 
 SOURCE_RECORD = "source.json"
@@ -33,4 +34,6 @@ def follow_link(tile: Path, link: dict[str, Any]) -> np.ndarray:
             f"{file}: is missing, and {tile} links to it. Put it back, or if the whole source has "
             f"moved, write its new place into {record}."
         )
-    return next(Page(file, **link["page"]).read_parts([Box(*link["box"])]))
+    # A link of version 2 took an MRC file's first row for the top one, and so it stays.
+    page = {"is_mirrored": file.suffix.lower() in MRC_SUFFIXES} | link["page"]
+    return next(Page(file, **page).read_parts([Box(*link["box"])]))

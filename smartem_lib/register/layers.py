@@ -14,6 +14,7 @@ from smartem_lib.register.render import imaged_layer, render_blocks
 from smartem_lib.segment.join import join_tiles
 from smartem_lib.store.filling import filling
 from smartem_lib.store.tiles import PlacedTile
+from smartem_lib.store.volume import Volume
 
 
 @dataclass(frozen=True)
@@ -26,10 +27,11 @@ def render_layers(
     montages: Montages,
     borders: Path,
     segments: Path,
+    mask: Volume | None,
     inventories: Mapping[str, Path],
     workers: Workers,
 ) -> None:
-    """Into the volume of each inventory, which is named like its layer."""
+    """Into the volume of each inventory, which is named like its layer. `mask` is 0 off tissue."""
     read = partial(_read_layers, borders, segments)
     with filling(list(inventories.values()), montages.mosaics.planes, workers) as volumes:
         by_layer = dict(zip(inventories, volumes, strict=True))
@@ -46,7 +48,7 @@ def render_layers(
                 plane[place] = replace(montage, tiles=tiles)
                 last_number += int(max(table.max() for table in tables))
             blocks, label = montages.blocks(plane, volumes[0]), f"render {plane[0].mosaic.name}"
-            render_blocks(by_layer, blocks, read, workers, label)
+            render_blocks(by_layer, blocks, read, workers, label, mask)
 
 
 def _read_layers(borders: Path, segments: Path, tile: _NumberedTile) -> dict[str, np.ndarray]:

@@ -175,7 +175,7 @@ def render_block(block: Block, read: LayerReader) -> dict[str, np.ndarray]:
 
 
 def _write_blocks(
-    volumes: Mapping[str, Volume], read: LayerReader, blocks: Sequence[Block]
+    volumes: Mapping[str, Volume], read: LayerReader, mask: Volume | None, blocks: Sequence[Block]
 ) -> list[Path]:
     """A layer of ids that is narrower than its volume gets its plane's z in the upper bits."""
     tiles = Counter(id(t) for block in blocks for _, near in block.placements for t in near)
@@ -190,6 +190,9 @@ def _write_blocks(
     shards = []
     for block in blocks:
         layers = render_block(block, read_once)
+        if mask:
+            is_tissue = mask.read(block.z, block.box) > 0
+            layers = {name: layer * is_tissue for name, layer in layers.items()}
         for name, volume in volumes.items():
             if name not in layers:
                 continue
@@ -211,9 +214,10 @@ def render_blocks(
     read: LayerReader,
     workers: Workers,
     label: str,
+    mask: Volume | None = None,
 ) -> None:
     """Up to four neighbouring blocks make a task, because they read mostly the same tiles."""
     side, squares = 2 * next(iter(volumes.values())).block_px, dict[tuple[int, ...], list[Block]]()
     for block in blocks:
         squares.setdefault((block.z, *(block.box.origin // side)), []).append(block)
-    workers.finish(partial(_write_blocks, volumes, read), list(squares.values()), label)
+    workers.finish(partial(_write_blocks, volumes, read, mask), list(squares.values()), label)

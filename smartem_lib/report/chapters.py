@@ -5,6 +5,7 @@ from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
 
+import numpy as np
 import pandas as pd
 
 from smartem_lib.config.regions import OVERVIEW
@@ -69,11 +70,11 @@ class Contents:
     montages: Montages
     shown_z: int
     """The plane that the pictures are taken from."""
+    stage_views: Mapping[str, np.ndarray]
     wafer: Sequence[Mosaic]
     """Empty for imported tiles."""
     unfinished: int
-    settings: Mapping[str, Any]
-    """As `methods_chapter` takes them."""
+    provenance: Mapping[str, Any]
 
     def table(self, name: str) -> pd.DataFrame:
         return load_table(self.tables[name], getattr(columns, name.upper()))
@@ -93,7 +94,7 @@ def write_report(contents: Contents, page: Path, figures: Path, workers: Workers
     chapters = [
         Chapter("Summary", tables=tables),
         *_stage_chapters(contents),
-        methods_chapter(contents.settings, summary),
+        methods_chapter(contents.provenance, summary),
     ]
     title = f"SmartEM report: {contents.title}"
     warnings = [*_warnings(contents, summary), *Frame.load(contents.frame).advice]
@@ -106,7 +107,7 @@ def _warnings(contents: Contents, summary: dict[str, Any]) -> Iterator[str]:
         yield "These scans are simulated."
     if missing := contents.unfinished:
         yield f"{missing} planned section(s) are not whole in raw/, and are left out."
-    if bad := contents.settings["bad_sections"]:
+    if bad := contents.provenance["settings"]["align"]["bad_sections"]:
         yield f"Marked as bad and left out: {', '.join(bad)}."
     for key, problem in (
         ("flagged_tiles", "tile(s) were flagged during acquisition"),
@@ -133,20 +134,22 @@ def _stage_chapters(contents: Contents) -> Iterator[Chapter]:
     yield Chapter(
         "From scan to segments",
         f"The middle of the section at z = {z}.",
-        [pictures.panels(pictures.stage_views(volumes, z), 3)],
+        [pictures.panels(contents.stage_views, 3)],
         {"Flagged tiles": tiles[tiles["flags"] != ""][["section", "tile", "flags"]]},
     )
-    yield Chapter(
-        "Stitching",
-        "Each dot is a seam between two tiles, and a red cross is an unmatched one. "
-        "The worst sections come first.",
-        [pictures.seam_maps(seams)] if len(seams) else [],
-        {"Unmatched seams": seams[~seams.matched][["section", "tile_a", "tile_b"]]},
-    )
+    if len(seams):
+        yield Chapter(
+            "Stitching",
+            "Each dot is a seam between two tiles, and a red cross is an unmatched one. "
+            "The worst sections come first.",
+            [pictures.seam_maps(seams)],
+            {"Unmatched seams": seams[~seams.matched][["section", "tile_a", "tile_b"]]},
+        )
+    plots = [] if alignment.root.all() else [pictures.alignment_plot(alignment)]
     yield Chapter(
         "Alignment",
         "In a cut across the stack, membranes should run on from section to section.",
-        [pictures.side_views(fused, neurons, z), pictures.alignment_plot(alignment)],
+        [pictures.side_views(fused, neurons, z), *plots],
         {"Unmatched sections": unmatched(alignment)[["section", "z"]]},
     )
     if OVERVIEW in volumes:
@@ -179,7 +182,7 @@ def _stage_chapters(contents: Contents) -> Iterator[Chapter]:
 def _connectome_chapter(contents: Contents) -> Chapter:
     synapses, connections = map(contents.table, ("synapses", "connections"))
     fused, zones = contents.volumes["fused"], contents.volumes["zones"]
-    min_per_connection = contents.settings["synapses"]["min_per_connection"]
+    min_per_connection = contents.provenance["settings"]["synapses"]["min_per_connection"]
     figures = [pictures.synapse_views(fused, zones, synapses)] if len(synapses) else []
     text = (
         "Synapses picked evenly from the least to the most certain. An arrow runs from the "

@@ -1,11 +1,11 @@
-"""A paragraph for a paper's methods, from the settings that a run really had."""
+"""A paragraph for a paper's methods, from a run's provenance."""
 
 from collections.abc import Iterator, Mapping
+from itertools import chain
 from typing import Any
 
 import pandas as pd
 
-from smartem_lib.core.version import __version__
 from smartem_lib.report.page import Chapter
 
 _REFERENCES = {
@@ -20,9 +20,10 @@ _REFERENCES = {
 }
 
 
-def methods_chapter(settings: Mapping[str, Any], summary: Mapping[str, Any]) -> Chapter:
-    """`settings` has the config's groups, and the count of `edits`."""
-    text = " ".join([*_imaging(settings, summary), *_analysis(settings, summary)])
+def methods_chapter(provenance: Mapping[str, Any], summary: Mapping[str, Any]) -> Chapter:
+    settings = provenance["settings"]
+    sentences = _imaging(settings, summary), _neurons(provenance), _connectome(provenance)
+    text = " ".join(chain(*sentences))
     cited = [(key, title) for key, title in _REFERENCES.items() if f"{key})" in text]
     return Chapter(
         "Methods", text, tables={"References": pd.DataFrame(cited, columns=["cited as", "work"])}
@@ -33,7 +34,7 @@ def _imaging(settings: Mapping[str, Any], summary: Mapping[str, Any]) -> Iterato
     imaging, source = settings["imaging"], summary["source"]
     how = {"simulator": "were simulated", "none": "were imported"}.get(source, "were imaged by SEM")
     yield (
-        f"{summary['sections']:,} sections of {settings['section_nm']:g} nm {how} as "
+        f"{summary['sections']:,} sections of {settings['wafer']['section_nm']:g} nm {how} as "
         f"{summary['tiles']:,} tiles with {imaging['pixel_nm']:g} nm pixels."
     )
     if source == "none":
@@ -51,27 +52,48 @@ def _imaging(settings: Mapping[str, Any], summary: Mapping[str, Any]) -> Iterato
         yield f"The mean beam time was {dwell_ns:.0f} ns per pixel."
 
 
-def _analysis(settings: Mapping[str, Any], summary: Mapping[str, Any]) -> Iterator[str]:
-    joining, synapses = settings["agglomerate"], settings["synapses"]
+def _neurons(provenance: Mapping[str, Any]) -> Iterator[str]:
+    settings, given = provenance["settings"], provenance["inputs"]
     yield (
-        f"The images were analysed with smartem-workflow {__version__}, which runs on Snakemake "
-        "(Mölder et al. 2021). A U-Net (Ronneberger et al. 2015) predicted cell borders in each "
-        "tile, and a watershed cut them into supervoxels. Tiles were stitched, and sections "
-        f"aligned elastically on a mesh of {settings['mesh_nm']:g} nm, with FEABAS (Wu)."
+        "The images were analysed with smartem-workflow "
+        f"{provenance['versions']['smartem-workflow']}, "
+        "which runs on Snakemake (Mölder et al. 2021)."
     )
-    if bad := settings["bad_sections"]:
-        yield f"{len(bad)} damaged section(s) were left out."
-    if joining["method"] == "affinities":
+    if provenance["was_aligned"]:
+        yield "The stack was aligned already, and was kept voxel for voxel."
+    else:
         yield (
-            "A second network predicted affinities between sections, with local shape descriptors "
-            "as an auxiliary target (Sheridan et al. 2023). Supervoxels were joined by mean "
-            f"affinity (Lu et al. 2021) down to {joining['threshold']:g}."
+            "Tiles were stitched, and sections aligned elastically on a mesh of "
+            f"{settings['align']['mesh_nm']:g} nm, with the matcher and solver of FEABAS (Wu)."
+        )
+    if bad := settings["align"]["bad_sections"]:
+        yield f"{len(bad)} damaged section(s) were left out."
+    if "mask" in given:
+        yield "The analysis was limited to a mask of the tissue."
+    if "segmentation" in given:
+        yield "The neurons were those of an imported segmentation."
+        return
+    is_unet = provenance["models"]["borders"]["is_starter"]
+    network = "A U-Net (Ronneberger et al. 2015)" if is_unet else "A network"
+    source = "Imported maps gave the" if "borders" in given else f"{network} predicted"
+    yield f"{source} cell borders, and a watershed cut the images into supervoxels along them."
+    joining = settings["agglomerate"]
+    if joining["method"] == "affinities":
+        aid = ", with local shape descriptors as an auxiliary target (Sheridan et al. 2023)"
+        yield (
+            "A network predicted affinities between sections"
+            f"{aid if provenance['models']['affinities']['is_starter'] else ''}. Supervoxels were "
+            f"joined by mean affinity (Lu et al. 2021) down to {joining['threshold']:g}."
         )
     else:
         yield (
             "Supervoxels were joined by their overlap and medial axes (after Meirovitch et al. "
             f"2025), down to a score of {joining['threshold']:g}."
         )
+
+
+def _connectome(provenance: Mapping[str, Any]) -> Iterator[str]:
+    synapses = provenance["settings"]["synapses"]
     if synapses["enabled"]:
         depth_nm = synapses["min_depth_nm"]
         depth = f", over a depth of at least {depth_nm:g} nm" if depth_nm else ""
@@ -80,13 +102,15 @@ def _analysis(settings: Mapping[str, Any], summary: Mapping[str, Any]) -> Iterat
             f"{synapses['threshold']:g} and a volume of {synapses['min_volume_nm3']:,.0f} nm³ or "
             f"more{depth}. A connection needed {synapses['min_per_connection']} or more of them."
         )
-    own = ", ".join(settings["own_models"])
+    own = ", ".join(name for name, model in provenance["models"].items() if not model["is_starter"])
     yield (
         f"These networks were replaced by our own: {own}."
         if own
         else "All networks had their starter weights."
     )
-    edits = settings["edits"]
+    if rules := provenance["own_rules"]:
+        yield f"Rules of our own were added, or replaced steps above: {', '.join(rules)}."
+    edits = provenance["edit_count"]
     yield (
         f"Proofreaders recorded {edits:,} decision(s)."
         if edits

@@ -45,30 +45,6 @@ def panels(images: Mapping[str, np.ndarray], columns: int) -> Figure:
     return figure
 
 
-def stage_views(volumes: Mapping[str, Volume], z: int) -> dict[str, np.ndarray]:
-    """One place after each stage, in the middle of what was imaged."""
-    frame = volumes["fused"]
-    imaged = np.argwhere(frame.read(z, level=frame.levels - 1))
-    middle = imaged[np.linalg.norm(imaged - imaged.mean(axis=0), axis=1).argmin()]
-    corner = (middle << frame.levels - 1) - _CROP_PX // 2
-    box = Box.of((_CROP_PX,) * 2, *corner.tolist()).intersect(frame.box())
-    fast, fused, dwell, borders, supervoxels = (
-        volumes[name].read(z, box) for name in ("fast", "fused", "dwell", "borders", "supervoxels")
-    )
-    first_ns = dwell[dwell > 0].min()
-    extra = np.sqrt(1 - first_ns / np.maximum(dwell, first_ns))[..., None] * 0.6
-    views = {
-        "First scan": fast,
-        "Rescanned (orange)": fast[..., None] / 255 * (1 - extra) + extra * [1, 0.45, 0],
-        "Fused": fused,
-        "Borders": 255 - borders,
-        "Supervoxels": tinted(fused, supervoxels),
-    }
-    if "homogenized" in volumes:
-        views["Homogenized (synthetic)"] = volumes["homogenized"].read(z, box)
-    return views
-
-
 def section_views(fused: Volume, neurons: Volume, z: int) -> Figure:
     level = fused.level_within(1600)
     grey = fused.read(z, level=level)

@@ -45,7 +45,7 @@ def _draw_graph(axes: Axes, connections: pd.DataFrame, labels: dict[int, str]) -
     widths = (
         2.5 * np.array([n for *_, n in graph.edges(data="synapses")]) / connections.synapses.max()
     )
-    colours = label_colours(np.array(graph.nodes))
+    colours = label_colours(np.array(graph.nodes, np.uint64))
     nx.draw_networkx(
         graph,
         places,

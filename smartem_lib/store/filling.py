@@ -19,6 +19,7 @@ from smartem_lib.store.volume import Volume
 _VOLUMES = {
     "fast": ("uint8", "The first scan."),
     "fused": ("uint8", "The first scan and its rescans."),
+    "levelled": ("uint8", "An aligned stack, at the brightness that the networks expect."),
     "dwell": ("uint16", "Nanoseconds behind each pixel of the fused image."),
     "borders": ("uint8", "Border probability; 255 is certain."),
     "depth": ("uint8", "Predicted depth inside the cell. Its ridges are the medial axes."),

@@ -53,7 +53,7 @@ class Assignment:
         return _assigned(self.path, file_stamp(self.path), int(z))
 
     def of(self, ids: np.ndarray | pd.Series) -> np.ndarray:
-        ids, neurons = np.asarray(ids, np.uint64), np.zeros(len(ids), np.int64)
+        ids, neurons = np.asarray(ids, np.uint64), np.zeros(len(ids), np.uint64)
         for z, at in pd.Series(ids).groupby(plane_of(ids)).indices.items():
             if len(rows := self.rows(z)):
                 known = rows.id.to_numpy()

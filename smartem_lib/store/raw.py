@@ -78,6 +78,12 @@ class AcquisitionRecord(BaseModel):
     """The overview's pixel size, in a multi-resolution project."""
 
     @property
+    def given(self) -> list[str] | None:
+        """The names of what came in with an aligned stack. None if it is no such stack."""
+        names: list[str] | None = self.settings.get("import", {}).get("aligned_with")
+        return names
+
+    @property
     def planes(self) -> list[int]:
         return [n if entry.z is None else entry.z for n, entry in enumerate(self.sections)]
 

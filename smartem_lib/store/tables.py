@@ -23,7 +23,7 @@ _LARGEST = {Kind.ID: 2**64 - 1, Kind.COUNT: 2**63 - 1}
 _LARGEST_EXACT_FLOAT = 2**53
 
 
-def write_table(path: Path, table: pd.DataFrame) -> Path:
+def write_table(path: Path, table: pd.DataFrame, digits: int = 7) -> Path:
     table = table.copy(deep=False)
     with replacing(path) as partial:
         if path.suffix == ".parquet":
@@ -34,12 +34,15 @@ def write_table(path: Path, table: pd.DataFrame) -> Path:
             for column in table.select_dtypes("str"):
                 text = table[column].astype(object)
                 table[column] = text.replace(_FORMULA_START, "'", regex=True)
-            table.to_csv(partial, index=False, float_format="%.7g", lineterminator="\n")
+            table.to_csv(partial, index=False, float_format=f"%.{digits}g", lineterminator="\n")
     return path
 
 
 def publish_table(path: Path, table: pd.DataFrame) -> None:
-    """In both formats, whatever suffix `path` has."""
+    """In both formats, whatever suffix `path` has. Neurons are signed, unless they need 64 bits."""
+    for column in table.columns.intersection(["neuron", "pre", "post"]):
+        if not (table[column] >= 2**63).any():
+            table = table.astype({column: np.int64})
     for suffix in (".parquet", ".csv"):
         write_table(path.with_suffix(suffix), table)
 

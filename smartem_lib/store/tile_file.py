@@ -17,7 +17,7 @@ from smartem_lib.store.raw import RawStore, TileRecord
 from smartem_lib.store.scans import Rescan, TileScans
 
 FORMAT_VERSION = 1
-_VERSION_WITH_LINK = 2
+_VERSION_WITH_LINK = 3
 _PLACEHOLDER = np.zeros((1, 1), np.uint8)
 
 

@@ -85,6 +85,12 @@ class PlacedTile:
             return self.flaws.distortion.scanned(true, self.shape, self.flaws.frame)
         return true
 
+    def in_section(self, points: np.ndarray) -> np.ndarray:
+        """The reverse of `in_tile`, for (n, 2) points."""
+        if self.flaws and self.flaws.distortion:
+            points = self.flaws.distortion.corrected(points, self.flaws.frame)
+        return self.to_section(points)
+
     def displayed(self, dark_image: np.ndarray) -> np.ndarray:
         """The whole tile, on the section's 8-bit scale. 0 is kept for what was not imaged."""
         if self.flaws and self.flaws.shading:

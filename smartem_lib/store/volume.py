@@ -19,7 +19,7 @@ from smartem_lib.core.errors import MEND, SmartEMError
 from smartem_lib.core.files import check_version, file_stamp, write_bytes
 from smartem_lib.core.geometry import Box
 from smartem_lib.core.workers import Workers
-from smartem_lib.store.inventory import INVENTORIES, Listed, read_inventory
+from smartem_lib.store.inventory import INVENTORIES, OWN_INVENTORY, Listed, read_inventory
 
 FORMAT_VERSION = 1
 SECTION_SHIFT = 32
@@ -120,12 +120,18 @@ def _listed_by_plane(inventory: Path, stamp: object) -> dict[int, dict[Path, Lis
     return planes
 
 
+def holds_labels(dtype: np.dtype) -> bool:
+    return dtype.kind == "u" and dtype.itemsize >= 4
+
+
 def halve(plane: np.ndarray, is_labels: bool) -> np.ndarray:
     """The mean of each 2 x 2 pixels, or their commonest label."""
     if plane.shape[0] % 2 or plane.shape[1] % 2:
         plane = np.pad(plane, [(0, side % 2) for side in plane.shape], "edge")
     if not is_labels:
-        return cv2.resize(plane, None, fx=0.5, fy=0.5, interpolation=cv2.INTER_AREA)
+        values = plane if plane.dtype.kind == "u" else plane.astype(np.float32)
+        halved = cv2.resize(values, None, fx=0.5, fy=0.5, interpolation=cv2.INTER_AREA)
+        return halved.astype(plane.dtype, copy=False)
     halved = plane[::2, ::2].copy()
     # Nearly all labels agree with their neighbour to the right, and then they are the commonest.
     y, x = np.nonzero(halved != plane[::2, 1::2])
@@ -150,7 +156,7 @@ class Volume:
         keep: bool = False,
         **about: Any,
     ) -> Self:
-        """`voxel_nm` is section thickness and pixel size. Types of 32 bits or more are labels.
+        """`voxel_nm` is section thickness and pixel size. Wide unsigned types are labels.
 
         `frame_nm` is the voxel of another volume whose corner this one shares. With `keep`,
         the shards that lie there already stay.
@@ -167,7 +173,9 @@ class Volume:
                 _dataset(level, voxel_nm, frame_nm or voxel_nm) for level in range(levels)
             ],
         }
-        ome = {"version": "0.5", "multiscales": [multiscale]}
+        ome: dict[str, Any] = {"version": "0.5", "multiscales": [multiscale]}
+        if holds_labels(np.dtype(dtype)):
+            ome["image-label"] = {}
         smartem = {"format_version": FORMAT_VERSION, **about}
         for level in range(levels):
             sides = [shape[0], *(-(-side // 2**level) for side in shape[1:])]
@@ -240,7 +248,7 @@ class Volume:
 
     @property
     def is_labels(self) -> bool:
-        return self.dtype.itemsize >= 4
+        return holds_labels(self.dtype)
 
     @cached_property
     def block_px(self) -> int:
@@ -251,6 +259,11 @@ class Volume:
                 "rule that writes it, as docs/files.md describes."
             )
         return int(rows)
+
+    def require_filled(self) -> None:
+        """A volume whose jobs have not finished would pass for a blank one."""
+        if (self.path / OWN_INVENTORY).exists() and not self._inventories:
+            raise SmartEMError(f"{self.path}: is not filled yet. Run the analysis first.")
 
     def box(self, level: int = 0) -> Box:
         return Box.of([-(-side >> level) for side in self._sides])

@@ -11,7 +11,7 @@ from torch import nn
 from torch.optim.swa_utils import AveragedModel
 
 from smartem_lib.core.files import replacing
-from smartem_lib.core.progress import progress
+from smartem_lib.core.progress import log, progress
 from smartem_lib.train.optimiser import Optimiser
 
 Sampler = Callable[[np.random.Generator], Sequence[np.ndarray]]
@@ -59,6 +59,9 @@ def fit(
     If `averaged`, it ends with the mean of the weights over its last steps.
     """
     device = torch.device("cuda" if torch.cuda.is_available() else "cpu")
+    log.info(
+        "Training on %s.", torch.cuda.get_device_name() if device.type == "cuda" else "the CPU"
+    )
     objective.to(device, memory_format=torch.channels_last)  # type: ignore[call-overload]
     optimiser = Optimiser(objective)
     history: list[dict[str, float]] = []

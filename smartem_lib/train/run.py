@@ -88,7 +88,12 @@ def train(recipe: Recipe, run: Run) -> None:
     network = _first_network(card, run.start_from)
     start = run.start_from and file_digest(run.start_from)
     key = value_digest(
-        [card.model_dump(exclude={"has_int8"}), asdict(schedule), run.data_digest, start]
+        [
+            card.model_dump(exclude={"has_int8", "interface"}),
+            asdict(schedule),
+            run.data_digest,
+            start,
+        ]
     )
     checkpoint = run.out.with_suffix(f".{key[:12]}.checkpoint")
     history = fit(recipe.objective(network), recipe.sample, schedule, checkpoint, recipe.averaged)

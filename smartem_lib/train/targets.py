@@ -6,12 +6,12 @@ import numpy as np
 from numpy.lib.stride_tricks import sliding_window_view
 
 from smartem_lib.metrics.vi import near_edges
+from smartem_lib.nets.foreign import DEPTH_SCALE_PX
 from smartem_lib.store.tiles import to_bytes
 from smartem_lib.train.patterns import filled
 
 _LARGE_PROFILE_PX = 10_000
 _STAKE_POWER = 0.2
-_DEPTH_SCALE_PX = 16
 _SHAPE_STEP_PX = 4
 
 
@@ -22,7 +22,7 @@ def border_targets(labels: np.ndarray) -> np.ndarray:
     """
     inside = ~near_edges(labels) & (labels != 0)
     distance = cv2.distanceTransform(inside.astype(np.uint8), cv2.DIST_L2, cv2.DIST_MASK_PRECISE)
-    planes = np.stack([~inside, np.tanh(distance / _DEPTH_SCALE_PX)])
+    planes = np.stack([~inside, np.tanh(distance / DEPTH_SCALE_PX)])
     return np.rint(255 * planes).astype(np.uint8)
 
 

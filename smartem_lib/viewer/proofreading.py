@@ -14,7 +14,7 @@ from smartem_lib.config.analysis import Proofreading
 from smartem_lib.connectome.anchors import Anchorage
 from smartem_lib.connectome.connections import synapse_at
 from smartem_lib.connectome.edit_table import write_edit_table
-from smartem_lib.connectome.editing import Editor
+from smartem_lib.connectome.editing import Editor, number_after
 from smartem_lib.connectome.live import LiveNeurons
 from smartem_lib.connectome.neurons import TAKES_NO_EDITS, takes_edits
 from smartem_lib.connectome.proofread import supervoxel_at
@@ -74,7 +74,8 @@ class LiveEdits:
             marks = [[e.action, e.voxels[0]] for e in self._edits if len(e.voxels) == 1]
             return answer | {
                 "version": self._version,
-                "merged": self._live.merged(),
+                # As text, because a browser rounds numbers of more than 53 bits.
+                "merged": [list(map(str, neurons)) for neurons in self._live.merged()],
                 "synapses": marks,
             }
 
@@ -106,7 +107,9 @@ class LiveEdits:
         graph = ChunkedGraph.load(results / "work" / "chunks")
         editor = Editor(graph, clusters, self._supervoxels, traced, known.min_nodes)
         stored = load_table(results / "tables" / "neurons.parquet", NEURONS).neuron
-        return LiveNeurons(editor, self._stored, max(int(stored.max()) + 1, editor.first_free))
+        return LiveNeurons(
+            editor, self._stored, max(number_after(stored.to_numpy()), editor.first_free)
+        )
 
     def _read(self) -> list[Edit]:
         """It is read for every request, because a person may edit it meanwhile."""
@@ -193,7 +196,7 @@ class LiveEdits:
                 "action": row.action,
                 "voxels": self.voxels_of(row),
             },
-            "neurons": sorted({int(first[ahead[0]]), int(second[ahead[0]])}),
+            "neurons": sorted({str(first[ahead[0]]), str(second[ahead[0]])}),
         }
 
     def _inside(self, supervoxel: int, centre: Sequence[int], toward: Sequence[int]) -> list[int]:

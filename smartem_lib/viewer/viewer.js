@@ -41,7 +41,7 @@
       const source = neurons.dataSources[0];
       const url = `precomputed://${location.origin}/live/${version}`;
       source.spec = { ...source.spec, url, transform: undefined };
-      segments.localGraph.restoreState(answer.merged.map((ids) => ids.map(String)));
+      segments.localGraph.restoreState(answer.merged);
     }
     synapses = answer.synapses;
     pending = answer.proposal ? { ...answer.proposal, isProposal: true } : null;

@@ -81,7 +81,7 @@ def test_edits_and_skeletons_reach_volume_meshes_and_connectome(finished, proofr
     assert now(4, 0) != now(4, 3)
     assert now(5, 3) == now(6, 0)
     layer = CloudVolume(f"file://{proofread.results}/precomputed/neurons", progress=False)
-    assert layer.mesh.get(now(4, 0)).vertices[:, 2].max() < 100
+    assert layer.mesh.get(now(4, 0))[now(4, 0)].vertices[:, 2].max() < 100
     graph = nx.read_graphml(proofread.results / "tables" / "connectome.graphml")
     assert graph.nodes[str(now(5, 0))]["name"] == NAME
     synapses = table_of(proofread, "synapses")

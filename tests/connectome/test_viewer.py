@@ -54,7 +54,7 @@ def test_edits_show_at_once_and_outlast_a_new_alignment_and_a_retake(
     live.ask("merge", [points[1, 0], points[5, 0]])
     with pytest.raises(SmartEMError, match="one neuron already"):
         live.ask("merge", [points[2, 3], points[3, 0]])
-    assert live.ask("undo", [])["merged"] == [[2, 3]]
+    assert live.ask("undo", [])["merged"] == [["2", "3"]]
     now = {key: neuron_at(live.read, voxel) for key, voxel in points.items()}
     assert (now[3, 0], now[5, 0]) == (2, 5)
     assert now[4, 0] != now[4, 3]

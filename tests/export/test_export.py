@@ -63,7 +63,7 @@ def test_meshes_and_skeletons_lie_on_their_neurons(finished):
     layer = CloudVolume(f"file://{finished.results}/precomputed/neurons", progress=False)
     labels, voxel_nm = np.asarray(layer[:, :, :])[..., 0], np.array([6, 6, 30])
     for neuron in (1, 2, 9):
-        voxels, mesh = np.argwhere(labels == neuron), layer.mesh.get(neuron)
+        voxels, mesh = np.argwhere(labels == neuron), layer.mesh.get(neuron)[neuron]
         assert mesh.vertices.min(0) == pytest.approx(voxels.min(0) * voxel_nm, abs=24)
         assert mesh.vertices.max(0) == pytest.approx((voxels.max(0) + 1) * voxel_nm, abs=24)
         a, b, c = mesh.vertices[mesh.faces].astype(float).swapaxes(0, 1)
@@ -84,9 +84,9 @@ def test_navis_reads_skeletons_with_their_unit_and_meshes(finished):
     assert traced.cable_length == pytest.approx(ours.skeleton.get(1).cable_length(), rel=1e-3)
     stored = navis.read_precomputed(folder / "skeletons" / "1", datatype="skeleton")
     assert stored.cable_length == pytest.approx(traced.cable_length, rel=1e-3)
-    (fragment, *_) = json.loads((folder / "mesh" / "1:0").read_text())["fragments"]
-    mesh = navis.read_precomputed(folder / "mesh" / fragment, datatype="mesh")
-    assert mesh.vertices.min(0) == pytest.approx(ours.mesh.get(1).vertices.min(0))
+    mesh = navis.read_mesh(finished.results / "meshes" / "1.ply")
+    assert mesh.vertices.max(0) == pytest.approx(ours.mesh.get(1)[1].vertices.max(0), abs=0.1)
+    assert not [path for path in finished.results.rglob("*") if set(path.name) & set('<>:"|?*')]
 
 
 def test_cloud_volume_reads_the_synapses_and_the_properties_list_the_neurons(finished):
@@ -145,8 +145,8 @@ def test_the_server_has_what_the_viewer_asks_for(finished, base_url):
             assert json.load(fetch(url + {"zarr3": "/zarr.json", "precomputed": "/info"}[kind]))
     # Meshes must lie under the very names that the viewer asks for, without a .gz suffix.
     shapes = f"{base_url}/precomputed/neurons"
-    for fragment in json.load(fetch(f"{shapes}/mesh/1%3A0"))["fragments"]:
-        assert len(fetch(f"{shapes}/mesh/{fragment}").read()) > 100
+    size = int.from_bytes(fetch(f"{shapes}/mesh/1.index").read()[-4:], "little")
+    assert len(fetch(f"{shapes}/mesh/1").read()) == size
     assert len(fetch(f"{shapes}/skeletons/1").read()) > 8
     assert fetch(f"{base_url}/precomputed/synapses/spatial0/0_0_0").read()
     assert (

@@ -1,6 +1,7 @@
 """Layouts in which names, headers or logs mislead. Each must come out as the tissue lies."""
 
 import json
+import re
 import shutil
 from contextlib import suppress
 
@@ -16,6 +17,7 @@ from smartem_lib.core.resample import resize
 from smartem_lib.project.importing import copying
 from smartem_lib.project.importing.survey import Request, survey
 from smartem_lib.readers.layouts.detect import detect
+from smartem_lib.readers.layouts.sbemimage_logs import read_entries
 from smartem_lib.readers.layouts.source import Hints
 from smartem_lib.simulate.phantom import Phantom
 from smartem_lib.store.pictures import write_image
@@ -313,3 +315,23 @@ def test_linked_tiles_are_read_in_place_and_a_change_or_a_move_is_named(
     assert np.array_equal(open_project(project).tile("stack_0002", "r000_c000").image, sections[2])
     write_image(source / "stack.tif", np.array(sections[::-1]))
     assert "stack.tif has changed" in smartem("verify", project, fails=True)
+
+
+def test_atlas_gives_an_overlap_for_each_axis(tmp_path, sections):
+    atlas(tmp_path, sections[:1])
+    (info,) = tmp_path.rglob("*.ve-mif")
+    height = detect(tmp_path, Hints(), "atlas", {})[1].readings[""]["S_007"][0].box.shape[0]
+    along_y = f"<TileHeight>{height}</TileHeight><TileOverlapYum>0.04</TileOverlapYum></TileInfo>"
+    info.write_text(info.read_text("latin-1").replace("</TileInfo>", along_y), "latin-1")
+    tiles = detect(tmp_path, Hints(), "atlas", {})[1].readings[""]["S_007"]
+    assert {tile.name: tuple(tile.box.origin) for tile in tiles}["r001_c001"] == (height - 10, 136)
+
+
+def test_sbemimage_logs_may_hold_numpys_numbers(tmp_path, sections):
+    test_importing.sbemimage(tmp_path, cut(sections[0]))
+    plain = read_entries(tmp_path)
+    for log in tmp_path.rglob("metadata_*.txt"):
+        text = re.sub(r"(?<=\[)([\d.]+)", r"np.float64(\1)", log.read_text())
+        assert "np.float64" in text
+        log.write_text(text.replace("{", "{'active': np.True_, 'size': array([1, 2]), "))
+    assert read_entries(tmp_path) == plain

@@ -48,7 +48,8 @@ def test_everything_follows_from_the_examples_agglomeration(finished, finished_c
     assert summary["neurons"] == neuron_of.nunique() != len(table_of(finished, "neurons"))
     layer = CloudVolume(f"file://{project.results}/precomputed/neurons", progress=False)
     corner_nm = np.argwhere(neurons == table.neuron[0]).min(0)[::-1] * [6, 6, 30]
-    assert layer.mesh.get(table.neuron[0]).vertices.min(0) == pytest.approx(corner_nm, abs=24)
+    (mesh,) = layer.mesh.get(int(table.neuron[0])).values()
+    assert mesh.vertices.min(0) == pytest.approx(corner_nm, abs=24)
     synapses = table_of(project, "synapses").round().astype(int)
     assert len(synapses)
     for row in synapses.itertuples():
@@ -113,7 +114,7 @@ def test_the_manual_describes_every_column_that_is_asked_for():
 def test_the_manual_names_every_rule():
     manual = "".join((ROOT / "docs" / name).read_text() for name in ("files.md", "workflow.md"))
     for path in (ROOT / "workflow" / "rules").iterdir():
-        for rule in re.findall(r"^rule (\w+):", path.read_text(), re.MULTILINE):
+        for rule in re.findall(r"^ *rule (\w+):", path.read_text(), re.MULTILINE):
             assert f"`{rule}`" in manual
 
 

@@ -18,6 +18,7 @@ from smartem_lib import snakefile
 from smartem_lib.config.model import Config
 from smartem_lib.config.read import merged
 from smartem_lib.nets.model_file import read_card, starter_path
+from smartem_lib.project.provenance import CHANGE_NO_RESULT
 from smartem_lib.store.pictures import write_image
 from tests.conftest import SMALL
 from tests.readers.test_wafer_maps import write_landmarks, write_magc
@@ -177,7 +178,7 @@ align.keep_placed = true: align
 align.root = s0001: match_sections
 align.bad_sections = [s0001]: match_sections seam_table
 align.fold_masks = pictures: match_sections
-homogenize.enabled = false: export_summary
+homogenize.enabled = false: export_summary stage_views
 homogenize.model = homogenizer.safetensors: homogenize export_summary
 agglomerate.method = axes: region_graph
 agglomerate.threshold = 0.9: cluster_graph
@@ -309,6 +310,7 @@ def test_a_key_reruns_exactly_its_rules_and_those_after_them(folder, key, value,
     values = merged(SWITCHED_ON, FURTHER[further])
     before, after = (job_graph(folder, json.dumps(v)) for v in (values, merged(values, change)))
     changed = [job for job in after if job not in before or after[job][:2] != before[job][:2]]
-    assert rules_after(after, changed) == rules_after(
-        after, [job for job in after if job[0] in readers.split()]
-    )
+    if key.split(".")[0] not in ("format_version", *CHANGE_NO_RESULT):
+        readers += " export_provenance"
+    expected = [job for job in after if job[0] in readers.split()]
+    assert rules_after(after, changed) == rules_after(after, expected)

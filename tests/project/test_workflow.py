@@ -16,7 +16,7 @@ from benchmarks.common import ROOT, edit_config
 from smartem_lib.store.volume import Volume
 from tests.conftest import COMMAND, counted_jobs, digests, jobs, run_workflow, typed
 
-EXPORTS = {"export_summary", "export_report", "all"}
+EXPORTS = {"export_summary", "export_provenance", "export_report", "all"}
 WIRING = {"connectome", "export_annotations", *EXPORTS}
 NEURONS = {
     "cluster_graph",
@@ -72,9 +72,17 @@ def test_only_one_microscope_job_runs_at_a_time(finished):
         ({"agglomerate": {"threshold": 0.7}}, NEURONS),
         (
             {"watershed": {"merge_threshold": 0.4}},
-            {"watershed", "render", "active_zones", "find_synapses", "compare_with_truth", *GRAPH},
+            {
+                "watershed",
+                "render",
+                "active_zones",
+                "find_synapses",
+                "compare_with_truth",
+                "stage_views",
+                *GRAPH,
+            },
         ),
-        ({"homogenize": {"enabled": False}}, EXPORTS),
+        ({"homogenize": {"enabled": False}}, {"stage_views", *EXPORTS}),
         ({"faults": {"retries": 1}, "compute": {"max_workers": 2}}, set()),
     ],
 )

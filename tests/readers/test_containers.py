@@ -74,14 +74,14 @@ def ome_with_two_stacks(path):
 
 
 def mrc_unsigned_bytes(path):
-    with mrcfile.new(path / "a.rec", STACK.view(np.int8)) as file:
+    with mrcfile.new(path / "a.rec", STACK[:, ::-1].view(np.int8)) as file:
         file.voxel_size = 70, 70, 400
         file.set_extended_header(np.zeros(300, "V1"))
     return path / "a.rec"
 
 
 def mrc_big_endian_with_swapped_axes(path):
-    with mrcfile.new(path / "a.mrc", STACK.transpose(1, 0, 2).astype(">f4")) as file:
+    with mrcfile.new(path / "a.mrc", STACK[:, ::-1].transpose(1, 0, 2).astype(">f4")) as file:
         file.header.mapr, file.header.maps = 3, 2
         file.voxel_size = 70, 70, 400
     return path / "a.mrc"
@@ -125,6 +125,28 @@ def n5_pyramid(path):
     return path / "a.n5"
 
 
+def n5_level(path, about):
+    spec = {"driver": "n5", "kvstore": f"file://{path}/a.n5", "metadata": about}
+    tensorstore.open(spec, create=True, dtype="uint8", shape=STACK.T.shape).result()[...] = STACK.T
+    return path / "a.n5"
+
+
+def n5_level_with_factors(path):
+    sizes = {"dimensions": [3.5, 3.5, 20], "unit": "nm"}
+    return n5_level(path, {"pixelResolution": sizes, "downsamplingFactors": [2, 2, 2]})
+
+
+def n5_with_a_bare_list(path):
+    return n5_level(
+        path, {"pixelResolution": [0.0035, 0.0035, 0.04], "downsamplingFactors": [2, 2, 1]}
+    )
+
+
+def n5_of_cosem(path):
+    transform = {"axes": ["z", "y", "x"], "scale": [40, 7, 7], "units": ["nm"] * 3}
+    return n5_level(path, {"transform": transform, "downsamplingFactors": [2, 2, 2]})
+
+
 def ome_zarr(path, version=2):
     axes = [{"name": name, "unit": "micrometer"} for name in "tczyx"]
     level = {"path": "0", "coordinateTransformations": [{"scale": [1, 1, 0.04, 0.007, 0.007]}]}
@@ -162,6 +184,9 @@ WRITERS = [
     hdf5_of_ilastik,
     hdf5_with_a_dataset_for_each_section,
     n5_pyramid,
+    n5_level_with_factors,
+    n5_with_a_bare_list,
+    n5_of_cosem,
     ome_zarr,
     ome_zarr_3,
     precomputed_with_offset,

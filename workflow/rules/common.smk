@@ -4,7 +4,7 @@
 from smartem_lib.acquire.policies import deciding_models
 from smartem_lib.jobs.references import UntiedRules
 from smartem_lib.jobs.requests import Cost, threads_for, workers_mb
-from smartem_lib.nets.model_file import starter_path
+from smartem_lib.project.provenance import provenance_of
 from smartem_lib.project.run import Run
 from smartem_lib.project.scope import Scope
 from smartem_lib.train.chain import link_settings, training_chain
@@ -19,6 +19,10 @@ HAS_REGIONS = bool(plan.acquisition.overview_nm)
 HAS_SYNAPSES = config["synapses"]["enabled"]
 HAS_SKELETONS = bool(config["proofreading"]["skeletons"])
 HAS_TRUTH = config["microscope"]["driver"] == "simulator"
+IS_ALIGNED = plan.acquisition.given is not None
+GIVEN = plan.acquisition.given or []
+# The images that the analysis reads.
+FUSED = "results/volumes/levelled.ome.zarr" if IS_ALIGNED else "results/volumes/fused.ome.zarr"
 KEEP_PLACED = config["align"]["keep_placed"]
 CHAIN = training_chain(settings.training)
 TRAINING_FILES = [
@@ -32,7 +36,7 @@ FINE = Scope.fine  # All but the overviews, where there are regions.
 USABLE = Scope.usable  # The fine ones that are not in align.bad_sections.
 ALIGNED = Scope.reference  # Those that are matched to each other: overviews, or else the usable.
 WITH_PARTNERS = Scope.with_partners  # The aligned ones, and those that they are matched to.
-NEARBY = Scope.nearby  # The usable ones, and two more on each side.
+NEARBY = Scope.nearby  # The usable ones, and those that a 3D network sees around them.
 OVERVIEWS_NEAR = Scope.overviews_near  # Those that a batch's regions are looked for in.
 
 
@@ -78,6 +82,11 @@ def get_file(configured):
 
 def get_model(name):
     return lambda wildcards: plan.model(name)
+
+
+def get_given(name):
+    """What came in with an aligned stack, if that did."""
+    return lambda wildcards: plan.given.get(name)
 
 
 def get_scans(wildcards):
@@ -137,25 +146,17 @@ def get_grid(wildcards):
     }
 
 
+def get_precomputed_volume(wildcards):
+    is_kept = IS_ALIGNED and wildcards.volume == "fused"
+    return rules.keep_images.output.inventory if is_kept else get_exported_volume(wildcards)
+
+
 def get_exported_volume(wildcards):
     if wildcards.volume == "neurons":
         return rules.export_neurons.output.inventory
     if wildcards.volume == "overview":
         return gather(rules.render_overview.output.overview, ALIGNED)(wildcards)
     return gather(rules.render.output[wildcards.volume])(wildcards)
-
-
-def get_methods(wildcards):
-    """The settings that the report's paragraph of methods tells of."""
-    starters = starter_path("borders").parent
-    models = this_run.project.models()
-    return {
-        **{group: config[group] for group in ("imaging", "agglomerate", "synapses")},
-        **keys("wafer", "section_nm"),
-        **keys("align", "mesh_nm", "bad_sections"),
-        "own_models": [name for name, model in models.items() if model.path.parent != starters],
-        "edits": plan.edit_count,
-    }
 
 
 def get_link(wildcards):
@@ -196,9 +197,10 @@ def get_results(wildcards):
         *(rules.seam_table, rules.align, rules.create_volumes, rules.score_graph),
         *(rules.chunk_graph, rules.cluster_graph, rules.agglomerate, rules.neuron_table),
         *(rules.export_neurons, rules.export_shapes, rules.export_annotations, rules.rank_errors),
-        *(rules.export_summary, rules.export_report),
+        *(rules.export_summary, rules.export_provenance, rules.export_report),
         *only_if(config["homogenize"]["enabled"], [rules.create_homogenized]),
         *only_if(HAS_SYNAPSES, [rules.create_zones, rules.find_synapses, rules.connectome]),
+        *([rules.keep_images] if IS_ALIGNED else []),
         *only_if(HAS_SKELETONS, [rules.place_skeletons]),
         *only_if(HAS_REGIONS, [rules.create_overview, rules.region_table]),
         *only_if(HAS_TRUTH, [rules.compare_with_truth]),
@@ -206,12 +208,12 @@ def get_results(wildcards):
         *only_if(restore["isotropic"], [rules.isotropic]),
         *only_if(settings.restore.roles, [rules.tune_restorers]),
     ]
-    return [
+    files = [
         *(file for output, which in by_batch for file in gather(list(output), which)(wildcards)),
         *(file for each in of_stack for file in each.output),
         *expand(rules.export_precomputed.output, volume=config["export"]["precomputed"]),
-        *this_run.damaged,
     ]
+    return [*this_run.unless_cleaned(files), *this_run.damaged]
 
 
 def get_threads(wildcards):

@@ -1,7 +1,7 @@
 rule export_precomputed:
     """Copy a volume into Neuroglancer's own format."""
     input:
-        volume=get_exported_volume,
+        volume=get_precomputed_volume,
     output:
         info="results/precomputed/{volume}/info",
         inventory="results/precomputed/{volume}/inventory/all.json",
@@ -27,6 +27,7 @@ rule export_shapes:
         skeletons=directory("results/precomputed/neurons/skeletons"),
         skeletons_info="results/precomputed/neurons/skeletons/info",
         swc=directory("results/skeletons"),
+        ply=directory("results/meshes"),
     log:
         "results/logs/export_shapes.log",
     conda:
@@ -133,6 +134,43 @@ rule export_summary:
         "../scripts/export_summary.py"
 
 
+rule export_provenance:
+    """Record the versions, settings, models and inputs that made the results."""
+    input:
+        manifests=gather(rules.collect_sections.output.manifest, ALL),
+    output:
+        provenance=report("results/provenance.json", "../report/provenance.rst", category="Summary"),
+    log:
+        "results/logs/export_provenance.log",
+    conda:
+        "../envs/smartem.yaml"
+    resources:
+        **request(serial_ns_per_px=0.1),
+    params:
+        known=lambda wildcards: provenance_of(plan, this_run.asked.own_rules()),
+    script:
+        "../scripts/export_provenance.py"
+
+
+rule stage_views:
+    """Cut out one place after each stage, for the report."""
+    input:
+        rendered=gather(rules.render.output),
+        homogenized=only_if(config["homogenize"]["enabled"], gather(rules.homogenize.output)),
+    output:
+        views="results/work/stage_views.npz.zst",
+    log:
+        "results/logs/stage_views.log",
+    conda:
+        "../envs/smartem.yaml"
+    resources:
+        **request(serial_ns_per_px=0.1),
+    params:
+        planes=of_job(Scope.planes),
+    script:
+        "../scripts/stage_views.py"
+
+
 rule export_report:
     """Draw every stage of the run in one page."""
     input:
@@ -146,9 +184,10 @@ rule export_report:
         neurons=rules.neuron_table.output.neurons,
         synapses=only_if(HAS_SYNAPSES, rules.connectome.output.synapses),
         connections=only_if(HAS_SYNAPSES, rules.connectome.output.connections),
-        rendered=gather(rules.render.output),
+        provenance=rules.export_provenance.output.provenance,
+        views=rules.stage_views.output.views,
+        fused=gather(rules.render.output.fused),
         painted=rules.export_neurons.output.inventory,
-        homogenized=only_if(config["homogenize"]["enabled"], gather(rules.homogenize.output)),
         zones=only_if(HAS_SYNAPSES, gather(rules.active_zones.output)),
         overview=only_if(HAS_REGIONS, gather(rules.render_overview.output.overview, ALIGNED)),
         repaired=only_if(config["restore"]["inpaint"], rules.inpaint.output.repaired),
@@ -169,9 +208,7 @@ rule export_report:
         **request(serial_ns_per_px=0.5, bytes_per_px=0.02),
     params:
         sections=get_sections(ALL),
-        planes=of_job(Scope.planes),
         wafer=plan.mosaics,
         unfinished=lambda wildcards: this_run.scope.unfinished,
-        methods=get_methods,
     script:
         "../scripts/export_report.py"

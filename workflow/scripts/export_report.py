@@ -1,8 +1,10 @@
 from pathlib import Path
 
+from smartem_lib.core.files import read_record
 from smartem_lib.jobs.job import job
 from smartem_lib.register.montage import Montages
 from smartem_lib.report.chapters import Contents, write_report
+from smartem_lib.report.stage_views import read_stage_views
 from smartem_lib.store.inventory import INVENTORIES
 from smartem_lib.store.volume import Volume
 
@@ -14,11 +16,11 @@ with job(snakemake) as (inputs, outputs, params, workers):
         inputs.summary,
         inputs.frame,
         vars(inputs),
-        {volume.name: volume for volume in volumes},
+        {volume.name: volume for volume in volumes} | {"fused": Volume.of(inputs.fused)},
         Montages.open(params.sections, inputs.stitched),
-        params.planes[len(params.planes) // 2],
+        *read_stage_views(inputs.views),
         params.wafer,
         params.unfinished,
-        params.methods,
+        read_record(inputs.provenance),
     )
     write_report(contents, outputs.page, outputs.figures, workers)

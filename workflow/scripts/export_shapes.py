@@ -14,5 +14,6 @@ with job(snakemake) as (inputs, outputs, params, workers):
         outputs.meshes,
         outputs.skeletons,
         outputs.swc,
+        outputs.ply,
         workers,
     )

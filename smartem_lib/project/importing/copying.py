@@ -4,6 +4,7 @@ import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
+from typing import Any
 
 import numpy as np
 
@@ -19,6 +20,7 @@ from smartem_lib.core.workers import Workers
 from smartem_lib.jobs.workers import DaskWorkers
 from smartem_lib.nets.borders import Polarity
 from smartem_lib.project.importing.survey import Survey
+from smartem_lib.readers.containers.formats import MRC_SUFFIXES
 from smartem_lib.readers.layouts.source import SourceTile
 from smartem_lib.readers.links import link_to, note_source
 from smartem_lib.store.raw import AcquisitionRecord, MosaicEntry, MosaicRecord, RawStore, TileRecord
@@ -35,9 +37,14 @@ _POLARITY_TILES = 12
 _LEAST_PARALLEL_PX = 300e6
 
 
-def copy_into(raw: RawStore, survey: Survey, cores: int, linked_to: Path | None) -> None:
-    """With `linked_to`, the folder that holds the source, the scans stay where they are."""
-    description = _describe(survey, bool(linked_to))
+def copy_into(
+    raw: RawStore, survey: Survey, cores: int, linked_to: Path | None, given: Sequence[str] | None
+) -> None:
+    """With `linked_to`, the folder that holds the source, the scans stay where they are.
+
+    `given` names what comes with an aligned stack, and is None for any other source.
+    """
+    description = _describe(survey, bool(linked_to), given)
     if raw.read_acquisition() not in (None, description):
         raise SmartEMError(f"{raw.root}: holds other scans. Import into a new folder.")
     pending = [entry for entry in description.sections if not raw.is_finished(entry)]
@@ -123,7 +130,7 @@ def _pieces(tile: SourceTile) -> Iterator[tuple[str, Box]]:
             yield tile.name + suffix, Box.of(shape, top, left)
 
 
-def _describe(survey: Survey, is_linked: bool) -> AcquisitionRecord:
+def _describe(survey: Survey, is_linked: bool, given: Sequence[str] | None) -> AcquisitionRecord:
     entries, is_multiresolution = [], any(part.region for part in survey.parts.values())
     for number, (name, tiles) in enumerate(survey.sections.items()):
         areas, part = [box.area for tile in tiles for _, box in _pieces(tile)], survey.parts[name]
@@ -146,9 +153,14 @@ def _describe(survey: Survey, is_linked: bool) -> AcquisitionRecord:
                 z=part.z if is_multiresolution or part.z != number else None,
             )
         )
+    how: dict[str, Any] = {"layout": survey.layout} | ({"linked": True} if is_linked else {})
+    if given is not None:
+        how["aligned_with"] = list(given)
+    if next(iter(survey.sections.values()))[0].page.path.suffix.lower() in MRC_SUFFIXES:
+        how["rows"] = "bottom up"  # So that no import which mirrored them is continued.
     settings = {
         "microscope": {"driver": "none"},
-        "import": {"layout": survey.layout} | ({"linked": True} if is_linked else {}),
+        "import": how,
         "imaging": {"pixel_nm": survey.pixel_nm},
     }
     overview_nm = max(p.pixel_nm for p in survey.parts.values()) if is_multiresolution else None

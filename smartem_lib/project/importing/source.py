@@ -7,9 +7,11 @@ from smartem_lib.config.model import Config
 from smartem_lib.config.read import build_config
 from smartem_lib.core.errors import SmartEMError
 from smartem_lib.core.progress import log
+from smartem_lib.core.workers import Workers
 from smartem_lib.project.importing.copying import copy_into
 from smartem_lib.project.importing.fields import import_fields
-from smartem_lib.project.importing.survey import Request, survey
+from smartem_lib.project.importing.given import Given, copy_given, survey_given
+from smartem_lib.project.importing.survey import Request, Survey, survey
 from smartem_lib.readers.multidwell import is_multidwell
 from smartem_lib.store.raw import RawStore
 
@@ -22,7 +24,12 @@ def import_source(request: Request, folder: Path, cores: int = 1, link: bool = F
     found = survey(request)
     if found.doubt:
         raise found.doubt
-    config = build_config(_settings(found.pixel_nm, found.section_nm), str(request.source))
+    given, settings = _survey_given(request, found), _settings(found.pixel_nm, found.section_nm)
+    if request.aligned:
+        settings |= {"align": {}, "homogenize": {"enabled": False}}
+    if {"segmentation", "mask"} & request.given.keys():
+        settings["not_tissue"] = []
+    config = build_config(settings, str(request.source))
     if not found.section_nm and len(found.sections) > 1:
         log.warning(
             "Section thickness is taken as %g nm; set wafer.section_nm if not.",
@@ -30,7 +37,10 @@ def import_source(request: Request, folder: Path, cores: int = 1, link: bool = F
         )
     source = request.source.resolve()
     home = next(path for path in (source, *source.parents) if path.is_dir())
-    copy_into(RawStore(folder / "raw"), found, cores, home if link else None)
+    raw, names = RawStore(folder / "raw"), list(request.given) if request.aligned else None
+    copy_into(raw, found, cores, home if link else None, names)
+    for each in given:
+        copy_given(each, raw.root, (config.wafer.section_nm, found.pixel_nm), Workers())
     log.info("%s %s.", "Linked to" if link else "Imported", found.describe())
     return config
 
@@ -47,10 +57,16 @@ def preview_source(request: Request, folder: Path) -> None:
         survey(request),
         folder.absolute().with_name(f"{folder.absolute().name}.preview.png"),
     )
+    _survey_given(request, found)
     draw_preview(found, path)
     log.info("Found %s. Nothing was copied.\nOne mosaic is drawn in %s.", found.describe(), path)
     if found.doubt:
         raise found.doubt
+
+
+def _survey_given(request: Request, found: Survey) -> list[Given]:
+    shape = len(found.sections), *next(iter(found.sections.values()))[0].box.shape
+    return [survey_given(name, source, shape) for name, source in request.given.items()]
 
 
 def _check_folder(source: Path, folder: Path) -> None:
@@ -64,7 +80,7 @@ def _check_folder(source: Path, folder: Path) -> None:
 
 def _holds_fields(request: Request) -> bool:
     is_told = request.layout or request.options or request.hints.pattern or request.hints.channel
-    return not is_told and is_multidwell(request.source)
+    return not (is_told or request.aligned) and is_multidwell(request.source)
 
 
 def _import_calibration(request: Request, folder: Path, link: bool) -> Config:

@@ -2,7 +2,7 @@
 
 from collections import Counter
 from collections.abc import Mapping
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from itertools import pairwise
 from pathlib import Path
 from typing import Any
@@ -43,6 +43,9 @@ class Request:
     options: Mapping[str, Any]
     trust_layout: bool = False
     consecutive: bool = False
+    aligned: bool = False
+    given: Mapping[str, Path] = field(default_factory=dict)
+    """With `aligned`: the segmentation, borders and mask, by those names."""
 
 
 @dataclass(frozen=True)
@@ -70,13 +73,20 @@ class Survey:
 
 def survey(request: Request) -> Survey:
     source, hints = request.source, request.hints
-    name, layout = detect(source, hints, request.layout, request.options)
+    name, layout = detect(
+        source, hints, "stack" if request.aligned else request.layout, request.options
+    )
     if not (sections := next(iter(layout.readings.values()), None)) or not any(sections.values()):
         raise SmartEMError(f"{source}: lists no tiles. Check that the acquisition got under way.")
     _check_tiles(sections)
     section_nm = _section_nm(layout, hints, sections)
-    layout, pixel_nm = _at_one_pixel_size(source, _without_captions(layout), hints.pixel_nm)
-    parts, sections, doubt = _parts(layout, pixel_nm, request.consecutive), {}, None
+    if request.aligned:
+        _check_one_shape(sections)
+        pixel_nm = _at_one_pixel_size(source, layout, hints.pixel_nm)[1]
+    else:
+        layout, pixel_nm = _at_one_pixel_size(source, _without_captions(layout), hints.pixel_nm)
+    parts = _parts(layout, pixel_nm, request.consecutive or request.aligned)
+    sections, doubt = {}, None
     for region, size_nm in {part.region: part.pixel_nm for part in parts.values()}.items():
         names = [name for name, part in parts.items() if part.region == region]
         sections |= {name: next(iter(layout.readings.values()))[name] for name in names}
@@ -98,6 +108,15 @@ def survey(request: Request) -> Survey:
         (hints.scan_dwell_ns or layout.dwells_ns[0], hints.rescan_dwell_ns or layout.dwells_ns[1]),
         doubt,
     )
+
+
+def _check_one_shape(sections: Sections) -> None:
+    first, *others = (tiles[0] for tiles in sections.values())
+    if odd := next((tile for tile in others if tile.box != first.box), None):
+        raise SmartEMError(
+            f"{odd.page.path}: has the shape {odd.box.shape}, but {first.page.path.name} has "
+            f"{first.box.shape}. An aligned stack has one shape. Leave out --aligned to align it."
+        )
 
 
 def _check_trusted(layout: Layout, sections: Sections) -> None:

@@ -17,6 +17,7 @@ from smartem_lib.readers.containers.stack import (
     array_stacks,
     guessed_axes,
     length_nm,
+    with_z,
 )
 
 _MARKERS = ("zarr.json", ".zarray", ".zgroup", "attributes.json")
@@ -74,16 +75,39 @@ def _arrays(folder: Path, nesting: int) -> Iterator[tuple[Path, dict[str, Stack]
     array = tensorstore.open(spec, read=True, context=_context()).result()
     if sum(side > MAX_CHANNELS for side in array.shape) < 2:
         return
-    attributes = _attributes(folder.parent) | _attributes(folder)
+    own = _attributes(folder)
+    attributes = _attributes(folder.parent) | own
     ome_axes, ome_header = _multiscale(attributes, folder.name, array.ndim)
     given = (ome_axes, array.domain.labels, *map(attributes.get, ("_ARRAY_DIMENSIONS", "axes")))
     # N5 lists its axes from x on.
     guessed = guessed_axes(array.shape[::-1])[::-1] if driver == "n5" else guessed_axes(array.shape)
+    guessed = with_z(guessed, array.shape)
     axes = next(filter(None, (named_axes(names, array.ndim) for names in given)), guessed)
     names = [channel.get("label") for channel in attributes.get("omero", {}).get("channels", ())]
-    header = ome_header or sizes_in(attributes, axes)
+    header = ome_header or _cosem_sizes(own) or _level_sizes(attributes, own, axes)
     cut = partial(_cut, array)
     yield folder, array_stacks(cut, array.shape, array.dtype.numpy_dtype, axes, header, names)
+
+
+def _cosem_sizes(attributes: Mapping[str, Any]) -> Header | None:
+    """Each level has a `transform` of its own, which names its axes."""
+    transform = attributes.get("transform")
+    if not isinstance(transform, Mapping) or "scale" not in transform:
+        return None
+    units = transform.get("units", ["nm"] * len(transform["scale"]))
+    sizes = map(length_nm, transform["scale"], units)
+    by_axis = dict(zip(transform.get("axes", "zyx"), sizes, strict=False))
+    return Header("the attribute `transform`", by_axis.get("x"), by_axis.get("z"))
+
+
+def _level_sizes(attributes: Mapping[str, Any], own: Mapping[str, Any], axes: str) -> Header:
+    """In N5, every level carries the finest one's size, with its own factors."""
+    base = sizes_in(attributes, axes)
+    factors = dict(zip(axes, own.get("downsamplingFactors", ()), strict=False))
+    return base._replace(
+        pixel_nm=base.pixel_nm and base.pixel_nm * factors.get("x", 1),
+        section_nm=base.section_nm and base.section_nm * factors.get("z", 1),
+    )
 
 
 def _cut(array: Any, index: tuple[Any, ...]) -> np.ndarray:

@@ -16,6 +16,7 @@ from smartem_lib.readers.containers.stack import Header, Stack, length_nm
 _LABEL_NAME = re.compile(r"label|seg|mask|neuron|cleft", re.IGNORECASE)
 _CHANNEL_NAME = re.compile(r"(.*[^a-z])?(c|ch|channel|det|detector)[ _-]?#", re.IGNORECASE)
 _LEVEL_NAME = re.compile(r"((?:.*/)?s?)(\d+)")
+_LEAST_NM = 0.5
 _SIZE_KEYS = {
     "element_size_um": "um",
     "resolution": "nm",
@@ -41,10 +42,14 @@ def sizes_in(attributes: Mapping[str, Any], axes: str) -> Header:
     for key, unit in _SIZE_KEYS.items():
         if (value := attributes.get(key)) is None:
             continue
+        is_bare = key == "pixelResolution" and isinstance(value, list) and "units" not in attributes
         if isinstance(value, Mapping):
             value, unit = value.get("dimensions", ()), value.get("unit", unit)
         unit = np.ravel(attributes.get("units", attributes.get("unit", unit)))[-1]
         unit = unit.decode() if isinstance(unit, bytes) else unit
+        # The N5 viewer's bare list has no unit, and writers mean either. No pixel is under 0.5 nm.
+        if is_bare and np.min(value) < _LEAST_NM:
+            unit = "um"
         sizes = [length_nm(size, unit) for size in np.ravel(value)]
         order = axes if len(axes) == len(sizes) else [axis for axis in axes if axis in "zyx"]
         # Pixels are square, which tells the thickness from their size in either order.

@@ -13,9 +13,9 @@ from smartem_lib.readers.containers.tiff import tiff_stacks
 
 TIFF_SUFFIXES = {".tif", ".tiff", ".btf", ".tf8"}
 HDF5_SUFFIXES = {".h5", ".hdf5", ".hdf"}
-_MRC_SUFFIXES = {".mrc", ".mrcs", ".st", ".rec", ".ali"}
+MRC_SUFFIXES = {".mrc", ".mrcs", ".st", ".rec", ".ali"}
 PICTURE_SUFFIXES = {".png", ".bmp", ".jpg", ".jpeg", *TIFF_SUFFIXES}
-_SUFFIXES = {*PICTURE_SUFFIXES, *HDF5_SUFFIXES, *_MRC_SUFFIXES}
+_SUFFIXES = {*PICTURE_SUFFIXES, *HDF5_SUFFIXES, *MRC_SUFFIXES}
 
 
 def is_image(path: Path) -> bool:
@@ -58,7 +58,7 @@ def _stacks_in(path: Path, _stamp: object) -> dict[str, Stack]:
         from smartem_lib.readers.containers.hdf5 import hdf5_stacks
 
         return hdf5_stacks(path)
-    if suffix in _MRC_SUFFIXES:
+    if suffix in MRC_SUFFIXES:
         from smartem_lib.readers.containers.mrc import mrc_stacks
 
         return mrc_stacks(path)

@@ -1,4 +1,4 @@
-"""MRC files. The first stored row is taken as the top one."""
+"""MRC files. Their rows run from the bottom up."""
 
 import warnings
 from collections.abc import Iterator
@@ -45,7 +45,7 @@ def mrc_stacks(path: Path) -> dict[str, Stack]:
 
     def cut(index: tuple[Any, ...]) -> np.ndarray:
         with _mapped(path) as file:
-            return np.array(file.data.reshape(shape)[index]).view(dtype)
+            return np.array(np.flip(file.data.reshape(shape), axes.index("y"))[index]).view(dtype)
 
     header = Header("the MRC header", pixel_nm, section_nm)
     return array_stacks(cut, [int(side) for side in shape], dtype, axes, header)

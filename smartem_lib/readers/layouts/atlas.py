@@ -24,11 +24,9 @@ def read_atlas(source: Path, hints: Hints) -> Layout | None:
     folders = dict.fromkeys(path.parent for path in named)
     infos = {_mosaic_info(path) for folder in folders for path in folder.glob("*.ve-mif")}
     # Where the sections differ, each tile's own header and the overlaps tell.
-    pixel_nm, overlap = infos.pop() if len(infos) == 1 else (None, None)
-    stated = hints if hints.overlap is not None else replace(hints, overlap=overlap)
-    return replace(
-        grid_layout(source, named, stated), pixel_nm=pixel_nm, sizes_from="the .ve-mif files"
-    )
+    pixel_nm, overlaps = infos.pop() if len(infos) == 1 else (None, None)
+    layout = grid_layout(source, named, hints, overlaps)
+    return replace(layout, pixel_nm=pixel_nm, sizes_from="the .ve-mif files")
 
 
 def _tile_name(path: str) -> TileName | None:
@@ -38,8 +36,8 @@ def _tile_name(path: str) -> TileName | None:
     return TileName(match[3], place, channel_in_name(path)) if match[3] else spelled_out(path)
 
 
-def _mosaic_info(path: Path) -> tuple[float | None, float | None]:
-    """The pixel size and the overlap."""
+def _mosaic_info(path: Path) -> tuple[float | None, tuple[float, float] | None]:
+    """The pixel size, and the overlap along y and x."""
     try:
         root = ElementTree.fromstring(re.sub(r"^\s*<\?xml.*?\?>", "", read_text(path)))
     except ElementTree.ParseError as error:
@@ -50,7 +48,12 @@ def _mosaic_info(path: Path) -> tuple[float | None, float | None]:
 
     size = root.find("PixelSize")
     pixel_nm = None if size is None else length_nm(text("PixelSize"), size.get("unit", "um"))
-    width_px = int(width) if (width := text("TileInfo/TileWidth").strip()).isdecimal() else 0
-    overlap_nm = length_nm(text("TileInfo/TileOverlapXum"), "um")
-    overlap = overlap_nm / (width_px * pixel_nm) if pixel_nm and width_px and overlap_nm else None
-    return pixel_nm, overlap if overlap and overlap <= 0.5 else None
+
+    def overlap(axis: str, side: str) -> float | None:
+        side_px = int(count) if (count := text(f"TileInfo/Tile{side}").strip()).isdecimal() else 0
+        size_nm = length_nm(text(f"TileInfo/TileOverlap{axis}um"), "um")
+        share = size_nm / (side_px * pixel_nm) if pixel_nm and side_px and size_nm else None
+        return share if share and share <= 0.5 else None
+
+    down, across = overlap("Y", "Height"), overlap("X", "Width")
+    return pixel_nm, (down or across, across) if across else None

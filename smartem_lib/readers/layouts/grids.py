@@ -2,6 +2,8 @@
 
 from collections.abc import Iterable, Mapping
 
+import numpy as np
+
 from smartem_lib.core.errors import SmartEMError
 from smartem_lib.core.geometry import Box
 from smartem_lib.readers.images import Page
@@ -9,6 +11,8 @@ from smartem_lib.readers.layouts.source import Sections, SourceTile
 
 USUAL_OVERLAP = 0.1
 
+Overlap = float | tuple[float, float] | None
+"""A share of a tile, or one along y and one along x."""
 Indexed = Mapping[str, Mapping[tuple[int, int], Page]]
 
 
@@ -26,8 +30,8 @@ def index_tiles(found: Iterable[tuple[str, int, int, Page]]) -> Indexed:
     return sections
 
 
-def on_grid(indexed: Indexed, overlap: float | None, transposed: bool = False) -> Sections:
-    share = 1 - (USUAL_OVERLAP if overlap is None else overlap)
+def on_grid(indexed: Indexed, overlap: Overlap, transposed: bool = False) -> Sections:
+    down, across = 1 - np.broadcast_to(USUAL_OVERLAP if overlap is None else overlap, 2)
     lowest = [min(at[axis] for tiles in indexed.values() for at in tiles) for axis in (0, 1)]
     sections: Sections = {}
     for section, tiles in indexed.items():
@@ -39,7 +43,7 @@ def on_grid(indexed: Indexed, overlap: float | None, transposed: bool = False) -
                     f"{shape}. Tiles of mixed sizes need a FEABAS coordinate file."
                 )
             row, column = [index[0] - lowest[0], index[1] - lowest[1]][:: -1 if transposed else 1]
-            box = Box.of(shape, round(row * shape[0] * share), round(column * shape[1] * share))
+            box = Box.of(shape, round(row * shape[0] * down), round(column * shape[1] * across))
             sections.setdefault(section, []).append(
                 SourceTile(f"r{row:03d}_c{column:03d}", page, box)
             )

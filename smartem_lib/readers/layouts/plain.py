@@ -17,7 +17,7 @@ from smartem_lib.readers.layouts.channels import (
     detectors_as_channels,
     one_channel,
 )
-from smartem_lib.readers.layouts.grids import Indexed, index_tiles, on_grid
+from smartem_lib.readers.layouts.grids import Indexed, Overlap, index_tiles, on_grid
 from smartem_lib.readers.layouts.source import Hints, Layout, Sections, SourceTile
 
 # Rows and columns count up evenly. Numbers that skip this many on average are positions.
@@ -78,13 +78,17 @@ def _by_usual_names(source: Path, hints: Hints) -> dict[Path, names.TileName]:
     return {}
 
 
-def grid_layout(source: Path, named: Mapping[Path, names.TileName], hints: Hints) -> Layout:
+def grid_layout(
+    source: Path, named: Mapping[Path, names.TileName], hints: Hints, stated: Overlap = None
+) -> Layout:
+    """`stated` is the overlap that the source itself gives."""
+    overlap = stated if hints.overlap is None else hints.overlap
     pages = one_channel(source, {path: name.channel for path, name in named.items()}, hints.channel)
     places = [(named[page.path].section, named[page.path].place, page) for page in pages]
     pairs = [(section, *at, page) for section, at, page in places if isinstance(at, tuple)]
     if pairs:
         hints.refuse("tiles that are named by row and column", "columns")
-        return _from_pairs(index_tiles(pairs), hints)
+        return _from_pairs(index_tiles(pairs), hints, overlap)
     numbers = [at for _, at, _ in places if isinstance(at, int)]
     first, count = min(numbers), max(numbers) - min(numbers) + 1
     widths = (
@@ -96,16 +100,16 @@ def grid_layout(source: Path, named: Mapping[Path, names.TileName], hints: Hints
                 (section, *divmod(number - first, width), page)
                 for (section, _, page), number in zip(places, numbers, strict=True)
             ),
-            hints.overlap,
+            overlap,
             hints.order == "column-row",
         )
         # One column is one row, transposed.
         for width in widths[len(widths) > 1 :]
     }
-    return Layout(readings, is_overlap_guessed=hints.overlap is None)
+    return Layout(readings, is_overlap_guessed=overlap is None)
 
 
-def _from_pairs(indexed: Indexed, hints: Hints) -> Layout:
+def _from_pairs(indexed: Indexed, hints: Hints, overlap: Overlap) -> Layout:
     values = [sorted({at[axis] for tiles in indexed.values() for at in tiles}) for axis in (0, 1)]
     steps = [math.gcd(*(value - own[0] for value in own)) or 1 for own in values]
     spans = [(own[-1] - own[0]) / step / len(own) for own, step in zip(values, steps, strict=True)]
@@ -118,8 +122,8 @@ def _from_pairs(indexed: Indexed, hints: Hints) -> Layout:
         }
         for section, tiles in indexed.items()
     }
-    sections = on_grid(regular, hints.overlap, hints.order == "column-row")
-    return Layout({"": sections}, is_overlap_guessed=hints.overlap is None)
+    sections = on_grid(regular, overlap, hints.order == "column-row")
+    return Layout({"": sections}, is_overlap_guessed=overlap is None)
 
 
 def _at_positions(indexed: Indexed) -> Sections:

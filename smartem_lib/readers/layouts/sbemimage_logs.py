@@ -4,7 +4,7 @@ import ast
 import re
 from collections.abc import Iterator
 from pathlib import Path
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from pydantic import BaseModel, FiniteFloat, PositiveFloat
 
@@ -12,6 +12,7 @@ from smartem_lib.core.errors import SmartEMError
 from smartem_lib.core.text import read_text
 
 _MAX_LOG_BYTES = 1_000_000_000
+_NUMPY_NAME = re.compile(r"\b(?:(?:np|numpy)\.(?:(True|False)_|\w+(?=\())|array(?=\())")
 _PLACE = re.compile(r"((?:[agr]\d+_)+)t(\d+)")
 
 
@@ -92,6 +93,11 @@ def _lines(source: Path, image_list: Path) -> Iterator[tuple[Path, tuple[float, 
         yield path, corner_nm, slice_number
 
 
+def _literal(text: str) -> Any:
+    """NumPy 2 prints its numbers as np.float64(1.5), and its flags as np.True_."""
+    return ast.literal_eval(_NUMPY_NAME.sub(r"\1", text.strip()))
+
+
 def _metadata(path: Path) -> tuple[_Header, dict[str, int]]:
     """The run's settings, and by file name the number of each array tile's grid."""
     header, grids = _Header(), dict[str, int]()
@@ -99,9 +105,9 @@ def _metadata(path: Path) -> tuple[_Header, dict[str, int]]:
         kind, _, literal = line.partition(":")
         try:
             if kind == "SESSION":
-                header = _Header.model_validate(ast.literal_eval(literal.strip()))
+                header = _Header.model_validate(_literal(literal))
             elif kind == "TILE" and re.search(r"_[ar]\d+_", literal):
-                tile = dict(ast.literal_eval(literal.strip()))
+                tile = dict(_literal(literal))
                 name = re.split(r"[\\/]", str(tile.get("filename")))[-1]
                 grids |= (
                     {name: int(str(tile["tileid"]).partition(".")[0])} if "tileid" in tile else {}

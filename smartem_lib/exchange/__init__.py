@@ -1,0 +1,1 @@
+"""Networks from other programs, and ours for them."""

@@ -1,0 +1,4 @@
+microscope:
+  driver: none
+imaging:
+  pixel_nm: 6

@@ -3,7 +3,7 @@ BIN := .venv/bin
 TORCH := torch==2.13.0
 PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check
 
-.PHONY: install demo test lint docs lock triangle
+.PHONY: install demo test test-all lint docs lock triangle
 
 install: .venv/.installed
 
@@ -12,6 +12,9 @@ demo: install
 	@echo "Open results/report.html, or run: $(BIN)/smartem view ."
 
 test: .venv/.dev-installed
+	$(BIN)/pytest --numprocesses 2 --dist loadgroup -m "not slow"
+
+test-all: .venv/.dev-installed
 	$(BIN)/pytest --numprocesses 2 --dist loadgroup
 
 lint: .venv/.dev-installed

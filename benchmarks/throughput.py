@@ -25,6 +25,7 @@ from smartem_lib.project.optimizing import Wish
 from smartem_lib.wafer.mosaics import lay_out_wafer, simulated_ribbon
 
 TIES = 200
+ANY_FRAME = Limits(coarsest_nm=6)
 AUTOSCRIPT = Overheads()
 # An assumption: a call costs 10 ms, and only the wait for decisions stays.
 SCAN_ENGINE = AUTOSCRIPT.changed(frame_s=0.01, frame_ns_per_px=0, rescan_s=0.01, rescan_ns_per_px=0)
@@ -34,11 +35,11 @@ INSTRUMENTS = {
 }
 
 
-def optimised(overheads, freedom):
+def optimised(overheads, freedom, limits=ANY_FRAME):
     """The search, and what `smartem plan --optimize --coarsest-nm 6` chooses from it."""
     wafer, quality = Wafer(grid="30x30"), Quality.ours()
     mosaics = lay_out_wafer(simulated_ribbon(94), wafer, CONVENTIONAL, Multiresolution())
-    search = Search(mosaics, wafer, overheads, quality, freedom, Limits(coarsest_nm=6))
+    search = Search(mosaics, wafer, overheads, quality, freedom, limits)
     return search, fastest(search.options(), quality.uniform_vi(1000, 4) + Wish.tolerance)
 
 
@@ -86,12 +87,15 @@ if __name__ == "__main__":
         Imaging.recommended(155, 6),
         {name: optimised(*how) for name, how in INSTRUMENTS.items()},
     )
+    # What `smartem init --sroi` chooses.
+    new_search, new_plan = optimised(AUTOSCRIPT, Freedom(), Limits(4, keeps_frame=True))
     trials = [
         Trial("default", default),
         Trial("random", default, "random"),
         Trial("oracle", default, "oracle"),
         Trial("one round of masks", Imaging(pixel_nm=6), is_guided=False),
         *(Trial(name, at_6_nm(plan.imaging)) for name, (_, plan) in plans.items()),
+        Trial("new project", at_6_nm(new_plan.imaging)),
     ]
     outcomes = outcomes_of(
         cortex(chosen.data, "test"), trials, chosen.cores, also_ns=[CONVENTIONAL_DOSE_NS]
@@ -104,6 +108,15 @@ if __name__ == "__main__":
         chosen.cores,
     )
     figures = {
+        "default_vs_conventional": new_search.conventional().wall_seconds / new_plan.wall_seconds,
+        "default_plan": new_plan.settings,
+        "default_vi_labels_above_conventional": label_gap(
+            outcomes, "new project", f"uniform {CONVENTIONAL_DOSE_NS:g} ns"
+        ),
+        "beam_speedup_labels": cortex_figures["speedup_labels"],
+        "beam_speedup_labels_interval": cortex_figures["speedup_labels_interval"],
+        "fly_beam_speedup_labels": fly["speedup_labels"],
+        "fly_beam_speedup_labels_interval": fly["speedup_labels_interval"],
         "beam_speedup": cortex_figures["equal_vi_speedup"],
         "beam_speedup_interval": cortex_figures["equal_vi_speedup_interval"],
         "fly_beam_speedup": fly["equal_vi_speedup"],

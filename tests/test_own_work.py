@@ -29,7 +29,7 @@ HIGH = np.uint64(2**63 + 2**40)
 @pytest.fixture(scope="module")
 def folder(tmp_path_factory):
     folder = tmp_path_factory.mktemp("own")
-    tissues = [Phantom(0, 30).tissue(z, Box(-150, -160, 150, 173)) for z in range(4)]
+    tissues = [Phantom(0, 30).tissue(z, Box(0, -230, 300, 103)) for z in range(4)]
     images = np.array([standardised(tissue.image) for tissue in tissues])
     images[:, 5, 5:9] = 0
     labels = np.array([tissue.labels for tissue in tissues], np.uint64)

@@ -1,6 +1,9 @@
 """Commands for the microscope's computer. None of them needs Snakemake."""
 
 import json
+import math
+import re
+from datetime import datetime, time, timedelta
 
 from smartem_lib.cli.arguments import Commands, Options, command, number
 from smartem_lib.core.errors import SmartEMError
@@ -8,7 +11,9 @@ from smartem_lib.core.text import quoted
 
 
 def add_commands(commands: Commands) -> None:
-    command(commands, "acquire", acquire)
+    ends = command(commands, "acquire", acquire).add_mutually_exclusive_group()
+    ends.add_argument("--hours", type=number(0, 1e4), metavar="H", help="stop within this time")
+    ends.add_argument("--until", metavar="TIME", help="such as 17:30, or '2027-03-01 08:00'")
     command(commands, "status", status).add_argument("--json", action="store_true")
     command(commands, "verify", verify)
 
@@ -30,7 +35,8 @@ def add_commands(commands: Commands) -> None:
         )
 
 
-def _image(options: Options, names: list[str]) -> None:
+def _image(options: Options, names: list[str], seconds: float = math.inf) -> None:
+    from smartem_lib.acquire.booking import Booking
     from smartem_lib.core.workers import prepare_process
     from smartem_lib.project.acquisition import acquire
     from smartem_lib.project.folder import Project
@@ -38,7 +44,7 @@ def _image(options: Options, names: list[str]) -> None:
     from smartem_lib.project.status import absent_tiles, tiles_named
 
     prepare_process()
-    project = Project.open(options.folder)
+    project, booking = Project.open(options.folder), Booking(seconds)
     if project.config.microscope.driver == "none":
         raise SmartEMError(
             f"{options.folder}: microscope.driver is `none`, so nothing can be imaged."
@@ -46,12 +52,33 @@ def _image(options: Options, names: list[str]) -> None:
     warn_of_slips(project, check_inputs(project))
     if not names:
         warn_of_absent_tiles(project, absent_tiles(project))
-    print(f"{acquire(project, retake=tiles_named(project, names))} tiles imaged.")
+    print(f"{acquire(project, None, tiles_named(project, names), booking)} tiles imaged.")
+    if booking.is_over:
+        print("The booking is over, and the beam is blanked. The same command goes on from here.")
+
+
+def _seconds_until(text: str) -> float:
+    """A time of day means the next time that the clock shows it."""
+    now = datetime.now()
+    try:
+        if re.fullmatch(r"\d\d?:\d\d(:\d\d)?", text):
+            end = datetime.combine(now, time.fromisoformat(text if text[2] == ":" else f"0{text}"))
+            end += timedelta(days=end <= now)
+        else:
+            end = datetime.fromisoformat(text)
+    except ValueError as error:
+        raise SmartEMError(
+            f"--until: '{text}' is no time. Write 17:30, or 2027-03-01 08:00."
+        ) from error
+    if (seconds := end.timestamp() - now.timestamp()) <= 0:
+        raise SmartEMError(f"--until: {text} has passed. Give the end of your booking.")
+    return seconds
 
 
 def acquire(options: Options) -> None:
     """Image the tiles that have never been imaged, without any analysis."""
-    _image(options, [])
+    seconds = math.inf if options.hours is None else 3600 * options.hours
+    _image(options, [], _seconds_until(options.until) if options.until else seconds)
 
 
 def retake(options: Options) -> None:

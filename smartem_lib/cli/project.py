@@ -38,6 +38,11 @@ def add_commands(commands: Commands) -> None:
     parser.add_argument("--overlap", type=float, metavar="F", help="share of a tile that overlaps")
     parser.add_argument("--pixel-nm", type=PIXEL_NM, metavar="N")
     parser.add_argument("--section-nm", type=float, metavar="N")
+    parser.add_argument(
+        "--save",
+        choices=("time", "dose"),
+        help="take the fastest scan, as a wafer does, or 155 ns with rescans, as a demo does",
+    )
 
     parser = command(commands, "plan", plan)
     parser.add_argument("--json", action="store_true")
@@ -52,6 +57,9 @@ def add_commands(commands: Commands) -> None:
         type=number(25, 1e5),
         metavar="N",
         help="dwell to compare with (1000, or a cascade's full count)",
+    )
+    parser.add_argument(
+        "--booking-hours", type=number(1e-3, 1e4), metavar="H", help="split the wafer into bookings"
     )
 
     group = parser.add_argument_group("weighing time against quality")
@@ -94,20 +102,36 @@ def init(options: Options) -> None:
     values = {} if options.sroi else DEMO
     if options.specimen:
         values = specimen_values(options.specimen, options.labels, grid if options.grid else None)
-    settings = merged(merged({"imaging": Imaging.recommended().schedule}, values), chosen)
-    create_project(options.folder, build_config(settings, "smartem init"))
-    print(f"Made {options.folder / 'config.yaml'}. It uses the simulator.")
-    print("Its rescans save beam time, but may cost wall time. --optimize weighs that.")
+    config = build_config(merged(values, chosen), "smartem init")
+    if (options.save or ("time" if options.sroi else "dose")) == "time":
+        from smartem_lib.project.folder import Project
+        from smartem_lib.project.optimizing import fastest_way, ways_to_image
+        from smartem_lib.wafer.estimate import CONVENTIONAL_DWELL_NS
+
+        planned = Project(options.folder.absolute(), config)
+        ways, _ = ways_to_image(planned, planned.mosaics(), CONVENTIONAL_DWELL_NS)
+        imaging = fastest_way(ways).imaging
+        aim = "the fastest that we expect to be as good as a conventional scan"
+    else:
+        imaging = config.imaging.changed(**Imaging.recommended().schedule)
+        aim = "which saves dose but not time"
+    create_project(options.folder, config.model_copy(update={"imaging": imaging}))
+    print(f"Made {options.folder / 'config.yaml'}. It is a rehearsal on the simulator.")
+    how = "in one scan" if imaging.is_uniform else "with rescans"
+    print(f"It takes {imaging.effective_dwell_ns:.0f} ns a pixel {how}, {aim}.")
     folder = quoted(options.folder)
-    print(f"Next: smartem plan {folder} [--optimize], then smartem run {folder}")
+    print(f"Next: smartem plan {folder}, then smartem run {folder}")
 
 
 def plan(options: Options) -> None:
     """Show tiles, time and storage against a uniform scan, without touching the microscope."""
     from smartem_lib.project.folder import Project
+    from smartem_lib.project.optimizing import ways_to_image
     from smartem_lib.project.preflight import check_inputs, check_plugins, warn_of_slips
     from smartem_lib.project.status import estimate_project
-    from smartem_lib.wafer.estimate import describe
+    from smartem_lib.report.optimization import cost_of
+    from smartem_lib.report.ways import describe_ways, way_in_use
+    from smartem_lib.wafer.estimate import bookings, describe, describe_bookings
 
     project = Project.open(options.folder)
     if not (sections := check_inputs(project)):
@@ -129,7 +153,18 @@ def plan(options: Options) -> None:
 
         draw_wafer(sections).savefig(options.draw, dpi=130)
     figures = estimate_project(project, sections, options.uniform_ns)
-    print(json.dumps(figures, indent=1) if options.json else describe(figures))
+    texts, config = [describe(figures)], project.config
+    if config.multiresolution.regions or config.imaging.policy == "cascade":
+        texts.append("We have no quality curves for regions or cascades. These are costs only.")
+    else:
+        ways, notices = ways_to_image(project, sections, figures["uniform"]["effective_dwell_ns"])
+        figures["ways"] = {name: cost_of(way) for name, way in ways.items()}
+        figures |= {"way_in_use": way_in_use(ways, config.imaging), "notices": notices}
+        texts.append("\n".join([describe_ways(ways, config.imaging), *notices]))
+    if hours := options.booking_hours:
+        figures["bookings"] = bookings(sections, config.microscope.overheads, hours)
+        texts.append(describe_bookings(figures["bookings"]))
+    print(json.dumps(figures, indent=1) if options.json else "\n\n".join(texts))
 
 
 def _optimize(
@@ -139,6 +174,8 @@ def _optimize(
     from smartem_lib.project.settings_file import holds_scans, write_settings
     from smartem_lib.report.optimization import describe_optimum, draw_frontier, figures_of
 
+    if options.booking_hours:
+        raise SmartEMError("--booking-hours splits the present plan. Use --optimize --write first.")
     if options.uniform_ns or ("days" in wishes and wishes.keys() & {"quality_ns", "tolerance"}):
         raise SmartEMError("With --optimize, give either --days, or --quality-ns and --tolerance.")
     if options.write and holds_scans(project.root):

@@ -91,8 +91,9 @@ class Overheads(Group):
     """The wait for a tile's first decision, for each square micrometre of it."""
     later_decision_ms_per_um2: float = Field(9, ge=0, le=1e6)
     """The same for each later round."""
-    move_s: Seconds = 0
-    """For moving to the next tile and tuning there."""
+    move_s: Seconds = 0.9
+    """For moving to the next tile and tuning there. The default is SBEMimage's 0.5 s of settling,
+    and 0.4 s for the move, for which its users measure 0.14 to 0.73 s. It allows for no tuning."""
     section_s: Seconds = 0
     """For moving to a new section and tuning there."""
 

@@ -31,6 +31,7 @@ VERSION_1_DEFAULTS: dict[str, Any] = {
             "rescan_ns_per_px": 0,
             "first_decision_ms_per_um2": 0,
             "later_decision_ms_per_um2": 0,
+            "move_s": 0,
         }
     },
 }

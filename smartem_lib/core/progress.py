@@ -2,7 +2,7 @@
 
 import logging
 import time
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
 from typing import TypeVar
 
 T = TypeVar("T")
@@ -52,9 +52,24 @@ class _Prefixed(logging.Formatter):
         return _PREFIXES.get(record.levelno, "") + super().format(record)
 
 
+def _once_only() -> Callable[[logging.LogRecord], bool]:
+    """A file that is read twice would draw each of its warnings twice."""
+    said: set[str] = set()
+
+    def is_new(record: logging.LogRecord) -> bool:
+        if record.levelno not in (logging.WARNING, _NOTE):
+            return True
+        is_repeated = record.getMessage() in said
+        said.add(record.getMessage())
+        return not is_repeated
+
+    return is_new
+
+
 def log_to(*handlers: logging.Handler) -> None:
     for handler in handlers:
         handler.setFormatter(_Prefixed())
+        handler.filters = [_once_only()]
     log.handlers = list(handlers)
     log.setLevel(logging.INFO)
     log.propagate = False

@@ -4,9 +4,7 @@ import gc
 import logging
 import os
 import shutil
-import signal
 import sys
-import threading
 import time
 from collections.abc import Iterator
 from contextlib import contextmanager
@@ -14,14 +12,14 @@ from pathlib import Path
 from types import SimpleNamespace
 from typing import Any
 
-import psutil
-
 from smartem_lib.config.analysis import Compute
 from smartem_lib.core.errors import SmartEMError
 from smartem_lib.core.files import file_stamp, resolved, value_digest
 from smartem_lib.core.progress import BRIEF_VARIABLE, log, log_to
+from smartem_lib.core.signals import interrupt_once, on_stop_signals
 from smartem_lib.core.version import __version__
 from smartem_lib.core.workers import Workers, available_cores, prepare_process
+from smartem_lib.jobs.stopping import stop_with_snakemake
 from smartem_lib.jobs.workers import DaskWorkers, peak_memory_bytes
 from smartem_lib.store.inventory import OWN_INVENTORY, write_inventory
 
@@ -29,8 +27,6 @@ RECEIPTS = Path("results", "receipts")
 """For each finished job: the checksums of its outputs, and the time and memory that it took."""
 
 _UNFINISHED = Path("results", ".unfinished")
-_SHELLS = ("bash", "sh", "dash", "zsh", "cmd.exe")
-_WATCH_S = 0.2
 
 
 @contextmanager
@@ -46,9 +42,9 @@ def job(snakemake: Any) -> Iterator[tuple[Any, Any, Any, DaskWorkers]]:
     vars(sys.modules["__main__"]).pop("__file__", None)
     name, started = ".".join([snakemake.rule, *snakemake.wildcards]), time.perf_counter()
     receipt = (RECEIPTS / f"{name}.json").absolute()
-    with _plain_errors():
+    with _plain_errors(), on_stop_signals(interrupt_once):
         prepare_process()
-        _stop_with_snakemake()
+        stop_with_snakemake()
         receipt.unlink(missing_ok=True)
         # More workers than cores would only take memory.
         threads, settings = min(snakemake.threads, available_cores()), snakemake.config["compute"]
@@ -106,19 +102,6 @@ def _write_receipt(path: Path, snakemake: Any, workers: DaskWorkers, seconds: fl
         all_processes_bytes=peak_memory_bytes() + workers.threads * workers.peak_bytes,
         request={name: snakemake.resources.get(name) for name in ("mem_mb", "runtime")},
     )
-
-
-def _stop_with_snakemake() -> None:
-    """A job that outlived it would go on imaging, or write beside the next run."""
-    signal.signal(signal.SIGTERM, signal.default_int_handler)
-    parent = next(each for each in psutil.Process().parents() if each.name() not in _SHELLS)
-
-    def watch() -> None:
-        while parent in psutil.Process().parents():
-            time.sleep(_WATCH_S)
-        signal.raise_signal(signal.SIGTERM)
-
-    threading.Thread(target=watch, daemon=True).start()
 
 
 @contextmanager

@@ -17,6 +17,8 @@ from smartem_lib.wafer.grid import Mosaic, lay_out
 
 CONVENTIONAL = Imaging(pixel_nm=4, tile_width_px=2048, tile_height_px=1768).uniform(1000)
 _PIXEL_SIZES_NM = (4, 5, 6, 7, 8, 10, 12)
+FLAT_VI = 0.001
+"""No time is spent on a gain as small as this."""
 _MIN_OVERLAP = 0.03
 _MAX_OVERLAP = 0.5
 
@@ -31,6 +33,8 @@ class Limits:
     overlap_nm: float = 700
     """What stitching needs. This is a tenth of the conventional tile."""
     max_dose_ns: float = 4000
+    keeps_frame: bool = False
+    """Only the dwells are free, and not the pixel, the frame or the grid."""
 
 
 @dataclass(frozen=True)
@@ -80,6 +84,12 @@ class Search:
             tiles = self._tiles(CONVENTIONAL, wafer)
         return self._option(CONVENTIONAL, wafer, tiles, self.quality.uniform_vi(1000, 4))
 
+    def uniform(self, dwell_ns: float) -> Option:
+        """In the present frame."""
+        imaging = self.mosaics[0].imaging.uniform(dwell_ns)
+        vi = self.quality.uniform_vi(dwell_ns, imaging.pixel_nm)
+        return self._option(imaging, self.wafer, self._tiles(imaging, self.wafer), vi)
+
     def options(self) -> Iterator[Option]:
         dwells_ns = [ns for ns in self.freedom.dwells_ns if ns <= self.limits.max_dose_ns]
         for frame, wafer in self._frames():
@@ -93,9 +103,13 @@ class Search:
 
     def _frames(self) -> Iterator[tuple[Imaging, Wafer]]:
         present = self.mosaics[0].imaging
-        present = present.uniform(present.scan_dwell_ns)
+        present = present.uniform(present.scan_dwell_ns).changed(
+            policy="gain", error_model=None, policy_options={}
+        )
         if present.pixel_nm <= self.limits.coarsest_nm:
             yield present, self.wafer
+        if self.limits.keeps_frame:
+            return
         sizes_nm = {*_PIXEL_SIZES_NM, present.pixel_nm, self.limits.coarsest_nm}
         for pixel_nm, (width, height) in product(sorted(sizes_nm), self.freedom.frames_px):
             frame = present.changed(pixel_nm=pixel_nm, tile_width_px=width, tile_height_px=height)
@@ -141,8 +155,8 @@ def fastest(options: Iterable[Option], most_vi: float) -> Option | None:
 
 
 def best_within(options: Iterable[Option], seconds: float) -> Option | None:
-    fitting = (option for option in options if option.wall_seconds <= seconds)
-    return min(fitting, key=lambda option: (option.vi, option.wall_seconds), default=None)
+    fitting = [option for option in options if option.wall_seconds <= seconds]
+    return fastest(fitting, min((option.vi for option in fitting), default=0) + FLAT_VI)
 
 
 def _size_nm(imaging: Imaging) -> np.ndarray:

@@ -112,7 +112,9 @@ def compare(outcomes: pd.DataFrame, trial: str) -> dict[str, Any]:
     }
     if "vi_labels" in rows:
         figures["vi_labels"] = float(rows.vi_labels.mean())
-        figures["uniform_vi_labels"] = float(
-            UniformCurve.of(outcomes, "vi_labels").vi[nearest].mean()
-        )
+        by_labels, own = UniformCurve.of(outcomes, "vi_labels"), rows.vi_labels.to_numpy()
+        figures["uniform_vi_labels"] = float(by_labels.vi[nearest].mean())
+        figures["speedup_labels"] = by_labels.dwell_for(own.mean()) / spent_ns.mean()
+        speedups = [by_labels.dwell_for(own[d].mean(), d) / spent_ns[d].mean() for d in draws]
+        figures["speedup_labels_interval"] = np.percentile(speedups, [2.5, 97.5]).tolist()
     return figures

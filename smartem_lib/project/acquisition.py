@@ -9,6 +9,7 @@ from typing import Any
 
 from pydantic import TypeAdapter
 
+from smartem_lib.acquire.booking import Booking
 from smartem_lib.acquire.tile import Carry, TileBefore, rescanned_share, studying
 from smartem_lib.acquire.visit import Visit, retrying
 from smartem_lib.config.acquisition import Faults
@@ -37,14 +38,17 @@ _CARRY = TypeAdapter(Carry)
 
 
 def acquire(
-    project: Project, through_z: int | None = None, retake: Sequence[tuple[str, str]] = ()
+    project: Project,
+    through_z: int | None = None,
+    retake: Sequence[tuple[str, str]] = (),
+    booking: Booking | None = None,
 ) -> int:
     """Image what is missing, in the planned order, and return the number of tiles imaged.
 
     With `retake`, those (mosaic, tile) pairs are set aside first and only their mosaics are
     visited.
     """
-    raw, config = project.raw_store, project.config
+    raw, config, booking = project.raw_store, project.config, booking or Booking()
     with microscope_lock(project):
         plan = check_inputs(project)
         description = describe_acquisition(project, plan)
@@ -79,9 +83,9 @@ def acquire(
             for mosaic_name, tile_name in retake:
                 raw.set_aside(mosaic_name, tile_name)
             return sum(
-                _acquire_mosaic(project, plan, mosaic, microscope, writer)
+                _acquire_mosaic(project, plan, mosaic, microscope, writer, booking)
                 for mosaic in todo
-                if through_z is None or mosaic.index <= through_z
+                if (through_z is None or mosaic.index <= through_z) and not booking.is_over
             )
 
 
@@ -139,6 +143,7 @@ def _acquire_mosaic(
     mosaic: Mosaic,
     microscope: Microscope,
     writer: _Writer,
+    booking: Booking,
 ) -> int:
     raw, label = project.raw_store, f"acquire {mosaic.name}"
     for leftover in (project.raw / mosaic.name).glob(".*.partial*"):
@@ -148,7 +153,7 @@ def _acquire_mosaic(
     earlier, policy = plan[: plan.index(mosaic)], deciding_policy(project, mosaic.imaging)
     carry = Carry(_known_polarity(project, mosaic, earlier))
     before = [m.name for m in earlier if (m.index + 1, m.region) == (mosaic.index, mosaic.region)]
-    has_begun, is_guided = False, before and not mosaic.imaging.is_uniform
+    imaged, has_begun, is_guided = 0, False, before and not mosaic.imaging.is_uniform
     for number, tile in enumerate(progress(mosaic.tiles, label, mosaic.tile_count)):
         if tile.name in present:
             carry = _CARRY.validate_python(
@@ -156,6 +161,8 @@ def _acquire_mosaic(
             )
         if tile.name in committed:
             continue
+        if not booking.has_time_for_a_tile():
+            break
         visit = Visit(
             microscope, mosaic.imaging, project.config.faults, f"{mosaic.name}/{tile.name}"
         )
@@ -182,10 +189,11 @@ def _acquire_mosaic(
             carry=asdict(carry),
         )
         writer.submit(mosaic.name, scans, record, idle_seconds=visit.idle_seconds, **notes)
+        booking.note_tile(record.wall_seconds or 0)
+        imaged += 1
     writer.wait()
-    if committed == present:
+    if committed == present and not booking.is_over:
         _finish(raw, mosaic, carry.polarity.bright)
-    imaged = mosaic.tile_count - len(committed)
     log.info("%s: %d tiles imaged", label, imaged)
     return imaged
 

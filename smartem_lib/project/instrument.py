@@ -2,7 +2,6 @@
 
 import signal
 import tempfile
-import threading
 from collections.abc import Callable, Iterator
 from contextlib import ExitStack, contextmanager
 from functools import partial
@@ -13,11 +12,10 @@ from smartem_lib.acquire.policy import Policy
 from smartem_lib.config.imaging import Imaging
 from smartem_lib.core.errors import SmartEMError
 from smartem_lib.core.locks import wait_for
+from smartem_lib.core.signals import interrupt_once, on_stop_signals
 from smartem_lib.microscope.drivers import DriverPlugin, DriverSetup
 from smartem_lib.microscope.protocol import Microscope
 from smartem_lib.project.folder import Project
-
-_STOP_SIGNALS = ("SIGINT", "SIGTERM", "SIGHUP", "SIGBREAK")
 
 
 def _driver(project: Project) -> DriverPlugin:
@@ -76,17 +74,6 @@ def microscope_lock(project: Project) -> Iterator[None]:
 
 
 @contextmanager
-def _on_stop_signals(handler: "signal._HANDLER") -> Iterator[None]:
-    with ExitStack() as restore:
-        for name in _STOP_SIGNALS if threading.current_thread() is threading.main_thread() else ():
-            number = getattr(signal, name, None)
-            # A signal that nohup has silenced stays silent.
-            if number and signal.getsignal(number) != signal.SIG_IGN:
-                restore.callback(signal.signal, number, signal.signal(number, handler))
-        yield
-
-
-@contextmanager
 def open_microscope(project: Project, retakes: int = 0) -> Iterator[Microscope]:
     """Call with `microscope_lock` held."""
     settings = project.config.microscope
@@ -96,10 +83,10 @@ def open_microscope(project: Project, retakes: int = 0) -> Iterator[Microscope]:
             "`microscope.allow_hardware: true` in config.yaml, and run `smartem doctor` first."
         )
     microscope = driver_builder(project, retakes)()
-    with _on_stop_signals(signal.default_int_handler):
+    with on_stop_signals(interrupt_once):
         try:
             yield microscope
         finally:
             # A second Ctrl-C must not cut the blanking short.
-            with _on_stop_signals(signal.SIG_IGN):
+            with on_stop_signals(signal.SIG_IGN):
                 microscope.close()

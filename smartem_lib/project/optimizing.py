@@ -1,6 +1,6 @@
 """Optimising a project's plan."""
 
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
@@ -9,10 +9,13 @@ from smartem_lib.config.read import VERSION_1_DEFAULTS
 from smartem_lib.core.errors import SmartEMError
 from smartem_lib.core.progress import duration
 from smartem_lib.microscope.drivers import DriverPlugin
-from smartem_lib.planning.optimize import Limits, Option, Search, best_within, fastest
+from smartem_lib.planning.optimize import FLAT_VI, Limits, Option, Search, best_within, fastest
 from smartem_lib.planning.quality import Quality
 from smartem_lib.project.folder import Project
 from smartem_lib.wafer.grid import Mosaic
+
+_VERSION_1_OVERHEADS = Overheads(**VERSION_1_DEFAULTS["microscope"]["overheads"])
+_WELL_SHORT = 0.9
 
 
 @dataclass(frozen=True)
@@ -37,24 +40,59 @@ class Optimum(NamedTuple):
     notices: list[str]
 
 
-def optimize(project: Project, mosaics: Sequence[Mosaic], wish: Wish) -> Optimum:
-    config, notices = project.config, []
-    if config.imaging.policy != "gain" or config.multiresolution.regions:
-        raise SmartEMError(
-            "config.yaml: --optimize knows the quality of uniform scans and of the `gain` policy, "
-            "without regions. Use those, or plan without it."
-        )
-    quality = Quality.calibrated(project.results / "calibration")
-    if not quality:
+def _assumed(project: Project) -> tuple[Quality, list[str]]:
+    """The best known quality curves, and what is assumed for want of a measurement."""
+    notices = []
+    if not (quality := Quality.calibrated(project.results / "calibration")):
         quality = Quality.ours()
         notices.append(
             f"Quality comes from our curves ({quality.source}), not from your tissue and detector. "
             "Run the target `calibrate` before you rely on it."
         )
-    overheads = config.microscope.overheads
-    if overheads in (Overheads(), Overheads(**VERSION_1_DEFAULTS["microscope"]["overheads"])):
-        overheads = Overheads()
-        notices.append("The overheads are the reference's. `smartem doctor` measures yours.")
+    if (overheads := project.config.microscope.overheads) in (Overheads(), _VERSION_1_OVERHEADS):
+        notices.append(
+            f"The overheads are assumed: the reference's for each scan, {overheads.move_s:g} s for "
+            "a stage move, and none for tuning. `smartem doctor` measures yours."
+        )
+    return quality, notices
+
+
+def ways_to_image(
+    project: Project, mosaics: Sequence[Mosaic], conventional_ns: float
+) -> tuple[dict[str, Option], list[str]]:
+    """In the project's own frame and grid: the conventional scan, and the fastest as good.
+
+    If no rescans are that good, the best of them stand in. Also returns what is assumed.
+    """
+    config, (quality, notices) = project.config, _assumed(project)
+    limits = Limits(
+        config.imaging.pixel_nm, max_dose_ns=config.faults.max_dose_ns, keeps_frame=True
+    )
+    freedom = DriverPlugin.named(config.microscope.driver, "microscope.driver").freedom
+    search = Search(mosaics, config.wafer, config.microscope.overheads, quality, freedom, limits)
+    ways, options = {"conventional": search.uniform(conventional_ns)}, list(search.options())
+    for name, is_uniform in (("fastest uniform", True), ("fastest with rescans", False)):
+        own = [option for option in options if option.imaging.is_uniform == is_uniform]
+        least_vi = min((option.vi for option in own), default=0)
+        if way := fastest(own, max(ways["conventional"].vi + Wish.tolerance, least_vi)):
+            ways[name] = way
+    return ways, notices
+
+
+def fastest_way(ways: Mapping[str, Option]) -> Option:
+    return fastest(ways.values(), ways["conventional"].vi + Wish.tolerance) or ways["conventional"]
+
+
+def optimize(project: Project, mosaics: Sequence[Mosaic], wish: Wish) -> Optimum:
+    config = project.config
+    if config.imaging.policy != "gain" or config.multiresolution.regions:
+        raise SmartEMError(
+            "config.yaml: --optimize knows the quality of uniform scans and of the `gain` policy, "
+            "without regions. Use those, or plan without it."
+        )
+    (quality, notices), overheads = _assumed(project), config.microscope.overheads
+    # These hold for one size of frame only.
+    overheads = Overheads() if overheads == _VERSION_1_OVERHEADS else overheads
     coarsest_nm = wish.coarsest_nm or config.imaging.pixel_nm
     if coarsest_nm > max(quality.coarser):
         raise SmartEMError(
@@ -80,6 +118,11 @@ def optimize(project: Project, mosaics: Sequence[Mosaic], wish: Wish) -> Optimum
     chosen = best_within(options, wish.days * 86_400) if wish.days else fastest(options, most_vi)
     if not chosen:
         raise SmartEMError(_nothing_fits(options, wish))
+    if wish.days and chosen.wall_seconds < _WELL_SHORT * wish.days * 86_400:
+        notices.append(
+            f"The plan needs only {duration(chosen.wall_seconds)} of that time. The rest would "
+            f"lower the VI by less than {FLAT_VI:g}."
+        )
     uniforms = (option for option in options if option.imaging.is_uniform)
     return Optimum(
         chosen,

@@ -12,6 +12,7 @@ from smartem_lib.core.locks import wait_for
 from smartem_lib.core.progress import log
 from smartem_lib.jobs.invocation import Invocation, as_workflow_error
 from smartem_lib.jobs.job import forget_unfinished_work
+from smartem_lib.jobs.stopping import pass_stop_signals_to_jobs
 from smartem_lib.project.cleaning import cleaned
 from smartem_lib.project.damage import clear_damage, warn_of_leftovers
 from smartem_lib.project.folder import PROJECT_LOCK, Project
@@ -120,6 +121,7 @@ class Run:
                 manifest.unlink()
         log.info("Networks run on the %s.", "GPU" if self.project.config.compute.gpu else "CPU")
         write_record(_COVERED, {"mosaics": list(scope.finished)})
+        pass_stop_signals_to_jobs()
         if self.asked.is_forced:
             forget_unfinished_work()
         self.asked.limit_to_this_machine(self.project.config.compute.gpu)

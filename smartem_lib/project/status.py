@@ -70,9 +70,9 @@ def status(project: Project) -> dict[str, Any]:
 def estimate_project(
     project: Project, mosaics: Sequence[Mosaic], uniform_ns: float | None = None
 ) -> dict[str, Any]:
-    return estimate(
-        mosaics, project.config.imaging, project.config.microscope.overheads, uniform_ns
-    )
+    microscope = project.config.microscope
+    figures = estimate(mosaics, project.config.imaging, microscope.overheads, uniform_ns)
+    return figures | {"is_rehearsal": microscope.driver == "simulator"}
 
 
 def absent_tiles(project: Project) -> list[Path]:

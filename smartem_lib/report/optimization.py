@@ -11,23 +11,23 @@ from smartem_lib.core.progress import duration
 from smartem_lib.planning.optimize import Option
 
 
+def cost_of(option: Option) -> dict[str, Any]:
+    return {
+        "tiles": option.tiles,
+        "effective_dwell_ns": option.imaging.effective_dwell_ns,
+        "beam_seconds": option.beam_seconds,
+        "wall_seconds": option.wall_seconds,
+        "vi": option.vi,
+        "settings": option.settings,
+    }
+
+
 def figures_of(chosen: Option, uniform: Option | None, conventional: Option) -> dict[str, Any]:
     """`uniform` is the fastest uniform scan that is as good as the chosen plan."""
-
-    def cost(option: Option) -> dict[str, Any]:
-        return {
-            "tiles": option.tiles,
-            "effective_dwell_ns": option.imaging.effective_dwell_ns,
-            "beam_seconds": option.beam_seconds,
-            "wall_seconds": option.wall_seconds,
-            "vi": option.vi,
-            "settings": option.settings,
-        }
-
-    return cost(chosen) | {
+    return cost_of(chosen) | {
         "uniform_wins": chosen.imaging.is_uniform,
-        "uniform": uniform and cost(uniform),
-        "conventional": cost(conventional),
+        "uniform": uniform and cost_of(uniform),
+        "conventional": cost_of(conventional),
         "conventional_to_uniform": uniform and conventional.wall_seconds / uniform.wall_seconds,
         "uniform_to_smart": uniform and uniform.wall_seconds / chosen.wall_seconds,
         "conventional_to_chosen": conventional.wall_seconds / chosen.wall_seconds,
@@ -52,13 +52,13 @@ def describe_optimum(chosen: Option, uniform: Option | None, conventional: Optio
     if uniform:
         savings = figures_of(chosen, uniform, conventional)
         lines.append(
-            f"On the clock, the uniform scan saves {savings['conventional_to_uniform']:.2f}x over "
-            f"the conventional one, and rescans a further {savings['uniform_to_smart']:.2f}x."
+            f"On the clock, the uniform scan is {savings['conventional_to_uniform']:.2f} times as "
+            "fast as the conventional one."
         )
+        if not chosen.imaging.is_uniform:
+            lines.append(f"Rescans make it {savings['uniform_to_smart']:.2f} times as fast again.")
     if chosen.imaging.is_uniform:
-        lines.append(
-            "A uniform scan wins: with these overheads, rescans take longer than they save."
-        )
+        lines.append("A uniform scan wins: no known rescans reach this quality sooner.")
     return "\n".join([*lines, "", yaml.safe_dump(chosen.settings, sort_keys=False).rstrip()])
 
 

@@ -6,11 +6,13 @@ from typing import Any
 from smartem_lib.config.acquisition import Overheads
 from smartem_lib.config.imaging import Imaging
 from smartem_lib.config.regions import OVERVIEW
+from smartem_lib.core.errors import SmartEMError
 from smartem_lib.core.progress import data_size, duration
 from smartem_lib.wafer.clock import planned_rounds, spent_dwell_ns, tile_wall_seconds
 from smartem_lib.wafer.grid import Mosaic
 
 CONVENTIONAL_DWELL_NS = 1000.0
+_MOST_BOOKINGS = 1000
 _RESULT_BYTES_PER_PX = 6.0
 
 
@@ -78,6 +80,33 @@ def estimate(
     return plan
 
 
+def bookings(mosaics: Sequence[Mosaic], overheads: Overheads, hours: float) -> list[dict[str, Any]]:
+    """Each takes as many whole tiles as fit, and a section that is resumed is tuned again."""
+    booked: list[dict[str, Any]] = []
+    for mosaic in mosaics:
+        left, tile_s = mosaic.tile_count, tile_wall_seconds(mosaic.imaging, overheads)
+        start_s = overheads.section_s - overheads.move_s
+        if start_s + tile_s > 3600 * hours or len(booked) > _MOST_BOOKINGS:
+            raise SmartEMError("--booking-hours: is too short for this wafer. Give hours.")
+        while left:
+            if not booked or booked[-1]["wall_seconds"] + start_s + tile_s > 3600 * hours:
+                booked.append({"first": mosaic.name, "tiles": 0, "wall_seconds": 0.0})
+            own = booked[-1]
+            tiles = min(left, max(int((3600 * hours - own["wall_seconds"] - start_s) / tile_s), 1))
+            own["wall_seconds"] += start_s + tiles * tile_s
+            own["tiles"], own["last"], left = own["tiles"] + tiles, mosaic.name, left - tiles
+    return booked
+
+
+def describe_bookings(booked: Sequence[dict[str, Any]]) -> str:
+    row = "{:>7}{:>9}{:>11}  {}".format
+    lines = [
+        row(n, f"{b['tiles']:,}", duration(b["wall_seconds"]), f"{b['first']} to {b['last']}")
+        for n, b in enumerate(booked, 1)
+    ]
+    return "\n".join([row("booking", "tiles", "wall time", "sections"), *lines])
+
+
 def describe(plan: dict[str, Any]) -> str:
     uniform = plan["uniform"]
     rows = [("", "planned", "uniform scan", "speed-up")]
@@ -92,10 +121,11 @@ def describe(plan: dict[str, Any]) -> str:
         f"{plan['sections']:,} sections, {plan['tiles']:,} tiles",
         *("{:<16}{:>12}{:>15}{:>11}".format(*row).rstrip() for row in rows),
         f"Results take about {data_size(plan['results_bytes'])} more.",
-        "A cascade's cost depends on the tissue. These figures rest on imaging.cascade.expected_*."
-        if plan["policy"] == "cascade"
-        else "These are costs only. `smartem plan --optimize` weighs them against quality.",
     ]
+    if plan["policy"] == "cascade":
+        lines.append(
+            "A cascade's cost depends on the tissue, and rests on imaging.cascade.expected_*."
+        )
     if gain := plan.get("multiresolution"):
         lines.append(
             f"The overview in fine pixels would take {duration(gain['all_fine_beam_seconds'])}"
@@ -107,6 +137,8 @@ def describe(plan: dict[str, Any]) -> str:
             f"With the rescan overheads, a uniform {plan['equal_wall_dwell_ns']:,.0f} ns scan "
             "takes the same wall time."
         )
-    if plan["wall_speedup"] < 1:
+    if plan["wall_speedup"] < 1 < plan["beam_speedup"]:
         lines.append("The uniform scan finishes sooner: these rescans save dose, not time.")
+    if plan["is_rehearsal"]:
+        lines.append("This is a rehearsal on the simulator. Its scans never mix with real ones.")
     return "\n".join(lines)

@@ -41,6 +41,7 @@ def same_partition(first, second):
     return all(len(np.unique(side)) == pairs.shape[1] for side in pairs)
 
 
+@pytest.mark.slow
 def test_edits_show_at_once_and_outlast_a_new_alignment_and_a_retake(
     finished, finished_copy, smartem
 ):

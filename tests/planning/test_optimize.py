@@ -145,3 +145,9 @@ def test_an_unsettled_calibration_says_how_many_more_fields_it_needs():
     low, high = answer["vi_gain_interval"]
     assert low < 0 < high
     assert f"About {answer['more_fields']} more fields" in answer["verdict"]
+
+
+def test_days_are_not_spent_where_quality_is_flat(wafer, smartem):
+    plan = json.loads(smartem("plan", wafer, "--optimize", "--days", 30, "--json"))
+    assert plan["effective_dwell_ns"] < 2000
+    assert any("needs only" in notice for notice in plan["notices"])

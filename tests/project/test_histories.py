@@ -4,9 +4,15 @@ import random
 
 import pytest
 
-from benchmarks.histories import STEPS, differences, starting_project
+from benchmarks.histories import STEPS, History, differences, starting_project
 
-SHUFFLED = random.Random(0).sample(STEPS, len(STEPS))
+# After these the fresh project is the starting one, which saves making it again.
+RETURNING = [
+    History.change_a_setting_and_back,
+    History.delete_a_result,
+    History.kill_and_resume,
+    History.move_the_project,
+]
 
 
 @pytest.fixture(scope="module")
@@ -15,6 +21,7 @@ def start(tmp_path_factory):
 
 
 @pytest.mark.xdist_group("histories")
-@pytest.mark.parametrize("seed", [0, 1])
-def test_a_history_ends_like_a_fresh_project(start, tmp_path, seed):
-    assert differences(start, tmp_path, seed, SHUFFLED[seed::2], runs_between=0) == []
+@pytest.mark.parametrize("steps", [RETURNING, [step for step in STEPS if step not in RETURNING]])
+def test_a_history_ends_like_a_fresh_project(start, tmp_path, steps):
+    shuffled = random.Random(0).sample(steps, len(steps))
+    assert differences(start, tmp_path, 0, shuffled, runs_between=0) == []

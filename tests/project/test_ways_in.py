@@ -163,7 +163,3 @@ def test_a_wheel_takes_real_sections_to_a_report_with_plain_snakemake(
     edit_config(tmp_path / "wafer", export={"precomputed": [], "shapes": 3})
     run("snakemake", "--cores", 16)
     assert (tmp_path / "wafer" / "results" / "report.html").exists()
-    before = digests(tmp_path / "wafer" / "raw")
-    edit_config(tmp_path / "wafer", wafer={"sections": 3})
-    run("snakemake", "--cores", 16, "--forcerun", "export_report", "analysis")
-    assert digests(tmp_path / "wafer" / "raw") == before

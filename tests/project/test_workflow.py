@@ -13,8 +13,9 @@ import pandas as pd
 import pytest
 
 from benchmarks.common import ROOT, edit_config
+from smartem_lib.project.instrument import microscope_lock
 from smartem_lib.store.volume import Volume
-from tests.conftest import COMMAND, counted_jobs, digests, jobs, run_workflow, typed
+from tests.conftest import COMMAND, PROGRAMS, counted_jobs, digests, jobs, run_workflow, typed
 
 EXPORTS = {"export_summary", "export_provenance", "export_report", "all"}
 WIRING = {"connectome", "export_annotations", *EXPORTS}
@@ -167,6 +168,7 @@ def test_a_wafers_jobs_follow_sections_and_get_their_threads_on_a_cluster(small_
     assert not project.raw.exists()
 
 
+@pytest.mark.slow
 def test_a_transformer_and_an_ensemble_ask_for_more_than_the_unet(small_project):
     imaging = {"tile_width_px": 2048, "tile_height_px": 1768}
     project = small_project(wafer={"sections": 40, "grid": "3x3"}, imaging=imaging)
@@ -221,6 +223,7 @@ def written_at(folder):
     return {path: path.stat().st_mtime_ns for path in folder.glob("*/c/*/*/*")}
 
 
+@pytest.mark.slow
 def test_added_sections_leave_the_placed_ones_and_their_volumes_alone(finished_copy):
     edit_config(finished_copy, wafer={"sections": 5}, align={"keep_placed": True})
     before = written_at(finished_copy / "results" / "volumes" / "fused.ome.zarr")
@@ -266,3 +269,25 @@ def test_the_readme_shows_the_rule_graph_of_the_demo(tmp_path, smartem):
     graph = typed("snakemake", "--rulegraph", cwd=tmp_path)
     drawn = re.findall(r">(\w+)</text>", (ROOT / "docs" / "rules.svg").read_text())
     assert sorted(re.findall(r'label = "(\w+)"', graph)) == sorted(drawn), "run `make docs`"
+
+
+@pytest.mark.parametrize(
+    ("program", "number"),
+    [
+        (["smartem", "run", "."], signal.SIGTERM),
+        (["snakemake"], signal.SIGTERM),
+        (["snakemake"], signal.SIGKILL),
+    ],
+)
+def test_a_signal_to_the_run_alone_stops_the_beam_within_a_tile(small_project, program, number):
+    imaging = {"tile_width_px": 1024, "tile_height_px": 884}
+    project = small_project(wafer={"sections": 1, "grid": "6x6"}, imaging=imaging)
+    command = [PROGRAMS / program[0], *program[1:], "acquire", "--cores", "2"]
+    with subprocess.Popen(command, cwd=project.root) as running:
+        while not (before := len(list(project.raw.glob("*/r*.tif")))):
+            assert running.poll() is None
+            time.sleep(0.01)
+        running.send_signal(number)
+    with microscope_lock(project):
+        # One tile may have been on its way to the disk.
+        assert len(list(project.raw.glob("*/r*.tif"))) <= before + 1

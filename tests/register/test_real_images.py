@@ -149,6 +149,7 @@ def test_tissue_is_never_blank_though_noisy_or_clipped(section, level):
         assert find_blank(image, 4) == (None, None)
 
 
+@pytest.mark.slow
 def test_no_neuron_passes_through_padding_resin_or_a_blank_section(tmp_path, smartem):
     phantom, inside = Phantom(2, 30), np.zeros((560, 760), bool)
     inside[60:460, 40:440] = True

@@ -133,6 +133,7 @@ def test_adapt_takes_better_models_writes_the_config_and_shows_both(tmp_path, sm
     assert "adapted_vi" in (project.root / "models" / "adapted" / "report.html").read_text()
 
 
+@pytest.mark.slow
 def test_the_target_learns_from_fields_and_images_none(small_project, smartem):
     project = small_project(
         calibration={"fields": 2, "dwells_ns": [50, 200, 800]}, training={"adapt_minutes": 0.03}

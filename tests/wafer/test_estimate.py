@@ -3,6 +3,7 @@ import json
 import pytest
 
 from benchmarks.common import edit_config
+from smartem_lib import open_project
 from smartem_lib.config.acquisition import Overheads
 
 
@@ -10,7 +11,16 @@ from smartem_lib.config.acquisition import Overheads
 def wafer(tmp_path, smartem):
     rows = "".join(f"{index % 10},{index // 10}\n" for index in range(94))
     (tmp_path / "list.csv").write_text("x_mm,y_mm\n" + rows)
-    smartem("init", tmp_path / "wafer", "--sroi", tmp_path / "list.csv", "--grid", "30x30")
+    smartem(
+        "init",
+        tmp_path / "wafer",
+        "--sroi",
+        tmp_path / "list.csv",
+        "--grid",
+        "30x30",
+        "--save",
+        "dose",
+    )
     return tmp_path / "wafer"
 
 
@@ -18,7 +28,7 @@ def test_the_papers_wafer(wafer, smartem):
     plan = json.loads(smartem("plan", wafer, "--json", "--draw", wafer / "route.png"))
     assert (plan["sections"], plan["tiles"], plan["effective_dwell_ns"]) == (94, 84_600, 155)
     assert plan["beam_seconds"] == pytest.approx(84_600 * 2048 * 1768 * 155e-9)
-    assert plan["uniform"]["wall_seconds"] == pytest.approx(84_600 * (3.62 + 0.63), rel=1e-3)
+    assert plan["uniform"]["wall_seconds"] == pytest.approx(84_600 * (3.62 + 0.63 + 0.9), rel=1e-3)
     assert (wafer / "route.png").stat().st_size > 10_000
     assert not (wafer / "raw").exists()
 
@@ -60,3 +70,41 @@ def test_init_never_overwrites_and_leaves_nothing_after_an_error(wafer, smartem,
     assert "is a project already" in smartem("init", wafer, fails=True)
     assert "wafer.overlap" in smartem("init", tmp_path / "new", "--overlap", 1.5, fails=True)
     assert not (tmp_path / "new").exists()
+
+
+def test_a_new_wafer_takes_the_fastest_way_that_is_as_good(wafer, smartem):
+    smartem("init", wafer / "new", "--sroi", wafer / "list.csv", "--grid", "30x30")
+    plan = json.loads(smartem("plan", wafer / "new", "--json"))
+    ways = plan["ways"]
+    assert (plan["tiles"], plan["way_in_use"], len(ways)) == (84_600, "fastest uniform", 3)
+    assert plan["wall_speedup"] > 1.8
+    assert plan["wall_seconds"] == pytest.approx(min(way["wall_seconds"] for way in ways.values()))
+    assert ways["conventional"]["wall_seconds"] == pytest.approx(plan["uniform"]["wall_seconds"])
+    assert ways["fastest uniform"]["vi"] <= ways["conventional"]["vi"] + 0.005
+    text = smartem("plan", wafer / "new")
+    assert all(
+        part in text for part in ("<- this project", "a rehearsal", "0.9 s for a stage move")
+    )
+    assert "rescan overheads" not in text
+    assert "none of these" in smartem("plan", wafer)
+
+
+def test_bookings_are_imaged_as_planned_and_end_like_one_run(small_project, smartem):
+    slow = {"imaging": {"rescan_rate": 0}, "microscope": {"overheads": {"frame_s": 1000}}}
+    project, whole = (small_project(name, **slow) for name in "ab")
+    booked = json.loads(smartem("plan", project.root, "--json", "--booking-hours", 1))["bookings"]
+    assert [(b["tiles"], b["first"], b["last"]) for b in booked] == [
+        (3, "s0000", "s0000"),
+        (3, "s0000", "s0001"),
+        (2, "s0001", "s0001"),
+    ]
+    said = [smartem("acquire", project.root, "--hours", 1) for _ in booked]
+    assert [text.split()[0] for text in said] == ["3", "3", "2"]
+    assert ["booking is over" in text for text in said] == [True, True, False]
+    assert "has passed" in smartem("acquire", whole.root, "--until", "2020-01-01 08:00", fails=True)
+    smartem("acquire", whole.root, "--until", "2999-01-01 08:00")
+    for name in ("s0000", "s0001"):
+        ours, expected = (
+            open_project(p.root).tile(name, "r001_c000").image for p in (project, whole)
+        )
+        assert (ours == expected).all()

@@ -95,6 +95,11 @@ def _check_whole(tiff: tifffile.TiffFile) -> None:
     handle.seek(tiff.pages.next_page_offset or 0)
     (next_page,) = struct.unpack(tiff.tiff.offsetformat, handle.read(tiff.tiff.offsetsize))
     ends = np.add(last.dataoffsets, last.databytecounts)
+    # tifffile passes over a tag whose value is cut off, and OME's description comes last.
+    handle.seek(tiff.pages.first.offset)
+    (tags,) = struct.unpack(tiff.tiff.tagnoformat, handle.read(tiff.tiff.tagnosize))
+    if tags > len(tiff.pages.first.tags) and not tiff.pages.first.description:
+        raise ValueError("its description is cut off")
     if next_page or not len(ends) or ends.max() > handle.size:
         raise ValueError(f"it breaks off at page {len(tiff.pages)}")
 

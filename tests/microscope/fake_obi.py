@@ -22,6 +22,7 @@ class FakeBoard:
         # The board outlives its connections, in the middle of a command too.
         self._unread, self._reply, self._raster = bytearray(), bytearray(b"\x12\x34\x56"), []
         self._points_left, self._unblanks = 0, False
+        column.has_own_scan = False
         self._thread = threading.Thread(target=self._serve, daemon=True)
         self._thread.start()
 
@@ -29,6 +30,10 @@ class FakeBoard:
         self._listener.shutdown(socket.SHUT_RDWR)
         self._listener.close()
         self._thread.join()
+
+    def leave_points_open(self, count):
+        """As a client does that is killed while it sends them."""
+        self._points_left = count
 
     def _serve(self):
         with suppress(OSError):
@@ -98,6 +103,10 @@ class FakeBoard:
     def _expose(self, y, x, dwell):
         if self._unblanks:
             self.blanked, self._unblanks = False, False
+        # With control, the board's blanking takes the place of the column's.
+        if self.blanked or not self.has_control:
+            self._reply += bytes(2 * len(x))
+            return True
         clean = self._column.clean_field()
         codes_per_px = 16_384 // clean.shape[1]
         top = (16_384 - len(clean) * codes_per_px) // 2
@@ -105,9 +114,8 @@ class FakeBoard:
             np.clip((y - top) // codes_per_px, 0, len(clean) - 1),
             x // codes_per_px % clean.shape[1],
         ]
-        is_on = self.has_control and not (self.blanked or self._column.blanked)
-        self.exposed += len(x) * is_on
+        self.exposed += len(x)
         averaged_ns = 125 * 2 ** int(np.log2(dwell[0] + 1))
-        values = record(add_noise(signal[None] * np.float32(is_on), averaged_ns, self._rng))[0]
+        values = record(add_noise(signal[None], averaged_ns, self._rng))[0]
         self._reply += (values & 0xFFFC).astype(">u2").tobytes()
         return True

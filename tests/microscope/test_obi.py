@@ -65,12 +65,36 @@ def test_a_fault_is_overcome(rig, fault, after):
     assert is_at_rest(board)
 
 
-def test_the_column_is_blanked_when_the_board_is_lost_for_good(rig):
+def test_the_board_is_blanked_and_released_when_a_fault_ends_the_run(rig):
     project, board = rig
     board.fault = "disconnect"
     with pytest.raises(SmartEMError, match="Open Beam Interface at"):
         acquire(Project.open(project.root, {"faults": {"retries": 0}}))
+    assert board.blanked and is_at_rest(board)
+
+
+def test_a_board_that_is_lost_for_good_is_told_in_capitals(rig, monkeypatch):
+    project, board = rig
+    answer = board._answer
+    monkeypatch.setattr(board, "_answer", lambda link: not board.exposed and answer(link))
+    with pytest.raises(SmartEMError, match="THE BEAM MAY STILL BE ON"):
+        acquire(Project.open(project.root, {"faults": {"retries": 0}}))
     assert hardware.current.blanked
+
+
+def test_points_that_a_killed_client_left_open_are_ended(rig):
+    project, board = rig
+    board.leave_points_open(64)
+    assert acquire(Project.open(project.root, {"faults": {"retries": 0}})) == 2
+    assert last_tile_is_true(project)
+
+
+@pytest.mark.parametrize("releases", [False, True])
+def test_the_column_tunes_only_if_it_gets_its_scan_back(rig, warnings_log, releases):
+    project, _ = rig
+    hardware.current.has_own_scan = releases
+    acquire(Project.open(project.root, {"microscope": {"options": {"releases_scan": releases}}}))
+    assert ("autofunctions are left out" in warnings_log.text) != releases
 
 
 @pytest.mark.parametrize(

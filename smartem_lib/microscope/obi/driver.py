@@ -68,8 +68,11 @@ class OpenBeamInterface:
         self._stage.move_to(position)
 
     def refocus(self) -> None:
-        self._hand_back()
-        self._stage.refocus()
+        if self._options.releases_scan:
+            self._hand_back()
+            self._stage.refocus()
+        else:
+            self.ledger.flags.append("not_refocused")
 
     def describe(self) -> dict[str, Any]:
         return self._stage.describe() | {"scan_engine": "Open Beam Interface"}
@@ -94,9 +97,13 @@ class OpenBeamInterface:
             return self._link.exchange(
                 commands.UNBLANK_WITH_NEXT_PIXEL + request + commands.BLANK, pixels
             )
-        except MicroscopeFault:
-            # Nothing blanks the board when its client is cut off.
-            self._column.set_blanked(True)
+        except BaseException:
+            # Nothing blanks the board when its client is cut off, and while it has control the
+            # column's blanking may do nothing. So both are tried.
+            with suppress(SmartEMError):
+                self._column.set_blanked(True)
+            with suppress(MicroscopeFault):
+                self._link.exchange(commands.BLANK)
             raise
         finally:
             self.ledger.wall_seconds += time.perf_counter() - started
@@ -131,8 +138,12 @@ class OpenBeamInterface:
 
     def close(self) -> None:
         try:
-            with suppress(MicroscopeFault):  # The column's own blanking, below, then has to do.
-                self._hand_back()
+            self._hand_back()
+        except MicroscopeFault as fault:
+            raise SmartEMError(
+                f"THE BEAM MAY STILL BE ON: the board has the blanking, and cannot be reached. "
+                f"Switch the beam off at the console. {fault}"
+            ) from fault
         finally:
             self._link.drop()
             self._stage.close()

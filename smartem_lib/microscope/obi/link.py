@@ -18,7 +18,6 @@ class BoardLink:
     def __init__(self, host: str, port: int, timeout_s: float) -> None:
         self._address, self._timeout_s = (host, port), timeout_s
         self._socket: socket.socket | None = None
-        self._has_connected = False
 
     def exchange(self, request: bytes, pixels: int = 0) -> np.ndarray:
         """Send commands, and return their pixels. Markers on both sides prove that none is lost."""
@@ -49,9 +48,8 @@ class BoardLink:
     def _connect(self) -> socket.socket:
         self._socket = socket.create_connection(self._address, self._timeout_s)
         self._socket.setsockopt(socket.IPPROTO_TCP, socket.TCP_NODELAY, 1)
-        if self._has_connected:
-            self._socket.sendall(commands.END_ANY_COMMAND)
-        self._has_connected = True
+        # Even on the first, because a client before us may have been killed.
+        self._socket.sendall(commands.END_ANY_COMMAND)
         return self._socket
 
     def drop(self) -> None:

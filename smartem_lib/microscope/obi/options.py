@@ -19,6 +19,9 @@ class ObiOptions(Group):
     """Keys of `microscope` that differ for that driver, such as its host and port."""
     blanking_is_wired: bool = False
     """Must be true: without the optional wiring, nothing keeps the beam off the tissue."""
+    releases_scan: bool = False
+    """True only if the column scans by itself once the board has given up control. Otherwise its
+    autofunctions would unblank a beam that stands still, so they are left out."""
     full_scale: float = Field(1, ge=1, le=4)
     """The width of the board's whole deflection range, over the microscope's field width."""
     timeout_s: float = Field(10, gt=0, le=600)

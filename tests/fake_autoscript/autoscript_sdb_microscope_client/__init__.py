@@ -296,6 +296,8 @@ class Patterning(Node):
 
 class AutoFunctions(Node):
     def _tune(self):
+        if not getattr(instrument(), "has_own_scan", True):
+            raise AssertionError("an autofunction ran on a beam that stands still")
         require(instrument().section and not instrument().blanked, "nothing to tune on")
 
     @remote

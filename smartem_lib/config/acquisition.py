@@ -94,7 +94,7 @@ class Overheads(Group):
     move_s: Seconds = 0.9
     """For moving to the next tile and tuning there. The default is SBEMimage's 0.5 s of settling,
     and 0.4 s for the move, for which its users measure 0.14 to 0.73 s. It allows for no tuning."""
-    section_s: Seconds = 0
+    section_s: Seconds = 0.9
     """For moving to a new section and tuning there."""
 
     def frame_seconds(self, pixels: float) -> float:

@@ -32,6 +32,7 @@ VERSION_1_DEFAULTS: dict[str, Any] = {
             "first_decision_ms_per_um2": 0,
             "later_decision_ms_per_um2": 0,
             "move_s": 0,
+            "section_s": 0,
         }
     },
 }

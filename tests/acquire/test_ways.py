@@ -71,7 +71,7 @@ def test_deciding_ahead_hides_a_wait_behind_the_rescan_before():
 
 @pytest.mark.parametrize("changes", [{}, {"stream_ns_per_point": 370}, {"grab_rescans": True}])
 def test_the_simulator_keeps_the_plans_clock(small_project, changes):
-    overheads = REFERENCE.changed(frame_s=0.005, rescan_s=0.002, **changes)
+    overheads = REFERENCE.changed(frame_s=0.005, rescan_s=0.002, move_s=0, section_s=0, **changes)
     project = small_project(
         wafer={"sections": 1, "grid": "1x1"},
         imaging=Imaging.recommended().schedule,

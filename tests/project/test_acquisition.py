@@ -155,7 +155,7 @@ def test_the_doctor_measures_what_the_simulator_was_given(small_project, smartem
     project = small_project(
         simulator=settings,
         imaging={"tile_width_px": 512, "tile_height_px": 442},
-        microscope={"overheads": {"move_s": 2} | VERSION_1_DEFAULTS["microscope"]["overheads"]},
+        microscope={"overheads": VERSION_1_DEFAULTS["microscope"]["overheads"] | {"move_s": 2}},
     )
     found = json.loads(smartem("doctor", project.root, "--json"))
     assert {"section_s": 0, "frame_s": 0.63, "rescan_s": 1.69, "move_s": 2}.items() <= found[

@@ -100,6 +100,7 @@ def test_a_retake_reruns_its_batch_and_not_the_others(finished_copy, smartem):
     ] == [1] * 5
 
 
+@pytest.mark.slow
 def test_nothing_reimages_and_workers_change_no_result(finished, finished_copy):
     """After touching and forcing, results/ is rebuilt in other blocks by two Dask workers."""
     before = digests(finished_copy / "raw")

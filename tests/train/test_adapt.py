@@ -106,6 +106,7 @@ def test_the_verdict_tells_tissue_that_the_model_knows_from_what_it_does_not(sha
     assert "smartem adapt" in at_a_strange_scale.advice
 
 
+@pytest.mark.slow
 def test_adapt_takes_better_models_writes_the_config_and_shows_both(tmp_path, smartem, monkeypatch):
     """The starters are spoiled, and two images of three are labelled, so there is much to gain."""
     from smartem_lib.nets import model_file

@@ -128,7 +128,9 @@ def test_the_shortest_adequate_dwell_is_where_gains_stop():
 
 
 def test_calibration_prefers_smart_scans_on_the_beam_and_uniform_ones_on_the_clock():
-    config = build_config({"calibration": {"quality_ns": 400}}, "test")
+    config = build_config(
+        {"calibration": {"quality_ns": 400}, "microscope": {"overheads": {"move_s": 0}}}, "test"
+    )
     question = Question(config.calibration, config.imaging, config.microscope.overheads, 30)
     assert question.budget_ns == pytest.approx(207.36)
     trials = candidate_trials(question, config.imaging, (25, 100, 400, 1000))

@@ -22,7 +22,7 @@ HAS_TRUTH = config["microscope"]["driver"] == "simulator"
 IS_ALIGNED = plan.acquisition.given is not None
 GIVEN = plan.acquisition.given or []
 # The images that the analysis reads.
-FUSED = "results/volumes/levelled.ome.zarr" if IS_ALIGNED else "results/volumes/fused.ome.zarr"
+FUSED = "levelled" if IS_ALIGNED else "fused"
 KEEP_PLACED = config["align"]["keep_placed"]
 CHAIN = training_chain(settings.training)
 TRAINING_FILES = [

@@ -4,7 +4,7 @@ rule create_volumes:
         frame=rules.align.output.frame,
     output:
         fast="results/volumes/fast.ome.zarr/zarr.json",
-        fused=FUSED + "/zarr.json",
+        fused=f"results/volumes/{FUSED}.ome.zarr/zarr.json",
         dwell="results/volumes/dwell.ome.zarr/zarr.json",
         borders="results/volumes/borders.ome.zarr/zarr.json",
         depth="results/volumes/depth.ome.zarr/zarr.json",
@@ -31,7 +31,7 @@ rule render:
         volumes=unless_placed(rules.create_volumes.output),
     output:
         fast="results/volumes/fast.ome.zarr/inventory/{batch}.json",
-        fused=FUSED + "/inventory/{batch}.json",
+        fused=f"results/volumes/{FUSED}.ome.zarr/inventory/{{batch}}.json",
         dwell="results/volumes/dwell.ome.zarr/inventory/{batch}.json",
         borders="results/volumes/borders.ome.zarr/inventory/{batch}.json",
         depth="results/volumes/depth.ome.zarr/inventory/{batch}.json",

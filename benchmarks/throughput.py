@@ -21,7 +21,7 @@ from smartem_lib.planning.quality import Quality
 from smartem_lib.planning.simulated import summarise
 from smartem_lib.planning.speedup import compare, resampled_runs
 from smartem_lib.planning.trials import Trial
-from smartem_lib.project.optimizing import Wish
+from smartem_lib.project.optimizing import AS_GOOD_VI, Wish
 from smartem_lib.wafer.mosaics import lay_out_wafer, simulated_ribbon
 
 TIES = 200
@@ -35,12 +35,12 @@ INSTRUMENTS = {
 }
 
 
-def optimised(overheads, freedom, limits=ANY_FRAME):
+def optimised(overheads, freedom, limits=ANY_FRAME, tolerance=Wish.tolerance):
     """The search, and what `smartem plan --optimize --coarsest-nm 6` chooses from it."""
     wafer, quality = Wafer(grid="30x30"), Quality.ours()
     mosaics = lay_out_wafer(simulated_ribbon(94), wafer, CONVENTIONAL, Multiresolution())
     search = Search(mosaics, wafer, overheads, quality, freedom, limits)
-    return search, fastest(search.options(), quality.uniform_vi(1000, 4) + Wish.tolerance)
+    return search, fastest(search.options(), quality.uniform_vi(1000, 4) + tolerance)
 
 
 def at_6_nm(imaging):
@@ -88,7 +88,7 @@ if __name__ == "__main__":
         {name: optimised(*how) for name, how in INSTRUMENTS.items()},
     )
     # What `smartem init --sroi` chooses.
-    new_search, new_plan = optimised(AUTOSCRIPT, Freedom(), Limits(4, keeps_frame=True))
+    new_search, new_plan = optimised(AUTOSCRIPT, Freedom(), Limits(4, keeps_frame=True), AS_GOOD_VI)
     trials = [
         Trial("default", default),
         Trial("random", default, "random"),

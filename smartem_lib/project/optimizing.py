@@ -15,6 +15,8 @@ from smartem_lib.project.folder import Project
 from smartem_lib.wafer.grid import Mosaic
 
 _VERSION_1_OVERHEADS = Overheads(**VERSION_1_DEFAULTS["microscope"]["overheads"])
+AS_GOOD_VI = 0.0045
+"""On the cortex's `tune` sections, this keeps the interval of the true loss under 0.01 nats."""
 _WELL_SHORT = 0.9
 
 
@@ -74,13 +76,13 @@ def ways_to_image(
     for name, is_uniform in (("fastest uniform", True), ("fastest with rescans", False)):
         own = [option for option in options if option.imaging.is_uniform == is_uniform]
         least_vi = min((option.vi for option in own), default=0)
-        if way := fastest(own, max(ways["conventional"].vi + Wish.tolerance, least_vi)):
+        if way := fastest(own, max(ways["conventional"].vi + AS_GOOD_VI, least_vi)):
             ways[name] = way
     return ways, notices
 
 
 def fastest_way(ways: Mapping[str, Option]) -> Option:
-    return fastest(ways.values(), ways["conventional"].vi + Wish.tolerance) or ways["conventional"]
+    return fastest(ways.values(), ways["conventional"].vi + AS_GOOD_VI) or ways["conventional"]
 
 
 def optimize(project: Project, mosaics: Sequence[Mosaic], wish: Wish) -> Optimum:

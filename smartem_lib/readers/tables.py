@@ -60,13 +60,20 @@ def read_table(
     delimiter, header_line = _find_header(text, is_header) or ("", 0)
     if not delimiter:
         raise SmartEMError(f"{path}: no header row found. It needs {expected}.")
-    reader = _reader("\n".join(text.split("\n")[header_line - 1 :]), delimiter)
+    lines = text.split("\n")
+    reader, line = _reader("\n".join(lines[header_line - 1 :]), delimiter), header_line
     rows: dict[int, list[str]] = {}
     try:
         headings = [cell.strip() for cell in next(reader)]
+        line += reader.line_num - 1
         for raw_cells in reader:
             cells = [cell.strip() for cell in raw_cells]
-            line = header_line + reader.line_num - 1
+            first, line = line + 1, header_line + reader.line_num - 1
+            if first < line and not _has_closed_quotes(lines[first - 1 : line], delimiter):
+                raise SmartEMError(
+                    f"{path}, line {first}: has a quote that is not closed, and would swallow the "
+                    "rows after it. Close it or delete it."
+                )
             is_comment = bool(cells) and cells[0].startswith("#") and not any(cells[1:])
             if not any(cells) or is_comment or cells == headings:
                 continue
@@ -83,8 +90,7 @@ def read_table(
                     "is the right file."
                 )
     except csv.Error as error:
-        line = header_line + reader.line_num - 1
-        raise SmartEMError(f"{path}, line {line}: {error}. Check its quotes.") from error
+        raise SmartEMError(f"{path}, line {line + 1}: {error}. Check its quotes.") from error
     numbers = [cell for cells in rows.values() for cell in cells if _NUMBER.fullmatch(cell)]
     proofs = [number for number in numbers if not _MAYBE_THOUSANDS.fullmatch(number)]
     marks = {mark for mark in ".," for number in proofs if mark in number}
@@ -95,6 +101,15 @@ def read_table(
 
 def _reader(text: str, delimiter: str) -> "csv._reader":  # type: ignore[name-defined]
     return csv.reader(io.StringIO(text), delimiter=delimiter, skipinitialspace=True)
+
+
+def _has_closed_quotes(lines: list[str], delimiter: str) -> bool:
+    """A spreadsheet's cell of several lines has."""
+    try:
+        list(csv.reader(lines, delimiter=delimiter, skipinitialspace=True, strict=True))
+    except csv.Error:
+        return False
+    return True
 
 
 def _find_header(text: str, is_header: Callable[[list[str]], bool]) -> tuple[str, int] | None:

@@ -232,6 +232,18 @@ def test_an_edit_table_reads_the_same_from_a_spreadsheet(tmp_path):
         assert (edit.action, edit.voxels) == ("merge", ((3, 2, 1), (6, 5, 4)))
 
 
+@pytest.mark.parametrize("last", ["", '"thin one', '"fine"'])
+def test_an_unclosed_quote_is_named_and_a_note_of_two_lines_is_read(tmp_path, last):
+    def table(*notes):
+        rows = "".join(f"merge,1,2,3,4,5,6,{note}\n" for note in notes)
+        (tmp_path / "edits.csv").write_text(f"{HEADER.strip()},note\n{rows}")
+        return tmp_path / "edits.csv"
+
+    assert len(read_edits(table('"big\naxon"', '5" wide', ""))) == 3
+    with pytest.raises(SmartEMError, match="line 3: has a quote that is not closed"):
+        read_edits(table("", '"big axon', "", last))
+
+
 def test_a_bad_edit_stops_the_run_before_it_starts(small_project):
     project = small_project(proofreading={"edits": "edits.csv"})
     (project.root / "edits.csv").write_text(HEADER + "join,1,2,3,4,5,6")

@@ -10,6 +10,7 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
+import pandas as pd
 import yaml
 
 from smartem_lib.config.read import build_config, merged
@@ -24,14 +25,19 @@ from smartem_lib.project.plan import Plan
 from smartem_lib.project.scope import Scope
 from smartem_lib.readers.images import list_pages
 from smartem_lib.register.align import align_montages
-from smartem_lib.register.match import SectionMatcher
+from smartem_lib.register.findings import as_table, explained
+from smartem_lib.register.judge import Judge
+from smartem_lib.register.masks import SpoiledMask
+from smartem_lib.register.match import Pictures, SectionMatcher
 from smartem_lib.register.montage import Montages, write_thumbnails
+from smartem_lib.register.order import check_order
 from smartem_lib.register.stitch import stitch_mosaics
 from smartem_lib.simulate.truth import Truth
 from smartem_lib.store.arrays import Folders
 from smartem_lib.store.tables import load_table
 
 ROOT = Path(__file__).parents[1]
+COMMAND = [sys.executable, "-m", "smartem_lib"]
 _REGISTERED = "registered"
 
 
@@ -69,10 +75,16 @@ def edit_config(folder, **groups):
     path.write_text(yaml.safe_dump(merged(yaml.safe_load(path.read_text()), groups)))
 
 
+def smartem(*words):
+    done = subprocess.run([*COMMAND, *map(str, words)], capture_output=True, text=True)
+    if done.returncode:
+        raise RuntimeError(done.stdout + done.stderr)
+
+
 def run_workflow(project, *arguments):
     """Returns the seconds that it took."""
     started = time.perf_counter()
-    command = [sys.executable, "-m", "smartem_lib", "run", project.root, *map(str, arguments)]
+    command = [*COMMAND, "run", project.root, *map(str, arguments)]
     subprocess.run(command, check=True, stdout=sys.stderr)
     return time.perf_counter() - started
 
@@ -110,14 +122,28 @@ def register(project):
     work, scope, align = project.root / _REGISTERED, Scope(Plan(project)), project.config.align
     montages, folds = montages_of(project), align.fold_masks and project.path(align.fold_masks)
     write_thumbnails(montages, work / "thumbnails", align.pixel_nm, None, Workers())
-    partners = {}
+    aligned = {name: scope.z[name] for name in scope.reference()}
+    montages = replace(montages, mosaics=replace(montages.mosaics, z=aligned))
+    partners, sides, thumbnails = {}, {}, Folders(work / "thumbnails")
     for batch in scope.batches(scope.reference()):
         partners |= scope.partners(batch)
-    matcher = SectionMatcher(align.mesh_nm, align.min_confidence, Workers())
-    matcher.link_all(montages, partners, Folders(work / "thumbnails"), folds, work / "matches")
+        sides |= scope.sides(batch)
+    series, matches, masks = project.config.series, Folders(work / "matches"), None
+    matcher = SectionMatcher(align.mesh_nm, align.min_confidence, Workers(), series)
+    matcher.link_all(montages, partners, thumbnails, folds, work / "matches")
+    found = as_table([])
+    if series.applies("spoiled"):
+        painted = project.optional_path(series.sound_masks)
+        judge = Judge(montages, thumbnails, matches, sides, series, painted, False, Workers())
+        found, masks = judge.judge_all(work / "masks")[1], Folders(work / "masks")
+    if series.applies("order"):
+        pictures = Pictures(montages, thumbnails)
+        found = pd.concat(
+            [found, check_order(montages.mosaics.z, found, pictures, matches, matcher)]
+        )
     frame, quality = align_montages(
         montages,
-        Folders(work / "matches"),
+        matches,
         scope.root,
         folds,
         align,
@@ -126,8 +152,16 @@ def register(project):
         work / "poses",
         work / "alignment",
         Workers(),
+        series,
+        masks,
     )
-    return Box.of(frame.shape[1:]), quality
+    return Box.of(frame.shape[1:]), explained(quality, None, found)
+
+
+def spoiled_in(project, name):
+    """After `register`: true where the section is spoiled, over its montage."""
+    masks = Folders(project.root / _REGISTERED / "masks")
+    return SpoiledMask.load(masks, name, montage_of(project, name).box).cells
 
 
 def montage_of(project, name):

@@ -20,11 +20,10 @@ import numpy as np
 import yaml
 from safetensors.numpy import load_file, save_file
 
-from benchmarks.common import edit_config, make_project, options, report
+from benchmarks.common import COMMAND, edit_config, make_project, options, report, smartem
 from smartem_lib.core.files import value_digest
 from smartem_lib.nets.model_file import read_card, starter_path
 
-COMMAND = [sys.executable, "-m", "smartem_lib"]
 START = {
     "wafer": {"sections": 3, "grid": "1x2", "overlap": 0.2},
     "imaging": {"tile_width_px": 256, "tile_height_px": 256, "pixel_nm": 6},
@@ -45,12 +44,6 @@ OTHER_SETTINGS = [
 ]
 NOT_FOR_USERS = ("work", "logs", "receipts")
 _TITLE = re.compile(rb"SmartEM report: [^<]*")  # It names the folder.
-
-
-def smartem(*words):
-    done = subprocess.run([*COMMAND, *map(str, words)], capture_output=True, text=True)
-    if done.returncode:
-        raise RuntimeError(done.stdout + done.stderr)
 
 
 def digests(folder, without=()):

@@ -1,54 +1,48 @@
 """Synapse detection on fly-vnc and the hippocampus, and directed connections on a new phantom.
 
-Each quadrant of the fly stack is predicted by a network that was fine-tuned on the other three.
-The networks are thrown away, because that data's licence keeps them from being shipped.
+What counts is tables/synapses.csv. The fly's sections 0-9 choose thresholds and fine-tune, and 10-19
+are scored. The tuned network is thrown away, because that data's licence keeps it from being shipped.
 """
 
 import tempfile
-from functools import partial
 from pathlib import Path
 
 import cc3d
 import numpy as np
 import pandas as pd
+import tifffile
+from scipy.optimize import linear_sum_assignment
+from scipy.spatial.distance import cdist
 
 from benchmarks.common import (
+    edit_config,
     graph_table,
     make_project,
     options,
     read_stack,
     report,
     run_workflow,
+    smartem,
     table_of,
     true_places,
     truth_of,
 )
 from smartem_lib.acquire.policies import build_policy
 from smartem_lib.acquire.tile import Carry, rescan_tile
-from smartem_lib.config.analysis import Compute
-from smartem_lib.config.read import build_config
-from smartem_lib.connectome.synapses import SynapseFinder
-from smartem_lib.core.geometry import Box
+from smartem_lib.config.imaging import Imaging
 from smartem_lib.core.levels import standardised
 from smartem_lib.core.resample import nearest, pixel_map
-from smartem_lib.core.workers import Workers
-from smartem_lib.jobs.workers import DaskWorkers
-from smartem_lib.metrics.matching import match_centroids, match_sets
+from smartem_lib.metrics.matching import f1_scores, match_sets
 from smartem_lib.nets.borders import Polarity
-from smartem_lib.nets.model_file import read_card, starter_path
 from smartem_lib.planning.scenes import SimulatedScene
-from smartem_lib.project.folder import Project
 from smartem_lib.readers.images import list_pages
-from smartem_lib.segment.slabs import SlabNetwork
 from smartem_lib.store.scans import TileScans
 from smartem_lib.store.volume import Volume
-from smartem_lib.train.run import Run, train
-from smartem_lib.train.stack_recipes import synapse_recipe
-from smartem_lib.train.stacks import Stack
 
 FLY_VOXEL_NM = (47.5, 4.6)
 HIPPOCAMPUS_VOXEL_NM = (5, 5)
 MATCH_NM = 200
+FIRST_SCORED = 10
 PHANTOM = {
     "wafer": {"sections": 48, "grid": "3x3", "overlap": 0.15},
     "imaging": {"tile_width_px": 512, "tile_height_px": 442, "pixel_nm": 6},
@@ -57,9 +51,9 @@ PHANTOM = {
 }
 
 
-def fused_scans(folder, project):
-    """Each section as the default smart acquisition would record it."""
-    policy, imaging = build_policy(project.config.imaging, project.root), project.config.imaging
+def fused_scans(folder, pixel_nm):
+    """Each section as the recommended rescans would record it, at 155 ns."""
+    policy = build_policy(imaging := Imaging.recommended(155, pixel_nm), Path())
     for page in list_pages(folder):
         scanner = SimulatedScene(page, None).load().scanner("smart")
         scans = TileScans(scanner.scan(imaging.scan_dwell_ns), imaging.scan_dwell_ns)
@@ -75,64 +69,82 @@ def as_volume(path, stack, voxel_nm):
     return volume
 
 
-def train_without(folder, scratch, steps, quadrant):
-    whole = Stack.of(read_stack(folder / "images"), read_stack(folder / "synapses") > 0)
-    side, start = quadrant.bottom - quadrant.top, starter_path("synapses")
-    other_half = Box.of((side, 2 * side), side - quadrant.top)
-    beside = Box.of(quadrant.shape, quadrant.top, side - quadrant.left)
-    pixel_nm = read_card(start).pixel_nm
-    stacks = [
-        Stack([whole.layers[0][:, *box.slices]], whole.labels[:, *box.slices]).scaled(
-            FLY_VOXEL_NM[1] / pixel_nm
+def tuned_on_first_half(folder, scratch, steps):
+    """By the command that a lab would use."""
+    for kind in ("images", "synapses"):
+        tifffile.imwrite(scratch / f"{kind}.tif", read_stack(folder / kind)[:FIRST_SCORED])
+    if not (out := scratch / "tuned.safetensors").exists():
+        sources = scratch / "images.tif", "--labels", scratch / "synapses.tif"
+        smartem(
+            "train",
+            "synapses",
+            *sources,
+            "--pixel-nm",
+            FLY_VOXEL_NM[1],
+            "--steps",
+            steps,
+            "--out",
+            out,
         )
-        for box in (other_half, beside)
-    ]
-    out = scratch / f"without_{quadrant.top}_{quadrant.left}.safetensors"
-    if not out.exists():
-        train(synapse_recipe("synapses", stacks), Run(out, steps, pixel_nm, "fly", "", start))
     return out
 
 
-def scorer(folder, scratch, voxel_nm):
-    """Returns the blocks of the stack, and a function that scores a model for each block."""
-    settings = {"imaging": {"pixel_nm": voxel_nm[1]}}
-    project = Project(scratch, build_config(settings, "settings"))
-    scans = np.array(list(fused_scans(folder / "images", project)))
-    fused, planes = as_volume(scratch / "fused", scans, voxel_nm), range(len(scans))
-    masks = cc3d.connected_components(read_stack(folder / "synapses") > 0, connectivity=26)
-    true, step_nm = cc3d.statistics(masks)["centroids"][1:], np.take(voxel_nm, [0, 1, 1])
-
-    def score(models):
-        zones, settings = np.zeros_like(scans), project.config.synapses
-        for block, model in zip(fused.blocks(), models, strict=True):
-            network = SlabNetwork(model, "synapses", [fused], planes)
-            block = block.intersect(fused.box())
-            zones[:, *block.slices] = [network(z, block, 1)[0] for z in planes]
-        finder = SynapseFinder(
-            as_volume(scratch / "zones", zones, voxel_nm),
-            settings.threshold,
-            settings.min_volume_nm3,
-            min_depth_nm=settings.min_depth_nm,
+def analysed(folder, scratch, voxel_nm, cores, model=None):
+    """The table of synapses that a user gets from simulated scans of an aligned stack."""
+    if not (root := scratch / "project").exists():
+        scratch.mkdir(exist_ok=True)
+        tifffile.imwrite(
+            stack := scratch / "scans.tif",
+            np.array(list(fused_scans(folder / "images", voxel_nm[1]))),
         )
-        found = finder.find(planes, Workers())[0][["z", "y", "x"]]
-        return match_centroids(found.to_numpy() * step_nm, true * step_nm, MATCH_NM)
+        smartem(
+            "import",
+            stack,
+            root,
+            "--aligned",
+            "--section-nm",
+            voxel_nm[0],
+            "--pixel-nm",
+            voxel_nm[1],
+        )
+    edit_config(root, synapses={"model": model and str(model)})
+    smartem("run", root, "results/tables/synapses.csv", "--cores", cores)
+    return pd.read_csv(root / "results" / "tables" / "synapses.csv")
 
-    return fused.blocks(), score
+
+def scores(table, folder, voxel_nm, planes=(0, np.inf)):
+    """One to one, for the synapses with two different partners whose centres lie in these planes.
+
+    Pairs are made in the whole stack, so that none is parted by the first plane.
+    """
+    masks = cc3d.connected_components(read_stack(folder / "synapses") > 0, connectivity=26)
+    true = cc3d.statistics(masks)["centroids"][1:]
+    found = table.query("pre > 0 and post > 0 and pre != post")[["z", "y", "x"]].to_numpy()
+    is_near = cdist(*(each * np.take(voxel_nm, [0, 1, 1]) for each in (found, true))) <= MATCH_NM
+    ours, theirs = linear_sum_assignment(is_near, maximize=True)
+    ours, theirs = (each[is_near[ours, theirs]] for each in (ours, theirs))
+    found[ours] = true[theirs]
+    counts = (
+        int(((each[:, 0] >= planes[0] - 0.5) & (each[:, 0] < planes[1] - 0.5)).sum())
+        for each in (true[theirs], found, true)
+    )
+    return f1_scores(*counts)
 
 
 def fly(folder, scratch, chosen):
-    quadrants, score = scorer(folder, scratch, FLY_VOXEL_NM)
-    with DaskWorkers(Compute(), chosen.cores) as workers:
-        task = partial(train_without, folder, scratch, chosen.steps)
-        models = workers.map(task, quadrants, "quadrants")
-    starter = score([starter_path("synapses")] * len(quadrants))
-    return {f"starter_{name}": value for name, value in starter.items()} | score(models)
+    figures = {}
+    for suffix in ("", "_tuned")[: 1 + bool(chosen.steps)]:
+        model = tuned_on_first_half(folder, scratch, chosen.steps) if suffix else None
+        table = analysed(folder, scratch, FLY_VOXEL_NM, chosen.cores, model)
+        own = scores(table, folder, FLY_VOXEL_NM, (FIRST_SCORED, np.inf))
+        figures |= {f"table_{name}{suffix}": value for name, value in own.items()}
+    return figures
 
 
-def hippocampus(folder, scratch):
-    blocks, score = scorer(folder, scratch, HIPPOCAMPUS_VOXEL_NM)
-    starter = score([starter_path("synapses")] * len(blocks))
-    return {f"hippocampus_{name}": value for name, value in starter.items()}
+def hippocampus(folder, scratch, chosen):
+    table = analysed(folder, scratch, HIPPOCAMPUS_VOXEL_NM, chosen.cores)
+    own = scores(table, folder, HIPPOCAMPUS_VOXEL_NM)
+    return {f"hippocampus_{name}": value for name, value in own.items()}
 
 
 def true_connections(project, min_synapses):
@@ -178,9 +190,11 @@ if __name__ == "__main__":
     with tempfile.TemporaryDirectory() as temporary:
         scratch = Path(chosen.keep_in or temporary)
         if "fly" in chosen.parts:
-            figures |= fly(chosen.data / "fly-vnc", scratch, chosen)
+            figures |= fly(chosen.data / "fly-vnc", scratch / "fly", chosen)
         if "hippocampus" in chosen.parts:
-            figures |= hippocampus(chosen.data / "hippocampus-fibsem" / "stack", scratch)
+            figures |= hippocampus(
+                chosen.data / "hippocampus-fibsem" / "stack", scratch / "hippocampus", chosen
+            )
         if "phantom" in chosen.parts:
             figures |= phantom(scratch, chosen)
     report(figures)

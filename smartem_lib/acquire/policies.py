@@ -46,6 +46,11 @@ def decision_threads() -> int:
     return min(available_cores(), 8)
 
 
+def network_threads(imaging: Imaging, threads: int) -> int:
+    """Strips are decided side by side, and so share out the threads."""
+    return max(threads // imaging.strips, 1)
+
+
 def deciding_models(imaging: Imaging, folder: Path) -> dict[str, ModelFile]:
     """Those that our policies use with these settings."""
     model = partial(chosen_model, folder)

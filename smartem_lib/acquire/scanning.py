@@ -5,13 +5,13 @@ from pathlib import Path
 
 import numpy as np
 
-from smartem_lib.acquire.policies import build_policy, decision_threads
+from smartem_lib.acquire.policies import build_policy, decision_threads, network_threads
 from smartem_lib.acquire.tile import (
     Carry,
+    Rounds,
     TileBefore,
     begin_tile,
     first_scan,
-    rescan_tile,
     studying,
 )
 from smartem_lib.config.imaging import Imaging
@@ -52,7 +52,7 @@ def scan_tile(
     >>> tile.image.shape, bool(tile.dwell_ns.mean() <= 155)
     ((512, 512), True)
     """
-    with running_on(Runtime(decision_threads())):
+    with running_on(Runtime(network_threads(imaging, decision_threads()))):
         policy = build_policy(imaging, Path.cwd())
     known = previous._carry if previous and previous._carry else Carry(Polarity())
     carry = Carry(Polarity(), known.offset_px)
@@ -60,6 +60,6 @@ def scan_tile(
     with studying(lambda: before, policy, imaging, known):
         scan = checked_image("the scanner's frame", first_scan(scanner, imaging))
     scans = begin_tile(scan, imaging)
-    rescan_tile(scanner, policy, scans, imaging, carry, before=before)
+    Rounds(policy, imaging, carry, threads=decision_threads()).rescan(scanner, scans, before)
     fusion = scans.fuse()
     return ScannedTile(fusion.image, fusion.dwell_ns, carry)

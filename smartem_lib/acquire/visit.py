@@ -9,15 +9,13 @@ from typing import TypeVar
 
 import numpy as np
 
-from smartem_lib.acquire.policy import Policy
 from smartem_lib.acquire.quality import find_defect
 from smartem_lib.acquire.tile import (
-    Carry,
     DecisionError,
+    Rounds,
     TileBefore,
     begin_tile,
     first_scan,
-    rescan_tile,
 )
 from smartem_lib.config.acquisition import Faults
 from smartem_lib.config.group import MIN_DWELL_NS
@@ -26,6 +24,7 @@ from smartem_lib.core.errors import SmartEMError
 from smartem_lib.core.geometry import Box
 from smartem_lib.core.progress import log
 from smartem_lib.microscope.protocol import Microscope, MicroscopeFault
+from smartem_lib.microscope.ways import box_around
 from smartem_lib.store.scans import Rescan, TileScans
 
 T = TypeVar("T")
@@ -90,7 +89,8 @@ class Visit:
         return self.attempt(lambda: self._microscope.scan(dwell_ns), dwell_ns)
 
     def rescan(self, mask: np.ndarray, dwell_ns: float) -> np.ndarray:
-        return self.attempt(lambda: self._microscope.rescan(mask, dwell_ns), dwell_ns)
+        rescan = partial(self._microscope.rescan, mask, dwell_ns)
+        return self.attempt(rescan, dwell_ns, box_around(mask) if mask.any() else None)
 
     def scan_boxes(self, boxes: Sequence[Box], dwell_ns: float, count: int) -> np.ndarray:
         """Each box is retried on its own, so that a fault does not expose the others again."""
@@ -100,16 +100,12 @@ class Visit:
             frame[box.slices] = self.attempt(scan, dwell_ns * count, box)[box.slices]
         return frame
 
-    def image(
-        self, policy: Policy, carry: Carry, tiles_left: int, before: "Future[TileBefore | None]"
-    ) -> TileScans:
-        scans = self._first_scan()
+    def image(self, rounds: Rounds, before: "Future[TileBefore | None]") -> TileScans:
+        scans = self._first_scan(rounds)
         scanned_at, studied = time.perf_counter(), before.result()
         self.idle_seconds = time.perf_counter() - scanned_at
         try:
-            self.idle_seconds += rescan_tile(
-                self, policy, scans, self._imaging, carry, tiles_left, studied
-            )
+            self.idle_seconds += rounds.rescan(self, scans, studied)
         except _DoseCapError:
             self._flag("dose_capped", "rescans stopped at faults.max_dose_ns")
         except DecisionError as error:
@@ -123,10 +119,10 @@ class Visit:
                 )
         return scans
 
-    def _first_scan(self) -> TileScans:
+    def _first_scan(self, rounds: Rounds) -> TileScans:
         imaging, faults = self._imaging, self._faults
         rejected: list[np.ndarray] = []
-        scan = first_scan(self, imaging)
+        scan = first_scan(self, imaging, rounds.begin)
         while defect := find_defect(scan, imaging.pixel_nm, faults):
             if len(rejected) == faults.retakes or self._dose_left_ns() < imaging.most_dose_ns:
                 self._flag(defect, f"still so after {len(rejected)} retakes")
@@ -134,7 +130,7 @@ class Visit:
             log.warning("%s: %s, so it is refocused and retaken.", self._label, defect)
             rejected.append(scan)
             self.attempt(self._microscope.refocus)
-            scan = first_scan(self, imaging)
+            scan = first_scan(self, imaging, rounds.begin)
         return replace(begin_tile(scan, imaging), rejected=rejected)
 
     def _flag(self, flag: str, detail: str) -> None:

@@ -53,6 +53,9 @@ def add_commands(commands: Commands) -> None:
         help="draw the wafer, or with --optimize time against quality (.png, .svg, .pdf)",
     )
     parser.add_argument(
+        "--map", type=Path, metavar="FILE", help="draw where rescans pay, by noise and overhead"
+    )
+    parser.add_argument(
         "--uniform-ns",
         type=number(25, 1e5),
         metavar="N",
@@ -126,10 +129,10 @@ def init(options: Options) -> None:
 def plan(options: Options) -> None:
     """Show tiles, time and storage against a uniform scan, without touching the microscope."""
     from smartem_lib.project.folder import Project
-    from smartem_lib.project.optimizing import ways_to_image
+    from smartem_lib.project.optimizing import own_search, ways_to_image
     from smartem_lib.project.preflight import check_inputs, check_plugins, warn_of_slips
     from smartem_lib.project.status import estimate_project
-    from smartem_lib.report.optimization import cost_of
+    from smartem_lib.report.optimization import cost_of, draw_payoff
     from smartem_lib.report.ways import describe_ways, way_in_use
     from smartem_lib.wafer.estimate import bookings, describe, describe_bookings
 
@@ -140,8 +143,9 @@ def plan(options: Options) -> None:
         )
     check_plugins(project)
     warn_of_slips(project, sections)
-    if options.draw and options.draw.suffix.lower() not in (".png", ".svg", ".pdf"):
-        raise SmartEMError(f"{options.draw}: give a name that ends in .png, .svg or .pdf.")
+    for picture in filter(None, (options.draw, options.map)):
+        if picture.suffix.lower() not in (".png", ".svg", ".pdf"):
+            raise SmartEMError(f"{picture}: give a name that ends in .png, .svg or .pdf.")
     names = (option.replace("-", "_") for option, _, _ in _WISHES)
     wishes = given(**{name: getattr(options, name) for name in names})
     if options.optimize:
@@ -155,9 +159,15 @@ def plan(options: Options) -> None:
     figures = estimate_project(project, sections, options.uniform_ns)
     texts, config = [describe(figures)], project.config
     if config.multiresolution.regions or config.imaging.policy == "cascade":
+        if options.map:
+            raise SmartEMError("--map: we have no quality curves for regions or cascades.")
         texts.append("We have no quality curves for regions or cascades. These are costs only.")
     else:
-        ways, notices = ways_to_image(project, sections, figures["uniform"]["effective_dwell_ns"])
+        conventional_ns = figures["uniform"]["effective_dwell_ns"]
+        ways, notices = ways_to_image(project, sections, conventional_ns)
+        if options.map:
+            search, _ = own_search(project, sections)
+            draw_payoff(search, conventional_ns).savefig(options.map, dpi=130)
         figures["ways"] = {name: cost_of(way) for name, way in ways.items()}
         figures |= {"way_in_use": way_in_use(ways, config.imaging), "notices": notices}
         texts.append("\n".join([describe_ways(ways, config.imaging), *notices]))
@@ -174,8 +184,10 @@ def _optimize(
     from smartem_lib.project.settings_file import holds_scans, write_settings
     from smartem_lib.report.optimization import describe_optimum, draw_frontier, figures_of
 
-    if options.booking_hours:
-        raise SmartEMError("--booking-hours splits the present plan. Use --optimize --write first.")
+    if options.booking_hours or options.map:
+        raise SmartEMError(
+            "--booking-hours and --map are for the present plan. Use --optimize --write first."
+        )
     if options.uniform_ns or ("days" in wishes and wishes.keys() & {"quality_ns", "tolerance"}):
         raise SmartEMError("With --optimize, give either --days, or --quality-ns and --tolerance.")
     if options.write and holds_scans(project.root):

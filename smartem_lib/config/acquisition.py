@@ -69,7 +69,7 @@ class Wafer(Group):
 
 class Overheads(Group):
     """Time that the microscope takes beyond beam time. `smartem doctor` measures it. The defaults
-    are those of the reference's AutoScript microscope, and of our decisions on one core."""
+    are those of the reference's AutoScript microscope, and of our decisions on two cores."""
 
     frame_s: Seconds = 0.43
     """For each frame or rectangle, whatever its size."""
@@ -87,9 +87,9 @@ class Overheads(Group):
     grab_rescans: bool = False
     """Rescan rectangles or the whole frame instead of a mask, where that is quicker. This spends
     more beam time than the effective dwell."""
-    first_decision_ms_per_um2: float = Field(8, ge=0, le=1e6)
+    first_decision_ms_per_um2: float = Field(3.5, ge=0, le=1e6)
     """The wait for a tile's first decision, for each square micrometre of it."""
-    later_decision_ms_per_um2: float = Field(9, ge=0, le=1e6)
+    later_decision_ms_per_um2: float = Field(3.5, ge=0, le=1e6)
     """The same for each later round."""
     move_s: Seconds = 0.9
     """For moving to the next tile and tuning there. The default is SBEMimage's 0.5 s of settling,

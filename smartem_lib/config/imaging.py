@@ -14,6 +14,7 @@ _BEST_ROUNDS = 3
 _FIRST_SCAN_SHARE = 1 / 3
 _FIRST_RATE = 0.35
 _MAX_EFFECTIVE_NS = 10_000
+MIN_STRIP_PX = 128
 
 
 def classifier_name(count: int) -> str:
@@ -84,6 +85,7 @@ _MASKED_RESCAN_KEYS = (
     "rounds",
     "round_growth",
     "decide_ahead",
+    "strips",
     "share_budget",
     "enough_vi",
     "max_offset_px",
@@ -126,6 +128,9 @@ class Imaging(Group):
     times slower, on this many times fewer pixels."""
     decide_ahead: bool = False
     """Decide each round while the one before is scanned. The beam waits less, but knows less."""
+    strips: int = Field(1, ge=1, le=64)
+    """The beam takes a tile in this many strips, and scans one while the others are decided. Each
+    costs a call in every round, so this suits a scan engine. The section before is not used."""
     share_budget: bool = False
     """Hold rescan_rate over each section instead of each tile, so easy tiles give to hard ones."""
     enough_vi: float = Field(0, ge=0, le=10)
@@ -179,6 +184,11 @@ class Imaging(Group):
     @property
     def is_uniform(self) -> bool:
         return self.policy != "cascade" and not self.rescan_rate
+
+    @property
+    def looks_at_section_before(self) -> bool:
+        """With strips, the cores have no time to spare for it."""
+        return not self.is_uniform and self.strips == 1
 
     @property
     def round_dwells_ns(self) -> list[float]:
@@ -243,6 +253,13 @@ class Imaging(Group):
             and (self.rounds > 1 or self.rescan_dwell_ns <= self.scan_dwell_ns)
         ):
             raise ValueError("fusion: substitute needs one round, slower than the first scan")
+        if self.strips > 1:
+            if self.policy not in ("gain", "errnet") or self.share_budget or self.is_uniform:
+                raise ValueError(
+                    "strips go with rescans by gain or errnet, and without share_budget"
+                )
+            if self.tile_height_px < self.strips * MIN_STRIP_PX:
+                raise ValueError(f"each of the strips needs {MIN_STRIP_PX} rows; use fewer")
         if self.enough_vi and self.policy != "gain":
             raise ValueError("enough_vi goes with policy: gain")
         if (self.gain_model and self.policy != "gain") or (

@@ -7,6 +7,7 @@ from pydantic import model_validator
 from smartem_lib.config import acquisition, analysis, learning, regions
 from smartem_lib.config.group import Group
 from smartem_lib.config.imaging import Imaging
+from smartem_lib.config.series import Series
 
 
 class Config(Group):
@@ -31,6 +32,7 @@ class Config(Group):
     watershed: analysis.Watershed = analysis.Watershed()
     stitch: analysis.Stitch = analysis.Stitch()
     align: analysis.Align = analysis.Align()
+    series: Series = Series()
     homogenize: analysis.Homogenize = analysis.Homogenize()
     agglomerate: analysis.Agglomerate = analysis.Agglomerate()
     synapses: analysis.Synapses = analysis.Synapses()
@@ -60,6 +62,8 @@ class Config(Group):
                 f"the scan and rescans of imaging add up to {dose_ns:g} ns, over "
                 f"faults.max_dose_ns ({self.faults.max_dose_ns:g}); shorten them or raise the cap"
             )
+        if self.series.sound_masks and not self.series.applies("spoiled"):
+            raise ValueError("series.sound_masks needs `spoiled` among series.corrections")
         if self.restore.isotropic and self.wafer.section_nm < self.imaging.pixel_nm:
             raise ValueError("restore.isotropic needs sections thicker than the pixels are wide")
         if (multi := self.multiresolution).regions:

@@ -20,7 +20,8 @@ _LENGTH = 2000
 _MOST_NEURONS = 20_000
 _MOST_SUPERVOXELS = 400_000
 _SURE_SCORE = 0.7
-_SUMS = {"weight": "sum", "support": "sum", "a": "first", "b": "first"}
+_LEAST_GAP_CHANCE = 0.05
+_SUMS = {"weight": "sum", "support": "sum", "across": "sum", "a": "first", "b": "first"}
 
 
 def rank_errors(
@@ -60,8 +61,17 @@ def rank_errors(
     members = pd.concat(nodes, ignore_index=True)
     members["mass"] = members.pixels * (mass / neurons.voxels)[members.neuron].to_numpy()
     proposals = pd.concat([merges, *_splits(members, pd.concat(edges))], ignore_index=True)
-    ranked = proposals.loc[(proposals.chance * proposals.effect).nlargest(_LENGTH).index]
-    queue = ranked[["action", "a", "b", "chance", "effect"]].reset_index(drop=True)
+    proposals["crosses_gap"] = (proposals.action == "split") & (
+        proposals.across > proposals.support / 2
+    )
+    proposals.loc[proposals.crosses_gap, "chance"] = proposals.chance.clip(lower=_LEAST_GAP_CHANCE)
+    by_worth = proposals.loc[
+        (proposals.chance * proposals.effect).sort_values(ascending=False, kind="stable").index
+    ]
+    # Joins across spoiled tissue come first, but leave half of the queue to the rest.
+    is_first = by_worth.crosses_gap & (by_worth.crosses_gap.cumsum() <= _LENGTH // 2)
+    ranked = pd.concat([by_worth[is_first], by_worth[~is_first]]).head(_LENGTH)
+    queue = ranked[["action", "a", "b", "chance", "effect", "crosses_gap"]].reset_index(drop=True)
     return _with_places(supervoxels, queue)
 
 
@@ -78,6 +88,7 @@ def _survey(
     nodes["neuron"] = assignment.of(nodes.id)
     ends = np.sort([assignment.of(edges[end]) for end in "ab"], axis=0)
     edges = edges.assign(first=ends[0], second=ends[1], support=edges.score * edges.weight)
+    edges["across"] = edges.support * edges.crosses_gap
     is_between = (ends[0] != ends[1]) & np.isin(ends, wanted).all(axis=0) & (edges.weight > 0)
     is_within = (ends[0] == ends[1]) & np.isin(ends[0], searched) & (edges.weight > 0)
     between = _pooled(edges[is_between], ["first", "second"])
@@ -113,7 +124,7 @@ def _splits(nodes: pd.DataFrame, edges: pd.DataFrame) -> Iterator[pd.DataFrame]:
     if not len(edges):
         return
     graph = Graph.of(nodes, edges)
-    fragment = graph.cluster(_SURE_SCORE)
+    fragment = graph.where(~edges.crosses_gap.to_numpy()).cluster(_SURE_SCORE)
     ends, count = np.sort(fragment[graph.pairs], axis=1).astype(np.int64), int(fragment.max()) + 1
     links = _pooled(
         edges.assign(first=ends[:, 0], second=ends[:, 1])[ends[:, 0] != ends[:, 1]],

@@ -37,6 +37,8 @@ def _write_zones(network: SlabNetwork, zones: Volume, block: tuple[int, Box]) ->
     probability = network(*block, outputs=1)[0]
     # Zeros take no space, and nearly all of the volume is no synapse.
     kept = (probability > 255 * _NEGLIGIBLE) & (network.volumes[0].read(*block) > 0)
+    if network.spoiled:
+        kept &= network.spoiled.read(*block) == 0
     return zones.write(*block, probability * kept)
 
 

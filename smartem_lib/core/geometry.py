@@ -14,6 +14,7 @@ from typing import NamedTuple, Self
 
 import numpy as np
 
+UNCHANGED = np.eye(2)
 _CORNER_SHARE = 0.35
 
 
@@ -116,6 +117,12 @@ def fit_rigid(source: np.ndarray, target: np.ndarray) -> np.ndarray:
     moments = (target - target.mean(0)).T @ (source - source.mean(0))
     turn = rotation(np.arctan2(moments[1, 0] - moments[0, 1], np.trace(moments)))
     return np.column_stack([turn, target.mean(0) - turn @ source.mean(0)])
+
+
+def fit_turned(source: np.ndarray, target: np.ndarray, linear: np.ndarray) -> np.ndarray:
+    """The 2 x 2 matrix `linear`, followed by the least-squares rotation and shift."""
+    rigid = fit_rigid(source @ linear.T, target)
+    return np.column_stack([rigid[:, :2] @ linear, rigid[:, 2]])
 
 
 @dataclass(frozen=True)

@@ -28,6 +28,7 @@ class TrueMosaic:
 
     truth: Truth
     planned: Mosaic
+    z: int
     alignment: Warp
     stitched_to_true: np.ndarray
     stitch_errors_px: np.ndarray
@@ -49,7 +50,14 @@ def true_mosaics(truth: Truth, plan: Sequence[Mosaic], montages: Montages) -> li
         rigid = fit_rigid(stitched, true)
         errors_px = np.linalg.norm(apply_affine(rigid, stitched) - true, axis=1)
         mosaics.append(
-            TrueMosaic(truth, planned, montages.to_section(planned.name), rigid, errors_px)
+            TrueMosaic(
+                truth,
+                planned,
+                montage.mosaic.index,
+                montages.to_section(planned.name),
+                rigid,
+                errors_px,
+            )
         )
     return mosaics
 
@@ -98,12 +106,12 @@ def _overlaps_by_plane(
     blocks = [
         (replace(mosaic, alignment=mosaic.alignment.cropped(box.grow(3 * NODE_SPACING_PX))), box)
         for mosaic in (replace(mosaic, stitch_errors_px=np.empty(0)) for mosaic in mosaics)
-        for box in supervoxels.filled_blocks([mosaic.planned.index])
+        for box in supervoxels.filled_blocks([mosaic.z])
     ]
     found = zip(
         blocks, workers.stream(partial(_label_overlaps, supervoxels), blocks, "truth"), strict=True
     )
-    for _, in_plane in groupby(found, lambda pair: pair[0][0].planned.index):
+    for _, in_plane in groupby(found, lambda pair: pair[0][0].z):
         yield add_up((table for _, table in in_plane), ["label", "id"])
 
 
@@ -120,7 +128,7 @@ def _region_errors_px(
 
 def _label_overlaps(supervoxels: Volume, block: tuple[TrueMosaic, Box]) -> pd.DataFrame:
     mosaic, box = block
-    ids = supervoxels.read(mosaic.planned.index, box)
+    ids = supervoxels.read(mosaic.z, box)
     if mosaic.planned.region:
         # Another region may reach into this block.
         in_section, corner = pixel_map(mosaic.alignment, box)

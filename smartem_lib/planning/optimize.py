@@ -9,18 +9,23 @@ from typing import Any
 import numpy as np
 
 from smartem_lib.config.acquisition import Overheads, Wafer
-from smartem_lib.config.imaging import SCHEDULE_KEYS, Imaging
+from smartem_lib.config.imaging import MIN_STRIP_PX, SCHEDULE_KEYS, Imaging
 from smartem_lib.microscope.drivers import Freedom
-from smartem_lib.planning.quality import Quality
+from smartem_lib.planning.quality import Expected, Quality
 from smartem_lib.wafer.clock import spent_dwell_ns, tile_wall_seconds
 from smartem_lib.wafer.grid import Mosaic, lay_out
 
 CONVENTIONAL = Imaging(pixel_nm=4, tile_width_px=2048, tile_height_px=1768).uniform(1000)
 _PIXEL_SIZES_NM = (4, 5, 6, 7, 8, 10, 12)
+AS_GOOD_VI = 0.0035
+"""Other tissue can lose twice what our curves expect, and the loss is to stay under 0.01 nats."""
 FLAT_VI = 0.001
 """No time is spent on a gain as small as this."""
 _MIN_OVERLAP = 0.03
 _MAX_OVERLAP = 0.5
+# The quality of rescans was measured in strips of this height.
+_LEAST_STRIP_NM = 1536
+_MOST_STRIPS = 8
 
 
 @dataclass(frozen=True)
@@ -44,14 +49,14 @@ class Option:
     tiles: int
     wall_seconds: float
     beam_seconds: float
-    vi: float
+    expected: Expected
 
     @property
     def settings(self) -> dict[str, dict[str, Any]]:
-        keys = {"tile_width_px", "tile_height_px", "pixel_nm", "decide_ahead", *SCHEDULE_KEYS}
+        keys = {"tile_width_px", "tile_height_px", "pixel_nm", "decide_ahead", "strips"}
         return {
             "wafer": self.wafer.model_dump(include={"grid", "overlap"}),
-            "imaging": self.imaging.model_dump(include=keys),
+            "imaging": self.imaging.model_dump(include={*keys, *SCHEDULE_KEYS}),
         }
 
 
@@ -82,24 +87,31 @@ class Search:
             tiles = math.ceil(area_nm2 / step_nm2)
         else:
             tiles = self._tiles(CONVENTIONAL, wafer)
-        return self._option(CONVENTIONAL, wafer, tiles, self.quality.uniform_vi(1000, 4))
+        return self._option(CONVENTIONAL, wafer, tiles, self.quality.uniform(1000, 4))
 
     def uniform(self, dwell_ns: float) -> Option:
         """In the present frame."""
         imaging = self.mosaics[0].imaging.uniform(dwell_ns)
-        vi = self.quality.uniform_vi(dwell_ns, imaging.pixel_nm)
-        return self._option(imaging, self.wafer, self._tiles(imaging, self.wafer), vi)
+        expected = self.quality.uniform(dwell_ns, imaging.pixel_nm)
+        return self._option(imaging, self.wafer, self._tiles(imaging, self.wafer), expected)
 
     def options(self) -> Iterator[Option]:
         dwells_ns = [ns for ns in self.freedom.dwells_ns if ns <= self.limits.max_dose_ns]
         for frame, wafer in self._frames():
             tiles = self._tiles(frame, wafer)
             for dwell_ns in dwells_ns:
-                vi = self.quality.uniform_vi(dwell_ns, frame.pixel_nm)
-                yield self._option(frame.uniform(dwell_ns), wafer, tiles, vi)
-            for imaging, vi in self.quality.smart(frame, dwells_ns) if dwells_ns else ():
+                expected = self.quality.uniform(dwell_ns, frame.pixel_nm)
+                yield self._option(frame.uniform(dwell_ns), wafer, tiles, expected)
+            for imaging, expected in self.quality.smart(frame, dwells_ns):
                 if imaging.most_dose_ns <= self.limits.max_dose_ns:
-                    yield self._option(imaging, wafer, tiles, vi)
+                    yield self._option(self._quickest(imaging), wafer, tiles, expected)
+
+    def _quickest(self, imaging: Imaging) -> Imaging:
+        """In strips, if the waits that those hide outweigh their calls."""
+        height_nm = imaging.tile_height_px * imaging.pixel_nm
+        strips = min(int(height_nm / _LEAST_STRIP_NM), imaging.tile_height_px // MIN_STRIP_PX)
+        ways = [imaging, imaging.changed(strips=min(max(strips, 1), _MOST_STRIPS))]
+        return min(ways, key=lambda way: tile_wall_seconds(way, self.overheads))
 
     def _frames(self) -> Iterator[tuple[Imaging, Wafer]]:
         present = self.mosaics[0].imaging
@@ -143,20 +155,30 @@ class Search:
             return len(self.mosaics) * math.prod(wafer.grid_shape)
         return sum(lay_out(m.index, m.sroi, wafer, frame).tile_count for m in self.mosaics)
 
-    def _option(self, imaging: Imaging, wafer: Wafer, tiles: int, vi: float) -> Option:
+    def _option(self, imaging: Imaging, wafer: Wafer, tiles: int, expected: Expected) -> Option:
         wall_s = tiles * tile_wall_seconds(imaging, self.overheads)
         wall_s += len(self.mosaics) * (self.overheads.section_s - self.overheads.move_s)
         beam_ns = tiles * math.prod(imaging.tile_shape) * spent_dwell_ns(imaging, self.overheads)
-        return Option(imaging, wafer, tiles, wall_s, beam_ns * 1e-9, vi)
+        return Option(imaging, wafer, tiles, wall_s, beam_ns * 1e-9, expected)
 
 
-def fastest(options: Iterable[Option], most_vi: float) -> Option | None:
-    return min((o for o in options if o.vi <= most_vi), key=lambda o: o.wall_seconds, default=None)
+def fastest(options: Iterable[Option], worst: Expected) -> Option | None:
+    good = (option for option in options if option.expected.is_within(worst))
+    return min(good, key=lambda option: option.wall_seconds, default=None)
+
+
+def best_of(options: Sequence[Option]) -> Option | None:
+    """The lowest 2D VI among those that lose neither in 3D nor synapses, or one as good."""
+    if not options:
+        return None
+    least = Expected(*np.min([option.expected for option in options], axis=0))
+    sound = [o for o in options if o.expected.is_within(least.loosened(math.inf))] or options
+    best = min(option.expected for option in sound)
+    return fastest(sound, best.loosened(FLAT_VI))
 
 
 def best_within(options: Iterable[Option], seconds: float) -> Option | None:
-    fitting = [option for option in options if option.wall_seconds <= seconds]
-    return fastest(fitting, min((option.vi for option in fitting), default=0) + FLAT_VI)
+    return best_of([option for option in options if option.wall_seconds <= seconds])
 
 
 def _size_nm(imaging: Imaging) -> np.ndarray:

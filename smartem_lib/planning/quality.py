@@ -1,9 +1,10 @@
 """What quality a dose buys, in a uniform scan and with rescans."""
 
+import math
 from collections.abc import Iterator, Sequence
 from functools import cached_property
 from pathlib import Path
-from typing import Self
+from typing import NamedTuple, Self
 
 import numpy as np
 from pydantic import BaseModel
@@ -12,109 +13,145 @@ from scipy.optimize import nnls
 from smartem_lib.config.imaging import Imaging
 from smartem_lib.core.files import read_record
 from smartem_lib.planning.speedup import UniformCurve
+from smartem_lib.simulate.noise import BENCHMARK_NOISE
 from smartem_lib.store.tables import load_table
 
+CALIBRATED = "your calibration"
 _OURS = Path(__file__).with_name("quality.json")
 _EXPONENTS = np.linspace(0.3, 2, 35)
 _DWELL_TOLERANCE = 0.15
+_MOST_RESCALING = 2.5
+_LEAST_NOISE = 50
 
 
-class MeasuredSchedule(BaseModel):
-    settings: dict[str, bool | int | float]
-    equal_vi_dwell_ns: float
+class Expected(NamedTuple):
+    """The errors that a way of imaging leads to. Lower is better in each."""
+
+    vi: float
+    """Of the 2D segments, in nats."""
+    vi_3d_bits: float
+    missed_synapses: float
+    """One minus the recall."""
+
+    def loosened(self, vi: float) -> "Expected":
+        """The worst that still counts as this good."""
+        return Expected(self.vi + vi, self.vi_3d_bits + 0.05, self.missed_synapses + 0.05)
+
+    def is_within(self, worst: "Expected") -> bool:
+        return all(own <= most for own, most in zip(self, worst, strict=True))
 
 
-class Quality(BaseModel):
-    """Measured at one pixel size. At another, the same dose on each area is taken to do as well."""
+class Curve(BaseModel):
+    """An error of uniform scans. It was measured at one pixel size, and follows the dose."""
 
-    source: str
     pixel_nm: float
     dwells_ns: list[float]
-    vi: list[float]
-    """Of uniform scans at those dwells, in nats."""
-    schedules: list[MeasuredSchedule]
+    errors: list[float]
     coarser: dict[float, float]
-    """The VI that a pixel size adds to that of the finest one listed, at the same dose."""
-
-    @classmethod
-    def ours(cls) -> Self:
-        return cls.model_validate(read_record(_OURS))
-
-    @classmethod
-    def calibrated(cls, folder: Path) -> Self | None:
-        """From a project's calibration, if it has a current one."""
-        record = (
-            read_record(folder / "calibration.json")
-            if (folder / "calibration.json").exists()
-            else {}
-        )
-        if "pixel_nm" not in record:
-            return None
-        curve = UniformCurve.of(load_table(folder / "trials.parquet"))
-        # Only confirmed wins count, because the best of many noisy means is not to be trusted.
-        wins = [
-            answer for answer in record["answers"] if answer.get("imaging", {}).get("rescan_rate")
-        ]
-        return cls(
-            source="your calibration",
-            pixel_nm=record["pixel_nm"],
-            dwells_ns=curve.dwells_ns.tolist(),
-            vi=curve.vi.mean(axis=1).tolist(),
-            schedules=[
-                MeasuredSchedule(
-                    settings=win["imaging"], equal_vi_dwell_ns=win["equal_vi_dwell_ns"]
-                )
-                for win in wins
-            ],
-            coarser=cls.ours().coarser,
-        )
+    """The error that a pixel size adds to that of the finest one listed, at the same dose."""
 
     @cached_property
     def _law(self) -> tuple[float, float, float]:
         """A floor, plus a power of the dwell. Single points are too noisy to plan on."""
-        vi = np.maximum(self.vi, 1e-6)
-        fits = [
-            (
-                *nnls(
-                    np.column_stack([1 / vi, np.power(self.dwells_ns, -power) / vi]),
-                    np.ones_like(vi),
-                ),
-                power,
-            )
-            for power in _EXPONENTS
-        ]
+        errors, fits = np.maximum(self.errors, 1e-6), []
+        for power in _EXPONENTS:
+            terms = np.column_stack([1 / errors, np.power(self.dwells_ns, -power) / errors])
+            fits.append((*nnls(terms, np.ones_like(errors)), power))
         (floor, scale), _, power = min(fits, key=lambda fit: fit[1])
         return float(floor), float(scale), float(power)
 
-    def uniform_vi(self, dwell_ns: float, pixel_nm: float) -> float:
+    def at(self, dwell_ns: float, pixel_nm: float) -> float:
         floor, scale, power = self._law
         sizes = sorted(self.coarser)
         added = np.interp([pixel_nm, self.pixel_nm], sizes, [self.coarser[size] for size in sizes])
         own_ns = dwell_ns * (self.pixel_nm / pixel_nm) ** 2
         return float(floor + scale * own_ns**-power + max(added[0] - added[1], 0))
 
-    def smart(self, frame: Imaging, dwells_ns: Sequence[float]) -> Iterator[tuple[Imaging, float]]:
-        """The schedules that these dwells allow at the frame's pixel size, and their VI."""
-        scale = (frame.pixel_nm / self.pixel_nm) ** 2
+    def slowed(self, factor: float) -> "Curve":
+        """For a microscope that needs this many times the dwell."""
+        return Curve(**self.model_dump() | {"dwells_ns": [ns * factor for ns in self.dwells_ns]})
 
-        def nearest(dwell_ns: float) -> float:
-            return min(dwells_ns, key=lambda allowed: abs(allowed - dwell_ns * scale))
 
-        for schedule in self.schedules:
-            measured = Imaging.model_validate(schedule.settings)
-            scan_ns, first_ns = (
-                nearest(measured.scan_dwell_ns),
-                nearest(measured.round_dwells_ns[0]),
-            )
-            scaled = frame.changed(
-                **schedule.settings
-                | {"scan_dwell_ns": scan_ns, "rescan_dwell_ns": first_ns * measured.rounds}
-            )
-            changes = (
-                scan_ns / measured.scan_dwell_ns / scale,
-                first_ns / measured.round_dwells_ns[0] / scale,
-            )
-            is_possible = all(dwell_ns in dwells_ns for dwell_ns in scaled.round_dwells_ns)
-            if is_possible and all(abs(change - 1) <= _DWELL_TOLERANCE for change in changes):
-                equal_ns = schedule.equal_vi_dwell_ns * scale * min(changes)
-                yield scaled, self.uniform_vi(equal_ns, frame.pixel_nm)
+class MeasuredSchedule(BaseModel):
+    settings: dict[str, bool | int | float]
+    equal_vi_dwell_ns: float
+
+    def slowed(self, factor: float) -> "MeasuredSchedule":
+        dwells_ns = {k: v * factor for k, v in self.settings.items() if k.endswith("dwell_ns")}
+        return MeasuredSchedule(
+            settings=self.settings | dwells_ns, equal_vi_dwell_ns=self.equal_vi_dwell_ns * factor
+        )
+
+
+class Quality(BaseModel):
+    source: str
+    noise_level: float
+    """As in `simulator.noise_level`."""
+    vi: Curve
+    vi_3d_bits: Curve
+    missed_synapses: Curve
+    schedules: list[MeasuredSchedule]
+    """At the pixel size of `vi`."""
+
+    @classmethod
+    def ours(cls, noise_level: float = BENCHMARK_NOISE) -> Self:
+        """Twice the noise needs four times the dwell."""
+        measured, level = cls.model_validate(read_record(_OURS)), max(noise_level, _LEAST_NOISE)
+        factor = (level / measured.noise_level) ** 2
+        return cls(
+            source=measured.source,
+            noise_level=level,
+            schedules=[schedule.slowed(factor) for schedule in measured.schedules],
+            **{name: getattr(measured, name).slowed(factor) for name in Expected._fields},
+        )
+
+    @classmethod
+    def calibrated(cls, folder: Path) -> Self | None:
+        """From a project's calibration, if it has a current one. That measures the 2D VI only."""
+        path = folder / "calibration.json"
+        if "noise_level" not in (record := read_record(path) if path.exists() else {}):
+            return None
+        ours = cls.ours(record["noise_level"])
+        measured = UniformCurve.of(load_table(folder / "trials.parquet"))
+        curve = Curve(
+            pixel_nm=record["pixel_nm"],
+            dwells_ns=measured.dwells_ns.tolist(),
+            errors=measured.vi.mean(axis=1).tolist(),
+            coarser=ours.vi.coarser,
+        )
+        # Only confirmed wins count, because the best of many noisy means is not to be trusted.
+        wins = [
+            MeasuredSchedule(settings=own["imaging"], equal_vi_dwell_ns=own["equal_vi_dwell_ns"])
+            for own in record["answers"]
+            if own.get("imaging", {}).get("rescan_rate")
+        ]
+        return ours.model_copy(update={"source": CALIBRATED, "vi": curve, "schedules": wins})
+
+    def uniform(self, dwell_ns: float, pixel_nm: float) -> Expected:
+        return Expected(*(getattr(self, name).at(dwell_ns, pixel_nm) for name in Expected._fields))
+
+    def smart(
+        self, frame: Imaging, dwells_ns: Sequence[float]
+    ) -> Iterator[tuple[Imaging, Expected]]:
+        """The schedules that these dwells allow, each scaled from one that was measured nearby.
+
+        Rescans have not been shown to help in 3D or with synapses, so there they count as dose.
+        """
+        scale = (frame.pixel_nm / self.vi.pixel_nm) ** 2
+        for measured in (schedule.slowed(scale) for schedule in self.schedules):
+            for scan_ns in dwells_ns:
+                factor = scan_ns / measured.settings["scan_dwell_ns"]
+                if abs(math.log(factor)) > math.log(_MOST_RESCALING):
+                    continue
+                scaled = measured.slowed(factor)
+                rounds = int(scaled.settings.get("rounds", 1))
+                wanted_ns = scaled.settings["rescan_dwell_ns"] / rounds
+                first_ns = dwells_ns[int(np.abs(np.subtract(dwells_ns, wanted_ns)).argmin())]
+                if abs(first_ns / wanted_ns - 1) > _DWELL_TOLERANCE:
+                    continue
+                dwells = {"scan_dwell_ns": scan_ns, "rescan_dwell_ns": first_ns * rounds}
+                imaging = frame.changed(**scaled.settings | dwells)
+                if all(dwell_ns in dwells_ns for dwell_ns in imaging.round_dwells_ns):
+                    equal_ns = scaled.equal_vi_dwell_ns * min(first_ns / wanted_ns, 1)
+                    as_dose = self.uniform(imaging.effective_dwell_ns, frame.pixel_nm)
+                    yield imaging, as_dose._replace(vi=self.vi.at(equal_ns, frame.pixel_nm))

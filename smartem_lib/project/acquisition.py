@@ -10,7 +10,7 @@ from typing import Any
 from pydantic import TypeAdapter
 
 from smartem_lib.acquire.booking import Booking
-from smartem_lib.acquire.tile import Carry, TileBefore, rescanned_share, studying
+from smartem_lib.acquire.tile import Carry, Rounds, TileBefore, rescanned_share, studying
 from smartem_lib.acquire.visit import Visit, retrying
 from smartem_lib.config.acquisition import Faults
 from smartem_lib.config.regions import OVERVIEW
@@ -22,6 +22,7 @@ from smartem_lib.nets.borders import Polarity
 from smartem_lib.project.folder import Project
 from smartem_lib.project.instrument import (
     deciding_policy,
+    deciding_threads,
     is_hardware,
     microscope_lock,
     open_microscope,
@@ -153,7 +154,7 @@ def _acquire_mosaic(
     earlier, policy = plan[: plan.index(mosaic)], deciding_policy(project, mosaic.imaging)
     carry = Carry(_known_polarity(project, mosaic, earlier))
     before = [m.name for m in earlier if (m.index + 1, m.region) == (mosaic.index, mosaic.region)]
-    imaged, has_begun, is_guided = 0, False, before and not mosaic.imaging.is_uniform
+    imaged, has_begun, threads = 0, False, deciding_threads(project)
     for number, tile in enumerate(progress(mosaic.tiles, label, mosaic.tile_count)):
         if tile.name in present:
             carry = _CARRY.validate_python(
@@ -166,18 +167,19 @@ def _acquire_mosaic(
         visit = Visit(
             microscope, mosaic.imaging, project.config.faults, f"{mosaic.name}/{tile.name}"
         )
-        notes, path_before = {}, raw.tile_path(before[0], tile.name) if is_guided else None
+        notes, path_before = {}, raw.tile_path(before[0], tile.name) if before else None
         with studying(partial(_tile_before, path_before), policy, mosaic.imaging, carry) as studied:
             if has_begun:
                 visit.attempt(partial(microscope.move_to, tile.position))
             else:
                 visit.attempt(partial(microscope.begin_mosaic, mosaic, tile.position))
                 has_begun, notes["instrument"] = True, visit.attempt(microscope.describe)
-            scans = visit.image(policy, carry, mosaic.tile_count - number, studied)
+            rounds = Rounds(policy, mosaic.imaging, carry, mosaic.tile_count - number, threads)
+            scans = visit.image(rounds, studied)
         ledger = microscope.ledger.take()
         # A simulation takes the modelled wait, so that its files stay repeatable.
-        rounds = planned_rounds(mosaic.imaging, project.config.microscope.overheads)
-        modelled_s = sum(each.wait_s for each in rounds[: len(scans.rescans)])
+        planned = planned_rounds(mosaic.imaging, project.config.microscope.overheads)
+        modelled_s = sum(each.wait_s for each in planned[: len(scans.rescans)])
         record = TileRecord(
             name=tile.name,
             box=tile.box,

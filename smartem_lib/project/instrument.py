@@ -7,7 +7,7 @@ from contextlib import ExitStack, contextmanager
 from functools import partial
 from pathlib import Path
 
-from smartem_lib.acquire.policies import build_policy, decision_threads
+from smartem_lib.acquire.policies import build_policy, decision_threads, network_threads
 from smartem_lib.acquire.policy import Policy
 from smartem_lib.config.imaging import Imaging
 from smartem_lib.core.errors import SmartEMError
@@ -49,13 +49,18 @@ def driver_builder(project: Project, retakes: int = 0) -> Callable[[], Microscop
     return partial(driver.build, setup)
 
 
+def deciding_threads(project: Project) -> int:
+    usual = decision_threads() if is_hardware(project) else 1
+    return project.config.microscope.decision_threads or usual
+
+
 def deciding_policy(project: Project, imaging: Imaging) -> Policy:
     """With the threads and the ways of rescanning that this instrument has."""
     from smartem_lib.acquire.grabs import GrabbingPolicy
     from smartem_lib.nets.model import Runtime, running_on
 
     settings = project.config.microscope
-    threads = settings.decision_threads or (decision_threads() if is_hardware(project) else 1)
+    threads = network_threads(imaging, deciding_threads(project))
     with running_on(Runtime(threads, project.config.compute.gpu)):
         policy = build_policy(imaging, project.root)
     return GrabbingPolicy(policy, settings.overheads) if settings.overheads.grab_rescans else policy

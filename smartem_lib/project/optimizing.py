@@ -9,14 +9,21 @@ from smartem_lib.config.read import VERSION_1_DEFAULTS
 from smartem_lib.core.errors import SmartEMError
 from smartem_lib.core.progress import duration
 from smartem_lib.microscope.drivers import DriverPlugin
-from smartem_lib.planning.optimize import FLAT_VI, Limits, Option, Search, best_within, fastest
+from smartem_lib.planning.optimize import (
+    AS_GOOD_VI,
+    FLAT_VI,
+    Limits,
+    Option,
+    Search,
+    best_of,
+    best_within,
+    fastest,
+)
 from smartem_lib.planning.quality import Quality
 from smartem_lib.project.folder import Project
 from smartem_lib.wafer.grid import Mosaic
 
 _VERSION_1_OVERHEADS = Overheads(**VERSION_1_DEFAULTS["microscope"]["overheads"])
-AS_GOOD_VI = 0.0045
-"""On the cortex's `tune` sections, this keeps the interval of the true loss under 0.01 nats."""
 _WELL_SHORT = 0.9
 
 
@@ -46,10 +53,11 @@ def _assumed(project: Project) -> tuple[Quality, list[str]]:
     """The best known quality curves, and what is assumed for want of a measurement."""
     notices = []
     if not (quality := Quality.calibrated(project.results / "calibration")):
-        quality = Quality.ours()
+        quality = Quality.ours(project.config.simulator.noise_level)
         notices.append(
-            f"Quality comes from our curves ({quality.source}), not from your tissue and detector. "
-            "Run the target `calibrate` before you rely on it."
+            f"Quality comes from our curves ({quality.source}), at the noise of "
+            f"{quality.noise_level:g} in simulator.noise_level. Run the target `calibrate` on your "
+            "own tissue before you rely on it."
         )
     if (overheads := project.config.microscope.overheads) in (Overheads(), _VERSION_1_OVERHEADS):
         notices.append(
@@ -59,6 +67,17 @@ def _assumed(project: Project) -> tuple[Quality, list[str]]:
     return quality, notices
 
 
+def own_search(project: Project, mosaics: Sequence[Mosaic]) -> tuple[Search, list[str]]:
+    """In the project's own frame and grid. Also returns what is assumed."""
+    config, (quality, notices) = project.config, _assumed(project)
+    limits = Limits(
+        config.imaging.pixel_nm, max_dose_ns=config.faults.max_dose_ns, keeps_frame=True
+    )
+    freedom = DriverPlugin.named(config.microscope.driver, "microscope.driver").freedom
+    overheads = config.microscope.overheads
+    return Search(mosaics, config.wafer, overheads, quality, freedom, limits), notices
+
+
 def ways_to_image(
     project: Project, mosaics: Sequence[Mosaic], conventional_ns: float
 ) -> tuple[dict[str, Option], list[str]]:
@@ -66,23 +85,18 @@ def ways_to_image(
 
     If no rescans are that good, the best of them stand in. Also returns what is assumed.
     """
-    config, (quality, notices) = project.config, _assumed(project)
-    limits = Limits(
-        config.imaging.pixel_nm, max_dose_ns=config.faults.max_dose_ns, keeps_frame=True
-    )
-    freedom = DriverPlugin.named(config.microscope.driver, "microscope.driver").freedom
-    search = Search(mosaics, config.wafer, config.microscope.overheads, quality, freedom, limits)
+    search, notices = own_search(project, mosaics)
     ways, options = {"conventional": search.uniform(conventional_ns)}, list(search.options())
     for name, is_uniform in (("fastest uniform", True), ("fastest with rescans", False)):
         own = [option for option in options if option.imaging.is_uniform == is_uniform]
-        least_vi = min((option.vi for option in own), default=0)
-        if way := fastest(own, max(ways["conventional"].vi + AS_GOOD_VI, least_vi)):
+        if way := fastest(own, ways["conventional"].expected.loosened(AS_GOOD_VI)) or best_of(own):
             ways[name] = way
     return ways, notices
 
 
 def fastest_way(ways: Mapping[str, Option]) -> Option:
-    return fastest(ways.values(), ways["conventional"].vi + AS_GOOD_VI) or ways["conventional"]
+    conventional = ways["conventional"]
+    return fastest(ways.values(), conventional.expected.loosened(AS_GOOD_VI)) or conventional
 
 
 def optimize(project: Project, mosaics: Sequence[Mosaic], wish: Wish) -> Optimum:
@@ -96,13 +110,13 @@ def optimize(project: Project, mosaics: Sequence[Mosaic], wish: Wish) -> Optimum
     # These hold for one size of frame only.
     overheads = Overheads() if overheads == _VERSION_1_OVERHEADS else overheads
     coarsest_nm = wish.coarsest_nm or config.imaging.pixel_nm
-    if coarsest_nm > max(quality.coarser):
+    if coarsest_nm > max(quality.vi.coarser):
         raise SmartEMError(
-            f"--coarsest-nm: quality is known up to {max(quality.coarser):g} nm. Lower it."
+            f"--coarsest-nm: quality is known up to {max(quality.vi.coarser):g} nm. Lower it."
         )
     notices.append(
-        f"Our cortex has {Quality.ours().pixel_nm:g} nm pixels, so it cannot tell what finer ones "
-        "add. VI also says nothing of synapses or of structures inside cells."
+        f"Our cortex has {Quality.ours().vi.pixel_nm:g} nm pixels, so it cannot tell what finer "
+        "ones add. Nothing here measures structures inside cells."
     )
     if not wish.coarsest_nm:
         notices.append(
@@ -116,8 +130,8 @@ def optimize(project: Project, mosaics: Sequence[Mosaic], wish: Wish) -> Optimum
             "The S-ROI list counts tiles, so the frame is kept. Give widths and heights to free it."
         )
     options = list(search.options())
-    most_vi = quality.uniform_vi(wish.quality_ns, 4) + wish.tolerance
-    chosen = best_within(options, wish.days * 86_400) if wish.days else fastest(options, most_vi)
+    worst = quality.uniform(wish.quality_ns, 4).loosened(wish.tolerance)
+    chosen = best_within(options, wish.days * 86_400) if wish.days else fastest(options, worst)
     if not chosen:
         raise SmartEMError(_nothing_fits(options, wish))
     if wish.days and chosen.wall_seconds < _WELL_SHORT * wish.days * 86_400:
@@ -128,7 +142,7 @@ def optimize(project: Project, mosaics: Sequence[Mosaic], wish: Wish) -> Optimum
     uniforms = (option for option in options if option.imaging.is_uniform)
     return Optimum(
         chosen,
-        fastest(uniforms, chosen.vi if wish.days else most_vi),
+        fastest(uniforms, chosen.expected.loosened(0) if wish.days else worst),
         search.conventional(),
         options,
         notices,

@@ -37,8 +37,11 @@ class Plan:
     def _check_section_names(self) -> None:
         config = self.project.config
         named = {"align.bad_sections": list(config.align.bad_sections)}
+        for key in ("except_in", "order", "repeats"):
+            named[f"series.{key}"] = list(getattr(config.series, key))
         for key, folder in (
             ("align.fold_masks", config.align.fold_masks),
+            ("series.sound_masks", config.series.sound_masks),
             ("restore.defect_masks", config.restore.defect_masks),
         ):
             named[key] = [p.name for p in list_pages(self.project.path(folder))] if folder else []
@@ -55,7 +58,11 @@ class Plan:
         """Those of the stages that an aligned stack does without."""
         if (given := self.acquisition.given) is None:
             return
-        idle = {"stitch": set[str](), "align": {"bad_sections"}}
+        idle = {"stitch": set[str](), "align": {"bad_sections"}, "series": {"corrections"}}
+        if self.project.config.series.corrections:
+            raise SmartEMError(
+                "config.yaml: an aligned stack is kept as it is. Set series.corrections to []."
+            )
         if "segmentation" in given:
             idle |= {"watershed": set(), "agglomerate": {"method", "model"}}
         if "borders" in given:

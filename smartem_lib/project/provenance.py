@@ -24,6 +24,7 @@ def provenance_of(plan: Plan, own_rules: Sequence[str]) -> dict[str, Any]:
         "edits": config.proofreading.edits,
         "skeletons": config.proofreading.skeletons,
         "fold_masks": config.align.fold_masks,
+        "sound_masks": config.series.sound_masks,
         "defect_masks": config.restore.defect_masks,
     }
     return {

@@ -1,14 +1,16 @@
 """Which mosaics a run covers, which of them each stage takes, and their batches."""
 
-from bisect import bisect_left
+from bisect import bisect_left, bisect_right
 from collections.abc import Collection, Iterable, Sequence
 from functools import cached_property
 from heapq import nsmallest
+from operator import itemgetter
 from pathlib import Path
 from typing import Any
 
 from smartem_lib.config.analysis import MATCH_DEPTH
 from smartem_lib.config.regions import OVERVIEW
+from smartem_lib.config.series import MOST_SPOILED
 from smartem_lib.core.errors import SmartEMError
 from smartem_lib.nets.model_file import read_card
 from smartem_lib.project.plan import Plan
@@ -32,13 +34,17 @@ class Scope:
         self.may_image = may_image and bool(plan.mosaics)
         entries, self._entries = described.sections, plan.entries
         self._has_regions = bool(described.overview_nm)
-        self._planned_z = dict(zip(self._entries, described.planes, strict=True))
+        self.imaged_z = dict(zip(self._entries, described.planes, strict=True))
+        """The planes before `series.order` and `series.repeats` apply."""
+        self._series = project.config.series
+        self._planned_z = self._in_order(self.imaged_z)
         self.absent_tiles: list[Path] = []
         self.unimaged = 0
         self.finished = self._survey(entries) if finished is None else finished
-        self.z = {entries[n].name: self._planned_z[entries[n].name] for n in self.finished}
+        whole = {entries[n].name for n in self.finished}
+        self.z = {name: z for name, z in self._planned_z.items() if name in whole}
         self.unfinished = len(entries) - len(self.z)
-        bad = project.config.align.bad_sections
+        bad = [*project.config.align.bad_sections, *self._series.repeats]
         self._good = {name for name in self.z if not {name, self._section_of(name)} & set(bad)}
         self.all_reference = [n for n in self.z if n in self._good and not self._is_region(n)]
         self._rank = {name: rank for rank, name in enumerate(self.all_reference)}
@@ -50,6 +56,18 @@ class Scope:
         self._batches: dict[str, list[str]] = {}
         self._batch_of: dict[str, str] = {}
         self._form_batches()
+
+    def _in_order(self, planes: dict[str, int]) -> dict[str, int]:
+        """By rising plane. A repeat shares the plane before it, and is not analysed."""
+        if not (self._series.order or self._series.repeats):
+            return planes
+        by_name = {self._section_of(name): z for name, z in planes.items()} | planes
+        listed = [by_name[name] for name in self._series.order]
+        moved = dict(zip(listed, sorted(listed), strict=True))
+        gone = sorted(moved.get(by_name[name], by_name[name]) for name in self._series.repeats)
+        planes = {name: moved.get(z, z) for name, z in planes.items()}
+        planes = {name: max(z - bisect_right(gone, z), 0) for name, z in planes.items()}
+        return dict(sorted(planes.items(), key=itemgetter(1)))
 
     def _survey(self, entries: Sequence[MosaicEntry]) -> list[int]:
         covered = []
@@ -88,7 +106,7 @@ class Scope:
 
     def _form_batches(self) -> None:
         batch, pixels, last_z = "", 0, -1
-        for entry, z in zip(self._entries.values(), self._planned_z.values(), strict=True):
+        for entry, z in ((self._entries[name], z) for name, z in self._planned_z.items()):
             if z != last_z and (not batch or pixels + entry.pixels > self.batch_px):
                 batch, pixels = f"z{z:04d}", 0
             pixels, last_z = pixels + entry.pixels, z
@@ -132,13 +150,28 @@ class Scope:
         has_default = self._has_regions and self.all_reference
         return self.all_reference[len(self.all_reference) // 2] if has_default else None
 
+    @property
+    def _match_depth(self) -> int:
+        return MOST_SPOILED + 2 if self._series.applies("spoiled") else MATCH_DEPTH
+
+    def sides(self, batch: str) -> dict[str, list[list[str]]]:
+        """For each reference section of the batch, those before it and those after it."""
+        names, reach = self.all_reference, self._match_depth
+        return {
+            name: [names[max(rank - reach, 0) : rank], names[rank + 1 : rank + 1 + reach]]
+            for name, rank in ((name, self._rank[name]) for name in self.reference(batch))
+        }
+
+    def with_sides(self, batch: str) -> list[str]:
+        return [name for own, (a, b) in self.sides(batch).items() for name in (*a, own, *b)]
+
     def partners(self, batch: str) -> dict[str, list[str]]:
         """For each reference section of the batch, the next ones toward the root."""
         root = self._rank[self.root] if self.root else 0
         return {
             name: [
                 self.all_reference[k]
-                for k in range(root, rank, 1 if rank > root else -1)[::-1][:MATCH_DEPTH]
+                for k in range(root, rank, 1 if rank > root else -1)[::-1][: self._match_depth]
             ]
             for name, rank in ((name, self._rank[name]) for name in self.reference(batch))
         }
@@ -169,7 +202,8 @@ class Scope:
     @cached_property
     def _reach(self) -> int:
         cards = [read_card(*model) for model in self.project.models().values()]
-        return max(_CONTEXT_PLANES, *(abs(z) for card in cards for z in card.sections))
+        reach = max(_CONTEXT_PLANES, *(abs(z) for card in cards for z in card.sections))
+        return reach + MOST_SPOILED * self._series.applies("spoiled")
 
     def nearby(self, batch: str) -> list[str]:
         """The usable mosaics in the planes of `context`."""

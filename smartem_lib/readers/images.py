@@ -42,6 +42,8 @@ class Page:
     """It is read this many times as large."""
     is_mirrored: bool = False
     """It is read upside down."""
+    stretch: float = 1
+    """It is read this many times as high again, which makes its pixels square."""
 
     @property
     def name(self) -> str:
@@ -50,9 +52,13 @@ class Page:
     def shape(self) -> tuple[int, int]:
         """From the header alone."""
         rows, columns = self._stored_shape()
-        if not self._stack().reads_parts or self.scale != 1:
+        if not self._stack().reads_parts or self._is_resampled:
             self._check_size(rows, columns)
-        return round(rows * self.scale), round(columns * self.scale)
+        return round(rows * self.scale * self.stretch), round(columns * self.scale)
+
+    @property
+    def _is_resampled(self) -> bool:
+        return (self.scale, self.stretch) != (1, 1)
 
     def header(self) -> Header:
         return self._stack().header
@@ -61,17 +67,20 @@ class Page:
         """Grey values in native byte order, without any caption rows."""
         return next(self.read_parts([Box.of(self.shape())]))
 
-    def read_parts(self, boxes: Sequence[Box]) -> Iterator[np.ndarray]:
-        """Where the format allows it, only one of them is in memory at a time."""
-        if self._stack().reads_parts and self.scale == 1:
-            return (self._grey(box) for box in boxes)
+    def read_parts(self, boxes: Sequence[Box], nan: float | None = None) -> Iterator[np.ndarray]:
+        """Where the format allows it, only one of them is in memory at a time.
+
+        NaN becomes `nan`, or else the part's mean. An area of one value is known as padding.
+        """
+        if self._stack().reads_parts and not self._is_resampled:
+            return (_without_nan(self._grey(box), nan) for box in boxes)
         whole = self._grey(Box.of(self._stored_shape()))
-        if self.scale != 1:
+        if self._is_resampled:
             from smartem_lib.core.resample import resize
 
             values = whole if whole.dtype in (np.uint8, np.uint16) else whole.astype(np.float32)
             whole = resize(values, self.shape())
-        return (np.ascontiguousarray(whole[box.slices]) for box in boxes)
+        return (_without_nan(np.ascontiguousarray(whole[box.slices]), nan) for box in boxes)
 
     def read_labels(self) -> np.ndarray:
         """Unsigned ids. In a colour image, each colour is an id."""
@@ -113,8 +122,8 @@ class Page:
             if np.ptp(colours[::4, ::4], axis=2).max() > _JPEG_COLOUR_TOLERANCE:
                 raise SmartEMError(f"{self.path}: is in colour. Export it as a grey image.")
             pixels = np.ascontiguousarray(colours[..., colours.shape[2] // 2])
-        if pixels.dtype.kind == "f" and not np.isfinite(pixels).all():
-            raise SmartEMError(f"{self.path}: holds NaN or infinite values. Replace them.")
+        if pixels.dtype.kind == "f" and np.isinf(pixels).any():
+            raise SmartEMError(f"{self.path}: holds infinite values. Replace them, as by NaN.")
         return pixels
 
     def _decode(self, box: Box, as_labels: bool = False) -> np.ndarray:
@@ -127,6 +136,14 @@ class Page:
         pixels = pixels[::-1].copy() if self.is_mirrored else pixels
         native = np.uint8 if pixels.dtype == bool else pixels.dtype.newbyteorder("=")
         return pixels.astype(native, copy=False)
+
+
+def _without_nan(pixels: np.ndarray, value: float | None) -> np.ndarray:
+    if pixels.dtype.kind != "f" or not (is_nan := np.isnan(pixels)).any():
+        return pixels
+    if value is None:
+        value = 0 if is_nan.all() else np.nanmean(pixels, dtype=np.float64)
+    return np.where(is_nan, pixels.dtype.type(value), pixels)
 
 
 def chosen_channel(source: Path, names: Collection[str], wanted: str | None) -> str:

@@ -3,6 +3,7 @@
 import shutil
 from collections.abc import Iterator, Mapping, MutableMapping, Sequence
 from dataclasses import dataclass, field
+from functools import lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -10,15 +11,21 @@ import numpy as np
 import pandas as pd
 
 from smartem_lib.config.analysis import Align
+from smartem_lib.config.series import NO_CORRECTIONS, Series
 from smartem_lib.core.files import value_digest
-from smartem_lib.core.geometry import Box, Warp, apply_affine, fit_affine, fit_rigid
+from smartem_lib.core.geometry import Box, Warp, apply_affine, fit_affine, fit_turned
 from smartem_lib.core.progress import log, progress
 from smartem_lib.core.workers import Workers
 from smartem_lib.register import engine
+from smartem_lib.register.drift import Drift
+from smartem_lib.register.links import Link, load_links
+from smartem_lib.register.masks import SpoiledMask
 from smartem_lib.register.montage import Montages, save_alignment
-from smartem_lib.register.pair import Matches
+from smartem_lib.register.pair import Matches, pooled
 from smartem_lib.register.quality import unmatched
-from smartem_lib.register.relax import Drift, Pose, align_stack
+from smartem_lib.register.relax import Pose, align_stack, shape_of
+from smartem_lib.register.search import Leeway
+from smartem_lib.register.shapes import is_mirrored, lengths
 from smartem_lib.register.thumbnail import read_mask
 from smartem_lib.store.arrays import SUFFIX, Folders, load_arrays, save_arrays
 from smartem_lib.store.filling import Frame
@@ -26,12 +33,38 @@ from smartem_lib.store.inventory import building
 
 _NODES_PER_MESH_CELL = 2
 _MARGIN_SHARE = 0.1
-_MATCHED = {
-    "partner": (np.str_, 0),
-    "first": (np.number, 2),
-    "second": (np.number, 2),
-    "confidence": (np.number, 1),
-}
+_KEPT_SECTIONS = 8
+# Enough to place a spoiled section, and too little to move a sound one.
+_SPOILED_WEIGHT = 0.01
+_LEAST_SOUND_MATCHES = 3
+
+
+class _SoundLinks:
+    """Each section's links, without the matches that lie in spoiled tissue."""
+
+    def __init__(self, matches: Folders, masks: Folders | None, boxes: Mapping[str, Box]) -> None:
+        self._matches, self._masks, self._boxes = matches, masks, boxes
+        self.of = lru_cache(_KEPT_SECTIONS)(self._sound)
+        self.mask = lru_cache(_KEPT_SECTIONS)(self._mask)
+
+    def _mask(self, name: str) -> SpoiledMask:
+        if self._masks:
+            return SpoiledMask.load(self._masks, name, self._boxes[name])
+        return SpoiledMask(np.zeros((1, 1), bool), self._boxes[name])
+
+    def _sound(self, name: str) -> list[Link]:
+        links = [link for link in load_links(self._matches, name) if link.partner in self._boxes]
+        sound = []
+        for link in links:
+            first, second, _ = link.matches
+            is_spoiled = self.mask(link.partner).at(first) | self.mask(name).at(second)
+            if not is_spoiled.any() or np.count_nonzero(~is_spoiled) >= _LEAST_SOUND_MATCHES:
+                sound.append(link._replace(matches=link.matches.where(~is_spoiled)))
+        if links and not sound:
+            matches = links[0].matches
+            faint = matches._replace(confidence=matches.confidence * _SPOILED_WEIGHT)
+            return [links[0]._replace(matches=faint)]
+        return sound
 
 
 @dataclass(frozen=True)
@@ -40,8 +73,10 @@ class _StoredSheet:
     z: int
     box: Box
     partner_z: int | None
+    far_z: int | None
+    leeway: Leeway
     fold_masks: Path | None
-    matches_path: Path
+    links: _SoundLinks
     pose_path: Path
 
     @property
@@ -50,14 +85,20 @@ class _StoredSheet:
 
     @property
     def matches(self) -> Matches:
-        stored = load_arrays(self.matches_path)
-        return Matches(*(stored[name] for name in Matches._fields))
+        return pooled([link.matches for link in self.links.of(self.name)[:1]])
+
+    @property
+    def far(self) -> tuple[int, Matches] | None:
+        return None if self.far_z is None else (self.far_z, self.links.of(self.name)[1].matches)
 
     def key(self, settings: Align) -> str:
         """Stands for all that its pose was found from."""
         solving = settings.model_dump(exclude={"keep_placed", "bad_sections"})
-        matches = [values.tolist() for values in self.matches]
-        return value_digest([self.z, self.box, self.partner_z, matches, solving])
+        matches = [own.tolist() for link in self.links.of(self.name) for own in link.matches]
+        spoiled = np.flatnonzero(self.links.mask(self.name).cells).tolist()
+        return value_digest(
+            [self.z, self.box, self.partner_z, matches, spoiled, solving, self.leeway]
+        )
 
 
 @dataclass
@@ -98,23 +139,35 @@ def align_montages(
     remembered: Path,
     out: Path,
     workers: Workers,
+    series: Series = NO_CORRECTIONS,
+    masks: Folders | None = None,
 ) -> tuple[Frame, pd.DataFrame]:
     """Store each one's alignment in `out`, and return the frame and a row for each.
 
     `remembered` is a folder that keeps their poses from run to run, for `keep_placed`.
     """
     placed = {m.mosaic.name: (m.mosaic.index, m.box, m.mosaic.pixel_nm) for m in montages}
-    sheets = []
+    sheets, links = [], _SoundLinks(matches, masks, {n: own[1] for n, own in placed.items()})
     for name, (z, box, _) in placed.items():
-        found, kept = matches / f"{name}{SUFFIX}", remembered / f"{name}{SUFFIX}"
-        partner = montages.mosaics.z.get(str(load_arrays(found, _MATCHED)["partner"]))
-        sheets.append(_StoredSheet(name, z, box, partner, folds, found, kept))
+        partner, far, *_ = *(placed[link.partner][0] for link in links.of(name)), None, None
+        leeway = Leeway(series.applies("mirror", name), series.applies("stretch", name))
+        kept = remembered / f"{name}{SUFFIX}"
+        sheets.append(_StoredSheet(name, z, box, partner, far, leeway, folds, links, kept))
     root_z, _, pixel_nm = placed[root or sheets[0].name]
     outward = sorted(sheets, key=lambda sheet: (sheet.z < root_z, abs(sheet.z - root_z)))
     poses, drifts = _PosesOnDisk(workers.scratch), list[Drift]()
     earlier = _recall(outward, settings, poses) if settings.keep_placed else None
     moved = {sheet.z for sheet in sheets}.difference(poses)
-    align_stack(outward, pixel_nm, settings, bool(root), poses, drifts.append, section_nm)
+    align_stack(
+        outward,
+        pixel_nm,
+        settings,
+        bool(root),
+        poses,
+        drifts.append,
+        section_nm,
+        series.applies("wander"),
+    )
     frame = earlier or _frame_around(poses, _MARGIN_SHARE * settings.keep_placed)
     if not earlier:
         shutil.rmtree(remembered, ignore_errors=True)
@@ -130,10 +183,13 @@ def align_montages(
     table = pd.DataFrame([_alignment_row(sheet, poses, names) for sheet in sheets])
     table["root"] = table.z == root_z
     for name in unmatched(table).section:
-        log.warning("%s: matches no other section, so it is placed by its stage position.", name)
+        if not links.mask(name).is_whole:
+            log.warning(
+                "%s: matches no other section, so it is placed by its stage position.", name
+            )
     advice = [drift.advice() for drift in drifts]
-    for sentence in advice:
-        log.warning("%s", sentence)
+    for drift in drifts:
+        (log.info if drift.is_kept else log.warning)("%s", drift.advice())
     shape, anew = (depth, *frame.shape), sorted(moved) if earlier else None
     return Frame(shape=shape, pixel_nm=pixel_nm, advice=advice, moved=anew), table
 
@@ -180,7 +236,9 @@ def _alignment_row(
     sheet: _StoredSheet, poses: Mapping[int, Pose], names: Mapping[int, str]
 ) -> dict[str, Any]:
     pose, matches, residual_px = poses[sheet.z], sheet.matches, np.nan
-    rigid = fit_rigid(*pose)
+    shape = shape_of(pose, sheet.leeway)
+    rigid = fit_turned(*pose, shape)
+    turn, (shortest, longest) = rigid[:, :2] @ np.linalg.inv(shape), 1 / lengths(shape)
     if sheet.partner_z is not None:
         theirs = engine.interpolate_between(*poses[sheet.partner_z], matches.first)
         ours = engine.interpolate_between(*pose, matches.second)
@@ -193,6 +251,10 @@ def _alignment_row(
         "partner": "" if sheet.partner_z is None else names[sheet.partner_z],
         "matches": len(matches.first),
         "residual_px": residual_px,
-        "rotation_deg": np.degrees(np.arctan2(rigid[1, 0], rigid[0, 0])),
+        "rotation_deg": np.degrees(np.arctan2(turn[1, 0], turn[0, 0])),
         "deformation_px": np.median(bends_px),
+        "likeness": next((link.likeness for link in sheet.links.of(sheet.name)), np.nan),
+        "mirrored": is_mirrored(shape),
+        "longest": longest,
+        "shortest": shortest,
     }

@@ -9,9 +9,11 @@ import cv2
 import numpy as np
 
 from smartem_lib.core.workers import Workers
+from smartem_lib.register.masks import SpoiledMask
 from smartem_lib.register.montage import Montages
 from smartem_lib.register.render import imaged_layer, render_blocks
 from smartem_lib.segment.join import join_tiles
+from smartem_lib.store.arrays import Folders
 from smartem_lib.store.filling import filling
 from smartem_lib.store.tiles import PlacedTile
 from smartem_lib.store.volume import Volume
@@ -28,6 +30,7 @@ def render_layers(
     borders: Path,
     segments: Path,
     mask: Volume | None,
+    sound_masks: Folders | None,
     inventories: Mapping[str, Path],
     workers: Workers,
 ) -> None:
@@ -38,6 +41,10 @@ def render_layers(
         for plane in montages.by_plane():
             last_number = 0
             for place, montage in enumerate(plane):
+                if sound_masks:
+                    spoiled = SpoiledMask.load(sound_masks, montage.mosaic.name, montage.box)
+                    marked = [replace(t, spoiled=spoiled.over(t)) for t in montage.tiles]
+                    montage = replace(montage, tiles=marked)
                 tables = join_tiles(montage.tiles, segments, workers, f"join {montage.mosaic.name}")
                 tiles: list[PlacedTile] = [
                     _NumberedTile(
@@ -53,12 +60,17 @@ def render_layers(
 
 def _read_layers(borders: Path, segments: Path, tile: _NumberedTile) -> dict[str, np.ndarray]:
     scans, maps = tile.ref.scans(), tile.ref.borders_in(borders)
-    fusion = scans.fuse()
-    return {
-        "fast": tile.displayed(tile.ref.dark(scans.scan)),
-        "fused": tile.displayed(tile.ref.dark(fusion.image)),
-        "dwell": cv2.add(fusion.dwell_ns, np.zeros(1), dtype=cv2.CV_16U),
-        "borders": maps["border"],
-        "depth": maps["depth"],
-        "supervoxels": tile.numbers.take(tile.ref.segments_in(segments)),
-    } | imaged_layer(tile.ref.padding(scans), tile.shape)
+    fusion, is_spoiled = scans.fuse(), tile.spoiled is not None and tile.spoiled.any()
+    spoiled = {"spoiled": np.asarray(tile.spoiled, np.uint16)} if is_spoiled else {}
+    return (
+        {
+            "fast": tile.displayed(tile.ref.dark(scans.scan)),
+            "fused": tile.displayed(tile.ref.dark(fusion.image)),
+            "dwell": cv2.add(fusion.dwell_ns, np.zeros(1), dtype=cv2.CV_16U),
+            "borders": maps["border"],
+            "depth": maps["depth"],
+            "supervoxels": tile.numbers.take(tile.segments_in(segments)),
+        }
+        | spoiled
+        | imaged_layer(tile.ref.padding(scans), tile.shape)
+    )

@@ -1,22 +1,32 @@
 """Matching two sections: a search over all rotations, then block matching from coarse to fine."""
 
 import math
-from dataclasses import dataclass
+from collections.abc import Iterator, Sequence
+from dataclasses import dataclass, field
 from functools import partial
 from typing import NamedTuple
 
 import numpy as np
 from scipy.spatial import KDTree
 
-from smartem_lib.core.geometry import Box, Warp, apply_affine, fit_affine, fit_rigid, rotation
+from smartem_lib.core.geometry import (
+    UNCHANGED,
+    Box,
+    Warp,
+    apply_affine,
+    fit_affine,
+    fit_turned,
+    rotation,
+)
 from smartem_lib.core.resample import PointMap
 from smartem_lib.core.workers import Workers
 from smartem_lib.register import engine
+from smartem_lib.register.search import Leeway, WideSearch
 from smartem_lib.register.thumbnail import Thumbnail
 
 _SIGMA_PX = 1.5
 _THUMBNAIL_PX = 256
-_ANGLE_STEP_DEG = 3
+_ANGLES_DEG = sorted(range(-180, 180, 3), key=abs)
 _SURE_CONFIDENCE = 0.45
 _BLOCK_PX = 96
 _BLOCKS_PER_TASK_SIDE = 12
@@ -35,6 +45,9 @@ class Matches(NamedTuple):
     def where(self, kept: np.ndarray) -> "Matches":
         return Matches(*(column[kept] for column in self))
 
+    def reversed(self) -> "Matches":
+        return Matches(self.second, self.first, self.confidence)
+
 
 def pooled(parts: list[Matches]) -> Matches:
     empty = Matches(np.empty((0, 2)), np.empty((0, 2)), np.empty(0))
@@ -47,18 +60,39 @@ class PairMatcher:
     second: Thumbnail
     spacing_px: int
     min_confidence: float
+    leeway: Leeway = field(default_factory=Leeway)
+
+    @property
+    def top(self) -> int:
+        """The level at which the whole section is searched."""
+        return max(math.ceil(math.log2(max(self.first.box.shape) / _THUMBNAIL_PX)), 0)
 
     def match(self, workers: Workers, label: str) -> Matches:
         """Empty if the sections cannot be matched."""
-        top = max(math.ceil(math.log2(max(self.first.box.shape) / _THUMBNAIL_PX)), 0)
-        # A large section can be featureless as a thumbnail; then its middle is tried closer up.
-        for level in range(top, -1, -1)[:4]:
-            affine = self._search(level)
-            if affine is not None and (matches := self.refine(affine, level, top, workers, label)):
+        for affine, level in self.guesses():
+            if matches := self.refine(affine, level, self.top, workers, label):
                 return matches
         return pooled([])
 
-    def _search(self, level: int) -> np.ndarray | None:
+    def guesses(self) -> Iterator[tuple[np.ndarray, int]]:
+        """Maps from the first to the second, each with its level. The cheap ones come first."""
+        # A large section can be featureless as a thumbnail; then its middle is tried closer up.
+        for level in range(self.top, -1, -1)[:4]:
+            if any(self.leeway):
+                confidence, unturned = self._search(level, [0])
+                search, is_sure = (
+                    WideSearch(self.first, self.second, level),
+                    confidence > _SURE_CONFIDENCE,
+                )
+                if is_sure and not (self.leeway.stretch and search.shows_stretch(unturned)):
+                    yield unturned, level
+                if (affine := search.best(unturned, self.leeway)) is not None:
+                    yield affine, level
+            confidence, rigid = self._search(level, _ANGLES_DEG)
+            if confidence > self.min_confidence:
+                yield rigid, level
+
+    def _search(self, level: int, angles_deg: Sequence[int]) -> tuple[float, np.ndarray]:
         centres = self.first.centre(), self.second.centre()
         box = Box.of(
             (_THUMBNAIL_PX,) * 2,
@@ -74,18 +108,24 @@ class PairMatcher:
             affine[:, 2] += turn @ shifts[0] * 2**level
             return float(confidence[0]), affine
 
-        best = trial(0)
-        for angle_deg in sorted(range(-180, 180, _ANGLE_STEP_DEG), key=abs)[1:]:
+        best = trial(angles_deg[0])
+        for angle_deg in angles_deg[1:]:
             if best[0] > _SURE_CONFIDENCE:
                 break
             best = max(best, trial(angle_deg), key=lambda outcome: outcome[0])
-        return best[1] if best[0] > self.min_confidence else None
+        return best
 
     def refine(
-        self, affine: np.ndarray, start: int, top: int, workers: Workers, label: str
+        self,
+        affine: np.ndarray,
+        start: int,
+        top: int,
+        workers: Workers,
+        label: str,
+        finest: int = 0,
     ) -> Matches | None:
-        warp = Warp.from_affine(affine, self.first.box)
-        for level in [start, *range(max(start, top - 1), -1, -1)]:
+        warp, linear = Warp.from_affine(affine, self.first.box), affine[:, :2]
+        for level in [start, *range(max(start, top - 1), finest - 1, -1)]:
             spacing = min(self.spacing_px, _BLOCK_PX) if level else self.spacing_px
             shape = np.array(self.first.box.shape) >> level
             block_px = int(min(_BLOCK_PX, shape.min() // 2))
@@ -98,10 +138,11 @@ class PairMatcher:
             tried = pooled(
                 workers.map(partial(self._match_blocks, warp, level, block_px), tasks, label)
             )
-            matches = _consistent(tried.where(tried.confidence > self.min_confidence), 2**level)
+            sure = tried.where(tried.confidence > self.min_confidence)
+            matches = _consistent(sure, 2**level, linear)
             if len(matches.first) < max(_MIN_MATCHES, _MIN_MATCHED_SHARE * len(tried.first)):
                 return None
-            warp = smooth_warp(matches, self.first.box, spacing * 2**level)
+            warp = smooth_warp(matches, self.first.box, spacing * 2**level, linear)
         return matches
 
     def _match_blocks(self, warp: Warp, level: int, block_px: int, corners: np.ndarray) -> Matches:
@@ -130,13 +171,13 @@ def filtered(thumbnail: Thumbnail, box: Box, level: int, mapping: PointMap) -> n
     return engine.band_pass(image, _SIGMA_PX, valid)
 
 
-def _consistent(matches: Matches, pixel: int) -> Matches:
+def _consistent(matches: Matches, pixel: int, linear: np.ndarray) -> Matches:
     """Drop matches that disagree with those around them."""
     for _ in range(2):
         if len(matches.first) < _MIN_MATCHES:
             break
         moves = matches.second - apply_affine(
-            fit_rigid(matches.first, matches.second), matches.first
+            fit_turned(matches.first, matches.second, linear), matches.first
         )
         _, around = KDTree(matches.first).query(matches.first, min(_NEIGHBOURS, len(moves)))
         deviation = np.linalg.norm(moves - np.median(moves[around], axis=1), axis=1)
@@ -145,8 +186,9 @@ def _consistent(matches: Matches, pixel: int) -> Matches:
     return matches
 
 
-def smooth_warp(matches: Matches, box: Box, spacing: int) -> Warp:
-    fit = fit_affine if len(matches.first) > 2 * _NEIGHBOURS else fit_rigid
+def smooth_warp(matches: Matches, box: Box, spacing: int, linear: np.ndarray = UNCHANGED) -> Warp:
+    """With few matches, its affine part is just `linear`, turned and shifted."""
+    fit = fit_affine if len(matches.first) > 2 * _NEIGHBOURS else partial(fit_turned, linear=linear)
     affine = fit(matches.first, matches.second)
     moves = matches.second - apply_affine(affine, matches.first)
     spanned, lattice = box.padded_lattice(spacing)

@@ -1,26 +1,34 @@
 """Aligning a stack from its matches: rigidly first, then by relaxing one mesh for each section."""
 
 from collections.abc import Callable, Mapping, MutableMapping, Sequence
-from dataclasses import dataclass
-from typing import Literal, NamedTuple, Protocol
+from dataclasses import dataclass, field
+from typing import NamedTuple, Protocol
 
 import cv2
 import numpy as np
 
 from smartem_lib.config.analysis import Align
-from smartem_lib.core.geometry import Box, apply_affine, fit_rigid, rotation
+from smartem_lib.core.geometry import (
+    UNCHANGED,
+    Box,
+    apply_affine,
+    fit_affine,
+    fit_rigid,
+    fit_turned,
+    rotation,
+)
 from smartem_lib.core.resample import nearest
 from smartem_lib.register import engine
+from smartem_lib.register.drift import Drift, expected_places, wander
 from smartem_lib.register.pair import Matches
+from smartem_lib.register.search import Leeway
+from smartem_lib.register.shapes import is_mirrored, plain_unless_clear, rest_shapes
 
 _FOLD_STIFFNESS = 1e-3
 _OUTLIER_NM = 60
-_MIN_SECTIONS_FOR_DRIFT = 6
-_DRIFT_SIGNIFICANCE = 3
-_RIGID_DRIFT = 1.5
-# Aligned cortex seems to move by a third of a section's thickness, from its slant alone.
-_MOST_SLANT = 0.5
-_NOTABLE_DRIFT_PX = 0.5
+_FAR_WEIGHT = 0.5
+# Matching follows neurites, which move by up to this share of a section's thickness as a whole.
+_MOST_WANDER = 0.3
 
 
 @dataclass(frozen=True)
@@ -33,6 +41,9 @@ class Sheet:
     partner_z: int | None
     matches: Matches
     """From the partner's section frame to this one's."""
+    far: tuple[int, Matches] | None = None
+    """The same for a section beyond the partner, with its z."""
+    leeway: Leeway = field(default_factory=Leeway)
 
 
 class AnySheet(Protocol):
@@ -48,6 +59,10 @@ class AnySheet(Protocol):
     def partner_z(self) -> int | None: ...
     @property
     def matches(self) -> Matches: ...
+    @property
+    def far(self) -> tuple[int, Matches] | None: ...
+    @property
+    def leeway(self) -> Leeway: ...
 
 
 class Pose(NamedTuple):
@@ -55,25 +70,6 @@ class Pose(NamedTuple):
 
     source: np.ndarray
     target: np.ndarray
-
-
-class Drift(NamedTuple):
-    """A steady movement of the picture from each section to the next."""
-
-    px_per_section: float
-    is_kept: bool
-
-    def advice(self) -> str:
-        moves = f"The picture moves steadily, by {self.px_per_section:.1f} px a section."
-        if self.is_kept:
-            return (
-                f"{moves} That is left in, as tissue that runs obliquely. If it is the images "
-                "that drift, as a block face does, set align.keep_drift to false."
-            )
-        return (
-            f"{moves} That is taken out, as drift of the images. If it is the tissue that runs "
-            "obliquely, set align.keep_drift to true."
-        )
 
 
 def align_stack(
@@ -84,12 +80,13 @@ def align_stack(
     poses: MutableMapping[int, Pose] | None = None,
     on_drift: Callable[[Drift], None] = lambda drift: None,
     section_nm: float = 0,
+    holds_wander: bool = False,
 ) -> MutableMapping[int, Pose]:
     """Each chain of matched sections is aligned on its own, and stays where the stage put it.
 
     A sheet comes after its partner. With `hold_first`, the first is neither bent nor moved.
     The result goes into `poses`, and the sheets that it holds already stay where they are.
-    `section_nm` helps to tell a drift from slanting tissue, where `keep_drift` is `auto`.
+    `section_nm` helps to tell drift and wander from slanting tissue.
     """
     chains: dict[int, list[AnySheet]] = {}
     root: dict[int, int] = {}
@@ -101,9 +98,14 @@ def align_stack(
         is_new = not any(sheet.z in poses for sheet in chain)
         is_held = hold_first and is_new and chain[0] is sheets[0]
         if is_held:
-            poses.update(_relax(chain[:1], {}, pixel_nm, settings))
-        _relax_in_windows(chain, poses, pixel_nm, settings)
-        if is_new and (drift := _anchor(chain, poses, settings.keep_drift, section_nm / pixel_nm)):
+            poses.update(_relax(chain[:1], {}, {chain[0].z: UNCHANGED}, pixel_nm, settings))
+        known = {
+            sheet.z: shape_of(poses[sheet.z], sheet.leeway) for sheet in chain if sheet.z in poses
+        }
+        shapes = rest_shapes(chain, known)
+        _relax_in_windows(chain, poses, shapes, pixel_nm, settings)
+        section_px = section_nm / pixel_nm
+        if is_new and (drift := _anchor(chain, poses, shapes, settings, section_px, holds_wander)):
             on_drift(drift)
         if is_held:
             back = fit_rigid(*poses[chain[0].z][::-1])
@@ -113,49 +115,80 @@ def align_stack(
     return poses
 
 
+def shape_of(pose: Pose, leeway: Leeway) -> np.ndarray:
+    return plain_unless_clear(fit_affine(*pose)[:, :2], leeway)
+
+
+def _links(sheet: AnySheet) -> list[tuple[int, Matches]]:
+    if sheet.partner_z is None:
+        return []
+    links = [(sheet.partner_z, sheet.matches)]
+    if far := sheet.far:
+        links.append((far[0], far[1]._replace(confidence=far[1].confidence * _FAR_WEIGHT)))
+    return links
+
+
 def _relax_in_windows(
-    chain: list[AnySheet], poses: MutableMapping[int, Pose], pixel_nm: float, settings: Align
+    chain: list[AnySheet],
+    poses: MutableMapping[int, Pose],
+    shapes: Mapping[int, np.ndarray],
+    pixel_nm: float,
+    settings: Align,
 ) -> None:
     """A window's last quarter is solved again with the next, so its free end leaves no mark."""
     by_z, free = {sheet.z: sheet for sheet in chain}, [s for s in chain if s.z not in poses]
     while free:
         window = free[: settings.window_sections]
-        held = {z: poses[z] for s in window if (z := s.partner_z) is not None and z in poses}
-        relaxed = _relax([*(by_z[z] for z in sorted(held)), *window], held, pixel_nm, settings)
+        held = {z: poses[z] for s in window for z, _ in _links(s) if z in poses and z in by_z}
+        sheets = [*(by_z[z] for z in sorted(held)), *window]
+        relaxed = _relax(sheets, held, shapes, pixel_nm, settings)
         kept = window if window[-1] is free[-1] else window[: len(window) * 3 // 4]
         poses.update({sheet.z: relaxed[sheet.z] for sheet in kept})
         free = free[len(kept) :]
 
 
 def _relax(
-    sheets: Sequence[AnySheet], held: Mapping[int, Pose], pixel_nm: float, settings: Align
+    sheets: Sequence[AnySheet],
+    held: Mapping[int, Pose],
+    shapes: Mapping[int, np.ndarray],
+    pixel_nm: float,
+    settings: Align,
 ) -> dict[int, Pose]:
-    meshes, rigid = {}, {}
+    meshes, placed, boxes = {}, {}, {sheet.z: sheet.box for sheet in sheets}
+
+    def unmirrored(z: int, points: np.ndarray) -> np.ndarray:
+        """A mesh cannot be turned inside out, so a mirrored one is flipped as a whole."""
+        across = boxes[z].left + boxes[z].right - 1
+        return points * [1, -1] + [0, across] if is_mirrored(shapes[z]) else points
+
     for sheet in sheets:
-        mesh = meshes[sheet.z] = _mesh(sheet, pixel_nm, settings.mesh_nm / pixel_nm)
-        source = engine.vertices(mesh, engine.INITIAL)
+        spacing_px, shape = settings.mesh_nm / pixel_nm, shapes[sheet.z]
+        mesh = meshes[sheet.z] = _mesh(sheet, is_mirrored(shape), pixel_nm, spacing_px)
+        source = unmirrored(sheet.z, initial := engine.vertices(mesh, engine.INITIAL))
         if sheet.z in held:
-            rigid[sheet.z] = fit_rigid(source, held[sheet.z].target)
+            placed[sheet.z] = fit_turned(source, held[sheet.z].target, shape)
         elif sheet.partner_z is None:
-            rigid[sheet.z] = np.eye(2, 3)
+            placed[sheet.z] = np.column_stack([shape, sheet.box.centre - shape @ sheet.box.centre])
         else:
             first, second, _ = sheet.matches
-            rigid[sheet.z] = fit_rigid(second, apply_affine(rigid[sheet.partner_z], first))
+            placed[sheet.z] = fit_turned(
+                second, apply_affine(placed[sheet.partner_z], first), shape
+            )
         # The rest shape is the turned section: linear elasticity holds for small turns only.
-        target = held[sheet.z].target if sheet.z in held else apply_affine(rigid[sheet.z], source)
-        mesh.set_field((target - source)[:, ::-1], gear=(engine.INITIAL, engine.FIXED))
+        target = held[sheet.z].target if sheet.z in held else apply_affine(placed[sheet.z], source)
+        mesh.set_field((target - initial)[:, ::-1], gear=(engine.INITIAL, engine.FIXED))
         if sheet.z in held:
             mesh.lock()
-    linked = [sheet for sheet in sheets if sheet.z not in held and sheet.partner_z is not None]
-    if linked:
+    free = (sheet for sheet in sheets if sheet.z not in held)
+    links = [(z, s.z, matches) for s in free for z, matches in _links(s) if z in meshes]
+    if links:
         system = engine.SLM(list(meshes.values()), stiffness_lambda=settings.stiffness)
-        for sheet in linked:
-            first, second, weight = sheet.matches
+        for partner_z, z, (first, second, weight) in links:
             system.add_link_from_coordinates(
-                sheet.partner_z,
-                sheet.z,
-                first[:, ::-1],
-                second[:, ::-1],
+                partner_z,
+                z,
+                unmirrored(partner_z, first)[:, ::-1],
+                unmirrored(z, second)[:, ::-1],
                 weight=weight,
                 check_duplicates=False,
             )
@@ -164,12 +197,14 @@ def _relax(
         if system.adjust_link_weight_by_residue()[0]:
             system.optimize_linear(**engine.SOLVER)
     return {
-        z: Pose(engine.vertices(m, engine.INITIAL), engine.vertices(m, engine.MOVING))
+        z: Pose(
+            unmirrored(z, engine.vertices(m, engine.INITIAL)), engine.vertices(m, engine.MOVING)
+        )
         for z, m in meshes.items()
     }
 
 
-def _mesh(sheet: AnySheet, pixel_nm: float, spacing_px: float) -> engine.Mesh:
+def _mesh(sheet: AnySheet, is_flipped: bool, pixel_nm: float, spacing_px: float) -> engine.Mesh:
     top, left, bottom, right = sheet.box
     mesh = engine.Mesh.from_bbox(
         (left, top, right, bottom),
@@ -180,6 +215,7 @@ def _mesh(sheet: AnySheet, pixel_nm: float, spacing_px: float) -> engine.Mesh:
         uid=sheet.z,
     )
     if (folds := sheet.folds) is not None:
+        folds = folds[:, ::-1] if is_flipped else folds
         per_px = np.divide(folds.shape, sheet.box.shape)
         distance = cv2.distanceTransform((~folds).view(np.uint8), cv2.DIST_L2, 3)
         centres = engine.vertices(mesh, engine.INITIAL)[mesh.triangles].mean(axis=1)
@@ -193,28 +229,39 @@ def _mesh(sheet: AnySheet, pixel_nm: float, spacing_px: float) -> engine.Mesh:
 def _anchor(
     chain: Sequence[AnySheet],
     poses: MutableMapping[int, Pose],
-    keep_drift: bool | Literal["auto"],
+    shapes: Mapping[int, np.ndarray],
+    settings: Align,
     section_px: float,
+    holds_wander: bool,
 ) -> Drift | None:
     """Matches fix sections only relative to each other. The stage positions fix the rest."""
-    rigid = [fit_rigid(*poses[sheet.z]) for sheet in chain]
-    turn = rotation(-np.arctan2(sum(r[1, 0] for r in rigid), sum(r[0, 0] for r in rigid)))
+    placed = [fit_turned(*poses[sheet.z], shapes[sheet.z]) for sheet in chain]
+    turns = np.array(
+        [own[:, :2] @ np.linalg.inv(shapes[s.z]) for own, s in zip(placed, chain, strict=True)]
+    )
+    turn = rotation(-np.arctan2(turns[:, 1, 0].sum(), turns[:, 0, 0].sum()))
     centres = np.array([sheet.box.centre for sheet in chain])
     moves = (
-        np.array([turn @ apply_affine(r, c) for r, c in zip(rigid, centres, strict=True)]) - centres
+        np.array([turn @ apply_affine(*pair) for pair in zip(placed, centres, strict=True)])
+        - centres
     )
     planes = [sheet.z for sheet in chain]
-    trend = _steady_drift(planes, moves)
-    step_px = float(np.linalg.norm(np.ptp(trend, axis=0)) / max(np.ptp(planes), 1))
-    if keep_drift == "auto":
-        keep_drift = (
-            step_px <= _MOST_SLANT * section_px or step_px < _RIGID_DRIFT * _local_motion_px(chain)
-        )
-    expected = moves.mean(axis=0) + trend * keep_drift
-    for sheet, move in zip(chain, np.broadcast_to(expected, moves.shape), strict=True):
+    expected, drift = expected_places(
+        planes, moves, settings.keep_drift, section_px, lambda: _local_motion_px(chain)
+    )
+    twists = np.zeros(len(chain))
+    if holds_wander and settings.keep_drift is not False and (not drift or drift.is_kept):
+        by_z, most_px = np.argsort(planes), _MOST_WANDER * section_px
+        expected[by_z] += wander((moves - expected)[by_z], most_px)
+        angles = np.arctan2(*(turn @ turns)[by_z, ::-1, 0].T)[:, None]
+        twists[by_z] = wander(angles, most_px / max(chain[0].box.shape))[:, 0]
+    for sheet, move, twist, centre in zip(chain, expected, twists, centres, strict=True):
         source, target = poses[sheet.z]
-        poses[sheet.z] = Pose(source, target @ turn.T - move)
-    return Drift(step_px, keep_drift) if step_px >= _NOTABLE_DRIFT_PX else None
+        target = target @ turn.T - move
+        poses[sheet.z] = Pose(
+            source, (target - centre) @ rotation(twist) + centre if twist else target
+        )
+    return drift
 
 
 def _local_motion_px(chain: Sequence[AnySheet]) -> float:
@@ -225,17 +272,3 @@ def _local_motion_px(chain: Sequence[AnySheet]) -> float:
         apart = second - apply_affine(fit_rigid(first, second), first)
         spreads.append(np.median(np.linalg.norm(apart, axis=1)))
     return float(np.median(spreads))
-
-
-def _steady_drift(planes: Sequence[int], moves: np.ndarray) -> np.ndarray:
-    """The part of the sections' moves that is a clear trend in z.
-
-    Placement errors scatter. A trend means that matching followed tissue that runs obliquely, and
-    applying it would shear the stack.
-    """
-    if len(planes) < _MIN_SECTIONS_FOR_DRIFT:
-        return np.zeros_like(moves)
-    z = np.array(planes)[:, None] - np.mean(planes)
-    trend = z * (z * moves).sum(axis=0) / (z**2).sum()
-    scatter = np.sqrt(((moves - moves.mean(axis=0) - trend) ** 2).sum() / (2 * len(z) - 4))
-    return np.asarray(trend * (np.linalg.norm(trend) > _DRIFT_SIGNIFICANCE * np.sqrt(2) * scatter))

@@ -21,6 +21,7 @@ from smartem_lib.planning.scenes import RecordedScene
 from smartem_lib.planning.trials import Judge, run_trials, uniform_trial
 from smartem_lib.report.page import Chapter, write_page
 from smartem_lib.segment.segmenter import Segmenter
+from smartem_lib.simulate.noise import noise_level
 from smartem_lib.store.fields import FieldRef
 from smartem_lib.store.tables import publish_table
 
@@ -49,7 +50,7 @@ def calibrate(
             "config.yaml: the target `calibrate` chooses rescans for segmentation. For a cascade, "
             "use `smartem train-cascade`."
         )
-    imaging = question.imaging.changed(pixel_nm=pixel_nm)
+    imaging = question.imaging.changed(pixel_nm=pixel_nm, strips=1)
     trials = candidate_trials(question, imaging, dwells_ns)
     uniform = [uniform_trial(imaging, dwell_ns) for dwell_ns in sorted(set(dwells_ns))]
     outcomes = run_trials(
@@ -67,6 +68,9 @@ def calibrate(
         _write_settings(folder / f"{answer['scenario']}_{answer['clock']}.yaml", answer)
     figures: dict[str, Any] = {
         "budget_ns": question.budget_ns,
+        "noise_level": float(
+            np.median([noise_level(f.frames()) for f in fields[:_FIELDS_FOR_FIT]])
+        ),
         "shortest_adequate_ns": calibration.curve.shortest_adequate_ns(),
     }
     fit = _fit(fields, imaging, judge)

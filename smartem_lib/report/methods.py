@@ -22,7 +22,7 @@ _REFERENCES = {
 
 def methods_chapter(provenance: Mapping[str, Any], summary: Mapping[str, Any]) -> Chapter:
     settings = provenance["settings"]
-    sentences = _imaging(settings, summary), _neurons(provenance), _connectome(provenance)
+    sentences = _imaging(settings, summary), _neurons(provenance, summary), _connectome(provenance)
     text = " ".join(chain(*sentences))
     cited = [(key, title) for key, title in _REFERENCES.items() if f"{key})" in text]
     return Chapter(
@@ -52,7 +52,7 @@ def _imaging(settings: Mapping[str, Any], summary: Mapping[str, Any]) -> Iterato
         yield f"The mean beam time was {dwell_ns:.0f} ns per pixel."
 
 
-def _neurons(provenance: Mapping[str, Any]) -> Iterator[str]:
+def _neurons(provenance: Mapping[str, Any], summary: Mapping[str, Any]) -> Iterator[str]:
     settings, given = provenance["settings"], provenance["inputs"]
     yield (
         "The images were analysed with smartem-workflow "
@@ -68,6 +68,8 @@ def _neurons(provenance: Mapping[str, Any]) -> Iterator[str]:
         )
     if bad := settings["align"]["bad_sections"]:
         yield f"{len(bad)} damaged section(s) were left out."
+    if count := summary.get("spoiled_sections"):
+        yield f"Spoiled tissue in {count} section(s) was masked, and neurons were joined across it."
     if "mask" in given:
         yield "The analysis was limited to a mask of the tissue."
     if "segmentation" in given:

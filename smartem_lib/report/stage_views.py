@@ -14,10 +14,11 @@ _CROP_PX = 512
 
 
 def write_stage_views(path: Path, volumes: Iterable[Volume], planes: Sequence[int]) -> None:
-    """From the middle of what was imaged, in the middlemost plane that shows anything."""
+    """From the middle of what was imaged, in the middlemost sound plane that shows anything."""
     by_name = {volume.name.replace("levelled", "fused"): volume for volume in volumes}
     frame = by_name["fused"]
     outward = sorted(planes, key=lambda z: abs(z - planes[len(planes) // 2]))
+    outward.sort(key=lambda z: bool(by_name["spoiled"].filled_blocks([z])))
     z = next(z for z in outward if frame.filled_blocks([z], frame.levels - 1))
     imaged = np.argwhere(frame.read(z, level=frame.levels - 1))
     middle = imaged[np.linalg.norm(imaged - imaged.mean(axis=0), axis=1).argmin()]

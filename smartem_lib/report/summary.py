@@ -63,6 +63,7 @@ def registration_figures(seams: Path, alignment: Path, regions: Path | None) -> 
         "unmatched_seams": int((~pairs.matched).sum()),
         "seam_residual_px": _known(pairs.residual_px.median()),
         "unmatched_sections": len(unmatched(sections)),
+        "spoiled_sections": int((sections.get("sound_share", np.ones(1)) < 1).sum()),
         "align_residual_px": _known(sections.residual_px.median()),
     }
     if regions:

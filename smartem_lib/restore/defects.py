@@ -9,8 +9,8 @@ import numpy as np
 import pandas as pd
 
 from smartem_lib.core.geometry import Box
-from smartem_lib.core.resample import nearest
 from smartem_lib.core.workers import Workers
+from smartem_lib.register.masks import SpoiledMask
 from smartem_lib.register.montage import Montage, Montages
 from smartem_lib.register.quality import unmatched
 from smartem_lib.register.render import render_blocks
@@ -20,7 +20,6 @@ from smartem_lib.store.tiles import PlacedTile
 from smartem_lib.store.volume import Volume
 
 _SPOILING_FLAGS = {"blank", "blurred", "saturated"}
-_MASK_STEP_PX = 4
 _MARK = 255
 
 
@@ -66,9 +65,7 @@ def _marked(montage: Montage, mask_folders: Sequence[Path | None], is_stray: boo
         is_spoiled = is_stray or not _SPOILING_FLAGS.isdisjoint(record.flags)
         marks = np.full((1, 1), is_spoiled)
         for mask in (mask for mask in masks if mask is not None):
-            points = Box.of(record.box.shape).lattice(*np.array(record.box.shape) // _MASK_STEP_PX)
-            in_montage = (tile.to_section(points) - montage.box.origin + 0.5) / montage.box.shape
-            marks = marks | nearest(mask, in_montage * mask.shape - 0.5)
+            marks = marks | SpoiledMask(mask, montage.box).over(tile)
         tiles.append(_MarkedTile(**vars(tile), marks=marks))
     return replace(montage, tiles=tiles)
 

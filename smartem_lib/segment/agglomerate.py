@@ -42,10 +42,14 @@ def _edges(
     contacts: pd.DataFrame, within: pd.Series, overlaps: pd.DataFrame, across: pd.Series
 ) -> pd.DataFrame:
     """`step` is 0 within a section. The root makes an area comparable with a contact's length."""
-    columns = ["a", "b", "step", "pixels", "score", "weight"]
+    columns = ["a", "b", "step", "pixels", "score", "weight", "crosses_gap"]
     parts = [
-        contacts.assign(step=0, score=within, weight=contacts.pixels),
-        overlaps.assign(score=across, weight=np.sqrt(overlaps.pixels) / overlaps.step),
+        contacts.assign(step=0, score=within, weight=contacts.pixels, crosses_gap=False),
+        overlaps.assign(
+            score=across,
+            weight=np.sqrt(overlaps.pixels) / overlaps.step,
+            crosses_gap=overlaps.get("gap", 0) > overlaps.pixels / 2,
+        ),
     ]
     return pd.concat([part[columns] for part in parts], ignore_index=True)
 

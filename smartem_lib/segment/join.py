@@ -54,10 +54,8 @@ def _compare_with_partners(
     segments: Path, work: tuple[PlacedTile, list[PlacedTile]]
 ) -> tuple[int, np.ndarray, list[Edges]]:
     tile, partners = work
-    labels = tile.ref.segments_in(segments)
-    seams = [
-        _same_segments(tile, labels, other, other.ref.segments_in(segments)) for other in partners
-    ]
+    labels = tile.segments_in(segments)
+    seams = [_same_segments(tile, labels, other, other.segments_in(segments)) for other in partners]
     touching = find_contact_pixels(labels).pairs
     return int(labels.max()), touching[touching[:, 0] > 0], seams
 

@@ -8,8 +8,10 @@ from pathlib import Path
 import numpy as np
 import pandas as pd
 
+from smartem_lib.config.series import MOST_SPOILED
 from smartem_lib.core.geometry import Box
 from smartem_lib.core.workers import Workers
+from smartem_lib.segment.passing import SoundPlanes
 from smartem_lib.store.filling import create_like, filling
 from smartem_lib.store.graph import Assignment, painted, section_nodes
 from smartem_lib.store.tables import column_error, row_count
@@ -62,20 +64,40 @@ def _pooled(pieces: pd.DataFrame) -> pd.DataFrame:
 
 
 def paint_neurons(
-    supervoxels: Volume, assignment: Assignment, largest: int, inventory: Path, workers: Workers
+    supervoxels: Volume,
+    spoiled: Volume,
+    planes: Sequence[int],
+    assignment: Assignment,
+    largest: int,
+    inventory: Path,
+    workers: Workers,
 ) -> None:
     """The volume has 64 bits only if the `largest` neuron's number needs them."""
     create_like(supervoxels, inventory, workers, dtype="uint32" if largest < 2**32 else "uint64")
     with filling([inventory], None, workers) as (neurons,):
-        planes = range(supervoxels.depth)
-        blocks = [(z, box) for z in planes for box in supervoxels.filled_blocks([z])]
-        workers.finish(partial(_paint_block, supervoxels, assignment, neurons), blocks, "neurons")
+        blocks = [
+            (z, box, [own for own in planes if abs(own - z) <= MOST_SPOILED])
+            for z in planes
+            for box in sorted({*supervoxels.filled_blocks([z]), *spoiled.filled_blocks([z])})
+        ]
+        paint = partial(_paint_block, supervoxels, spoiled, assignment, neurons)
+        workers.finish(paint, blocks, "neurons")
 
 
 def _paint_block(
-    supervoxels: Volume, assignment: Assignment, neurons: Volume, block: tuple[int, Box]
+    supervoxels: Volume,
+    spoiled: Volume,
+    assignment: Assignment,
+    neurons: Volume,
+    block: tuple[int, Box, Sequence[int]],
 ) -> list[Path]:
-    z, box = block
-    return neurons.write(
-        z, box, painted(supervoxels.read(z, box), assignment.rows(z), neurons.dtype)
-    )
+    """A spoiled pixel gets the neuron of the nearest section that is sound there."""
+    z, box, near = block
+    nearest_first = sorted(near, key=lambda own: abs(own - z))
+    sound = SoundPlanes(spoiled, nearest_first, 1, box)
+    if sound.ranks is None:
+        labels = painted(supervoxels.read(z, box), assignment.rows(z), neurons.dtype)
+    else:
+        ids, places = np.unique(sound.read(supervoxels)[0], return_inverse=True)
+        labels = assignment.of(ids).astype(neurons.dtype)[places]
+    return neurons.write(z, box, labels)

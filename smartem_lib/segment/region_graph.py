@@ -9,6 +9,7 @@ import pandas as pd
 
 from smartem_lib.core.geometry import Box
 from smartem_lib.core.workers import Workers
+from smartem_lib.segment.passing import SoundPlanes
 from smartem_lib.segment.slabs import SlabNetwork, run_around
 from smartem_lib.segment.tally import add_up, tally
 from smartem_lib.store.inventory import building
@@ -28,12 +29,13 @@ def measure_planes(
     out: Path,
     workers: Workers,
 ) -> None:
-    """`volumes` has `supervoxels`, `fused`, `borders` and `depth`.
+    """`volumes` has `supervoxels`, `fused`, `borders` and `depth`, and may have `spoiled`.
 
     `context` holds `planes` and the usable ones around them.
     """
     supervoxels, seen = volumes["supervoxels"], [volumes["fused"], volumes["borders"]]
-    network = SlabNetwork(affinities, "affinities", seen, context) if affinities else None
+    spoiled = volumes.get("spoiled")
+    network = SlabNetwork(affinities, "affinities", seen, context, spoiled) if affinities else None
     with building(out, workers) as folder:
         for z in planes:
             earlier = [other for other in run_around(z, context)[::-1] if other < z]
@@ -67,18 +69,22 @@ def measure_block(
     """
     padded = volumes["supervoxels"].read(z, box.with_next())
     labels = np.ascontiguousarray(padded[:-1, :-1])
-    depth, planes = volumes["depth"].read(z, box), earlier[:LINK_DEPTH]
+    depth = volumes["depth"].read(z, box)
+    before = SoundPlanes(volumes.get("spoiled"), earlier, min(len(earlier), LINK_DEPTH), box)
     if network:
         maps = network(z, box, outputs=4, finish=_as_affinities)
         across, within = ("affinity", maps[:2]), ("affinity", maps[2])
     else:
-        axes = [np.minimum(depth, volumes["depth"].read(other, box)) for other in planes]
-        across = ("axis", np.array(axes))
+        across = ("axis", np.minimum(depth, before.read(volumes["depth"])))
         within = ("border", volumes["borders"].read(z, box))
-    overlaps = [tally({"a": labels[:0], "b": labels[:0]}, **{across[0]: depth[:0]}).assign(step=0)]
-    for step, (other, evidence) in enumerate(zip(planes, across[1], strict=False), 1):
-        keys = {"a": volumes["supervoxels"].read(other, box), "b": labels}
-        overlaps.append(tally(keys, **{across[0]: evidence}).assign(step=step))
+    nothing = tally({"a": labels[:0], "b": labels[:0]}, **{across[0]: depth[:0]})
+    overlaps = [nothing.assign(step=0, gap=0)]
+    for step, others in enumerate(before.read(volumes["supervoxels"]), 1):
+        sums = {across[0]: across[1][step - 1]}
+        if before.ranks is not None:
+            sums["gap"] = before.ranks[step - 1] >= step
+        table = tally({"a": others, "b": labels}, **sums).assign(step=step)
+        overlaps.append(table if "gap" in table else table.assign(gap=0))
     return {
         "nodes": tally({"id": labels}, box.origin, axis=depth),
         "contacts": _contacts(padded, *within),

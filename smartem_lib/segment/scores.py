@@ -6,12 +6,13 @@ from pathlib import Path
 
 import pandas as pd
 
+from smartem_lib.core.errors import SmartEMError
 from smartem_lib.core.workers import Workers
 from smartem_lib.segment.agglomerate import score_by_affinities, score_by_axes
 from smartem_lib.store.arrays import Folders
 from smartem_lib.store.columns import CONTACTS, OVERLAPS, SUMS
 from smartem_lib.store.graph import plane_of
-from smartem_lib.store.tables import load_table, write_parts
+from smartem_lib.store.tables import load_table, row_count, write_parts
 
 
 def score_graph(
@@ -24,6 +25,11 @@ def score_graph(
 ) -> None:
     """Write the two tables, with a part for each section."""
     write_parts(supervoxels, map(partial(_nodes, measured), planes))
+    if not row_count(supervoxels):
+        raise SmartEMError(
+            "No section shows any tissue: they are blank, or hold nothing but noise. Look at the "
+            "scans in raw/. If they do show tissue, set not_tissue and series.corrections to []."
+        )
     write_parts(edges, workers.stream(partial(_edges, measured, method), planes, "scores"))
 
 
@@ -39,6 +45,10 @@ def _nodes(measured: Folders, z: int) -> pd.DataFrame:
 def _edges(measured: Folders, method: str, z: int) -> pd.DataFrame:
     contacts = load_table(measured / f"{z}.contacts.parquet", CONTACTS[method])
     overlaps = load_table(measured / f"{z}.overlaps.parquet", OVERLAPS[method])
+    if overlaps.duplicated(["a", "b"]).any():
+        # Along the rim of a spoiled part, a pair is one step apart here and two there.
+        sums = dict.fromkeys(overlaps.columns.drop(["a", "b"]), "sum") | {"step": "min"}
+        overlaps = overlaps.groupby(["a", "b"], as_index=False).agg(sums)
     if method == "affinities":
         return score_by_affinities(contacts, overlaps)
     linked = sorted({z, *plane_of(overlaps.a).tolist()})

@@ -9,6 +9,7 @@ import numpy as np
 from smartem_lib.core.geometry import Box
 from smartem_lib.nets.model import load_model
 from smartem_lib.nets.slabs import predict_block
+from smartem_lib.segment.passing import SoundPlanes
 from smartem_lib.store.volume import Volume
 
 NO_SECTION = -1
@@ -33,6 +34,8 @@ class SlabNetwork:
     """The images, then the borders if the network takes those."""
     planes: Sequence[int]
     """The usable sections. One that is left out is passed over, as if it had never been cut."""
+    spoiled: Volume | None = None
+    """So is a part of one where this is not 0."""
 
     def __call__(
         self,
@@ -43,15 +46,18 @@ class SlabNetwork:
     ) -> np.ndarray:
         """Probabilities in bytes."""
         model, images = load_model(self.path, self.role), self.volumes[0]
-        seen = self._seen(z, model.card.sections)
+        offsets, run = model.card.sections, run_around(z, self.planes)
+        at = run.index(z)
 
         def read(area: Box) -> list[np.ndarray]:
-            return [volume.read_planes(seen, area) for volume in self.volumes]
+            before = SoundPlanes(self.spoiled, run[:at][::-1], max(-min(offsets), 0), area)
+            after = SoundPlanes(self.spoiled, run[at + 1 :], max(*offsets, 0), area)
+            own = SoundPlanes(self.spoiled, [z], 1, area)
+            return [
+                np.concatenate([before.read(volume)[::-1], own.read(volume), after.read(volume)])[
+                    np.subtract(offsets, min(*offsets, 0))
+                ]
+                for volume in self.volumes
+            ]
 
         return predict_block(model, read, box, images.box(), images.voxel_nm[1], outputs, finish)
-
-    def _seen(self, z: int, offsets: Sequence[int]) -> list[int]:
-        at, reach = self.planes.index(z), max(map(abs, offsets))
-        run = run_around(z, self.planes[max(at - reach, 0) : at + reach + 1])
-        ranks = [run.index(z) + offset for offset in offsets]
-        return [run[rank] if 0 <= rank < len(run) else NO_SECTION for rank in ranks]

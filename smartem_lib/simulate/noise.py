@@ -80,6 +80,13 @@ def fitted_noise(frames: Sequence[np.ndarray], dwell_ns: float) -> Noise:
     return Noise("white", at_mid_grey * dwell_ns**0.5, slope)
 
 
+def noise_level(frames: Sequence[tuple[float, np.ndarray]]) -> float:
+    """From scans of one field, by rising dwell. It is the `level` of `add_noise`."""
+    (short_ns, short), (long_ns, long) = frames[0], frames[-1]
+    spread = np.std(short.astype(np.float32) - long) / measure_levels(long).contrast
+    return float(spread * STANDARD.contrast / np.sqrt(1 / short_ns + 1 / long_ns))
+
+
 def record(signal: np.ndarray) -> np.ndarray:
     """Digitise an 8-bit-scale signal to 16 bits, with headroom so that noise is not clipped."""
     counts = signal * np.float32(_RECORDED_GAIN) + np.float32(_RECORDED_OFFSET + 0.5)

@@ -36,6 +36,8 @@ ALIGNMENT = _of(
     count="z",
     number_if_known="residual_px rotation_deg deformation_px",
 )
+JUDGED = _of(text="section", number="sound_share")
+FINDINGS = _of(text="section cause finding done remedy", number="share")
 REGIONS = _of(
     text="section overview", flag="matched", count="z", number_if_known="residual_overview_px"
 )

@@ -24,6 +24,7 @@ _VOLUMES = {
     "borders": ("uint8", "Border probability; 255 is certain."),
     "depth": ("uint8", "Predicted depth inside the cell. Its ridges are the medial axes."),
     "supervoxels": ("uint64", "2D segments. The upper 32 bits are z."),
+    "spoiled": ("uint16", "Non-zero where the scan is spoiled, and nothing is segmented."),
     "zones": ("uint8", "Probability of a synapse's active zone; 255 is certain."),
     "neurons": ("uint32", "3D neurons."),
     OVERVIEW: ("uint8", "The overview, at cellular resolution."),

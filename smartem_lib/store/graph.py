@@ -8,8 +8,8 @@ import numpy as np
 import pandas as pd
 
 from smartem_lib.core.files import file_stamp
-from smartem_lib.store.columns import ASSIGNMENT, EDGES, SUPERVOXELS, Columns
-from smartem_lib.store.tables import column_error, load_range
+from smartem_lib.store.columns import ASSIGNMENT, EDGES, SUPERVOXELS, Columns, Kind
+from smartem_lib.store.tables import column_error, conformed, load_range
 from smartem_lib.store.volume import SECTION_SHIFT
 
 
@@ -19,11 +19,13 @@ def plane_of(ids: np.ndarray | pd.Series) -> np.ndarray:
 
 def _rows_of_plane(path: Path, columns: Columns, keys: list[str], z: int) -> pd.DataFrame:
     first, beyond = int(z) << SECTION_SHIFT, int(z) + 1 << SECTION_SHIFT
-    return load_range(path, columns, keys, first, beyond - 1)[list(columns)]
+    return load_range(path, columns, keys, first, beyond - 1)
 
 
 def _by_id(path: Path, columns: Columns, z: int) -> pd.DataFrame:
-    rows = _rows_of_plane(path, columns, ["id"], z).sort_values("id", ignore_index=True)
+    rows = _rows_of_plane(path, columns, ["id"], z)[list(columns)].sort_values(
+        "id", ignore_index=True
+    )
     if len(repeated := rows.id[rows.id.duplicated()]):
         raise column_error(path, "id", f"has {repeated.iloc[0]} twice")
     return rows
@@ -39,6 +41,9 @@ def section_nodes(supervoxels: Path, z: int) -> pd.DataFrame:
 def section_edges(edges: Path, z: int) -> pd.DataFrame:
     """Those within the section, and from the ones before it. `a` is the lower id."""
     rows = _rows_of_plane(edges, EDGES, ["a", "b"], z)
+    if "crosses_gap" not in rows:
+        rows["crosses_gap"] = False
+    rows = conformed(edges, rows, {"crosses_gap": Kind.FLAG})[[*EDGES, "crosses_gap"]]
     return rows.assign(a=np.minimum(rows.a, rows.b), b=np.maximum(rows.a, rows.b))
 
 

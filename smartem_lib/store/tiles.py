@@ -10,6 +10,7 @@ from smartem_lib.core.blank import Blank, find_blank, find_padding
 from smartem_lib.core.files import write_record
 from smartem_lib.core.flaws import Flaws
 from smartem_lib.core.geometry import Box, Warp
+from smartem_lib.core.resample import resize_labels
 from smartem_lib.store.arrays import SUFFIX, load_arrays
 from smartem_lib.store.raw import MosaicRecord, RawStore
 from smartem_lib.store.scans import Fusion, TileScans
@@ -73,10 +74,22 @@ class PlacedTile:
     gain: float
     offset: float
     flaws: Flaws | None = field(default=None, kw_only=True)
+    spoiled: np.ndarray | None = field(default=None, kw_only=True)
+    """A mask of any resolution over the tile."""
 
     @property
     def shape(self) -> tuple[int, int]:
         return self.ref.box.shape
+
+    def segments_in(self, folder: Path) -> np.ndarray:
+        """0 where it is spoiled. What was joined only through there falls apart."""
+        labels = self.ref.segments_in(folder)
+        if self.spoiled is None or not self.spoiled.any():
+            return labels
+        import cc3d
+
+        sound = labels * ~resize_labels(self.spoiled, labels.shape)
+        return np.asarray(cc3d.connected_components(sound, connectivity=4, out_dtype=np.uint32))
 
     def in_tile(self, points: np.ndarray) -> np.ndarray:
         """Where it shows these (y, x, 2) points of the section."""
@@ -111,8 +124,9 @@ class Mosaics:
     not_tissue: Sequence[str] = ()
 
     def __getitem__(self, name: str) -> MosaicRecord:
-        """Any that raw/ holds."""
-        return self.store.read_mosaic(name).seen_as(self.membranes, tuple(self.not_tissue))
+        """Any that raw/ holds. Those in `z` get the plane that the user's order gives them."""
+        mosaic = self.store.read_mosaic(name).seen_as(self.membranes, tuple(self.not_tissue))
+        return mosaic.model_copy(update={"index": self.z.get(name, mosaic.index)})
 
     def __iter__(self) -> Iterator[MosaicRecord]:
         return map(self.__getitem__, self.z)

@@ -91,6 +91,7 @@ def _image_layers(
         ("synthesized", "synthesized voxels", _MASK_SHADER),
         ("uncertainty", "uncertainty", _ORANGE_SHADER % (0, 12)),
         ("dwell", "rescans", _ORANGE_SHADER % dwell_range),
+        ("spoiled", "spoiled", _ORANGE_SHADER % (0, 1)),
         ("zones", "active zones", _MASK_SHADER),
     )
     return [

@@ -9,31 +9,56 @@ from smartem_lib.config.acquisition import Overheads, Wafer
 from smartem_lib.config.read import VERSION_1_DEFAULTS
 from smartem_lib.config.regions import Multiresolution
 from smartem_lib.microscope.drivers import Freedom
-from smartem_lib.planning.optimize import CONVENTIONAL, Limits, Search, fastest
-from smartem_lib.planning.quality import MeasuredSchedule, Quality
+from smartem_lib.planning.optimize import CONVENTIONAL, Limits, Search, best_within, fastest
+from smartem_lib.planning.payoff import savings
+from smartem_lib.planning.quality import Curve, Expected, MeasuredSchedule, Quality
 from smartem_lib.project.acquisition import acquire
 from smartem_lib.wafer.grid import lay_out
 from smartem_lib.wafer.mosaics import lay_out_wafer, simulated_ribbon
 
+FLAT = Curve(pixel_nm=6, dwells_ns=[25, 1600], errors=[0.2, 0.2], coarser={6: 0, 12: 0})
 KNOWN = Quality(
     source="a test",
-    pixel_nm=6,
-    dwells_ns=[25, 100, 400, 1600],
-    vi=[0.3, 0.2, 0.15, 0.125],
+    noise_level=400,
+    vi=Curve(
+        pixel_nm=6,
+        dwells_ns=[25, 100, 400, 1600],
+        errors=[0.3, 0.2, 0.15, 0.125],
+        coarser={6: 0, 12: 0.06},
+    ),
+    vi_3d_bits=FLAT,
+    missed_synapses=FLAT,
     schedules=[
         MeasuredSchedule(
             settings={"scan_dwell_ns": 100, "rescan_dwell_ns": 500, "rescan_rate": 0.2},
             equal_vi_dwell_ns=900,
         )
     ],
-    coarser={6: 0, 12: 0.06},
 )
+AS_900_NS = Expected(0.134, 0.25, 0.25)
 
 
 def test_quality_follows_the_dose_on_each_area_and_pays_for_coarse_pixels():
-    assert KNOWN.uniform_vi(900, 6) == pytest.approx(0.1 + 1 / 30)
-    assert KNOWN.uniform_vi(400, 4) == pytest.approx(KNOWN.uniform_vi(900, 6))
-    assert KNOWN.uniform_vi(900 * 2.25, 9) == pytest.approx(KNOWN.uniform_vi(900, 6) + 0.03)
+    assert KNOWN.vi.at(900, 6) == pytest.approx(0.1 + 1 / 30)
+    assert KNOWN.vi.at(400, 4) == pytest.approx(KNOWN.vi.at(900, 6))
+    assert KNOWN.vi.at(900 * 2.25, 9) == pytest.approx(KNOWN.vi.at(900, 6) + 0.03)
+
+
+def test_twice_the_noise_needs_four_times_the_dwell():
+    assert Quality.ours(800).uniform(1200, 6) == pytest.approx(Quality.ours().uniform(300, 6))
+
+
+@pytest.mark.parametrize("error", ["vi_3d_bits", "missed_synapses"])
+def test_a_coarse_pixel_cannot_win_by_losing_neurons_or_synapses(error):
+    harmless = KNOWN.model_copy(update={"vi": KNOWN.vi.model_copy(update={"coarser": {6: 0}})})
+    lossy = harmless.model_copy(update={error: FLAT.model_copy(update={"coarser": {6: 0, 7: 0.1}})})
+    sizes_nm = []
+    for quality in (harmless, lossy):
+        options = list(replace(search(Overheads()), quality=quality, limits=Limits(10)).options())
+        chosen = fastest(options, AS_900_NS), best_within(options, 300)
+        sizes_nm.append([option.imaging.pixel_nm for option in chosen])
+    assert sizes_nm[0][0] > 6
+    assert max(sizes_nm[1]) <= 6
 
 
 def search(overheads, **sroi):
@@ -54,7 +79,7 @@ def test_rescans_win_only_where_they_cost_less_than_they_save():
     # The schedule takes 200 ns for the quality of 900 ns, and so saves 700 ns a pixel.
     costs = [free.changed(rescan_ns_per_px=800), free.changed(rescan_s=1e3)]
     costs.append(free.changed(rescan_ns_per_px=500))
-    chosen = [fastest(search(overheads).options(), 0.134).imaging for overheads in costs]
+    chosen = [fastest(search(overheads).options(), AS_900_NS).imaging for overheads in costs]
     assert [imaging.is_uniform for imaging in chosen] == [True, True, False]
 
 
@@ -151,3 +176,13 @@ def test_days_are_not_spent_where_quality_is_flat(wafer, smartem):
     plan = json.loads(smartem("plan", wafer, "--optimize", "--days", 30, "--json"))
     assert plan["effective_dwell_ns"] < 2000
     assert any("needs only" in notice for notice in plan["notices"])
+
+
+def test_rescans_pay_with_more_noise_and_less_overhead(wafer, smartem):
+    engine = Overheads(frame_s=0.01, frame_ns_per_px=0)
+    saved = savings(replace(search(engine), limits=Limits(4, keeps_frame=True)), 1000)
+    assert saved[0, -1] > 1.1 > saved[0, 0]
+    assert (np.diff(saved, axis=0) <= 1e-9).all()
+    assert (saved[-1] < 1).all()
+    smartem("plan", wafer, "--map", wafer / "map.png")
+    assert (wafer / "map.png").stat().st_size > 10_000

@@ -5,6 +5,7 @@ rule region_graph:
         fused=gather(rules.render.output.fused, NEARBY),
         borders=gather(rules.render.output.borders, NEARBY),
         depth=gather(rules.render.output.depth, NEARBY),
+        spoiled=gather(rules.render.output.spoiled, NEARBY),
     output:
         measured=directory("results/work/measured/{batch}"),
     log:
@@ -162,11 +163,12 @@ rule neuron_table:
 
 
 rule export_neurons:
-    """Paint each supervoxel with the number of its neuron."""
+    """Paint each supervoxel with the number of its neuron, and carry that across spoiled parts."""
     input:
         assignment=rules.agglomerate.output.assignment,
         neurons=rules.neuron_table.output.neurons,
         supervoxels=gather(rules.render.output.supervoxels),
+        spoiled=gather(rules.render.output.spoiled),
     output:
         inventory="results/volumes/neurons.ome.zarr/inventory/z0000.json",
         metadata="results/volumes/neurons.ome.zarr/zarr.json",
@@ -177,5 +179,7 @@ rule export_neurons:
     threads: get_threads
     resources:
         **request(ns_per_px=25),
+    params:
+        planes=of_job(Scope.planes),
     script:
         "../scripts/export_neurons.py"

@@ -19,7 +19,7 @@ rule overview:
 
 
 rule match_sections:
-    """Match each section to the one before it, or failing that to the next ones before."""
+    """Match each section to the nearest one before it that is sound, and to the next."""
     input:
         stitched=gather(rules.stitch_tiles.output.stitched, WITH_PARTNERS),
         thumbnails=gather(rules.overview.output.thumbnails, WITH_PARTNERS),
@@ -37,8 +37,60 @@ rule match_sections:
         partners=of_job(Scope.partners),
         folds=get_file(config["align"]["fold_masks"]),
         align=keys("align", "mesh_nm", "min_confidence"),
+        series=keys("series", "corrections", "except_in"),
     script:
         "../scripts/match_sections.py"
+
+
+rule judge_sections:
+    """Mask what is spoiled in each section, by comparing it with those around it."""
+    input:
+        stitched=gather(rules.stitch_tiles.output.stitched, WITH_SIDES),
+        thumbnails=gather(rules.overview.output.thumbnails, WITH_SIDES),
+        matches=gather(rules.match_sections.output.matches, WITH_SIDES),
+    output:
+        masks=directory("results/qc/masks/{batch}"),
+        measured="results/work/judged/{batch}.parquet",
+        findings="results/work/findings/{batch}.parquet",
+    log:
+        "results/logs/judge_sections/{batch}.log",
+    conda:
+        "../envs/smartem.yaml"
+    threads: get_threads
+    resources:
+        **request(ns_per_px=20, serial_ns_per_px=2, bytes_per_px=0.3),
+    params:
+        sections=get_sections(ALIGNED),
+        sides=of_job(Scope.sides),
+        series=keys("series", "corrections", "except_in"),
+        painted=get_file(config["series"]["sound_masks"]),
+        can_retake=bool(plan.mosaics),
+    script:
+        "../scripts/judge_sections.py"
+
+
+rule check_order:
+    """Find the sections that are out of order or were imaged twice. Nothing is moved."""
+    input:
+        stitched=gather(rules.stitch_tiles.output.stitched, ALIGNED),
+        thumbnails=gather(rules.overview.output.thumbnails, ALIGNED),
+        matches=gather(rules.match_sections.output.matches, ALIGNED),
+        judged=only_if(IS_JUDGED, gather(rules.judge_sections.output.findings, ALIGNED)),
+    output:
+        findings="results/work/order.parquet",
+    log:
+        "results/logs/check_order.log",
+    conda:
+        "../envs/smartem.yaml"
+    threads: get_threads
+    resources:
+        **request(ns_per_px=5, serial_ns_per_px=1),
+    params:
+        sections=get_sections(ALIGNED),
+        align=keys("align", "mesh_nm", "min_confidence"),
+        series=keys("series", "corrections", "except_in", "order", "repeats"),
+    script:
+        "../scripts/check_order.py"
 
 
 rule align:
@@ -46,6 +98,10 @@ rule align:
     input:
         stitched=gather(rules.stitch_tiles.output.stitched, ALIGNED),
         matches=gather(rules.match_sections.output.matches, ALIGNED),
+        masks=only_if(IS_JUDGED, gather(rules.judge_sections.output.masks, ALIGNED)),
+        measured=only_if(IS_JUDGED, gather(rules.judge_sections.output.measured, ALIGNED)),
+        judged=only_if(IS_JUDGED, gather(rules.judge_sections.output.findings, ALIGNED)),
+        order=only_if(settings.series.applies("order"), [rules.check_order.output.findings]),
     output:
         alignment=directory("results/work/alignment"),
         frame="results/work/frame.json",
@@ -63,7 +119,8 @@ rule align:
         stack=lambda wildcards: {"root": this_run.scope.root, "depth": this_run.scope.depth()},
         folds=get_file(config["align"]["fold_masks"]),
         align=config["align"],
-        section_nm=config["wafer"]["section_nm"] if config["align"]["keep_drift"] == "auto" else 0,
+        series=keys("series", "corrections", "except_in"),
+        section_nm=config["wafer"]["section_nm"],
         # No output, because Snakemake would delete it just before align.keep_placed needs it.
         remembered=lambda wildcards: "results/work/poses",
     script:

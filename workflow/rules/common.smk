@@ -20,6 +20,9 @@ HAS_SYNAPSES = config["synapses"]["enabled"]
 HAS_SKELETONS = bool(config["proofreading"]["skeletons"])
 HAS_TRUTH = config["microscope"]["driver"] == "simulator"
 IS_ALIGNED = plan.acquisition.given is not None
+IS_JUDGED = settings.series.applies("spoiled") and not IS_ALIGNED
+# With regions, it is the overviews that are judged.
+IS_MASKED = IS_JUDGED and not HAS_REGIONS
 GIVEN = plan.acquisition.given or []
 # The images that the analysis reads.
 FUSED = "levelled" if IS_ALIGNED else "fused"
@@ -36,6 +39,7 @@ FINE = Scope.fine  # All but the overviews, where there are regions.
 USABLE = Scope.usable  # The fine ones that are not in align.bad_sections.
 ALIGNED = Scope.reference  # Those that are matched to each other: overviews, or else the usable.
 WITH_PARTNERS = Scope.with_partners  # The aligned ones, and those that they are matched to.
+WITH_SIDES = Scope.with_sides  # The aligned ones, and those that they are compared with.
 NEARBY = Scope.nearby  # The usable ones, and those that a 3D network sees around them.
 OVERVIEWS_NEAR = Scope.overviews_near  # Those that a batch's regions are looked for in.
 
@@ -100,7 +104,8 @@ def get_scans(wildcards):
 
 
 def get_scanned(wildcards):
-    return {"raw": "raw", "z": get_sections(ALL)(wildcards)["z"]}
+    scope = this_run.scope
+    return {"raw": "raw", "z": {n: scope.imaged_z[n] for n in scope.mosaics(wildcards.batch)}}
 
 
 def get_alignment(wildcards):
@@ -135,7 +140,7 @@ def get_placed_with(wildcards):
     """The settings that move even the sections that stay placed."""
     if not KEEP_PLACED:
         return None
-    return config["align"] | {"bad_sections": None} | get_grid(wildcards)
+    return config["align"] | {"bad_sections": None} | config["series"] | get_grid(wildcards)
 
 
 def get_grid(wildcards):
@@ -187,6 +192,7 @@ def get_results(wildcards):
     by_batch = [
         (rules.collect_sections.output, ALL),
         (rules.stitch_tiles.output, ALL),
+        (only_if(IS_JUDGED, [rules.judge_sections.output.masks]), ALIGNED),
         (rules.render.output, USABLE),
         (only_if(config["homogenize"]["enabled"], rules.homogenize.output), USABLE),
         (only_if(HAS_SYNAPSES, rules.active_zones.output), USABLE),

@@ -21,6 +21,7 @@ rule active_zones:
     """Predict where the active zones of synapses lie in the aligned images."""
     input:
         fused=gather(rules.render.output.fused, NEARBY),
+        spoiled=gather(rules.render.output.spoiled, NEARBY),
         volume=unless_placed(rules.create_zones.output.zones),
     output:
         zones="results/volumes/zones.ome.zarr/inventory/{batch}.json",

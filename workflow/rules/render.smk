@@ -9,6 +9,7 @@ rule create_volumes:
         borders="results/volumes/borders.ome.zarr/zarr.json",
         depth="results/volumes/depth.ome.zarr/zarr.json",
         supervoxels="results/volumes/supervoxels.ome.zarr/zarr.json",
+        spoiled="results/volumes/spoiled.ome.zarr/zarr.json",
     log:
         "results/logs/create_volumes.log",
     conda:
@@ -28,6 +29,7 @@ rule render:
         unpack(get_placement(USABLE)),
         borders=rules.borders.output.borders,
         segments=rules.watershed.output.segments,
+        masks=only_if(IS_MASKED, unless_placed(rules.judge_sections.output.masks)),
         volumes=unless_placed(rules.create_volumes.output),
     output:
         fast="results/volumes/fast.ome.zarr/inventory/{batch}.json",
@@ -36,6 +38,7 @@ rule render:
         borders="results/volumes/borders.ome.zarr/inventory/{batch}.json",
         depth="results/volumes/depth.ome.zarr/inventory/{batch}.json",
         supervoxels="results/volumes/supervoxels.ome.zarr/inventory/{batch}.json",
+        spoiled="results/volumes/spoiled.ome.zarr/inventory/{batch}.json",
     log:
         "results/logs/render/{batch}.log",
     conda:

@@ -4,5 +4,6 @@ from smartem_lib.segment.slabs import SlabNetwork
 from smartem_lib.store.volume import Volume
 
 with job(snakemake) as (inputs, outputs, params, workers):
-    network = SlabNetwork(params.model, "synapses", [Volume.of(inputs.fused)], params.context)
+    fused, spoiled = Volume.of(inputs.fused), Volume.of(inputs.spoiled)
+    network = SlabNetwork(params.model, "synapses", [fused], params.context, spoiled)
     predict_zones(network, params.planes, outputs.zones, workers)

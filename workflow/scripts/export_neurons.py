@@ -8,4 +8,7 @@ from smartem_lib.store.volume import Volume
 with job(snakemake) as (inputs, outputs, params, workers):
     supervoxels, assignment = Volume.of(inputs.supervoxels), Assignment(inputs.assignment)
     largest = int(load_table(inputs.neurons, NEURONS).neuron.max())
-    paint_neurons(supervoxels, assignment, largest, outputs.inventory, workers)
+    spoiled = Volume.of(inputs.spoiled)
+    paint_neurons(
+        supervoxels, spoiled, params.planes, assignment, largest, outputs.inventory, workers
+    )

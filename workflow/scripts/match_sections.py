@@ -1,3 +1,4 @@
+from smartem_lib.config.series import Series
 from smartem_lib.jobs.job import job
 from smartem_lib.register.match import SectionMatcher
 from smartem_lib.register.montage import Montages
@@ -8,5 +9,5 @@ with job(snakemake) as (inputs, outputs, params, workers):
         Montages.open(params.sections, inputs.stitched),
         Folders(inputs.thumbnails),
     )
-    matcher = SectionMatcher(**params.align, workers=workers)
+    matcher = SectionMatcher(**params.align, workers=workers, series=Series(**params.series))
     matcher.link_all(montages, params.partners, thumbnails, params.folds, outputs.matches)

@@ -34,8 +34,8 @@ class Given:
         if self.name == "segmentation":
             return self.channels[0][z].read_label_parts(boxes)
         if self.name == "mask":
-            return (part != 0 for part in self.channels[0][z].read_parts(boxes))
-        parts = zip(*(pages[z].read_parts(boxes) for pages in self.channels), strict=True)
+            return (part != 0 for part in self.channels[0][z].read_parts(boxes, 0))
+        parts = zip(*(pages[z].read_parts(boxes, 0) for pages in self.channels), strict=True)
         return (self._borders(np.min(part, axis=0)) for part in parts)
 
     def _borders(self, values: np.ndarray) -> np.ndarray:
@@ -97,7 +97,7 @@ def _sample(pages: Sequence[Page]) -> np.ndarray:
     frame = Box.of(pages[0].shape())
     middle = Box.of((_BLOCK_PX,) * 2).shift(*frame.centre - _BLOCK_PX / 2).intersect(frame)
     chosen = np.linspace(0, len(pages) - 1, _SAMPLED_PLANES + 2)[1:-1].round().astype(int)
-    return np.array([next(pages[z].read_parts([middle])) for z in chosen], np.float32)
+    return np.array([next(pages[z].read_parts([middle], 0)) for z in chosen], np.float32)
 
 
 def copy_given(given: Given, raw: Path, voxel_nm: tuple[float, float], workers: Workers) -> None:

@@ -19,7 +19,7 @@ from smartem_lib.readers.images import Page
 from smartem_lib.readers.layouts.detect import detect
 from smartem_lib.readers.layouts.grids import USUAL_OVERLAP
 from smartem_lib.readers.layouts.numbering import planes_from_names
-from smartem_lib.readers.layouts.resolutions import SAME_SIZE, at_size, common_size
+from smartem_lib.readers.layouts.resolutions import SAME_SIZE, at_size, common_size, oblong_pixels
 from smartem_lib.readers.layouts.source import Hints, Layout, Part, Sections
 from smartem_lib.readers.srois.sroi import default_name, is_valid_name
 from smartem_lib.register.readings import checked_sections
@@ -85,6 +85,7 @@ def survey(request: Request) -> Survey:
         pixel_nm = _at_one_pixel_size(source, layout, hints.pixel_nm)[1]
     else:
         layout, pixel_nm = _at_one_pixel_size(source, _without_captions(layout), hints.pixel_nm)
+    layout = _with_square_pixels(layout, request.aligned)
     parts = _parts(layout, pixel_nm, request.consecutive or request.aligned)
     sections, doubt = {}, None
     for region, size_nm in {part.region: part.pixel_nm for part in parts.values()}.items():
@@ -190,6 +191,27 @@ def _at_one_pixel_size(
         for key, own in layout.readings.items()
     }
     return replace(layout, readings=readings), pixel_nm
+
+
+def _with_square_pixels(layout: Layout, is_kept: bool) -> Layout:
+    sections = next(iter(layout.readings.values()))
+    if not (ratios := oblong_pixels(sections)):
+        return layout
+    header = sections[next(iter(ratios))][0].page.header()
+    log.warning(
+        "The pixels are not square, but %g x %g nm by %s. %s",
+        header.pixel_nm,
+        header.row_nm,
+        header.source,
+        "--aligned keeps them, so lengths along y will be wrong. Resample the stack first."
+        if is_kept
+        else "They are resampled along y, so that the volume is true to scale.",
+    )
+    readings = {
+        key: {n: [t.stretched(ratios[n]) for t in own[n]] if n in ratios else own[n] for n in own}
+        for key, own in layout.readings.items()
+    }
+    return layout if is_kept else replace(layout, readings=readings)
 
 
 def _uncaptioned_rows(page: Page) -> int | None:

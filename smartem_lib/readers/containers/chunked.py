@@ -97,7 +97,9 @@ def _cosem_sizes(attributes: Mapping[str, Any]) -> Header | None:
     units = transform.get("units", ["nm"] * len(transform["scale"]))
     sizes = map(length_nm, transform["scale"], units)
     by_axis = dict(zip(transform.get("axes", "zyx"), sizes, strict=False))
-    return Header("the attribute `transform`", by_axis.get("x"), by_axis.get("z"))
+    return Header(
+        "the attribute `transform`", by_axis.get("x"), by_axis.get("z"), row_nm=by_axis.get("y")
+    )
 
 
 def _level_sizes(attributes: Mapping[str, Any], own: Mapping[str, Any], axes: str) -> Header:
@@ -106,6 +108,7 @@ def _level_sizes(attributes: Mapping[str, Any], own: Mapping[str, Any], axes: st
     factors = dict(zip(axes, own.get("downsamplingFactors", ()), strict=False))
     return base._replace(
         pixel_nm=base.pixel_nm and base.pixel_nm * factors.get("x", 1),
+        row_nm=base.row_nm and base.row_nm * factors.get("y", 1),
         section_nm=base.section_nm and base.section_nm * factors.get("z", 1),
     )
 
@@ -136,7 +139,9 @@ def _multiscale(
                 letter: length_nm(size, axis.get("unit"))
                 for letter, size, axis in zip(axes, scale, listed, strict=False)
             }
-            header = Header("the OME-Zarr metadata", sizes.get("x"), sizes.get("z"))
+            header = Header(
+                "the OME-Zarr metadata", sizes.get("x"), sizes.get("z"), row_nm=sizes.get("y")
+            )
             return axes, header if header.pixel_nm else None
     return None, None
 
@@ -159,7 +164,8 @@ def _precomputed(folder: Path) -> dict[str, Stack]:
         )
         return np.asarray(volume[tuple(spans)])[:, :, 0, 0]
 
-    header = Header("the file `info`", length_nm(sizes[0], "nm"), length_nm(sizes[2], "nm"))
+    pixel_nm, row_nm, section_nm = (length_nm(size, "nm") for size in sizes)
+    header = Header("the file `info`", pixel_nm, section_nm, row_nm=row_nm)
     return array_stacks(
         cut, [int(side) for side in volume.shape], np.dtype(volume.dtype), "xyzc", header
     )

@@ -61,6 +61,7 @@ def sizes_in(attributes: Mapping[str, Any], axes: str) -> Header:
                 f"the attribute `{key}`",
                 by_axis.get("x", sizes[-1]),
                 by_axis.get("z") if len(sizes) > 2 else None,
+                row_nm=by_axis.get("y"),
             )
     return Header()
 

@@ -35,10 +35,10 @@ def mrc_stacks(path: Path) -> dict[str, Stack]:
         )
         order = [int(file.header[key]) for key in ("maps", "mapr", "mapc")]
         with np.errstate(all="ignore"):
-            sizes = [float(file.voxel_size[axis]) for axis in "xz"]
+            sizes = [float(file.voxel_size[axis]) for axis in "xyz"]
         if dtype == np.int8 and _is_smoother_unsigned(file.data.reshape(shape)):
             dtype = np.dtype(np.uint8)
-    pixel_nm, section_nm = (
+    pixel_nm, row_nm, section_nm = (
         None if size == _UNSET_ANGSTROMS else length_nm(size, "angstrom") for size in sizes
     )
     axes = "".join("xyz"[n - 1] for n in order) if sorted(order) == [1, 2, 3] else "zyx"
@@ -47,7 +47,7 @@ def mrc_stacks(path: Path) -> dict[str, Stack]:
         with _mapped(path) as file:
             return np.array(np.flip(file.data.reshape(shape), axes.index("y"))[index]).view(dtype)
 
-    header = Header("the MRC header", pixel_nm, section_nm)
+    header = Header("the MRC header", pixel_nm, section_nm, row_nm=row_nm)
     return array_stacks(cut, [int(side) for side in shape], dtype, axes, header)
 
 

@@ -31,6 +31,8 @@ class Header(NamedTuple):
     dwell_ns: float | None = None
     detector: str | None = None
     stage_nm: tuple[float, float] | None = None
+    row_nm: float | None = None
+    """A pixel's height. `pixel_nm` is its width."""
 
 
 @dataclass(frozen=True)

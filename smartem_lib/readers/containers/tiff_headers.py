@@ -43,6 +43,7 @@ def _fei(tiff: tifffile.TiffFile) -> Header | None:
     return Header(
         "the FEI header",
         length_nm(scan.get("PixelWidth"), "m"),
+        row_nm=length_nm(scan.get("PixelHeight"), "m"),
         dwell_ns=dwell_s * 1e9 if isinstance(dwell_s, float) and dwell_s > 0 else None,
         detector=str(_fei_group(tiff, "Detectors").get("Name", "")) or None,
         stage_nm=(y * 1e9, x * 1e9)
@@ -87,6 +88,7 @@ def _atlas(tiff: tifffile.TiffFile) -> Header | None:
     return Header(
         "the ATLAS header",
         length_nm(size_um, "um"),
+        row_nm=length_nm(math.hypot(number("Scan/Vx"), number("Scan/Vy")), "um"),
         detector=(root.findtext(".//Scan/Detector") or "").strip() or None,
     )
 
@@ -94,11 +96,11 @@ def _atlas(tiff: tifffile.TiffFile) -> Header | None:
 def _ome(tiff: tifffile.TiffFile) -> Header | None:
     if (pixels := ome_pixels(tiff)) is None:
         return None
-    pixel_nm, section_nm = (
+    pixel_nm, row_nm, section_nm = (
         length_nm(pixels.get(key), pixels.get(f"{key}Unit", "um"))
-        for key in ("PhysicalSizeX", "PhysicalSizeZ")
+        for key in ("PhysicalSizeX", "PhysicalSizeY", "PhysicalSizeZ")
     )
-    return Header("the OME header", pixel_nm, section_nm)
+    return Header("the OME header", pixel_nm, section_nm, row_nm=row_nm)
 
 
 def _imagej(tiff: tifffile.TiffFile) -> Header | None:
@@ -106,8 +108,10 @@ def _imagej(tiff: tifffile.TiffFile) -> Header | None:
         return None
     unit = entries.get("unit")
     pixels, per = tiff.pages.first.tags.valueof("XResolution", (0, 0))
+    rows, rows_per = tiff.pages.first.tags.valueof("YResolution", (0, 0))
     return Header(
         "the ImageJ header",
         length_nm(pixels and per / pixels, unit),
         length_nm(entries.get("spacing"), entries.get("zunit", unit)),
+        row_nm=length_nm(rows and rows_per / rows, entries.get("yunit", unit)),
     )

@@ -69,6 +69,13 @@ class SourceTile:
         top, left = (round(edge * factor) for edge in self.box[:2])
         return replace(self, page=page, box=Box.of(page.shape(), top, left))
 
+    def stretched(self, factor: float) -> Self:
+        """The same along y alone."""
+        page = replace(self.page, stretch=factor)
+        return replace(
+            self, page=page, box=Box.of(page.shape(), round(self.box.top * factor), self.box.left)
+        )
+
 
 Sections = dict[str, list[SourceTile]]
 

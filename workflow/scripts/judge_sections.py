@@ -1,0 +1,20 @@
+from smartem_lib.config.series import Series
+from smartem_lib.jobs.job import job
+from smartem_lib.register.judge import Judge
+from smartem_lib.register.montage import Montages
+from smartem_lib.store.arrays import Folders
+from smartem_lib.store.tables import write_table
+
+with job(snakemake) as (inputs, outputs, params, workers):
+    measured, found = Judge(
+        Montages.open(params.sections, inputs.stitched),
+        Folders(inputs.thumbnails),
+        Folders(inputs.matches),
+        params.sides,
+        Series(**params.series),
+        params.painted,
+        params.can_retake,
+        workers,
+    ).judge_all(outputs.masks)
+    write_table(outputs.measured, measured)
+    write_table(outputs.findings, found)

@@ -1,7 +1,7 @@
 """Synapse detection on fly-vnc and the hippocampus, and directed connections on a new phantom.
 
-What counts is tables/synapses.csv. The fly's sections 0-9 choose thresholds and fine-tune, and 10-19
-are scored. The tuned network is thrown away, because that data's licence keeps it from being shipped.
+What counts is tables/synapses.csv. The fly's sections 0-9 choose thresholds and fine-tune, and
+10-19 are scored. The tuned network is thrown away, for that data's licence forbids shipping it.
 """
 
 import tempfile

@@ -3,7 +3,7 @@
 import json
 import os
 import re
-import secrets
+from functools import partial
 from pathlib import Path
 
 from smartem_lib import SmartEMError
@@ -15,7 +15,7 @@ _ID = number(1, 2**63, int)
 def add_commands(commands: Commands) -> None:
     parser = command(commands, "view", view)
     parser.add_argument(
-        "--port", type=number(0, 65_535, int), default=0, help="by default a free one"
+        "--port", type=number(0, 65_535, int), default=0, help="by default that of last time"
     )
     parser.add_argument("--host", default="127.0.0.1", help="address to listen on (127.0.0.1)")
     parser.add_argument(
@@ -37,17 +37,42 @@ def add_commands(commands: Commands) -> None:
 
 def view(options: Options) -> None:
     """Serve the results, and print a link that opens them in Neuroglancer, for proofreading."""
+    from smartem_lib.core.progress import log
     from smartem_lib.project.folder import Project
-    from smartem_lib.project.proofreading import live_edits
+    from smartem_lib.project.proofreading import ViewerAddress, live_edits
     from smartem_lib.viewer.server import Editing, make_server
     from smartem_lib.viewer.state import viewer_state, viewer_url
 
     project, origins = Project.open(options.folder), list(map(_origin, options.allow_origin))
-    editing = Editing(live_edits(project), secrets.token_urlsafe(16))
-    with make_server(project.results, options.host, options.port, editing, origins) as server:
+    config, last = project.config, ViewerAddress.last(project)
+    first_view = partial(
+        viewer_state,
+        project.results,
+        imaging=config.imaging,
+        switched_off=config.volumes_switched_off,
+    )
+    editing = Editing(lambda: live_edits(Project.open(options.folder)), last.token)
+    serve = partial(
+        make_server,
+        project.results,
+        options.host,
+        editing=editing,
+        other_origins=origins,
+        first_view=first_view,
+    )
+    try:
+        server = serve(options.port or last.port)
+    except SmartEMError:
+        if options.port or not last.port:
+            raise
+        log.warning(
+            "Port %d is taken, so earlier links to this project do not work now.", last.port
+        )
+        server = serve(0)
+    with server:
         base_url = f"http://{options.host}:{server.server_port}"
-        config = project.config
-        state = viewer_state(project.results, base_url, config.imaging, config.volumes_switched_off)
+        state = first_view(base_url)
+        last._replace(port=options.port or last.port or server.server_port).keep(project)
         print(f"Neuroglancer: {viewer_url(state | {'token': editing.token}, base_url)}")
         print(f"Report: {base_url}/report.html\nCtrl-C stops the server.", flush=True)
         server.serve_forever()

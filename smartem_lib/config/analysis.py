@@ -89,6 +89,8 @@ class Agglomerate(Group):
     """Score links by the 3D affinity network, or by overlap, shape and medial axes."""
     threshold: Share = 0.4
     """Segments join while their score is above this. Higher gives splits, lower gives merges."""
+    attach_fragments: bool = True
+    """Join what is left over in a single section to a neuron, if one neighbour is clearly best."""
     model: str | None = None
     """Model file for affinities. Empty: the starter model."""
 
@@ -108,11 +110,11 @@ class Synapses(Group):
     """Model file for active zones. Empty: the starter model."""
     partner_model: str | None = None
     """Model file for pre- and postsynaptic sites. Empty: the starter model."""
-    threshold: float = Field(0.6, ge=0.05, lt=1)
+    threshold: float = Field(0.65, ge=0.05, lt=1)
     """A voxel above this probability belongs to an active zone."""
     min_volume_nm3: float = Field(192_000, ge=0)
     """Smaller zones are dropped. The default is the paper's 400 voxels of 4 x 4 x 30 nm."""
-    min_depth_nm: float = Field(45, ge=0)
+    min_depth_nm: float = Field(55, ge=0)
     """A zone must last over sections that are this thick together. Most false finds
     lie in one thin section."""
     min_per_connection: int = Field(3, ge=1)

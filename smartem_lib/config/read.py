@@ -22,7 +22,7 @@ _MAX_VALUES = 200_000
 VERSION_1_DEFAULTS: dict[str, Any] = {
     "borders": {"views": 2},
     "series": {"corrections": []},
-    "agglomerate": {"threshold": 0.35},
+    "agglomerate": {"threshold": 0.35, "attach_fragments": False},
     "synapses": {"threshold": 0.8, "min_depth_nm": 0},
     "microscope": {
         "overheads": {

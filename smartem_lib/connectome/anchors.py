@@ -37,7 +37,7 @@ class Anchorage:
     def anchored(self, edit: Edit) -> Edit:
         return (
             edit
-            if edit.anchors
+            if edit.anchors or edit.action == "retract"
             else replace(edit, anchors=tuple(self._anchor(edit, voxel) for voxel in edit.voxels))
         )
 

@@ -1,6 +1,6 @@
 """From synapses between supervoxels to connections between neurons."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Collection, Sequence
 from pathlib import Path
 from typing import NamedTuple
 
@@ -11,52 +11,124 @@ import pandas as pd
 from smartem_lib.core.files import replacing
 from smartem_lib.core.progress import log
 from smartem_lib.readers.edits import Edit
-from smartem_lib.store.columns import FOUND_SYNAPSES, SITES
-from smartem_lib.store.graph import Assignment
-from smartem_lib.store.tables import column_error, load_table, read_whole_runs
+from smartem_lib.store.columns import CLEFTS, FOUND_SYNAPSES, SITES
+from smartem_lib.store.tables import column_error, conformed, load_table, read_whole_runs
 
-# Ten pixels of full certainty. With less, the network has seen no such side.
-_MIN_EVIDENCE = 10 * 255
+# Ten pixels of full certainty. Less than this tells little of the direction.
+_SLIGHT_EVIDENCE = 10 * 255
 _MIN_PARTNER_SHARE = 0.25
 _POINTING_NM = 300
+_SIDES = ("pre", "post")
+NO_NEURON = "no neuron lies beside it"
+NO_CONTACT = "the neurons beside it do not touch there"
+ONE_NEURON = "one neuron lies on both sides: an organelle, a false merge or an autapse"
+
+
+def _directed_pairs(sites: pd.DataFrame, evidence: pd.DataFrame) -> pd.DataFrame:
+    """A row for each way round of two neurons that touch at a synapse, with its `merit`.
+
+    A pair has merit by its contact, and by the signs that one sends and the other receives. At a
+    polyadic synapse, the one that sends is also the one that touches most.
+    """
+    if "contact_nm2" in sites:
+        touching = sites[sites.contact_nm2 > 0]
+        ways = [
+            touching[["synapse", *ends, "contact_nm2"]].set_axis(
+                ["synapse", *_SIDES, "area"], axis=1
+            )
+            for ends in (["neuron", "other_neuron"], ["other_neuron", "neuron"])
+        ]
+        pairs = pd.concat(ways).groupby(["synapse", *_SIDES], as_index=False).sum()
+    else:
+        beside = evidence.index.to_frame(index=False)
+        pairs = beside.rename(columns={"neuron": "pre"}).merge(
+            beside.rename(columns={"neuron": "post"})
+        )
+        pairs["area"] = np.nan
+    pairs = pairs[(pairs.pre != pairs.post) & (pairs.pre > 0) & (pairs.post > 0)]
+    contact = pairs.area.fillna(1)
+    merit = np.sqrt(contact * contact.groupby([pairs.synapse, pairs.pre]).transform("sum"))
+    for side in _SIDES:
+        own = evidence[side].reindex(
+            pd.MultiIndex.from_frame(pairs[["synapse", side]]), fill_value=0
+        )
+        merit *= own.to_numpy() + _SLIGHT_EVIDENCE
+    return pairs.assign(merit=merit).sort_values("merit", ascending=False, kind="stable")
 
 
 def assign_partners(
-    synapses: pd.DataFrame, sites: pd.DataFrame, assignment: pd.DataFrame
-) -> pd.DataFrame:
-    """Add the neuron that most surely sends and the one that receives, each with its site.
+    synapses: pd.DataFrame, sites: pd.DataFrame, turned: Collection[int] = ()
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """The synapses with their two neurons and sites, and a row for each neuron that receives.
 
-    Neuron 0 stands for a side that was not found.
+    `sites` has the `neuron` of each `id`, and if it has contacts, the `other_neuron` too. A
+    synapse without two partners gets a `reason`, and 0 for each unless they are one neuron.
     """
-    by_neuron = sites.merge(assignment).drop(columns="id").groupby(["synapse", "neuron"]).sum()
-    table = synapses.set_index("synapse")
-    for side in ("pre", "post"):
-        best = by_neuron[by_neuron[side] >= _MIN_EVIDENCE].sort_values(side, kind="stable")
-        best = best.reset_index().drop_duplicates("synapse", keep="last").set_index("synapse")
-        table[side] = best.neuron.reindex(table.index, fill_value=0).astype(np.uint64)
+    sites = sites[sites.synapse.isin(synapses.synapse)]
+    sums = [name for name in SITES if name not in ("id", "synapse")]
+    evidence = sites[sites.neuron > 0].groupby(["synapse", "neuron"])[sums].sum()
+    pairs = _directed_pairs(sites, evidence)
+    best = pairs.drop_duplicates("synapse")[["synapse", *_SIDES]]
+    is_turned = best.synapse.isin(turned)
+    best = best.assign(
+        pre=best.pre.mask(is_turned, best.post), post=best.post.mask(is_turned, best.pre)
+    )
+    forward, backward = (
+        best.merge(
+            pairs, left_on=["synapse", *_SIDES], right_on=["synapse", *ends]
+        ).merit.to_numpy()
+        for ends in (_SIDES, _SIDES[::-1])
+    )
+    partners = _receivers(pairs, best)
+    best = best.assign(certainty=np.where(is_turned, 1, forward / (forward + backward)))
+    best, table = best.set_index("synapse"), synapses.set_index("synapse")
+    beside = evidence.reset_index().groupby("synapse").neuron
+    count = beside.size().reindex(table.index, fill_value=0)
+    is_paired, is_within = (
+        table.index.isin(best.index),
+        (count == 1) | _is_enclosed(sites, table.index),
+    )
+    lone = _most_touched(sites).reindex(table.index, fill_value=0).where(is_within, 0)
+    for side, other in (_SIDES, _SIDES[::-1]):
+        table[side] = (
+            best[side].reindex(table.index, fill_value=0).where(is_paired, lone).astype(np.uint64)
+        )
+        own = evidence.reindex(pd.MultiIndex.from_arrays([table.index, table[side]])).set_axis(
+            table.index
+        )
         for axis in "zyx":
-            site = (best[f"{side}_{axis}"] / best[side]).reindex(table.index)
-            table[f"{side}_{axis}"] = site.fillna(table[axis])
-    return table.reset_index()
+            site, swapped = (own[f"{name}_{axis}"] / own[name] for name in (side, other))
+            table[f"{side}_{axis}"] = site.where(~table.index.isin(turned), swapped).fillna(
+                table[axis]
+            )
+    table["contact_nm2"] = partners.groupby("synapse").contact_nm2.sum(min_count=1)
+    table["direction_certainty"] = best.certainty
+    reasons = np.select([is_paired, is_within, count > 0], ["", ONE_NEURON, NO_CONTACT], NO_NEURON)
+    return table.assign(reason=pd.array(reasons, str)).reset_index(), partners
 
 
-def postsynaptic_partners(
-    synapses: pd.DataFrame, sites: pd.DataFrame, assignment: pd.DataFrame
-) -> pd.DataFrame:
-    """A row for each neuron that receives at a synapse, of which a polyadic one has several."""
-    evidence = sites.merge(assignment).groupby(["synapse", "neuron"], as_index=False).post.sum()
-    table = evidence.rename(columns={"post": "evidence"}).merge(
-        synapses[["synapse", "pre", "post"]]
-    )
-    table = table[table.neuron != table.pre]
-    strongest = table.groupby("synapse").evidence.transform("max")
-    is_further = (table.evidence >= _MIN_EVIDENCE) & (
-        table.evidence >= _MIN_PARTNER_SHARE * strongest
-    )
-    table = table[is_further | (table.neuron == table.post)]
-    table["share"] = table.evidence / table.groupby("synapse").evidence.transform("sum")
+def _is_enclosed(sites: pd.DataFrame, synapses: pd.Index) -> np.ndarray:
+    """Supervoxels meet at it, whether or not they are of two neurons."""
+    met = sites.synapse[(sites.get("contact_nm2", 0) > 0) & (sites.neuron > 0)]
+    return np.asarray(synapses.isin(met))
+
+
+def _most_touched(sites: pd.DataFrame) -> pd.Series:
+    """For each synapse, the neuron with the most contact, or else any beside it."""
+    own = sites[sites.neuron > 0]
+    ranked = own.sort_values(["contact_nm2", "neuron"]) if "contact_nm2" in own else own
+    return ranked.groupby("synapse").neuron.last()
+
+
+def _receivers(pairs: pd.DataFrame, best: pd.DataFrame) -> pd.DataFrame:
+    """A polyadic synapse has several."""
+    table = pairs.merge(best.rename(columns={"post": "first"}), on=["synapse", "pre"])
+    is_further = table.merit >= _MIN_PARTNER_SHARE * table.groupby("synapse").merit.transform("max")
+    table = table[is_further | (table.post == table["first"])]
+    table["share"] = table.merit / table.groupby("synapse").merit.transform("sum")
+    table = table.rename(columns={"area": "contact_nm2"}).astype({"contact_nm2": float})
     table = table.sort_values(["synapse", "share"], ascending=[True, False])
-    return table[["synapse", "pre", "neuron", "share"]].rename(columns={"neuron": "post"})
+    return table[["synapse", "pre", "post", "share", "contact_nm2"]]
 
 
 def synapse_at(
@@ -84,40 +156,37 @@ def rejected_and_turned(
     return rejected, turned
 
 
-def with_sides_exchanged(sites: pd.DataFrame, turned: set[int]) -> pd.DataFrame:
-    other_side = {
-        f"{side}{axis}": f"{other}{axis}"
-        for side, other in (("pre", "post"), ("post", "pre"))
-        for axis in ("", "_z", "_y", "_x")
-    }
-    is_turned = sites.synapse.isin(turned)
-    return pd.concat([sites[~is_turned], sites[is_turned].rename(columns=other_side)])
-
-
 def synapses_with_partners(
     synapses: Path,
     sites_path: Path,
-    neurons: Assignment,
+    neurons_of: Callable[[np.ndarray], np.ndarray],
     edits: Sequence[Edit],
     voxel_nm: tuple[float, float],
+    beside: int | None = None,
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """The proofread synapses with their two neurons, and all the neurons that receive at each."""
+    """The proofread synapses with their two neurons, and all the neurons that receive at each.
+
+    With `beside`, only those beside that neuron are given their partners.
+    """
     found = load_table(synapses, FOUND_SYNAPSES)
     rejected, turned = rejected_and_turned(found, edits, voxel_nm)
     found = found[~found.synapse.isin(rejected)]
     assigned, partners = [], []
     for stored in read_whole_runs(sites_path, SITES, "synapse"):
-        sites, ids = with_sides_exchanged(stored[list(SITES)], turned), stored.id.unique()
-        assignment = pd.DataFrame({"id": ids, "neuron": neurons.of(ids)})
-        sites = sites[sites.id.isin(assignment.id[assignment.neuron > 0])]
-        own = found[found.synapse.isin(sites.synapse)]
-        assigned.append(assign_partners(own, sites, assignment))
-        partners.append(postsynaptic_partners(assigned[-1], sites, assignment))
+        sites = stored.assign(neuron=neurons_of(stored.id.to_numpy()))
+        if "contact_nm2" in sites:
+            sites = conformed(sites_path, sites, CLEFTS)
+            sites["other_neuron"] = neurons_of(sites.other.to_numpy())
+        if beside:
+            sites = sites[sites.synapse.isin(sites.synapse[sites.neuron == beside])]
+        own, receivers = assign_partners(found[found.synapse.isin(sites.synapse)], sites, turned)
+        assigned.append(own)
+        partners.append(receivers)
     if pd.concat(assigned).synapse.duplicated().any():
         raise column_error(sites_path, "synapse", "must have the rows of each synapse together")
     # A synapse with no supervoxel beside it is in no part.
     alone = found[~found.synapse.isin(pd.concat(assigned).synapse)]
-    assigned.append(assign_partners(alone, sites[:0], assignment))
+    assigned.append(assign_partners(alone, sites[:0])[0])
     return (
         pd.concat(assigned).sort_values("synapse", ignore_index=True),
         pd.concat(partners).sort_values("synapse", kind="stable", ignore_index=True),
@@ -155,6 +224,29 @@ def connectome_of(
         )
     listed = partners[partners.synapse.isin(synapses.synapse)]
     return Connectome(synapses, found[is_autapse], listed, connections)
+
+
+def why_empty(synapses: pd.DataFrame, autapses: int, min_per_connection: int) -> str | None:
+    """Why there are no connections, and what to do. None if there are some."""
+    if len(connections_of(synapses, min_per_connection)):
+        return None
+    if len(weak := connections_of(synapses, 1)):
+        return (
+            f"There are no connections, because no pair of neurons shares {min_per_connection} "
+            f"synapses. {len(weak):,} pair(s) share up to {weak.synapses.max()}, as is usual in a "
+            "small volume. To list them, set synapses.min_per_connection to 1."
+        )
+    if found := len(synapses) + autapses:
+        return (
+            f"There are no connections, because none of the {found:,} synapse(s) lies between two "
+            "neurons. The column `reason` says why. If neurons are merged, raise "
+            "agglomerate.threshold."
+        )
+    return (
+        "There are no connections, because no synapse was found. Look at the layer `active zones` "
+        "in the viewer. Lower synapses.threshold or synapses.min_depth_nm, or train the synapse "
+        "model on your tissue."
+    )
 
 
 def write_wiring(path: Path, connections: pd.DataFrame, neurons: pd.DataFrame) -> None:

@@ -47,7 +47,7 @@ class Editor:
             for nodes in map(self.graph.nodes_in, self.graph.planes)
         ).drop_duplicates()
 
-    @property
+    @cached_property
     def first_free(self) -> int:
         return number_after(self._pieces.cluster.to_numpy())
 
@@ -69,7 +69,7 @@ class Editor:
         firsts = traced.groupby("skeleton").cluster.transform("first")
         return np.asarray(np.unique(np.column_stack([traced.cluster, firsts]), axis=0))
 
-    def edited(self, clusters: np.ndarray, edits: Sequence[Edit], first_free: int) -> pd.DataFrame:
+    def edited(self, clusters: np.ndarray, edits: Sequence[Edit]) -> pd.DataFrame:
         """The supervoxels of these clusters, with their `neuron` after edits that stay in them."""
         if not len(clusters):
             return pd.DataFrame(columns=["id", "cluster", "neuron"], dtype=np.uint64).assign(z=0)
@@ -79,33 +79,16 @@ class Editor:
         edges = pd.concat(
             own[own.a.isin(nodes.id) & own.b.isin(nodes.id)] for own in map(self._edges, chunks)
         )
-        before = nodes.cluster.to_numpy()
-        reader = Proofreader(
-            Graph.of(nodes, edges), nodes.id.to_numpy(), np.unique(before, return_inverse=True)[1]
+        ids, before, pixels = (
+            nodes[name].to_numpy(copy=True) for name in ("id", "cluster", "pixels")
         )
+        reader = Proofreader(Graph.of(nodes, edges), ids, before, pixels, self.first_free)
         if self.traced is not None:
             reader.join_by_skeleton(self.traced[self.traced.id.isin(nodes.id)], self.min_nodes)
         reader.apply(edits, self.supervoxels)
-        neurons = inherited(before, reader.clusters, nodes.pixels.to_numpy(), first_free)
-        return nodes[["id", "z", "cluster"]].assign(neuron=neurons)
+        return nodes[["id", "z", "cluster"]].assign(neuron=reader.clusters)
 
 
 def number_after(neurons: np.ndarray) -> int:
     """Some programs give the very highest numbers to what is unknown, and those leave no room."""
     return int(neurons[neurons < _HIGHEST_USUAL].max(initial=0)) + 1
-
-
-def inherited(
-    before: np.ndarray, clusters: np.ndarray, pixels: np.ndarray, first_free: int
-) -> np.ndarray:
-    """Each supervoxel's neuron after the edits, such that no other neuron's number changes.
-
-    A number stays with the largest part of its neuron, and of several, the lowest is kept.
-    """
-    parts = pd.DataFrame({"before": before, "cluster": clusters, "pixels": pixels})
-    parts = parts.groupby(["before", "cluster"], as_index=False).sum()
-    heirs = parts.loc[parts.groupby("before").pixels.idxmax()].groupby("cluster").before.min()
-    others = np.setdiff1d(clusters, heirs.index)
-    fresh = np.arange(first_free, first_free + len(others), dtype=np.uint64)
-    numbers = pd.concat([heirs.astype(np.uint64), pd.Series(fresh, others)])
-    return np.asarray(numbers[clusters])

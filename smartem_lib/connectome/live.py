@@ -5,7 +5,7 @@ from collections.abc import Sequence
 import numpy as np
 import pandas as pd
 
-from smartem_lib.connectome.editing import Editor, number_after
+from smartem_lib.connectome.editing import Editor
 from smartem_lib.connectome.proofread import changing_neurons
 from smartem_lib.core.geometry import Box
 from smartem_lib.readers.edits import Edit
@@ -16,14 +16,14 @@ from smartem_lib.store.graph import Assignment, painted
 class LiveNeurons:
     """Only the clusters that a change of the edits reaches are worked out again."""
 
-    def __init__(self, editor: Editor, stored: Assignment, first_free: int) -> None:
+    def __init__(self, editor: Editor, stored: Assignment) -> None:
         """`stored` has the neurons of the last run, whose meshes the viewer shows."""
-        self._editor, self._stored, self._first_free = editor, stored, first_free
+        self._editor, self._stored = editor, stored
         self._edits: list[Edit] = []
         self._ends = np.empty((0, 2), np.uint64)
         self._traced = editor.traced_links()
         self._pending = np.unique(self._traced)
-        self._changed = editor.edited(np.empty(0), [], first_free)
+        self._changed = editor.edited(np.empty(0), [])
 
     def update(self, edits: Sequence[Edit]) -> None:
         """Nothing changes if one of them is refused."""
@@ -32,7 +32,7 @@ class LiveNeurons:
             (
                 n
                 for n, (a, b) in enumerate(zip(edits, self._edits, strict=False))
-                if (a.action, a.voxels) != (b.action, b.voxels)
+                if (a.action, a.voxels, a.row) != (b.action, b.voxels, b.row)
             ),
             min(len(edits), len(self._edits)),
         )
@@ -43,9 +43,8 @@ class LiveNeurons:
         inside = [
             edit for edit, own in zip(edits, np.isin(ends[:, 0], clusters), strict=True) if own
         ]
-        nodes = self._editor.edited(clusters, inside, self._first_free)
+        nodes = self._editor.edited(clusters, inside)
         self._changed = pd.concat([self._changed[~self._changed.cluster.isin(clusters)], nodes])
-        self._first_free = max(self._first_free, number_after(nodes.neuron.to_numpy()))
         self._edits, self._ends, self._pending = edits, ends, np.empty(0, np.uint64)
 
     def of(self, ids: np.ndarray) -> np.ndarray:
@@ -58,9 +57,13 @@ class LiveNeurons:
         return painted(self._editor.supervoxels.read(z, box, level), rows, dtype)
 
     def merged(self) -> list[list[int]]:
-        """The stored neurons that are now one, for their meshes. The first is its number."""
+        """The earlier numbers that are now one neuron, for meshes and for old links.
+
+        The first is its number now.
+        """
         ids, now = self._changed.id.to_numpy(), self._changed.neuron.to_numpy()
-        pairs = pd.DataFrame({"now": now, "stored": self._stored.of(ids)})
+        earlier = np.r_[self._stored.of(ids), self._changed.cluster.to_numpy()]
+        pairs = pd.DataFrame({"now": np.tile(now, 2), "stored": earlier})
         mostly = pairs.value_counts().reset_index().drop_duplicates("stored")
         gone = mostly[~mostly.stored.isin(now)]
         return [[int(number), *own.tolist()] for number, own in gone.groupby("now").stored]

@@ -30,7 +30,7 @@ def proofread_neurons(editor: Editor, edits: Sequence[Edit], out: Path) -> None:
             len(loose),
         )
     touched = np.unique(np.r_[editor.pointed_at(edits), editor.traced_links()])
-    edited = editor.edited(touched, edits, editor.first_free if len(touched) else 0)
+    edited = editor.edited(touched, edits)
 
     def assigned(z: int) -> pd.DataFrame:
         rows = pd.concat([editor.clusters.rows(z), edited.loc[edited.z == z, ["id", "neuron"]]])

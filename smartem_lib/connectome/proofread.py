@@ -45,9 +45,17 @@ def changing_neurons(edits: Sequence[Edit]) -> list[Edit]:
 
 @dataclass
 class Proofreader:
+    """A merge keeps the lower number. A split leaves the number with the larger part.
+
+    The other part's number follows from the edit's row alone, so no other edit can change it.
+    """
+
     graph: Graph
     ids: np.ndarray
     clusters: np.ndarray
+    """Each supervoxel's neuron."""
+    pixels: np.ndarray
+    first_free: int
     _links: list[tuple[int, int]] = field(default_factory=list)
 
     def join_by_skeleton(self, traced: pd.DataFrame, min_nodes: int) -> None:
@@ -72,14 +80,15 @@ class Proofreader:
                     "other sections, or lower watershed.merge_threshold."
                 )
             elif self.clusters[first] == self.clusters[second]:
-                self._split(first, second)
+                self._split(first, second, self.first_free + edit.row)
 
     def _merge(self, links: list[tuple[int, int]]) -> None:
         self._links += links
-        ends = self.clusters[np.array(links, int).reshape(-1, 2)]
-        self.clusters = connect(int(self.clusters.max()) + 1, ends)[self.clusters]
+        numbers, places = np.unique(self.clusters, return_inverse=True)
+        groups = connect(len(numbers), places[np.array(links, int).reshape(-1, 2)])
+        self.clusters = pd.Series(numbers).groupby(groups).transform("min").to_numpy()[places]
 
-    def _split(self, source: int, sink: int) -> None:
+    def _split(self, source: int, sink: int, number: int) -> None:
         """Along the weakest cut between the two."""
         inside = self.clusters == self.clusters[source]
         members = np.flatnonzero(inside)
@@ -93,4 +102,5 @@ class Proofreader:
         start, end = np.searchsorted(members, [sink, source])
         residual = network - maximum_flow(network, start, end).flow
         reached = breadth_first_order(residual > 0, start, return_predecessors=False)
-        self.clusters[members[reached]] = self.clusters.max() + 1
+        parts = members[reached], np.delete(members, reached)
+        self.clusters[min(parts, key=lambda part: self.pixels[part].sum())] = number

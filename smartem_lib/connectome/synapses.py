@@ -22,6 +22,10 @@ _BLOCK_SECTIONS = 8
 _BLOCKS_AT_ONCE = 64
 _SITE_REACH_NM = 80
 _NEGLIGIBLE = 0.05
+_CLEFT_REACH_NM = 25
+# A line at any angle crosses this many fewer pixels than it has steps down and across.
+_LENGTH_PER_STEP = np.pi / 4
+_SITE_KEYS = ["synapse", "id", "other"]
 _SITE_SUMS = [f"{side}{axis}" for side in ("pre", "post") for axis in ("", "_z", "_y", "_x")]
 
 
@@ -111,7 +115,8 @@ class SynapseFinder:
             score=scores[where],
         )
         none = np.empty(0, np.uint64)
-        sites = [tally({"synapse": none, "id": none}, **dict.fromkeys(_SITE_SUMS, none))]
+        keys = dict.fromkeys(_SITE_KEYS, none)
+        sites = [tally(keys, **dict.fromkeys([*_SITE_SUMS, "contact_nm2"], none))]
         if self.partners:
             sites += [
                 self._sites(
@@ -152,13 +157,25 @@ class SynapseFinder:
             (pieces == 0).view(np.uint8), cv2.DIST_L2, 3, labelType=cv2.DIST_LABEL_PIXEL
         )
         y, x = near = np.nonzero(distance <= reach)
-        keys = {
-            "synapse": pieces[pieces > 0][nearest[near] - 1].astype(np.uint64),
-            "id": supervoxels.read(z, around)[near],
-        }
+        synapse = pieces[pieces > 0][nearest[near] - 1].astype(np.uint64)
+        ids = supervoxels.read(z, around.with_next())
         sides = network(z, around, outputs=2)[:, y, x].astype(np.int64)
         moments = [side * at for side in sides for at in (1, z, y + around.top, x + around.left)]
-        return tally(keys, **dict(zip(_SITE_SUMS, moments, strict=True)))
+        keys = {"synapse": synapse, "id": ids[near], "other": ids[near]}
+        tables = [tally(keys, **dict(zip(_SITE_SUMS, moments, strict=True)), contact_nm2=0 * y)]
+        section_nm, pixel_nm = self.zones.voxel_nm
+        is_in_cleft = distance[near] * pixel_nm <= _CLEFT_REACH_NM
+        for beside in (ids[y + 1, x], ids[y, x + 1]):
+            at = is_in_cleft & (beside != ids[near])
+            first, second = np.sort([ids[near][at], beside[at]], axis=0)
+            contacts = tally({"synapse": synapse[at], "id": first, "other": second})
+            area_nm2 = contacts.pixels * pixel_nm * section_nm * _LENGTH_PER_STEP
+            tables.append(
+                contacts.assign(
+                    **dict.fromkeys(_SITE_SUMS, 0), contact_nm2=area_nm2.round().astype(np.int64)
+                )
+            )
+        return pd.concat(tables)
 
 
 def _by_component(table: pd.DataFrame, components: np.ndarray) -> pd.DataFrame:
@@ -178,7 +195,7 @@ def _sites_in_parts(
         stop = start + _BLOCKS_AT_ONCE
         stored = [load_tables(file)["sites"] for file in files[start:stop]]
         added = map(_by_component, stored, joined[start:stop])
-        sites = add_up([*unfinished, *added], ["synapse", "id"])
+        sites = add_up([*unfinished, *added], _SITE_KEYS)
         sites = sites[sites.synapse.isin(numbers.index)]
         is_finished = last_block[sites.synapse] < stop
         finished, unfinished = sites[is_finished], [sites[~is_finished]]

@@ -21,6 +21,7 @@ from smartem_lib.export.cave_messages import components_message, edges_message
 from smartem_lib.export.precomputed import layer_info, open_layer
 from smartem_lib.segment.graph import connect
 from smartem_lib.segment.region_graph import LINK_DEPTH
+from smartem_lib.store.columns import EDGES
 from smartem_lib.store.graph import Assignment, section_edges
 from smartem_lib.store.inventory import building
 from smartem_lib.store.tables import load_part, write_grouped, write_parts
@@ -128,7 +129,7 @@ class _Chunks:
         """Given the groups of this section, and of those before it that it links to."""
         z, groups = section
         pieces = pd.concat((self.pieces(*each) for each in groups.items()), ignore_index=True)
-        edges = _chunk_edges(pieces, section_edges(self.edges, z), z)
+        edges = _chunk_edges(pieces, section_edges(self.edges, z)[list(EDGES)], z)
         write_grouped(self.path("edges", z), edges.assign(group=self.group_of(edges)), "group")
 
     def write_group(self, group: tuple[int, Sequence[int]]) -> pd.DataFrame:

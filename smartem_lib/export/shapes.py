@@ -53,8 +53,8 @@ def export_shapes(
     swc_out: Path,
     ply_out: Path,
     workers: Workers,
-) -> None:
-    """For `count` neurons: named ones first, then the largest."""
+) -> pd.DataFrame:
+    """For `count` neurons: named ones first, then the largest. Returns their path lengths."""
     ranked = neurons.assign(is_named=neurons["name"] != "")
     ranked = ranked.sort_values(["is_named", "voxels"], ascending=False, kind="stable")
     level = round(math.log2(pixel_nm / volume.voxel_nm[1]))
@@ -84,6 +84,17 @@ def export_shapes(
         workers.finish(partial(write_mesh, meshes, ply), list(fragments.items()), "meshes")
         (meshes / "info").write_text(json.dumps(MESH_INFO))
         (skeletons / "info").write_text(json.dumps(_SKELETON_INFO))
+        lengths_um = [_path_length_um(skeletons / str(neuron)) for neuron, _ in traced]
+    return pd.DataFrame(
+        {"neuron": np.array(sorted(parts), np.uint64), "path_length_um": lengths_um}
+    )
+
+
+def _path_length_um(skeleton: Path) -> float:
+    attributes = _SKELETON_INFO["vertex_attributes"]
+    stored = Skeleton.from_precomputed(skeleton.read_bytes(), vertex_attributes=attributes)
+    steps = np.diff(stored.vertices[stored.edges.astype(int).reshape(-1, 2)], axis=1)
+    return float(np.linalg.norm(steps, axis=-1).sum() / 1000)
 
 
 @dataclass(frozen=True)

@@ -2,7 +2,7 @@
 
 import math
 import re
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import NamedTuple
 
@@ -12,7 +12,7 @@ from smartem_lib.readers.tables import Table, read_table, words
 _POINTS = [f"{axis}{number}" for number in "12" for axis in "xyz"]
 ANCHORS = ["anchor1", "anchor2"]
 COLUMNS = ["action", *_POINTS]
-POINTS_OF = {"merge": 2, "split": 2, "keep": 2, "reject": 1, "turn": 1, "undo": 0}
+POINTS_OF = {"merge": 2, "split": 2, "keep": 2, "reject": 1, "turn": 1, "undo": 0, "retract": 2}
 """How many each action takes. `keep` notes that a place was checked, and changes nothing."""
 _ANCHOR = re.compile(r"([^/]+)/(.+) x(-?\d{1,9}\.\d) y(-?\d{1,9}\.\d) ([0-9a-f]{8})")
 
@@ -41,6 +41,13 @@ class Edit:
     place: str
     anchors: tuple[Anchor, ...] = ()
     """One for each voxel, which they overrule, or none."""
+    row: int = 0
+    """Its place in the table. The part that a split cuts off is numbered after it."""
+
+    @property
+    def ends(self) -> tuple[tuple[int, ...], ...]:
+        """The points by which `retract` names it."""
+        return self.voxels[0], self.voxels[-1]
 
     def error(self, problem: str) -> SmartEMError:
         return SmartEMError(f"{self.place}: {problem}")
@@ -61,19 +68,21 @@ def read_edit_table(path: Path) -> tuple[Table, dict[int, Edit]]:
     if repeated := [name for name in COLUMNS + ANCHORS if headings.count(name) > 1]:
         raise table.error(table.header_line, f"has two columns {repeated[0]}. Remove one.")
     columns = {name: number for number, name in enumerate(headings)}
-    return table, {line: _edit(table, line, columns) for line in table.rows}
+    return table, {
+        line: replace(_edit(table, line, columns), row=row) for row, line in enumerate(table.rows)
+    }
 
 
 def read_edits(path: Path) -> list[Edit]:
-    """Those that stand. Each `undo` takes back the last one before it."""
+    """Those that stand. `undo` takes back the last one, and `retract` the last with its points."""
     standing: list[Edit] = []
     for edit in read_edit_table(path)[1].values():
-        if edit.action != "undo":
+        if edit.action not in ("undo", "retract"):
             standing.append(edit)
-        elif standing:
-            standing.pop()
+        elif meant := [own for own in standing if edit.action == "undo" or own.ends == edit.voxels]:
+            standing.remove(meant[-1])
         else:
-            raise edit.error("there is nothing to undo. Delete this line.")
+            raise edit.error(f"there is nothing to {edit.action}. Delete this line.")
     return standing
 
 

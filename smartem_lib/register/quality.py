@@ -24,4 +24,6 @@ def require_matched_seams(
 
 
 def unmatched(alignment: pd.DataFrame) -> pd.DataFrame:
-    return alignment[~alignment.matched & ~alignment.root]
+    """Without those that are spoiled all over, which have nothing to match."""
+    is_sound = alignment.get("sound_share", 1) > 0
+    return alignment[~alignment.matched & ~alignment.root & is_sound]

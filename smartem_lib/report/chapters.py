@@ -18,8 +18,10 @@ from smartem_lib.register.quality import unmatched
 from smartem_lib.report import pictures
 from smartem_lib.report.methods import methods_chapter
 from smartem_lib.report.page import Chapter, write_page
+from smartem_lib.report.verdict import verdict_chapter
 from smartem_lib.report.wiring import SHOWN_CONNECTIONS, wiring
 from smartem_lib.report.worst import worst_chapter
+from smartem_lib.segment.neurons import LEAST_NEURON_UM3
 from smartem_lib.store import columns
 from smartem_lib.store.filling import Frame
 from smartem_lib.store.inventory import building
@@ -29,31 +31,37 @@ from smartem_lib.wafer.draw import draw_wafer
 from smartem_lib.wafer.grid import Mosaic
 
 _FIGURES = {
-    "Acquisition": (
-        "sections",
-        "tiles",
-        "flagged_tiles",
-        "effective_dwell_ns",
-        "beam_seconds",
-        "wall_seconds",
-    ),
-    "Analysis": (
-        "unmatched_seams",
-        "seam_residual_px",
-        "unmatched_sections",
-        "align_residual_px",
-        "neurons",
-        "synapses",
-        "connections",
-    ),
-    "Against the simulator's truth": (
-        "stitch_error_px",
-        "align_error_px",
-        "region_error_overview_px",
-        "vi_split_bits",
-        "vi_merge_bits",
-        "adapted_rand_error",
-    ),
+    "Acquisition": {
+        "sections": "This should be the number that you cut.",
+        "tiles": "Each is one frame of the microscope.",
+        "flagged_tiles": "These were blurred, blank or saturated. There should be none.",
+        "effective_dwell_ns": "The beam time for each pixel. A conventional scan takes 1,000.",
+        "beam_seconds": "The time that the beam was on the tissue. Less does less damage.",
+        "wall_seconds": "The time on the clock. It should be near that of `smartem plan`.",
+    },
+    "Analysis": {
+        "unmatched_seams": "Overlaps of tiles that did not match. Only bare resin should have any.",
+        "seam_residual_px": "How far neighbouring tiles disagree. Under 1 is good.",
+        "unmatched_sections": "Sections that match no other. There should be none.",
+        "spoiled_sections": "Sections with dirt, blur or an empty frame. A few do little harm.",
+        "align_residual_px": "How far neighbouring sections disagree. Under 5 is good.",
+        "neurons": "All the pieces that were found, with the fragments among them.",
+        "fragments": f"Pieces in one section, or under {LEAST_NEURON_UM3:g} µm³. Many are usual.",
+        "fragment_volume_share": "The fragments' share of the tissue. Under 0.05 is good.",
+        "synapses": "Cortex has about one in each µm³, and insect neuropil more.",
+        "autapses": "Finds with one neuron on both sides. Most are false, so fewer is better.",
+        "connections": "Pairs of neurons with enough synapses. A small volume has few.",
+    },
+    "Against the truth": {
+        "stitch_error_px": "How far tiles lie from their true places. Under 1 is good.",
+        "align_error_px": "The same for sections. Under 5 is good.",
+        "region_error_overview_px": "The same for regions. Under 1 is good.",
+        "vi_split_bits": "The error from neurons that are cut. 0 is perfect, and under 0.7 good.",
+        "vi_merge_bits": "The error from neurons that are joined. Under 0.25 is good.",
+        "adapted_rand_error": "Both kinds of error together, from 0 to 1. Under 0.1 is good.",
+        "expected_run_length_um": "How far a neuron runs without an error. Longer is better.",
+        "best_run_length_um": "What a perfect result would give for that, in this volume.",
+    },
 }
 
 
@@ -85,19 +93,23 @@ def write_report(contents: Contents, page: Path, figures: Path, workers: Workers
     summary = read_record(contents.summary, remedy=MEND)
     tables = {
         title: pd.DataFrame(
-            [(k, summary[k]) for k in keys if k in summary],
-            columns=["figure", "value"],
+            [(key, summary[key], meaning) for key, meaning in keys.items() if key in summary],
+            columns=["figure", "value", "what good looks like"],
             dtype=object,
         )
         for title, keys in _FIGURES.items()
     }
+    synapses = contents.table("synapses") if "zones" in contents.volumes else None
     chapters = [
+        verdict_chapter(
+            summary, contents.provenance, contents.table("alignment"), synapses, contents.unfinished
+        ),
         Chapter("Summary", tables=tables),
         *_stage_chapters(contents),
         methods_chapter(contents.provenance, summary),
     ]
     title = f"SmartEM report: {contents.title}"
-    warnings = [*_warnings(contents, summary), *Frame.load(contents.frame).advice]
+    warnings = list(_warnings(contents, summary))
     with building(figures, workers) as folder:
         write_page(page, title, warnings, chapters, folder)
 
@@ -105,21 +117,8 @@ def write_report(contents: Contents, page: Path, figures: Path, workers: Workers
 def _warnings(contents: Contents, summary: dict[str, Any]) -> Iterator[str]:
     if summary["source"] == "simulator":
         yield "These scans are simulated."
-    if missing := contents.unfinished:
-        yield f"{missing} planned section(s) are not whole in raw/, and are left out."
     if bad := contents.provenance["settings"]["align"]["bad_sections"]:
         yield f"Marked as bad and left out: {', '.join(bad)}."
-    for key, problem in (
-        ("flagged_tiles", "tile(s) were flagged during acquisition"),
-        (
-            "unmatched_seams",
-            "seam(s) could not be matched; stage positions and neighbours place those tiles",
-        ),
-        ("unmatched_sections", "section(s) match no other, and are placed by stage position"),
-        ("unmatched_regions", "region(s) match no overview, and are placed by stage position"),
-    ):
-        if summary.get(key):
-            yield f"{summary[key]} {problem}."
 
 
 def _stage_chapters(contents: Contents) -> Iterator[Chapter]:
@@ -130,10 +129,16 @@ def _stage_chapters(contents: Contents) -> Iterator[Chapter]:
     if (worst := worst_chapter(seams, alignment, contents.montages.__getitem__, aligned)).figures:
         yield worst
     if contents.wafer:
-        yield Chapter("Wafer", figures=[draw_wafer(contents.wafer)])
+        yield Chapter(
+            "Wafer",
+            "Each grid should lie on its own section, in the order of cutting.",
+            [draw_wafer(contents.wafer)],
+        )
     yield Chapter(
         "From scan to segments",
-        f"The middle of the section at z = {z}.",
+        f"The middle of the section at z = {z}. Membranes should be plain to see in the image, and "
+        "each should have a dark line among the borders. A cell may have several supervoxels, but "
+        "none should reach into two cells.",
         [pictures.panels(contents.stage_views, 3)],
         {"Flagged tiles": tiles[tiles["flags"] != ""][["section", "tile", "flags"]]},
     )
@@ -141,16 +146,23 @@ def _stage_chapters(contents: Contents) -> Iterator[Chapter]:
         yield Chapter(
             "Stitching",
             "Each dot is a seam between two tiles, and a red cross is an unmatched one. "
-            "The worst sections come first.",
+            "The worst sections come first. Good seams are dark, which means under a pixel.",
             [pictures.seam_maps(seams)],
             {"Unmatched seams": seams[~seams.matched][["section", "tile_a", "tile_b"]]},
         )
+    text = "In a cut across the stack, membranes and colours should run on from section to section."
+    if not alignment.root.all():
+        text += " In the curves, no section should stand far above the others in its residual."
+    troubled = alignment.reindex(columns=["section", "z", "finding", "done", "remedy"]).dropna()
     plots = [] if alignment.root.all() else [pictures.alignment_plot(alignment)]
     yield Chapter(
         "Alignment",
-        "In a cut across the stack, membranes should run on from section to section.",
+        " ".join([text, *Frame.load(contents.frame).advice]),
         [pictures.side_views(fused, neurons, z), *plots],
-        {"Unmatched sections": unmatched(alignment)[["section", "z"]]},
+        {
+            "Sections with a trouble": troubled,
+            "Unmatched sections": unmatched(alignment)[["section", "z"]],
+        },
     )
     if OVERVIEW in volumes:
         regions = contents.table("regions")
@@ -166,13 +178,19 @@ def _stage_chapters(contents: Contents) -> Iterator[Chapter]:
         )
     yield Chapter(
         "Neurons",
-        figures=[pictures.section_views(fused, neurons, z)],
-        tables={"The largest": contents.table("neurons").head(10)},
+        "Each cell should have one colour, which ends at its membrane.",
+        [pictures.section_views(fused, neurons, z)],
+        {
+            "The largest": contents.table("neurons")
+            .head(10)
+            .merge(contents.table("path_lengths"), "left")
+        },
     )
     if restored := {name: volumes[name] for name in ("repaired", "isotropic") if name in volumes}:
         yield Chapter(
             "Restoration",
-            "These volumes hold a network's guesses. No other stage uses them.",
+            "These volumes hold a network's guesses. No other stage uses them. Membranes should be "
+            "smoother than in the fused image, and none should be new.",
             [pictures.restored_views({"fused": fused} | restored, z)],
         )
     if "zones" in volumes:
@@ -185,8 +203,9 @@ def _connectome_chapter(contents: Contents) -> Chapter:
     min_per_connection = contents.provenance["settings"]["synapses"]["min_per_connection"]
     figures = [pictures.synapse_views(fused, zones, synapses)] if len(synapses) else []
     text = (
-        "Synapses picked evenly from the least to the most certain. An arrow runs from the "
-        "presynaptic side. Direction has been validated on the phantom only. "
+        "Synapses picked evenly from the least to the most certain. Each outline should lie on "
+        "a dark, thick membrane between two cells, and its arrow should run from the side with "
+        "vesicles. Direction has been validated on the phantom only. "
         f"{len(connections)} pair(s) of neurons share {min_per_connection} "
         "or more synapses, and make up the connectome. "
     )
@@ -194,5 +213,6 @@ def _connectome_chapter(contents: Contents) -> Chapter:
     if len(drawn):
         figures.append(wiring(drawn, contents.table("neurons").set_index("neuron")["name"]))
         which = "them" if len(connections) else "the pairs that fall short"
-        text += f"Up to {SHOWN_CONNECTIONS} of {which} are drawn, strongest first."
+        text += f"Up to {SHOWN_CONNECTIONS} of {which} are drawn, strongest first. "
+        text += "Axons should send, and dendrites receive."
     return Chapter("Connectome", text, figures, {"The strongest": connections.head(10)})

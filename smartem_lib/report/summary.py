@@ -11,11 +11,11 @@ import pandas as pd
 from smartem_lib.core.errors import MEND
 from smartem_lib.core.files import read_record
 from smartem_lib.core.version import __version__
-from smartem_lib.metrics.neurons import score_neurons
+from smartem_lib.metrics.neurons import expected_run_length_nm, score_neurons
 from smartem_lib.register.quality import unmatched
 from smartem_lib.segment.tally import add_up
 from smartem_lib.store import columns
-from smartem_lib.store.graph import Assignment
+from smartem_lib.store.graph import Assignment, plane_of, section_nodes
 from smartem_lib.store.raw import MosaicRecord
 from smartem_lib.store.tables import load_table, read_parts, row_count
 
@@ -71,6 +71,24 @@ def registration_figures(seams: Path, alignment: Path, regions: Path | None) -> 
     return figures
 
 
+def neuron_figures(neurons: Path) -> dict[str, Any]:
+    table = load_table(neurons, columns.NEURONS)
+    if "is_fragment" not in table:
+        return {"neurons": len(table)}
+    return {
+        "neurons": len(table),
+        "fragments": int(table.is_fragment.sum()),
+        "fragment_volume_share": float(table.voxels[table.is_fragment].sum() / table.voxels.sum()),
+    }
+
+
+def skeleton_figures(placed: Path, clusters: Assignment) -> dict[str, float]:
+    """Before any join by skeleton, which would make the figure perfect."""
+    traced = load_table(placed, columns.SKELETON_NODES).query("id > 0")
+    run_nm = expected_run_length_nm(traced.assign(neuron=clusters.of(traced.id)))
+    return {"expected_run_length_um": run_nm / 1000}
+
+
 def connectome_figures(synapses: Path, autapses: Path, connections: Path) -> dict[str, int]:
     listed = load_table(synapses, columns.SYNAPSES)
     return {
@@ -81,7 +99,13 @@ def connectome_figures(synapses: Path, autapses: Path, connections: Path) -> dic
     }
 
 
-def truth_figures(errors: Path, truth: Path, assignment: Assignment) -> dict[str, float]:
+def truth_figures(
+    errors: Path,
+    truth: Path,
+    assignment: Assignment,
+    supervoxels: Path,
+    voxel_nm: tuple[float, float],
+) -> dict[str, float]:
     """Against what the simulator knows."""
     figures = read_record(errors, remedy=MEND)
     by_plane = [
@@ -93,4 +117,29 @@ def truth_figures(errors: Path, truth: Path, assignment: Assignment) -> dict[str
         return figures
     overlaps = add_up(by_plane, ["label", "id"])
     neurons = np.unique(overlaps.id)
+    parts = read_parts(truth, columns.TRUTH)
+    nodes = pd.concat(_true_nodes(part, assignment, supervoxels, voxel_nm) for part in parts)
+    nodes["parent"] = nodes.groupby("skeleton").node.shift(fill_value=-1)
+    figures["expected_run_length_um"] = expected_run_length_nm(nodes) / 1000
+    figures["best_run_length_um"] = (
+        expected_run_length_nm(nodes.assign(neuron=nodes.skeleton)) / 1000
+    )
     return figures | score_neurons(overlaps, neurons, neurons)
+
+
+def _true_nodes(
+    overlaps: pd.DataFrame, assignment: Assignment, supervoxels: Path, voxel_nm: tuple[float, float]
+) -> pd.DataFrame:
+    """One for each true neuron in this section: its centre, and the neuron with most of it."""
+    z = int(plane_of(overlaps.id[:1])[0])
+    rows = overlaps.merge(section_nodes(supervoxels, z)[["id", "y", "x"]])
+    rows = rows.assign(
+        neuron=assignment.of(rows.id), y=rows.y * rows.pixels, x=rows.x * rows.pixels
+    )
+    sums = rows.groupby("label")[["y", "x", "pixels"]].sum()
+    pieces = add_up([rows[["label", "neuron", "pixels"]]], ["label", "neuron"]).sort_values(
+        "pixels"
+    )
+    nodes = sums[["y", "x"]].div(sums.pixels, axis=0) * voxel_nm[1]
+    nodes = nodes.assign(z=z * voxel_nm[0], node=z, neuron=pieces.groupby("label").neuron.last())
+    return nodes.reset_index(names="skeleton")

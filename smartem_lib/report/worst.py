@@ -40,7 +40,7 @@ def worst_chapter(
         chapter.tables["The worst seams"] = worst[
             ["section", "tile_a", "tile_b", "residual_px", "remedy"]
         ]
-    linked = alignment[~alignment.root]
+    linked = alignment[~alignment.root & (alignment.get("sound_share", 1) > 0)]
     if len(worst := _worst(linked.assign(remedy=_section_remedies))):
         chapter.figures.append(panels(dict(_section_views(worst, alignment, aligned)), 3))
         chapter.tables["The worst sections"] = worst[["section", "z", "residual_px", "remedy"]]

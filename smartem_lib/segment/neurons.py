@@ -5,6 +5,8 @@ from functools import partial
 from itertools import islice
 from pathlib import Path
 
+import cv2
+import fastremap
 import numpy as np
 import pandas as pd
 
@@ -17,7 +19,10 @@ from smartem_lib.store.graph import Assignment, painted, section_nodes
 from smartem_lib.store.tables import column_error, row_count
 from smartem_lib.store.volume import Volume
 
+LEAST_NEURON_UM3 = 0.002
+"""Half a micrometre of a very thin axon. What is smaller, or in one section, is a fragment."""
 _PLANES_AT_ONCE = 16
+_DEEPEST_PX = 48
 
 
 def numbered_by_size(clusters: np.ndarray, pixels: np.ndarray) -> np.ndarray:
@@ -48,7 +53,9 @@ def measure_neurons(
     table = table.sort_values(["voxels", "neuron"], ascending=[False, True], ignore_index=True)
     table["volume_um3"] = table.voxels * voxel_nm[0] * voxel_nm[1] ** 2 * 1e-9
     sizes = table[["neuron", "voxels", "volume_um3", "supervoxels", "first_z", "last_z"]]
-    return sizes.join(table[["z", "y", "x"]].round().astype(int))
+    is_flat = (table.first_z == table.last_z) & (len(planes) > 1)
+    is_fragment = is_flat | (table.volume_um3 < LEAST_NEURON_UM3)
+    return sizes.join(table[["z", "y", "x"]].round().astype(int)).assign(is_fragment=is_fragment)
 
 
 def _measured_in(supervoxels: Path, assignment: Assignment, z: int) -> pd.DataFrame:
@@ -91,13 +98,26 @@ def _paint_block(
     neurons: Volume,
     block: tuple[int, Box, Sequence[int]],
 ) -> list[Path]:
-    """A spoiled pixel gets the neuron of the nearest section that is sound there."""
     z, box, near = block
-    nearest_first = sorted(near, key=lambda own: abs(own - z))
-    sound = SoundPlanes(spoiled, nearest_first, 1, box)
-    if sound.ranks is None:
-        labels = painted(supervoxels.read(z, box), assignment.rows(z), neurons.dtype)
-    else:
-        ids, places = np.unique(sound.read(supervoxels)[0], return_inverse=True)
-        labels = assignment.of(ids).astype(neurons.dtype)[places]
+    labels = painted(supervoxels.read(z, box), assignment.rows(z), neurons.dtype)
+    if (is_spoiled := spoiled.read(z, box) > 0).any():
+        area = box.grow(_DEEPEST_PX + 1)
+        sides = []
+        for planes in ([own for own in near[::-1] if own < z], [own for own in near if own > z]):
+            sound = SoundPlanes(spoiled, planes, 1, area).read(supervoxels)[0]
+            ids, places = fastremap.unique(sound, return_inverse=True)
+            sides.append(assignment.of(ids)[places.reshape(sound.shape)])
+        labels[is_spoiled] = _between(*sides)[box.within(area)][is_spoiled]
     return neurons.write(z, box, labels)
+
+
+def _between(before: np.ndarray, after: np.ndarray) -> np.ndarray:
+    """The neurons half-way between two sections: at each pixel, the one that it lies deeper in."""
+    depths = []
+    for labels in (before, after):
+        is_inside = np.ones(labels.shape, bool)
+        is_inside[1:] &= labels[1:] == labels[:-1]
+        is_inside[:, 1:] &= labels[:, 1:] == labels[:, :-1]
+        depth = cv2.distanceTransform(is_inside.view(np.uint8), cv2.DIST_L2, cv2.DIST_MASK_PRECISE)
+        depths.append(np.where(labels > 0, np.minimum(depth, _DEEPEST_PX), -1))
+    return np.where(depths[0] >= depths[1], before, after)

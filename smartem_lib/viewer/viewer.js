@@ -1,75 +1,148 @@
 // Runs in Neuroglancer's page: it opens the link's state, and adds the keys for proofreading.
 (() => {
   const START_MS = 600;
+  const POLL_MS = 1000;
   const HELP =
-    "m, m: merge two points | c, c: split them | u: undo | j: reject synapse | t: turn it\n" +
-    "q, w: next and last proposal | y: yes | k: no, keep it | Esc: clear the marks";
+    "m, m: merge two points | c, c: split them | u: undo mine | U: undo anyone's\n" +
+    "j: reject synapse | t: turn it | p: list partners | Esc: clear\n" +
+    "q, w: next and last proposal | y: yes | k: no, keep it";
+  const FROM_EDITS = { annotations: undefined };
   const MARK_COLOURS = { point: 0x00ffff, reject: 0x808080, turn: 0x80ff00 }; // Blue, green, red.
 
-  // The viewer empties the address, so a reload finds the link here.
-  const link = location.hash.slice(2) || sessionStorage.getItem("smartem") || "{}";
-  sessionStorage.setItem("smartem", link);
-  const { token, ...state } = JSON.parse(decodeURIComponent(link));
+  // Neuroglancer would read the address before it is ready, so that is emptied until then.
+  const link = location.hash.slice(2) || sessionStorage.getItem("link");
   history.replaceState(null, "", "#");
+  if (link) sessionStorage.setItem("link", link);
+
+  // What this tab has done outlasts a reload.
+  const tab = JSON.parse(sessionStorage.getItem("tab") ?? '{"made": [], "position": -1}');
+  const rememberTab = () => sessionStorage.setItem("tab", JSON.stringify(tab));
 
   const panel = document.createElement("div");
-  let version = 0;
-  let synapses = [];
+  const [words, partnerList, help] = [0, 1, 2].map(() => panel.appendChild(document.createElement("div")));
+  let shown = { synapses: [] };
   let pending = null;
+  let requests = Promise.resolve();
 
   const layer = (name) => viewer.layerManager.getLayerByName(name)?.layer;
+  const segments = () => layer("neurons").displayState.segmentationGroupState.value;
+  const centreOf = (voxel) => Float32Array.from([...voxel].reverse(), (at) => at + 0.5);
 
   function say(message) {
-    panel.textContent = `${message}\n${HELP}`;
+    words.textContent = message;
   }
 
   function drawMarks() {
-    const marks = [...(pending?.voxels ?? []).map((voxel) => ["point", voxel]), ...synapses];
+    const marks = [...(pending?.voxels ?? []).map((voxel) => ["point", voxel]), ...shown.synapses];
     const annotations = layer("marks").localAnnotations;
     annotations.clear();
     marks.forEach(([kind, voxel], number) => {
-      const point = Float32Array.from([...voxel].reverse(), (at) => at + 0.5);
-      annotations.add({ id: `${number}`, type: 0, point, properties: [MARK_COLOURS[kind]] }).dispose();
+      const mark = { id: `${number}`, type: 0, point: centreOf(voxel), properties: [MARK_COLOURS[kind]] };
+      annotations.add(mark).dispose();
     });
   }
 
+  function select(neurons, only) {
+    if (only) segments().selectedSegments.clear();
+    segments().selectedSegments.add(neurons.map(BigInt));
+    segments().visibleSegments.add(neurons.map(BigInt));
+  }
+
+  // The meshes are those of the last analysis, so merged neurons are shown as sets of them.
+  function drawAsOne(groups) {
+    const { visibleSegments, segmentEquivalences } = segments();
+    const visible = [...visibleSegments];
+    segmentEquivalences.clear();
+    for (const [first, ...others] of groups) {
+      for (const other of others) segmentEquivalences.link(BigInt(first), BigInt(other));
+    }
+    select(visible.map((neuron) => segmentEquivalences.get(neuron)));
+  }
+
+  // Follow the table of edits, whichever tab has changed it.
+  function follow(answer) {
+    if (shown.analysis && answer.analysis !== shown.analysis) return location.reload();
+    if (answer.version !== shown.version) {
+      const source = layer("neurons").dataSources[0];
+      const url = `precomputed://${location.origin}/live/${answer.version}`;
+      if (answer.edits || source.spec.url.includes("/live/")) {
+        source.spec = { ...source.spec, url, transform: undefined };
+      }
+      drawAsOne(answer.merged);
+    }
+    const marksDiffer = JSON.stringify(answer.synapses) !== JSON.stringify(shown.synapses);
+    const isFirst = !shown.version;
+    shown = answer;
+    if (marksDiffer || isFirst) drawMarks();
+  }
+
+  function listPartners({ neuron, partners }) {
+    partnerList.replaceChildren(
+      ...partners.map(({ role, neuron: partner, synapses }) => {
+        const entry = document.createElement("button");
+        let visits = 0;
+        entry.textContent = `${role} ${partner}: ${synapses.length} synapse(s)`;
+        entry.style.cssText = "display: block; margin: 2px 0; cursor: pointer";
+        entry.onclick = () => {
+          const number = visits++ % synapses.length;
+          viewer.position.value = centreOf(synapses[number]);
+          select([neuron, partner], true);
+          say(`Neuron ${neuron} ${role} ${partner}: synapse ${number + 1} of ${synapses.length}.`);
+          entry.blur();
+        };
+        return entry;
+      }),
+    );
+  }
+
   function show(answer) {
-    const neurons = layer("neurons");
-    const segments = neurons.displayState.segmentationGroupState.value;
-    if (answer.version !== version) {
-      version = answer.version;
-      const source = neurons.dataSources[0];
-      const url = `precomputed://${location.origin}/live/${version}`;
-      source.spec = { ...source.spec, url, transform: undefined };
-      segments.localGraph.restoreState(answer.merged);
-    }
-    synapses = answer.synapses;
     pending = answer.proposal ? { ...answer.proposal, isProposal: true } : null;
+    if (answer.made) tab.made.push(answer.made);
+    if (answer.show) select(answer.show);
+    if (answer.partners) listPartners(answer);
     if (pending) {
-      viewer.position.value = Float32Array.from([...pending.voxels[0]].reverse(), (at) => at + 0.5);
-      segments.selectedSegments.clear();
-      segments.selectedSegments.add(answer.neurons.map(BigInt));
-      segments.visibleSegments.add(answer.neurons.map(BigInt));
+      tab.position = answer.position;
+      viewer.position.value = centreOf(pending.voxels[0]);
+      select(answer.neurons, true);
     }
+    rememberTab();
     drawMarks();
   }
 
-  async function ask(action, voxels = []) {
-    try {
+  // One at a time, so that an old answer never overtakes a new one.
+  function send(action, voxels = []) {
+    const sent = requests.then(async () => {
       const response = await fetch("/edit", {
         method: "POST",
-        headers: { "X-Token": token },
-        body: JSON.stringify({ action, voxels }),
+        headers: { "X-Token": localStorage.getItem("token") ?? "" },
+        body: JSON.stringify({ action, voxels, position: tab.position }),
       });
       const answer = await response.json();
-      if (response.ok) show(answer);
+      const isNews = response.ok && answer.edits !== shown.edits;
+      if (response.ok) follow(answer);
+      return { answer, isNews, ok: response.ok };
+    });
+    requests = sent.catch(() => {});
+    return sent;
+  }
+
+  async function ask(action, voxels) {
+    try {
+      const { answer, ok } = await send(action, voxels);
+      if (ok) show(answer);
       else clear();
       say(answer.message);
-      return response.ok;
+      return ok;
     } catch (error) {
       say(`No answer from smartem view (${error.message}). Check the table for your last edit.`);
-      return false;
+      return null;
     }
+  }
+
+  async function poll() {
+    const { answer, isNews } = await send("state").catch(() => ({})); // It may be restarting.
+    if (isNews && !pending) say(`The table was changed elsewhere. ${answer.message}`);
+    setTimeout(poll, POLL_MS);
   }
 
   function clear() {
@@ -93,6 +166,12 @@
     return say(`Now point at the other side of the ${action}, and press the key again.`);
   }
 
+  async function undoOwn() {
+    if (!tab.made.length) return say("This tab has made no edit. U undoes the last one of anyone.");
+    if ((await ask("retract", tab.made.at(-1))) !== null) tab.made.pop();
+    return rememberTab();
+  }
+
   async function decide(agrees) {
     if (!pending?.isProposal) return say("Press q for a proposal first.");
     return (await ask(agrees ? pending.action : "keep", pending.voxels)) && ask("next");
@@ -103,7 +182,9 @@
     c: () => atPointer("split", 2),
     j: () => atPointer("reject", 1),
     t: () => atPointer("turn", 1),
-    u: () => ask("undo"),
+    p: () => atPointer("partners", 1),
+    u: undoOwn,
+    U: () => ask("undo"),
     q: () => ask("next"),
     w: () => ask("back"),
     y: () => decide(true),
@@ -113,24 +194,54 @@
   function onKey(event) {
     const isTyping = event.target.closest("input, textarea, select, [contenteditable=true]");
     if (isTyping || event.repeat || event.ctrlKey || event.altKey || event.metaKey) return;
-    if (event.key === "Escape") clear();
+    if (event.key === "Escape") {
+      clear();
+      partnerList.replaceChildren();
+    }
     if (!Object.hasOwn(KEYS, event.key)) return;
     event.preventDefault();
     event.stopImmediatePropagation();
     KEYS[event.key]();
   }
 
-  function start() {
-    viewer.state.restoreState(state);
-    if (!token || !layer("neurons")) return;
+  // The address always shows the present view, without the token, so it can be kept as a link.
+  function keepAddress() {
+    const state = JSON.stringify(viewer.state.toJSON(), (_, v) => (typeof v === "bigint" ? `${v}` : v));
+    const text = encodeURIComponent(state);
+    if (text === sessionStorage.getItem("link") && location.hash.length > 2) return;
+    sessionStorage.setItem("link", text);
+    history.replaceState(null, "", `#!${text}`);
+  }
+
+  // The sources are today's, even if the link was made under another address or analysis.
+  function withSources(state, first) {
+    const sources = new Map(first.layers.map(({ name, source }) => [name, source]));
+    const isOurs = (each) => /\/(volumes|precomputed|live)\//.test(JSON.stringify(each.source));
+    const layers = (state.layers ?? first.layers)
+      .filter((each) => sources.has(each.name) || !isOurs(each))
+      .map((each) => (sources.has(each.name) ? { ...each, ...FROM_EDITS, source: sources.get(each.name) } : each));
+    return { ...(state.layers ? {} : first), ...state, layers };
+  }
+
+  async function start() {
+    const { token, ...linked } = JSON.parse(decodeURIComponent(link ?? "{}"));
+    if (token) localStorage.setItem("token", token);
+    const first = await fetch("/first-view").then((response) => (response.ok ? response.json() : null));
+    viewer.state.restoreState(first ? withSources(linked, first) : linked);
+    setInterval(keepAddress, POLL_MS / 2);
+    addEventListener("hashchange", () => location.reload());
+    if (!layer("neurons") || !layer("marks")) return;
     panel.id = "smartem";
     panel.style.cssText =
       "position: fixed; left: 8px; bottom: 36px; z-index: 99; padding: 6px 10px; color: #fff; " +
       "background: #000c; font: 13px/1.5 sans-serif; white-space: pre-wrap; pointer-events: none";
+    partnerList.style.cssText = "max-height: 40vh; width: fit-content; overflow-y: auto; pointer-events: auto";
+    help.textContent = HELP;
     document.body.append(panel);
     addEventListener("keydown", onKey, true);
-    const whenReady = () => (layer("marks").localAnnotations ? ask("state") : setTimeout(whenReady, 50));
-    whenReady();
+    while (!layer("marks").localAnnotations) await new Promise((done) => setTimeout(done, 50));
+    await ask("state");
+    poll();
   }
 
   // If starting up and restoring an annotation layer together take over 0.4 s, the viewer drops a

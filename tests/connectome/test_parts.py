@@ -20,7 +20,7 @@ from smartem_lib.store.volume import Volume
 def connectome_with(project, sites, edits=()):
     graph = project.results / "graph"
     assignment = Assignment(graph / "assignment.parquet")
-    found = synapses_with_partners(graph / "synapses.parquet", sites, assignment, edits, (30, 6))
+    found = synapses_with_partners(graph / "synapses.parquet", sites, assignment.of, edits, (30, 6))
     return connectome_of(*found, table_of(project, "neurons"), 1)
 
 
@@ -46,7 +46,7 @@ def test_sites_found_block_by_block_are_those_of_the_whole_stack(finished_copy, 
     assert sum(part.synapse.nunique() for part in parts) == whole.synapse.nunique()
     pd.testing.assert_frame_equal(
         *(
-            sites.sort_values(["synapse", "id"], ignore_index=True)
+            sites.sort_values(["synapse", "id", "other"], ignore_index=True)
             for sites in (pd.concat(parts), whole)
         )
     )
@@ -69,4 +69,5 @@ def test_synapses_with_no_supervoxel_beside_them_are_listed_without_neurons(fini
     tables = connectome_with(finished, tmp_path / "sites.parquet")
     assert tables.synapses.synapse.tolist() == graph_table(finished, "synapses").synapse.tolist()
     assert set(tables.synapses.pre) == set(tables.synapses.post) == {0}
+    assert set(tables.synapses.reason) == {"no neuron lies beside it"}
     assert len(tables.partners) == len(tables.connections) == 0

@@ -88,7 +88,7 @@ def test_edits_and_skeletons_reach_volume_meshes_and_connectome(finished, proofr
     assert set(graph.edges) == set(
         zip(*(synapses[s].astype(str) for s in ("pre", "post")), strict=True)
     )
-    for row in synapses.round().astype(int).itertuples():
+    for row in synapses.filter(like="post").round().astype(int).itertuples():
         assert row.post in neurons.read(row.post_z)[row.post_y, row.post_x - 3 : row.post_x + 4]
     assert f"'{NAME}" in (proofread.results / "tables" / "neurons.csv").read_text()
     assert "<a&b>" not in (proofread.results / "report.html").read_text()
@@ -194,13 +194,27 @@ class Column:
         return np.array([[box.left + 1 if 0 <= box.left < 10 else 0]])
 
 
-def edited(*edits):
+def numbered(*edits):
     graph = graph_of([0, 1, 2, 3, 4] * 2, *two_fibres((1, 7, 0.6)))
-    reader = Proofreader(graph, np.arange(1, 11), np.zeros(10, int))
+    reader = Proofreader(graph, np.arange(1, 11), np.full(10, 7), np.arange(10), 100)
     reader.apply(
-        [Edit(action, ((0, 0, a), (0, 0, b)), "line 2") for action, a, b in edits], Column()
+        [
+            Edit(action, ((0, 0, a), (0, 0, b)), "line 2", row=row)
+            for row, (action, a, b) in enumerate(edits)
+        ],
+        Column(),
     )
-    return groups(reader.clusters)
+    return reader.clusters.tolist()
+
+
+def edited(*edits):
+    return groups(np.array(numbered(*edits)))
+
+
+def test_a_part_keeps_its_number_whatever_is_edited_later():
+    assert numbered(("split", 2, 8)) == [100] * 5 + [7] * 5
+    assert numbered(("split", 2, 8), ("split", 5, 6))[:6] == [100] * 5 + [101]
+    assert numbered(("keep", 0, 1), ("split", 8, 2), ("merge", 0, 9)) == [7] * 10
 
 
 def test_a_split_cuts_the_weakest_links_and_edits_apply_in_order():

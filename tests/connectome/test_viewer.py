@@ -1,6 +1,7 @@
 """Proofreading as it is done in the viewer: through its server, and in a real browser."""
 
 import json
+import re
 import shutil
 import subprocess
 import time
@@ -10,8 +11,9 @@ from urllib.parse import unquote
 
 import numpy as np
 import pytest
+from scipy.spatial.distance import cdist
 
-from benchmarks.common import edit_config, table_of
+from benchmarks.common import edit_config, graph_table, table_of
 from smartem_lib import SmartEMError
 from smartem_lib.core.geometry import Box
 from smartem_lib.project.folder import Project
@@ -26,6 +28,9 @@ BROWSER_OPTIONS = ["--use-angle=swiftshader", "--enable-unsafe-swiftshader", "--
 # The viewer learns what lies under the pointer some frames after the pointer has moved.
 POINTER_IS_AT = """at => viewer.mouseState.updateUnconditionally()
     && [3, 3, 0.5].every((reach, i) => Math.abs(viewer.mouseState.position[i] - at[i]) < reach)"""
+SEGMENTS = "viewer.layerManager.getLayerByName('neurons').layer.displayState"
+SEGMENTS += ".segmentationGroupState.value"
+POSITION = "[...viewer.position.value]"
 
 
 def voxel_of(project, neuron, z):
@@ -135,16 +140,42 @@ def test_the_queue_passes_over_what_was_decided(finished_copy):
     assert live_edits(Project.open(finished_copy)).ask("next", [])["proposal"] == third
 
 
+class Server:
+    def __init__(self, folder):
+        self._command = [PROGRAMS / "smartem", "view", folder]
+        self.start()
+
+    def start(self):
+        self._process = subprocess.Popen(self._command, stdout=subprocess.PIPE, text=True)
+        self.link = self._process.stdout.readline().split()[1]
+
+    def stop(self):
+        with self._process:
+            self._process.kill()
+
+
 @pytest.fixture
-def link(finished_copy):
-    with subprocess.Popen(
-        [PROGRAMS / "smartem", "view", finished_copy], stdout=subprocess.PIPE, text=True
-    ) as server:
-        yield server.stdout.readline().split()[1]
-        server.kill()
+def server(finished_copy):
+    running = Server(finished_copy)
+    yield running
+    running.stop()
 
 
-def test_an_edit_needs_the_token_and_a_sound_request(link, finished_copy):
+def test_a_tab_takes_back_its_own_edit_and_the_numbers_stay(finished, finished_copy):
+    live = live_edits(Project.open(finished_copy))
+    ends = {n: [voxel_of(finished, n, z) for z in (0, 3)] for n in (2, 4)}
+    mine, theirs = (live.ask("split", ends[n]) for n in (2, 4))
+    live.ask("retract", mine["made"])
+    assert [edit.ends for edit in read_edits(finished_copy / "edits.csv")] == [theirs["made"]]
+    reopened = live_edits(Project.open(finished_copy))
+    assert sorted(str(neuron_at(reopened.read, at)) for at in ends[4]) == sorted(theirs["show"])
+    assert neuron_at(reopened.read, ends[2][0]) == neuron_at(reopened.read, ends[2][1]) == 2
+    with pytest.raises(SmartEMError, match="nothing to undo"):
+        live.ask("retract", mine["made"])
+
+
+def test_an_edit_needs_the_token_and_a_sound_request(server, finished_copy):
+    link = server.link
     token = json.loads(unquote(link.partition("#!")[2]))["token"]
     opener = urllib.request.build_opener(urllib.request.ProxyHandler({}))
     for sent, body, status in (
@@ -161,18 +192,25 @@ def test_an_edit_needs_the_token_and_a_sound_request(link, finished_copy):
 
 
 @pytest.fixture
-def page(link):
+def open_tab():
     if not (chromium := shutil.which("chromium") or shutil.which("chromium-browser")):
         pytest.skip("needs Chromium on PATH")
     from playwright.sync_api import sync_playwright
 
     with sync_playwright() as playwright:
         browser = playwright.chromium.launch(executable_path=chromium, args=BROWSER_OPTIONS)
-        opened = browser.new_page(viewport={"width": 900, "height": 700})
-        opened.set_default_timeout(45_000)
-        opened.goto(link)
-        opened.get_by_text("0 edit(s) so far").wait_for()
-        opened.evaluate("viewer.layout.restoreState('xy')")
+        window = browser.new_context(viewport={"width": 700, "height": 500})
+        window.set_default_timeout(45_000)
+        window.on("response", lambda r: opened.missing.append(r.url) if r.status == 404 else None)
+
+        def opened(link):
+            page = window.new_page()
+            page.goto(link)
+            page.get_by_text("edit(s) so far").wait_for()
+            page.evaluate("viewer.layout.restoreState('xy')")
+            return page
+
+        opened.missing = []
         yield opened
         browser.close()
 
@@ -192,36 +230,100 @@ def point_at(page, voxel, fraction=0.5):
     )
 
 
-def test_keys_merge_split_and_undo_in_a_browser(finished, finished_copy, page):
-    def press(key, message):
-        page.keyboard.press(key)
-        page.get_by_text(message).wait_for()
+def press(page, key, message):
+    page.keyboard.press(key)
+    page.get_by_text(message).wait_for()
 
-    def shows(voxel, is_right):
-        deadline = time.monotonic() + 60
-        while not is_right(point_at(page, voxel)):
-            assert time.monotonic() < deadline
 
+def shows(page, voxel, neuron):
+    deadline = time.monotonic() + 60
+    while point_at(page, voxel) != neuron:
+        assert time.monotonic() < deadline
+
+
+def edit_between(page, key, voxels, message):
+    for voxel, said in zip(voxels, ("Now point", message), strict=True):
+        point_at(page, voxel)
+        press(page, key, said)
+
+
+def test_two_tabs_show_each_others_edits_and_undo_their_own(
+    finished, finished_copy, server, open_tab
+):
+    first, second = open_tab(server.link), open_tab(server.link)
     two, three = voxel_of(finished, 2, 1), voxel_of(finished, 3, 2)
     for voxel, neuron, fraction, message in (
         (two, 2, 0.1, "Now point"),
         (three, 3, 0.9, "2 and 3 are merged"),
     ):
-        assert point_at(page, voxel, fraction) == neuron
-        press("m", message)
+        assert point_at(first, voxel, fraction) == neuron
+        press(first, "m", message)
     (edit,) = read_edits(finished_copy / "edits.csv")
     assert [voxel[0] for voxel in edit.voxels] == [1, 2]
     assert np.abs(np.subtract(edit.voxels, [two, three])).max() <= 2
-    shows(three, lambda neuron: neuron == 2)
-    press("u", "merge is undone")
-    shows(three, lambda neuron: neuron == 3)
-    ends = voxel_of(finished, 4, 0), voxel_of(finished, 4, 3)
-    for voxel, message in zip(ends, ("Now point", "Neuron 4 is split"), strict=True):
-        point_at(page, voxel)
-        press("c", message)
-    shows(ends[1], lambda neuron: neuron != point_at(page, ends[0]))
-    press("q", "Proposal 1 of")
+    shows(second, three, 2)
+    # In 3D, both meshes are drawn as neuron 2.
+    for page in (first, second):
+        assert page.evaluate(f"{SEGMENTS}.segmentEquivalences.get(3n) == 2n")
+        assert page.evaluate(f"{SEGMENTS}.visibleSegments.has(2n)")
+    press(second, "u", "This tab has made no edit")
+    edit_between(second, "c", [voxel_of(finished, 4, z) for z in (0, 3)], "Neuron 4 is split")
+    press(first, "u", "merge is undone")
+    shows(second, three, 3)
+    assert [edit.action for edit in read_edits(finished_copy / "edits.csv")] == ["split"]
+    point_at(first, farthest_from_synapses(finished))
+    press(first, "j", "no synapse at the pointer, so none is rejected")
+    press(first, "t", "no synapse at the pointer, so none is turned")
+    press(first, "y", "Press q for a proposal first")
+    assert not open_tab.missing
+
+
+def farthest_from_synapses(project):
+    voxels = np.array([voxel_of(project, n, 0) for n in range(1, 12)])
+    centres = graph_table(project, "synapses")[["y", "x"]].to_numpy()
+    return voxels[cdist(voxels[:, 1:], centres).min(axis=1).argmax()].tolist()
+
+
+def test_views_numbers_and_answers_outlast_a_restart_and_a_new_analysis(
+    finished, finished_copy, server, open_tab
+):
+    page, synapse = open_tab(server.link), table_of(finished, "synapses").query("pre > 0").iloc[0]
+    point_at(page, voxel_of(finished, synapse.pre, round(synapse.z)))
+    press(page, "p", f"Neuron {synapse.pre} has")
+    page.get_by_role("button", name=f"sends to {synapse.post}: 1 synapse(s)").click()
+    assert page.evaluate(POSITION) == pytest.approx(list(synapse[["x", "y", "z"]] + 0.5), abs=0.51)
+
+    ends = [voxel_of(finished, 4, z) for z in (0, 3)]
+    edit_between(page, "c", ends, "Neuron 4 is split")
+    parts = [neuron_at(live_edits(Project.open(finished_copy)).read, voxel) for voxel in ends]
+    press(page, "q", re.compile(r"Proposal \d"))
     asked = page.inner_text("#smartem").partition(":")[0]
     page.keyboard.press("k")
     page.get_by_text(asked).wait_for(state="detached")
-    assert [edit.action for edit in read_edits(finished_copy / "edits.csv")] == ["split", "keep"]
+    next_asked, position = page.inner_text("#smartem").partition(":")[0], page.evaluate(POSITION)
+    page.wait_for_function(
+        "at => JSON.parse(decodeURIComponent(location.hash.slice(2))).position + '' == at",
+        arg=position,
+    )
+    old_link = page.url
+    assert "token" not in old_link
+    page.reload()
+    page.get_by_text("2 edit(s) so far").wait_for()
+    assert page.evaluate(POSITION) == position
+    page.close()
+
+    server.stop()
+    server.start()
+    page = open_tab(old_link)
+    assert page.evaluate(POSITION) == position
+    press(page, "q", next_asked)
+    page.close()
+    run_workflow(finished_copy, "analysis", "--until", "export_shapes", "export_annotations")
+    assert [
+        neuron_at(Volume(Project.open(finished_copy).volume_path("neurons")).read, at)
+        for at in ends
+    ] == parts
+    page = open_tab(old_link)
+    for voxel, part in zip(ends, parts, strict=True):
+        shows(page, voxel, part)
+    assert not open_tab.missing

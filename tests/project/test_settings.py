@@ -188,6 +188,7 @@ homogenize.enabled = false: export_summary stage_views
 homogenize.model = homogenizer.safetensors: homogenize export_summary
 agglomerate.method = axes: region_graph
 agglomerate.threshold = 0.9: cluster_graph
+agglomerate.attach_fragments = false: cluster_graph
 agglomerate.model = affinities.safetensors: region_graph
 synapses.enabled = false: export_annotations export_summary rank_errors
 synapses.model = synapses.safetensors: active_zones

@@ -4,7 +4,6 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from benchmarks.graph import SPACING_PX, join, vi_to_whole_bits, write_graph
-from smartem_lib.connectome.editing import inherited
 from smartem_lib.core.workers import Workers
 from smartem_lib.segment.chunked_graph import ChunkedGraph
 from smartem_lib.segment.graph import cluster
@@ -34,9 +33,3 @@ def test_chunks_give_the_neurons_of_the_whole_graph(tmp_path, side_nodes, sectio
     assert 10 < len(neurons) < neurons.supervoxels.sum() / 2
     assert vi_to_whole_bits(tmp_path, threshold) == pytest.approx(0, abs=1e-9)
     assert neurons.neuron.tolist() == list(range(1, len(neurons) + 1))
-
-
-def test_an_edit_changes_the_numbers_of_its_own_neurons_only():
-    before, pixels = np.array([3, 3, 8, 8, 5, 5]), np.array([9, 9, 1, 9, 1, 9])
-    merged_and_split = np.array([0, 0, 0, 0, 1, 2])
-    assert inherited(before, merged_and_split, pixels, 20).tolist() == [3, 3, 3, 3, 20, 5]

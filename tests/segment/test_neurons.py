@@ -8,7 +8,14 @@ from hypothesis import strategies as st
 from benchmarks.common import graph_table, table_of, truth_of
 from smartem_lib.config.analysis import Synapses
 from smartem_lib.connectome.components import join_blocks, label_block
-from smartem_lib.connectome.connections import assign_partners, connections_of
+from smartem_lib.connectome.connections import (
+    NO_CONTACT,
+    NO_NEURON,
+    ONE_NEURON,
+    assign_partners,
+    connections_of,
+    why_empty,
+)
 from smartem_lib.connectome.synapses import SynapseFinder
 from smartem_lib.core.geometry import Box
 from smartem_lib.core.workers import Workers
@@ -129,26 +136,43 @@ def test_a_synapse_lasts_over_thin_sections(tmp_path, section_nm, depth, found_z
     assert finder.find(range(depth), Workers())[0].z.tolist() == found_z
 
 
-def test_partners_are_voted_by_neuron_and_weak_connections_and_autapses_drop_out():
-    def site(synapse, supervoxel, pre, post):
+def test_partners_are_the_neurons_that_touch_across_the_cleft():
+    def site(synapse, neuron, pre=0, post=0, other=None, contact_nm2=0):
         sums = {f"{s}_{a}": 7 * n for s, n in (("pre", pre), ("post", post)) for a in "zyx"}
-        return {"synapse": synapse, "id": supervoxel, "pre": pre, "post": post, **sums}
+        ends = {"neuron": neuron, "other_neuron": other or neuron, "contact_nm2": contact_nm2}
+        return {"synapse": synapse, "pre": pre, "post": post, **ends, **sums}
 
-    sites = [site(1, 10, 3000, 0), site(1, 11, 3000, 0), site(1, 20, 5000, 9000)]
-    sites += [site(n, *side) for n in (2, 3) for side in ((10, 9000, 0), (20, 0, 9000))]
-    sites += [
-        site(4, 20, 9000, 0),
-        site(4, 10, 0, 9000),
-        site(5, 10, 9000, 9000),
-        site(6, 10, 9, 9),
-    ]
+    def cleft(synapse, first, second, contact_nm2=9000):
+        return site(synapse, first, other=second, contact_nm2=contact_nm2)
+
+    # Neuron 2 has the most signs of both sides, and neuron 3 does not touch the others.
+    sites = [site(1, 1, 4000), site(1, 2, 5000, 9000), site(1, 3, 0, 20_000), cleft(1, 1, 2)]
+    sites += [site(2, 1, 9000), site(2, 2, 0, 9000), cleft(2, 2, 1)]
+    # No signs at all, but neuron 3 touches both of the others.
+    sites += [site(3, 1), site(3, 2), site(3, 3), cleft(3, 3, 1, 8000), cleft(3, 2, 3, 6000)]
+    sites += [site(4, 1, 9000, 9000), site(4, 2), cleft(4, 1, 1), site(5, 1), site(5, 2)]
     synapses = pd.DataFrame({"synapse": range(1, 7), "z": 0.0, "y": 0.0, "x": 0.0, "voxels": 5})
-    assignment = pd.DataFrame({"id": [10, 11, 20], "neuron": [1, 1, 2]})
-    table = assign_partners(synapses, pd.DataFrame(sites), assignment)
-    assert table[["pre", "post"]].to_numpy().tolist() == [[1, 2]] * 3 + [[2, 1], [1, 1], [0, 0]]
-    assert table.pre_x.tolist() == [7] * 5 + [0]
-    assert connections_of(table, 3).to_numpy().tolist() == [[1, 2, 3, 15]]
-    assert len(connections_of(table, 1)) == 2
+    table, partners = assign_partners(synapses, pd.DataFrame(sites))
+    assert table[["pre", "post"]].values.tolist() == [
+        [1, 2],
+        [1, 2],
+        [3, 1],
+        [1, 1],
+        [0, 0],
+        [0, 0],
+    ]
+    assert table.reason.tolist() == ["", "", "", ONE_NEURON, NO_CONTACT, NO_NEURON]
+    assert table.contact_nm2[:3].tolist() == [9000, 9000, 14_000]
+    assert table.pre_x.tolist() == [7, 7, 0, 7, 0, 0]
+    assert table.direction_certainty[1] > 0.9 > 0.6 > table.direction_certainty[2]
+    assert partners.query("synapse == 3").post.tolist() == [1, 2]
+    assert connections_of(table, 2).to_numpy().tolist() == [[1, 2, 2, 10]]
+    assert why_empty(table, 0, 2) is None
+    assert "min_per_connection to 1" in why_empty(table, 0, 3)
+    assert "none of the 3" in why_empty(table[4:], 1, 3)
+    assert "no synapse was found" in why_empty(table[:0], 0, 3)
+    without_contacts = pd.DataFrame(sites).drop(columns=["other_neuron", "contact_nm2"])
+    assert assign_partners(synapses, without_contacts)[0].post[:2].tolist() == [3, 2]
 
 
 def test_the_phantoms_synapses_point_from_axon_to_dendrite(finished):

@@ -66,9 +66,10 @@ rule chunk_graph:
 
 
 rule cluster_graph:
-    """Join supervoxels while the mean score between them is above the threshold."""
+    """Join supervoxels while the mean score between them is above the threshold, then fragments."""
     input:
         chunks=rules.chunk_graph.output.chunks,
+        edges=rules.score_graph.output.edges,
     output:
         clusters="results/graph/clusters.parquet",
     log:
@@ -81,7 +82,7 @@ rule cluster_graph:
             ns_per_px=5, bytes_per_px=0.6 if config["agglomerate"]["method"] == "axes" else 0.02
         ),
     params:
-        agglomerate=keys("agglomerate", "method", "threshold"),
+        agglomerate=keys("agglomerate", "method", "threshold", "attach_fragments"),
     script:
         "../scripts/cluster_graph.py"
 

@@ -28,6 +28,8 @@ rule export_shapes:
         skeletons_info="results/precomputed/neurons/skeletons/info",
         swc=directory("results/skeletons"),
         ply=directory("results/meshes"),
+        lengths="results/tables/path_lengths.parquet",
+        lengths_csv="results/tables/path_lengths.csv",
     log:
         "results/logs/export_shapes.log",
     conda:
@@ -115,6 +117,9 @@ rule export_summary:
         autapses=only_if(HAS_SYNAPSES, rules.connectome.output.autapses),
         connections=only_if(HAS_SYNAPSES, rules.connectome.output.connections),
         truth=only_if(HAS_TRUTH, rules.compare_with_truth.output.overlaps),
+        nodes=rules.score_graph.output.supervoxels,
+        clusters=only_if(HAS_SKELETONS, rules.cluster_graph.output.clusters),
+        skeletons=only_if(HAS_SKELETONS, rules.place_skeletons.output.nodes),
         errors=only_if(HAS_TRUTH, rules.compare_with_truth.output.errors),
     output:
         summary=report("results/summary.json", "../report/summary.rst", category="Summary"),
@@ -128,6 +133,7 @@ rule export_summary:
         **request(serial_ns_per_px=0.5, bytes_per_px=0.02),
     params:
         sections=get_sections(ALL),
+        voxel_nm=(config["wafer"]["section_nm"], config["imaging"]["pixel_nm"]),
         source=plan.acquisition.settings.get("microscope", {}).get("driver"),
         models=lambda wildcards: {name: model["sha256"] for name, model in plan.models.items()},
     script:
@@ -184,6 +190,7 @@ rule export_report:
         neurons=rules.neuron_table.output.neurons,
         synapses=only_if(HAS_SYNAPSES, rules.connectome.output.synapses),
         connections=only_if(HAS_SYNAPSES, rules.connectome.output.connections),
+        path_lengths=rules.export_shapes.output.lengths,
         provenance=rules.export_provenance.output.provenance,
         views=rules.stage_views.output.views,
         fused=gather(rules.render.output.fused),

@@ -1,5 +1,11 @@
 from smartem_lib.connectome.anchors import Anchorage
-from smartem_lib.connectome.connections import connectome_of, synapses_with_partners, write_wiring
+from smartem_lib.connectome.connections import (
+    connectome_of,
+    synapses_with_partners,
+    why_empty,
+    write_wiring,
+)
+from smartem_lib.core.progress import log
 from smartem_lib.jobs.job import job
 from smartem_lib.register.montage import Montages
 from smartem_lib.store.columns import NEURONS
@@ -12,9 +18,11 @@ with job(snakemake) as (inputs, outputs, params, workers):
     volume, neurons = Volume.of(inputs.supervoxels), load_table(inputs.neurons, NEURONS)
     edits = Anchorage(montages, volume).read(params.edits, "reject", "turn")
     found, partners = synapses_with_partners(
-        inputs.found, inputs.sites, Assignment(inputs.assignment), edits, volume.voxel_nm
+        inputs.found, inputs.sites, Assignment(inputs.assignment).of, edits, volume.voxel_nm
     )
     tables = connectome_of(found, partners, neurons, **params.synapses)
     for name, table in tables._asdict().items():
         publish_table(getattr(outputs, name), table)
+    if why := why_empty(tables.synapses, len(tables.autapses), **params.synapses):
+        log.warning("%s", why)
     write_wiring(outputs.wiring, tables.connections, neurons)

@@ -16,7 +16,7 @@ from smartem_lib.store.graph import Assignment, section_edges
 from smartem_lib.store.tables import write_parts
 
 # Of the agglomeration's threshold, and of the second best neighbour's support.
-_LEAST_SCORE = 0.4
+_LEAST_SCORE = 0.6
 _LEAST_LEAD = 3
 
 

@@ -1,7 +1,9 @@
 PYTHON ?= python3
 BIN := .venv/bin
 TORCH := torch==2.13.0
-PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check
+PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check --no-compile
+# Unlike pip, this uses every core. Some packages ship files that are not meant to compile.
+COMPILE_ALL := $(BIN)/python -m compileall -qq -j 0 -x '/tests?/' .venv/lib smartem_lib || true
 
 .PHONY: install demo test test-all lint docs lock triangle
 
@@ -35,7 +37,7 @@ docs: install
 	$(PIP) --no-deps --requirement requirements/run.txt
 	$(PIP) --no-deps --editable .
 	$(BIN)/python -c 'import triangle' 2> /dev/null || $(MAKE) triangle
-	$(BIN)/python -m compileall -q smartem_lib
+	$(COMPILE_ALL)
 	touch $@
 
 # FEABAS needs it, and Linux on ARM has no wheel. The last source on PyPI needs a newer Cython.
@@ -50,6 +52,7 @@ triangle:
 .venv/.dev-installed: .venv/.installed requirements/dev.txt
 	$(PIP) --no-deps --requirement requirements/dev.txt
 	$(PIP) --no-warn-conflicts $(TORCH)
+	$(COMPILE_ALL)
 	touch $@
 
 COMPILE := uv pip compile --quiet --universal --python-version 3.11 --no-header --no-annotate \

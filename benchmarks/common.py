@@ -13,12 +13,12 @@ import numpy as np
 import pandas as pd
 import yaml
 
+from smartem_lib.jobs.job import RECEIPTS
 from smartem_lib.config.read import build_config, merged
 from smartem_lib.core.files import read_record
 from smartem_lib.core.geometry import Box
 from smartem_lib.core.progress import log_to
 from smartem_lib.core.workers import Workers, prepare_process
-from smartem_lib.jobs.job import RECEIPTS
 from smartem_lib.metrics.truth import true_mosaics
 from smartem_lib.project.new import create_project
 from smartem_lib.project.plan import Plan

@@ -28,6 +28,9 @@ RECEIPTS = Path("results", "receipts")
 
 _UNFINISHED = Path("results", ".unfinished")
 
+# Scripts import this module first. Frequent collections would take a fifth of their other imports.
+gc.set_threshold(50_000)
+
 
 @contextmanager
 def job(snakemake: Any) -> Iterator[tuple[Any, Any, Any, DaskWorkers]]:

@@ -5,11 +5,11 @@ import shutil
 from collections.abc import Collection, Iterator
 from pathlib import Path
 
+from smartem_lib.jobs.job import RECEIPTS
 from smartem_lib.config.regions import OVERVIEW
 from smartem_lib.core.errors import SmartEMError
 from smartem_lib.core.files import read_record, write_record
 from smartem_lib.core.progress import log, progress
-from smartem_lib.jobs.job import RECEIPTS
 from smartem_lib.jobs.launch import rules_that_made
 from smartem_lib.project.cleaning import cleaned
 from smartem_lib.project.folder import Project

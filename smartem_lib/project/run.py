@@ -7,11 +7,11 @@ from typing import Any
 
 from filelock import BaseFileLock
 
+from smartem_lib.jobs.job import forget_unfinished_work
 from smartem_lib.core.files import read_record, write_record
 from smartem_lib.core.locks import wait_for
 from smartem_lib.core.progress import log
 from smartem_lib.jobs.invocation import Invocation, as_workflow_error
-from smartem_lib.jobs.job import forget_unfinished_work
 from smartem_lib.jobs.stopping import pass_stop_signals_to_jobs
 from smartem_lib.project.cleaning import cleaned
 from smartem_lib.project.damage import clear_damage, warn_of_leftovers

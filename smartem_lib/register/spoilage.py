@@ -118,9 +118,8 @@ def spoiled_parts(maps: Maps, tiles: Sequence[Box]) -> dict[str, np.ndarray]:
     parts = {"empty": _lost(maps, tiles)}
     if not np.isfinite(maps.agreement).any():
         return parts
-    # Dirt upsets the section's own levels. What agrees with all neighbours is sure to be tissue.
-    is_sure = maps.least_agreement >= np.nanpercentile(maps.least_agreement, 75)
     gain = np.log((maps.detail + _LEAST_DETAIL) / (maps.usual_detail + _LEAST_DETAIL))
+    is_sure = _surely_sound(maps.least_agreement, gain)
     faintness = (level := np.nanmedian(gain[is_sure])) - gain
     grey = (maps.grey - np.nanmedian(maps.grey[is_sure])) / np.exp(level)
     excess = grey - maps.usual_grey - np.nanmedian((grey - maps.usual_grey)[is_sure])
@@ -143,6 +142,16 @@ def spoiled_parts(maps: Maps, tiles: Sequence[Box]) -> dict[str, np.ndarray]:
     is_unlike = (maps.agreement < 0.25 * usual) & (maps.usual_agreement > 0.5 * usual) & ~is_known
     unlike = ndimage.binary_propagation(_larger(is_unlike, 150), mask=maps.agreement < 0.5 * usual)
     return {cause: _whole(mask) for cause, mask in (parts | {"damage": unlike}).items()}
+
+
+def _surely_sound(agreement: np.ndarray, gain: np.ndarray) -> np.ndarray:
+    """Dirt upsets the section's own levels, so they are taken where it agrees with all neighbours.
+
+    Blurred tissue agrees too, and may be most of the section. So the detail must be there as well.
+    """
+    sharpest = np.nanpercentile(gain[agreement >= np.nanpercentile(agreement, 75)], 90)
+    of_sharp = np.where(gain > sharpest - _LEAST_FAINTNESS, agreement, np.nan)
+    return np.asarray(of_sharp >= np.nanpercentile(of_sharp, 75))
 
 
 def _larger(mask: np.ndarray, least_cells: int) -> np.ndarray:

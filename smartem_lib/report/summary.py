@@ -19,6 +19,8 @@ from smartem_lib.store.graph import Assignment, plane_of, section_nodes
 from smartem_lib.store.raw import MosaicRecord
 from smartem_lib.store.tables import load_table, read_parts, row_count
 
+_LEAST_PROFILE_NM2 = 60**2
+
 
 def _known(value: float) -> float | None:
     return None if math.isnan(value) else float(value)
@@ -142,4 +144,6 @@ def _true_nodes(
     )
     nodes = sums[["y", "x"]].div(sums.pixels, axis=0) * voxel_nm[1]
     nodes = nodes.assign(z=z * voxel_nm[0], node=z, neuron=pieces.groupby("label").neuron.last())
-    return nodes.reset_index(names="skeleton")
+    # No tracer would put a node into a sliver, and it would count its host as a merge.
+    is_traceable = sums.pixels * voxel_nm[1] ** 2 >= _LEAST_PROFILE_NM2
+    return nodes[is_traceable].reset_index(names="skeleton")

@@ -299,7 +299,7 @@ def test_views_numbers_and_answers_outlast_a_restart_and_a_new_analysis(
     press(page, "q", re.compile(r"Proposal \d"))
     asked = page.inner_text("#smartem").partition(":")[0]
     page.keyboard.press("k")
-    page.get_by_text(asked).wait_for(state="detached")
+    page.get_by_text(re.compile(rf"Proposal (?!{asked.split()[1]} )\d")).wait_for()
     next_asked, position = page.inner_text("#smartem").partition(":")[0], page.evaluate(POSITION)
     page.wait_for_function(
         "at => JSON.parse(decodeURIComponent(location.hash.slice(2))).position + '' == at",

@@ -53,7 +53,7 @@ def test_cloud_volume_reads_back_every_level(finished, name):
 
 def test_every_volume_is_valid_ome_zarr(finished, repaired):
     paths = {p.name: p for run in (finished, repaired) for p in run.results.glob("volumes/*.zarr")}
-    assert len(paths) == 13
+    assert len(paths) == 14
     for path in paths.values():
         (multiscale,) = Image.from_zarr(zarr.open_group(path, mode="r")).ome_attributes.multiscales
         assert len(multiscale.datasets) == Volume(path).levels
@@ -133,6 +133,7 @@ def test_the_server_has_what_the_viewer_asks_for(finished, base_url):
         "fast",
         "homogenized (synthetic)",
         "rescans",
+        "spoiled",
         "active zones",
         "neurons",
         "skeletons",

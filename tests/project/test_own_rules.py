@@ -50,7 +50,7 @@ def test_everything_follows_from_the_examples_agglomeration(finished, finished_c
     corner_nm = np.argwhere(neurons == table.neuron[0]).min(0)[::-1] * [6, 6, 30]
     (mesh,) = layer.mesh.get(int(table.neuron[0])).values()
     assert mesh.vertices.min(0) == pytest.approx(corner_nm, abs=24)
-    synapses = table_of(project, "synapses").round().astype(int)
+    synapses = table_of(project, "synapses").filter(regex="^(pre|post)").round().astype(int)
     assert len(synapses)
     for row in synapses.itertuples():
         assert row.post in neurons[row.post_z, row.post_y, row.post_x - 3 : row.post_x + 4]

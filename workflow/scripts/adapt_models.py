@@ -1,7 +1,7 @@
 from pathlib import Path
 
-from smartem_lib.config.analysis import Watershed
 from smartem_lib.jobs.job import job
+from smartem_lib.config.analysis import Watershed
 from smartem_lib.store.raw import RawStore
 
 with job(snakemake) as (inputs, outputs, params, workers):

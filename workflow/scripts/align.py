@@ -1,8 +1,8 @@
 from pathlib import Path
 
+from smartem_lib.jobs.job import job
 from smartem_lib.config.analysis import Align
 from smartem_lib.config.series import Series
-from smartem_lib.jobs.job import job
 from smartem_lib.register.align import align_montages
 from smartem_lib.register.findings import explained, read_findings
 from smartem_lib.register.montage import Montages

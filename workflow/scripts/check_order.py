@@ -1,5 +1,5 @@
-from smartem_lib.config.series import Series
 from smartem_lib.jobs.job import job
+from smartem_lib.config.series import Series
 from smartem_lib.register.findings import read_findings
 from smartem_lib.register.match import Pictures, SectionMatcher
 from smartem_lib.register.montage import Montages

@@ -1,8 +1,8 @@
 from pathlib import Path
 
+from smartem_lib.jobs.job import job
 from smartem_lib.config.acquisition import Simulation
 from smartem_lib.core.files import write_record
-from smartem_lib.jobs.job import job
 from smartem_lib.metrics.truth import compare_with_truth, true_mosaics
 from smartem_lib.register.montage import Montages
 from smartem_lib.simulate.truth import Truth

@@ -1,3 +1,4 @@
+from smartem_lib.jobs.job import job
 from smartem_lib.connectome.anchors import Anchorage
 from smartem_lib.connectome.connections import (
     connectome_of,
@@ -6,7 +7,6 @@ from smartem_lib.connectome.connections import (
     write_wiring,
 )
 from smartem_lib.core.progress import log
-from smartem_lib.jobs.job import job
 from smartem_lib.register.montage import Montages
 from smartem_lib.store.columns import NEURONS
 from smartem_lib.store.graph import Assignment

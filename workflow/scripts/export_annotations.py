@@ -1,5 +1,5 @@
-from smartem_lib.export.annotations import export_annotations
 from smartem_lib.jobs.job import job
+from smartem_lib.export.annotations import export_annotations
 from smartem_lib.store.columns import NEURONS, SYNAPSES
 from smartem_lib.store.tables import load_table
 from smartem_lib.store.volume import Volume

@@ -1,5 +1,5 @@
-from smartem_lib.export.cave import export_cave
 from smartem_lib.jobs.job import job
+from smartem_lib.export.cave import export_cave
 from smartem_lib.store.graph import Assignment
 from smartem_lib.store.volume import Volume
 

@@ -1,7 +1,7 @@
 from pathlib import Path
 
-from smartem_lib.core.files import read_record
 from smartem_lib.jobs.job import job
+from smartem_lib.core.files import read_record
 from smartem_lib.register.montage import Montages
 from smartem_lib.report.chapters import Contents, write_report
 from smartem_lib.report.stage_views import read_stage_views

@@ -1,5 +1,5 @@
-from smartem_lib.export.shapes import export_shapes
 from smartem_lib.jobs.job import job
+from smartem_lib.export.shapes import export_shapes
 from smartem_lib.store.columns import NEURONS
 from smartem_lib.store.tables import load_table, publish_table
 from smartem_lib.store.volume import Volume

@@ -1,5 +1,5 @@
-from smartem_lib.core.files import write_record
 from smartem_lib.jobs.job import job
+from smartem_lib.core.files import write_record
 from smartem_lib.report import summary
 from smartem_lib.store.graph import Assignment
 from smartem_lib.store.tables import publish_table

@@ -1,5 +1,5 @@
-from smartem_lib.config.series import Series
 from smartem_lib.jobs.job import job
+from smartem_lib.config.series import Series
 from smartem_lib.register.judge import Judge
 from smartem_lib.register.montage import Montages
 from smartem_lib.store.arrays import Folders

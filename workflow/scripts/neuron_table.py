@@ -1,6 +1,6 @@
+from smartem_lib.jobs.job import job
 from smartem_lib.connectome.neurons import named, warn_of_unapplied_edits
 from smartem_lib.connectome.tracings import nodes_in_tissue
-from smartem_lib.jobs.job import job
 from smartem_lib.segment.neurons import measure_neurons
 from smartem_lib.store.graph import Assignment
 from smartem_lib.store.tables import publish_table

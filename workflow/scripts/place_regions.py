@@ -1,5 +1,5 @@
-from smartem_lib.config.analysis import Align
 from smartem_lib.jobs.job import job
+from smartem_lib.config.analysis import Align
 from smartem_lib.register.montage import Montages
 from smartem_lib.register.regions import place_regions
 from smartem_lib.store.arrays import Folders

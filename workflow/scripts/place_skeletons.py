@@ -1,5 +1,5 @@
-from smartem_lib.connectome.tracings import place_skeletons
 from smartem_lib.jobs.job import job
+from smartem_lib.connectome.tracings import place_skeletons
 from smartem_lib.store.tables import write_table
 from smartem_lib.store.volume import Volume
 

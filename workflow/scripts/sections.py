@@ -1,7 +1,7 @@
 from pathlib import Path
 
-from smartem_lib.config.model import Config
 from smartem_lib.jobs.job import job
+from smartem_lib.config.model import Config
 from smartem_lib.project.acquisition import acquire
 from smartem_lib.project.folder import Project
 from smartem_lib.store.tiles import Mosaics

@@ -1,5 +1,5 @@
-from smartem_lib.config.analysis import Stitch
 from smartem_lib.jobs.job import job
+from smartem_lib.config.analysis import Stitch
 from smartem_lib.register.stitch import stitch_mosaics
 from smartem_lib.store.tables import write_table
 from smartem_lib.store.tiles import Mosaics

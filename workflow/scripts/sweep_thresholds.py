@@ -1,5 +1,5 @@
-from smartem_lib.connectome.tracings import nodes_in_tissue
 from smartem_lib.jobs.job import job
+from smartem_lib.connectome.tracings import nodes_in_tissue
 from smartem_lib.metrics.sweep import label_overlaps, sweep_thresholds
 from smartem_lib.store.columns import TRUTH
 from smartem_lib.store.tables import load_table, publish_table

@@ -1,10 +1,10 @@
 from pathlib import Path
 
+from smartem_lib.jobs.job import job
 from smartem_lib.config.acquisition import Overheads
 from smartem_lib.config.analysis import Watershed
 from smartem_lib.config.imaging import Imaging
 from smartem_lib.config.learning import Calibration
-from smartem_lib.jobs.job import job
 from smartem_lib.planning.calibrate import Question
 from smartem_lib.planning.trials import Judge
 from smartem_lib.report.calibration import calibrate

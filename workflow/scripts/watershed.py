@@ -1,5 +1,5 @@
-from smartem_lib.config.analysis import Watershed
 from smartem_lib.jobs.job import job
+from smartem_lib.config.analysis import Watershed
 from smartem_lib.segment.tiles import segment_tiles
 from smartem_lib.store.tiles import Mosaics
 

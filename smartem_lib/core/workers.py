@@ -47,7 +47,14 @@ class Workers:
     def map(
         self, function: Callable[[Item], Result], items: Sequence[Item], label: str
     ) -> list[Result]:
-        return list(self.stream(function, items, label))
+        results = dict(self._completed(function, items, label))
+        return [results[number] for number in range(len(items))]
+
+    def _completed(
+        self, function: Callable[[Item], Result], items: Sequence[Item], label: str
+    ) -> Iterator[tuple[int, Result]]:
+        """Each item's place and its result, in any order."""
+        return enumerate(self.stream(function, items, label))
 
     def stream(
         self, function: Callable[[Item], Result], items: Sequence[Item], label: str
@@ -65,12 +72,12 @@ class Workers:
             for number, item in enumerate(items)
             if not self._is_finished(name := f"{prefix} {number}")
         }
-        written = self.stream(function, list(todo.values()), label)
-        for name, files in zip(todo, written, strict=True):
+        names = list(todo)
+        for number, files in self._completed(function, list(todo.values()), label):
             if self._lasting_scratch:
                 sizes = {str(file): file.stat().st_size for file in files}
                 with (self.scratch / _NOTES).open("a") as notes:
-                    notes.write("\n" + json.dumps({name: sizes}))
+                    notes.write("\n" + json.dumps({names[number]: sizes}))
 
     def _is_finished(self, name: str) -> bool:
         return name in self._noted and all(

@@ -1,10 +1,8 @@
 """Workers on Dask."""
 
-import logging
 import sys
 import time
-from collections import deque
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence, Sized
 from contextlib import ExitStack, suppress
 from functools import lru_cache, partial
 from itertools import islice
@@ -18,20 +16,10 @@ from smartem_lib.core.errors import SmartEMError
 from smartem_lib.core.progress import progress
 from smartem_lib.core.workers import Item, Result, Workers, prepare_process, return_freed_memory
 
-_TASKS_AHEAD = 3
-_REMOTE_TASKS_AHEAD = 2000
+_TASKS_IN_FLIGHT = 3
+_REMOTE_TASKS_IN_FLIGHT = 2000
+_TASKS_WORTH_WATCHING = 200
 _MOST_KEPT_BYTES = 350e6
-_DASK_SETTINGS = {
-    # By default a worker returns memory so eagerly that large arrays become slow.
-    "distributed.nanny.pre-spawn-environ.MALLOC_TRIM_THRESHOLD_": None,
-    # Nobody looks at these, and they take a share of each core.
-    "distributed.worker.profile.enabled": False,
-    "distributed.admin.system-monitor.interval": "1 hour",
-    "distributed.admin.system-monitor.gil.enabled": False,
-    "distributed.admin.tick.interval": "1s",
-    "distributed.admin.tick.limit": "1 hour",
-    "distributed.scheduler.default-task-durations": {"_in_worker": "10s"},
-}
 
 
 def peak_memory_bytes() -> int:
@@ -81,22 +69,6 @@ def _in_worker(task: Callable[[], Result], label: str) -> tuple[Result, int, flo
     return task(), peak_memory_bytes(), time.process_time() - started
 
 
-def _local_cluster(workers: int) -> Any:
-    import dask
-    from distributed import LocalCluster
-
-    dask.config.set(_DASK_SETTINGS)
-    return LocalCluster(
-        n_workers=workers,
-        threads_per_worker=1,
-        memory_limit=0,
-        host="127.0.0.1",
-        dashboard_address=None,
-        silence_logs=logging.ERROR,
-        scheduler_kwargs={"dashboard": False, "dashboard_address": "127.0.0.1:0"},
-    )
-
-
 class DaskWorkers(Workers):
     """This process for a one-thread job; otherwise a Dask cluster, started at first need."""
 
@@ -104,6 +76,7 @@ class DaskWorkers(Workers):
         super().__init__(scratch)
         self.peak_bytes, self.core_seconds = 0, 0.0
         self._settings, self.threads = settings, threads
+        self._is_remote = bool(settings.scheduler or settings.jobqueue)
         self._client: Any = None
         self._resources = ExitStack()
 
@@ -116,65 +89,51 @@ class DaskWorkers(Workers):
     def stream(
         self, function: Callable[[Item], Result], items: Sequence[Item], label: str
     ) -> Iterator[Result]:
+        early: dict[int, Result] = {}
+        completed = self._completed(function, items, label, early)
+        for number in range(len(items)):
+            while number not in early:
+                early.update([next(completed)])
+            yield early.pop(number)
+
+    def _completed(
+        self,
+        function: Callable[[Item], Result],
+        items: Sequence[Item],
+        label: str,
+        held: Sized = (),
+    ) -> Iterator[tuple[int, Result]]:
+        """Results that the caller has `held` back count as in flight, or they would pile up."""
         task = partial(_run_task, function, self._settings.gpu)
-        is_remote = self._settings.scheduler or self._settings.jobqueue
-        if is_remote or (self.threads > 1 and len(items) > 1):
-            ahead = _REMOTE_TASKS_AHEAD if is_remote else _TASKS_AHEAD * self.threads
-            return progress(self._on_cluster(task, items, ahead, label), label, len(items))
-        return progress(map(task, items), label, len(items))
+        if self._is_remote or (self.threads > 1 and len(items) > 1):
+            return progress(self._on_cluster(task, items, label, held), label, len(items))
+        return progress(enumerate(map(task, items)), label, len(items))
 
     def _on_cluster(
-        self, task: Callable[[Any], Any], items: Sequence[Any], ahead: int, label: str
-    ) -> Iterator[Any]:
-        """Only some tasks are out at a time, so that neither they nor their results pile up."""
-        from distributed import KilledWorker
+        self, task: Callable[[Any], Any], items: Sequence[Any], label: str, held: Sized
+    ) -> Iterator[tuple[int, Any]]:
+        from distributed import KilledWorker, as_completed
 
-        self._client = self._client or self._connect()
-        # Wrapping keeps Dask from searching each item for nested tasks.
-        submitted = (
-            self._client.submit(_in_worker, partial(task, item), label, pure=False)
-            for item in items
+        from smartem_lib.jobs.clusters import connected
+
+        self._client = self._client or self._resources.enter_context(
+            connected(self._settings, self.threads, len(items) >= _TASKS_WORTH_WATCHING)
         )
-        futures = deque(islice(submitted, ahead))
-        while futures:
+        most = _REMOTE_TASKS_IN_FLIGHT if self._is_remote else _TASKS_IN_FLIGHT * self.threads
+        waiting, numbers, done = enumerate(items), {}, as_completed(loop=self._client.loop)
+        for _ in items:
+            for number, item in islice(waiting, max(most - len(numbers) - len(held), 0)):
+                # Wrapping keeps Dask from searching each item for nested tasks.
+                future = self._client.submit(_in_worker, partial(task, item), label, pure=False)
+                numbers[future] = number
+                done.add(future)
             try:
-                result, peak_bytes, core_seconds = futures.popleft().result()
+                result, peak_bytes, core_seconds = (future := next(done)).result()
             except KilledWorker as error:
                 raise SmartEMError(
                     f"{label}: one task has killed several workers, most likely for memory. "
                     "Give the job more, or lower compute.block_px."
                 ) from error
-            futures.extend(islice(submitted, 1))
             self.peak_bytes = max(self.peak_bytes, peak_bytes)
             self.core_seconds += core_seconds
-            yield result
-
-    def _connect(self) -> Any:
-        import dask
-        from distributed import Client
-
-        self._resources.enter_context(dask.config.set(_DASK_SETTINGS))
-        target = self._settings.scheduler or self._resources.enter_context(self._start_cluster())
-        try:
-            return self._resources.enter_context(Client(target, set_as_default=False))
-        except (OSError, ValueError) as error:
-            raise SmartEMError(
-                f"compute.scheduler: no Dask scheduler answers at {target} ({error}). "
-                "Start it, or leave the key empty."
-            ) from error
-
-    def _start_cluster(self) -> Any:
-        if not self._settings.jobqueue:
-            return _local_cluster(self.threads)
-        import dask_jobqueue
-
-        kind = getattr(dask_jobqueue, f"{self._settings.jobqueue.upper()}Cluster")
-        options = {"cores": 1, "memory": "4GB", "log_directory": "results/logs/dask"}
-        try:
-            return kind(
-                n_workers=self._settings.max_workers, **options | self._settings.jobqueue_options
-            )
-        except (TypeError, ValueError, OSError, RuntimeError) as error:
-            raise SmartEMError(
-                f"compute.jobqueue: the workers cannot be started ({error})."
-            ) from error
+            yield numbers.pop(future), result

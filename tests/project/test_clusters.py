@@ -1,7 +1,6 @@
-"""The demo on real schedulers, started here on loopback. Opt in with SMARTEM_CLUSTER_TESTS=1."""
+"""A small project on real schedulers, which are started here on loopback."""
 
 import getpass
-import json
 import os
 import shutil
 import socket
@@ -14,9 +13,9 @@ from pathlib import Path
 import pytest
 from distributed import Client
 
-from benchmarks.common import edit_config, make_project
-from smartem_lib.project.new import DEMO
-from tests.conftest import COMMAND, run_workflow
+from benchmarks.common import edit_config, receipts
+from smartem_lib.project.folder import Project
+from tests.conftest import COMMAND, digests
 
 pytestmark = pytest.mark.skipif(
     not os.environ.get("SMARTEM_CLUSTER_TESTS"), reason="opt in with SMARTEM_CLUSTER_TESTS=1"
@@ -25,15 +24,17 @@ pytestmark = pytest.mark.skipif(
 SLURM_CONF = """ClusterName=test
 SlurmctldHost={host}(127.0.0.1)
 SlurmctldPort={ports[0]}
-SlurmdPort={ports[1]}
 CommunicationParameters=NoCtldInAddrAny,NoInAddrAny
 SlurmUser={user}
 SlurmdUser={user}
 AuthInfo=socket={folder}/munge.socket
 StateSaveLocation={folder}/state
-SlurmdSpoolDir={folder}/spool
+SlurmdSpoolDir={folder}/%n/spool
 SlurmctldPidFile={folder}/slurmctld.pid
-SlurmdPidFile={folder}/slurmd.pid
+SlurmdPidFile={folder}/%n/slurmd.pid
+TaskProlog={folder}/prolog
+TaskEpilog={folder}/epilog
+KillWait=2
 ProctrackType=proctrack/linuxproc
 TaskPlugin=task/none
 MpiDefault=none
@@ -44,9 +45,20 @@ SchedulerParameters=batch_sched_delay=0
 JobCompType=jobcomp/filetxt
 JobCompLoc={folder}/jobs.txt
 MinJobAge=3600
-NodeName=localhost NodeAddr=127.0.0.1 CPUs=4 RealMemory=16000
-PartitionName=main Nodes=localhost Default=YES State=UP
+NodeName=DEFAULT NodeHostname=localhost NodeAddr=127.0.0.1 CPUs=1 RealMemory=8000
+NodeName=node1 Port={ports[1]}
+NodeName=node2 Port={ports[2]}
+NodeName=node3 Port={ports[3]}
+PartitionName=main Nodes=ALL Default=YES State=UP
 """
+NODES = ["node1", "node2", "node3"]
+LATE = "results/graph/clusters.parquet"
+SCRIPTS = {
+    "prolog": "echo export TMPDIR={folder}/$SLURMD_NODENAME/scratch",
+    # As a slow shared disk would, this hides one output for a while after its job has ended.
+    "epilog": '[ -z "$SLURM_STEP_ID" ] && [ -e {late} ] && mkdir {folder}/late '
+    "&& mv {late} {folder}/late; true",
+}
 
 
 def free_port():
@@ -74,17 +86,17 @@ def start():
 
 
 @pytest.fixture
-def demo(tmp_path):
-    return make_project(tmp_path / "demo", DEMO, {"wafer": {"sections": 3}})
+def demo(finished, tmp_path):
+    shutil.copytree(finished.root, tmp_path / "demo", ignore=shutil.ignore_patterns("results"))
+    return Project.open(tmp_path / "demo")
 
 
-def check_results(project):
-    summary = json.loads((project.results / "summary.json").read_text())
-    assert summary["tiles"] == 27
-    assert summary["vi_split_bits"] + summary["vi_merge_bits"] < 0.5
+def check_results(project, local, folders=("graph", "tables", "volumes/fused.ome.zarr")):
+    for folder in folders:
+        assert digests(project.results / folder) == digests(local.results / folder) != {}
 
 
-def test_a_dask_scheduler_that_loses_a_worker(demo, start):
+def test_a_dask_scheduler_that_loses_a_worker(demo, finished, start):
     dask, port = Path(sys.executable).with_name("dask"), free_port()
     address, quiet = (
         f"tcp://127.0.0.1:{port}",
@@ -107,68 +119,106 @@ def test_a_dask_scheduler_that_loses_a_worker(demo, start):
         wait_until(lambda: client.processing()[victim], 300)
         workers[0].kill()
     assert run.wait(900) == 0
-    check_results(demo)
+    check_results(demo, finished)
 
 
 @pytest.fixture
-def slurm(tmp_path, start, monkeypatch):
+def slurm(tmp_path, demo, start, monkeypatch):
     if not shutil.which("slurmctld") or os.geteuid() != 0:
         pytest.skip("needs root, and Debian's munge, slurmctld, slurmd and slurm-client")
     (folder := tmp_path / "slurm").mkdir()
     settings = {
         "host": socket.gethostname().split(".")[0],
         "user": getpass.getuser(),
-        "ports": [free_port(), free_port()],
+        "ports": [free_port() for _ in range(4)],
     }
     (folder / "slurm.conf").write_text(SLURM_CONF.format(folder=folder, **settings))
     (folder / "state").mkdir()
     (folder / "munge.key").write_bytes(os.urandom(128))
     monkeypatch.setenv("SLURM_CONF", str(folder / "slurm.conf"))
+    scripts = {n: line.format(folder=folder, late=demo.root / LATE) for n, line in SCRIPTS.items()}
     # The executor plugin drops SLURM's variables, so each command is told of this cluster anew.
     for name in ("sacct", "sacctmgr", "sbatch", "scancel", "scontrol", "sinfo", "squeue", "srun"):
-        script = f'#!/bin/sh\nSLURM_CONF={folder}/slurm.conf exec {shutil.which(name)} "$@"\n'
-        (folder / name).write_text(script)
+        scripts[name] = f'SLURM_CONF={folder}/slurm.conf exec {shutil.which(name)} "$@"'
+    for name, line in scripts.items():
+        (folder / name).write_text(f"#!/bin/sh\n{line}\n")
         (folder / name).chmod(0o755)
     monkeypatch.setenv("PATH", str(folder), prepend=os.pathsep)
     files = [f"--{name}-file={folder}/munge.{name}" for name in ("key", "pid", "seed")]
     start("munged", "--foreground", "--force", f"--socket={folder}/munge.socket", *files)
     wait_until((folder / "munge.socket").exists)
     start("slurmctld", "-D")
-    start("slurmd", "-D", "-N", "localhost")
-    wait_until(
-        lambda: (
-            "idle\n"
-            in subprocess.run(["sinfo", "-ho", "%t"], capture_output=True, text=True).stdout
-        ),
-        60,
+    for node in NODES:
+        for own in ("spool", "scratch"):
+            (folder / node / own).mkdir(parents=True)
+        start("slurmd", "-D", "-N", node)
+    wait_until(lambda: ask("sinfo", "-ho", "%D %t") == ["3", "idle"], 60)
+    yield folder
+    ask("scancel", "--me")
+
+
+def ask(*command):
+    return subprocess.run(command, capture_output=True, text=True).stdout.split()
+
+
+def running_job(but=None):
+    """The id and the node of one, as soon as there is one."""
+    found = []
+
+    def is_found():
+        words = ask("squeue", "-h", "--states=RUNNING", "-o", "%i %N")
+        found.extend(job for job in zip(words[::2], words[1::2], strict=True) if job[0] != but)
+        return found
+
+    wait_until(is_found, 300)
+    return found[0]
+
+
+def take_down(node):
+    ask("scontrol", "update", f"NodeName={node}", "State=DOWN", "Reason=test")
+
+
+def ended_jobs(slurm):
+    lines = (slurm / "jobs.txt").read_text().splitlines()
+    return [dict(word.split("=", 1) for word in line.split() if "=" in word) for line in lines]
+
+
+def test_the_slurm_profile_outlasts_a_time_limit_a_lost_node_and_a_late_file(
+    demo, finished, slurm, start
+):
+    options = ["--slurm-init-seconds-before-status-checks", 1, "--seconds-between-status-checks", 1]
+    options += ["--slurm-status-command", "squeue", "--slurm-no-account"]  # It has no accounting.
+    run = start(
+        *COMMAND, "run", demo.root, "analysis", "--profile", demo.root / "profiles/slurm", *options
     )
-    return folder / "jobs.txt"
+    slow, _ = running_job()
+    ask("scancel", "--full", "--signal=STOP", slow)
+    ask("scontrol", "update", f"JobId={slow}", "EndTime=now+1")
+    take_down(running_job(but=slow)[1])
+    hidden = slurm / "late" / Path(LATE).name
+    wait_until(lambda: hidden.exists() or run.poll() is not None, 900)
+    time.sleep(10)
+    hidden.rename(demo.root / LATE)
+    assert run.wait(900) == 0
+    check_results(demo, finished)
+    jobs = ended_jobs(slurm)
+    assert {"TIMEOUT", "NODE_FAIL", "COMPLETED"} <= {job["JobState"] for job in jobs}
+    assert {job["NodeList"] for job in jobs} >= set(NODES)
+    minutes = [receipt["request"]["runtime"] for receipt in receipts(demo.root)]
+    assert max(filter(None, minutes)) >= 2 * min(filter(None, minutes))
 
 
-def test_the_slurm_profile(demo, slurm):
-    polling = [
-        "--slurm-init-seconds-before-status-checks",
-        "2",
-        "--seconds-between-status-checks",
-        "2",
-    ]
-    polling += ["--slurm-status-command", "squeue", "--slurm-no-account"]  # It has no accounting.
-    output = run_workflow(demo.root, "--profile", demo.root / "profiles" / "slurm", *polling)
-    check_results(demo)
-    assert "acquire_sections" in output
-    assert slurm.read_text().count("JobState=COMPLETED") > 15
-
-
-def test_dask_jobqueue(demo, slurm):
-    loopback = {"host": "127.0.0.1", "dashboard_address": "127.0.0.1:0"}
+def test_dask_jobqueue_outlasts_a_lost_node(demo, finished, slurm, start):
     options = {
-        "scheduler_options": loopback,
+        "scheduler_options": {"host": "127.0.0.1"},
         "worker_extra_args": ["--host", "127.0.0.1"],
         "memory": "2GB",
     }
     edit_config(
         demo.root, compute={"jobqueue": "slurm", "max_workers": 2, "jobqueue_options": options}
     )
-    run_workflow(demo.root, "--until", "borders")
-    assert len(list(demo.results.glob("work/borders/*/*/*.zst"))) == 27
-    wait_until(lambda: "Name=dask-worker" in slurm.read_text())
+    run = start(*COMMAND, "run", demo.root, "analysis", "--until", "watershed", "--cores", 1)
+    take_down(running_job()[1])
+    assert run.wait(900) == 0
+    check_results(demo, finished, ["work/segments"])
+    assert {job["Name"] for job in ended_jobs(slurm)} == {"dask-worker"}

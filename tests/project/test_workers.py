@@ -1,6 +1,8 @@
 import os
 import signal
 import sys
+import time
+import urllib.request
 from functools import partial
 
 import numpy as np
@@ -8,6 +10,7 @@ import psutil
 import pytest
 
 from smartem_lib.config.analysis import Compute
+from smartem_lib.jobs.clusters import walltime_seconds
 from smartem_lib.jobs.workers import DaskWorkers
 from smartem_lib.nets.model import load_model
 from smartem_lib.nets.model_file import starter_path
@@ -57,3 +60,41 @@ def test_a_worker_gives_up_a_networks_memory_when_it_turns_to_other_work():
         during = workers.map(run_a_large_image, range(2), "network")
         after = workers.map(resident_mb, range(6), "tables")
     assert max(after) < min(during) - 150
+
+
+def wait_for_the_last(folder, number):
+    """The first task ends only once all the others have."""
+    while number == 0 and not (folder / "39").exists():
+        time.sleep(0.01)
+    (folder / str(number)).touch()
+    return number
+
+
+def test_a_slow_task_holds_up_no_other_and_a_stream_keeps_its_order(tmp_path, caplog, monkeypatch):
+    monkeypatch.setattr("smartem_lib.jobs.workers._TASKS_WORTH_WATCHING", 40)
+    with DaskWorkers(Compute(), 2) as workers:
+        task = partial(wait_for_the_last, tmp_path)
+        assert workers.map(task, range(40), "waiting") == list(range(40))
+        assert list(workers.stream(abs, range(-30, 0), "in order")) == list(range(30, 0, -1))
+        (address,) = (said.split()[-1] for said in caplog.messages if "are shown at" in said)
+        assert address.startswith("http://127.0.0.1:")
+        with urllib.request.build_opener(urllib.request.ProxyHandler({})).open(address) as page:
+            assert b"Dask" in page.read()
+
+
+@pytest.mark.parametrize(
+    ("queue", "walltime", "seconds"),
+    [
+        ("slurm", "04:00:00", 14_400),
+        ("slurm", 90, 5400),
+        ("slurm", "10:30", 630),
+        ("slurm", "2-06", 194_400),
+        ("slurm", "UNLIMITED", 0),
+        ("lsf", "10:30", 37_800),
+        ("lsf", "90", 5400),
+        ("pbs", "10:30", 630),
+        ("sge", "90", 90),
+    ],
+)
+def test_a_wall_time_is_read_as_its_queue_reads_it(queue, walltime, seconds):
+    assert walltime_seconds(walltime, queue) == seconds

@@ -120,7 +120,8 @@ class DaskWorkers(Workers):
             connected(self._settings, self.threads, len(items) >= _TASKS_WORTH_WATCHING)
         )
         most = _REMOTE_TASKS_IN_FLIGHT if self._is_remote else _TASKS_IN_FLIGHT * self.threads
-        waiting, numbers, done = enumerate(items), {}, as_completed(loop=self._client.loop)
+        waiting, done = enumerate(items), as_completed(loop=self._client.loop)
+        numbers: dict[Any, int] = {}
         for _ in items:
             for number, item in islice(waiting, max(most - len(numbers) - len(held), 0)):
                 # Wrapping keeps Dask from searching each item for nested tasks.

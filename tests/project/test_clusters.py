@@ -45,10 +45,10 @@ SchedulerParameters=batch_sched_delay=0
 JobCompType=jobcomp/filetxt
 JobCompLoc={folder}/jobs.txt
 MinJobAge=3600
-NodeName=DEFAULT NodeHostname=localhost NodeAddr=127.0.0.1 CPUs=1 RealMemory=8000
-NodeName=node1 Port={ports[1]}
-NodeName=node2 Port={ports[2]}
-NodeName=node3 Port={ports[3]}
+NodeName=DEFAULT CPUs=1 RealMemory=8000
+NodeName=node1 NodeHostname=localhost NodeAddr=127.0.0.1 Port={ports[1]}
+NodeName=node2 NodeHostname=localhost NodeAddr=127.0.0.1 Port={ports[2]}
+NodeName=node3 NodeHostname=localhost NodeAddr=127.0.0.1 Port={ports[3]}
 PartitionName=main Nodes=ALL Default=YES State=UP
 """
 NODES = ["node1", "node2", "node3"]

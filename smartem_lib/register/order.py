@@ -24,6 +24,8 @@ _NEIGHBOURS = 1.4
 _CLEAR_GAIN = 0.5
 _FAR = 5
 _SPREADS = 5
+_BREAK_SPREADS = 2.5
+_LONG_SERIES = 40
 
 
 @dataclass(frozen=True)
@@ -96,10 +98,13 @@ class Sorter:
 
     def _cuts(self, order: Sequence[str]) -> list[int]:
         """The two ends, and wherever neighbours are too unlike without a gap that explains it."""
+        # Each break costs many searches, and a long series that varies much has many by chance.
+        is_long = len(self._steps) >= _LONG_SERIES
+        least = max(_NEIGHBOURS, np.exp(_BREAK_SPREADS * self._spread) if is_long else 0)
         breaks = [
             at
             for at, pair in enumerate(pairwise(order), 1)
-            if self._is_unbroken(*pair) and self.apart(*pair) > _NEIGHBOURS
+            if self._is_unbroken(*pair) and self.apart(*pair) > least
         ]
         return [0, *breaks, len(order)]
 

@@ -38,19 +38,20 @@ def analysed(tree, imaged, settings, cores):
         edit_config(project, **settings)
         seconds = smartem(tree, "run", project, "analysis", "--cores", cores)
         summary = json.loads((project / "results" / "summary.json").read_text())
-        stages = {}
+        stages, files = {}, [path for path in project.glob("results/**/*") if path.is_file()]
+        stored = {"files": len(files), "bytes": sum(path.stat().st_size for path in files)}
         for path in project.glob("results/**/*.json"):
             if "core_seconds" in (record := json.loads(path.read_text())):
                 stages[record["rule"]] = round(
                     stages.get(record["rule"], 0) + record["core_seconds"], 1
                 )
     vi_bits = summary["vi_split_bits"] + summary["vi_merge_bits"]
-    return {"seconds": round(seconds, 1), "vi_bits": vi_bits, "core_seconds": stages}
+    return {"seconds": round(seconds, 1), "vi_bits": vi_bits, "core_seconds": stages, **stored}
 
 
 if __name__ == "__main__":
     chosen = options(
-        __doc__, commit="c635203", sides=["earlier", "ours", "as_written"], cores=2, keep_in=""
+        __doc__, commit="2894f90", sides=["earlier", "ours", "as_written"], cores=2, keep_in=""
     )
     with tempfile.TemporaryDirectory() as scratch:
         earlier, imaged = (

@@ -26,6 +26,7 @@ from smartem_lib.project.folder import Project
 from smartem_lib.project.new import specimen_values
 from smartem_lib.readers.images import Page
 from smartem_lib.register import engine
+from smartem_lib.register.filters import band_pass
 from smartem_lib.store.pictures import write_image
 
 FOLD_PIXEL_NM = 50
@@ -111,7 +112,7 @@ def fold(data, folder, picture):
         )
 
     def correlation(images, where):
-        return float(np.corrcoef(*(engine.band_pass(image, 2)[where] for image in images))[0, 1])
+        return float(np.corrcoef(*(band_pass(image, 2)[where] for image in images))[0, 1])
 
     return {
         "residual_px": float(quality.residual_px[1]),

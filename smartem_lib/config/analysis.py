@@ -8,6 +8,8 @@ from smartem_lib.config.group import Group, Share
 
 MATCH_DEPTH = 3
 """A section that cannot be matched is bridged by trying this many nearer the root."""
+SMALL_PROJECT_PX = 100_000_000
+"""Up to this size, what few users look at takes only seconds, and is made without being asked."""
 
 
 class Borders(Group):
@@ -183,8 +185,9 @@ class Restore(Group):
 class Export(Group):
     """Output formats beyond OME-Zarr."""
 
-    precomputed: tuple[Literal["fast", "fused", "neurons"], ...] = ("fused", "neurons")
-    """Volumes to write as Neuroglancer precomputed too."""
+    precomputed: tuple[Literal["fast", "fused", "neurons"], ...] | None = None
+    """Volumes to write as Neuroglancer precomputed too. Empty: `neurons`, and in a project of up
+    to 100 megapixels `fused` as well."""
     shapes: int = Field(2000, ge=0)
     """This many neurons get a mesh and a skeleton: named ones first, then the largest."""
     shape_pixel_nm: float = Field(24, ge=1, le=1000)
@@ -196,6 +199,12 @@ class Export(Group):
         64,
     )
     """Width in pixels and depth in sections of a graph chunk, for the target `cave`."""
+
+    def copies(self, pixels: int) -> tuple[str, ...]:
+        """The precomputed volumes of a project of this size."""
+        if self.precomputed is not None:
+            return self.precomputed
+        return ("fused", "neurons") if pixels <= SMALL_PROJECT_PX else ("neurons",)
 
 
 class Compute(Group):
@@ -213,7 +222,7 @@ class Compute(Group):
     """Run the networks on a CUDA device, through onnxruntime-gpu. This has never been tested."""
     batch_megapixels: float = Field(16, gt=0)
     """Small sections share a job up to this size. Changing it reruns the analysis."""
-    block_px: Literal[256, 512, 1024, 2048, 4096] = 2048
+    block_px: Literal[256, 512, 1024, 2048, 4096] = 4096
     """Side of a Dask block and of a Zarr shard. Changing it renders the volumes again."""
 
     @model_validator(mode="after")

@@ -24,6 +24,7 @@ VERSION_1_DEFAULTS: dict[str, Any] = {
     "series": {"corrections": []},
     "agglomerate": {"threshold": 0.35, "attach_fragments": False},
     "synapses": {"threshold": 0.8, "min_depth_nm": 0},
+    "export": {"precomputed": ["fused", "neurons"]},
     "microscope": {
         "overheads": {
             "frame_s": 0.63,

@@ -24,12 +24,11 @@ def label_block(mask: np.ndarray, origin: Sequence[int]) -> tuple[np.ndarray, Pi
     Any two neighbouring voxels then lie together in some block. The labels cover the block alone.
     """
     labels, count = cc3d.connected_components(mask, connectivity=26, return_N=True)
-    shared = np.ones(mask.shape, bool)
-    shared[1:-1, 1:-1, 1:-1] = False
-    shared &= mask
+    where = np.column_stack(np.unravel_index(np.flatnonzero(mask), mask.shape))
+    on_face = (where == 0) | (where == np.array(mask.shape) - 1)
     # One voxel stands for a whole run along x. Both blocks that see the run pick the same one.
-    shared[..., 1:-1] &= ~mask[..., :-2]
-    where = np.argwhere(shared)
+    starts_run = on_face[:, 2] | ~mask[*(where - [0, 0, 1]).T]
+    where = where[on_face.any(axis=1) & starts_run]
     faces = pd.DataFrame(where + origin, columns=["z", "y", "x"]).assign(piece=labels[*where.T])
     return labels[:-1, :-1, :-1], Pieces(count, faces)
 

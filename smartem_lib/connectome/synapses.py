@@ -16,7 +16,7 @@ from smartem_lib.segment.slabs import NO_SECTION, SlabNetwork, unbroken_runs
 from smartem_lib.segment.tally import add_up, tally
 from smartem_lib.store.filling import filling
 from smartem_lib.store.tables import load_tables, save_tables
-from smartem_lib.store.volume import Volume
+from smartem_lib.store.volume import PIECE_PX, Volume, pieces_of
 
 _BLOCK_SECTIONS = 8
 _BLOCKS_AT_ONCE = 64
@@ -27,23 +27,37 @@ _CLEFT_REACH_NM = 25
 _LENGTH_PER_STEP = np.pi / 4
 _SITE_KEYS = ["synapse", "id", "other"]
 _SITE_SUMS = [f"{side}{axis}" for side in ("pre", "post") for axis in ("", "_z", "_y", "_x")]
+_SITE_SUMS += ["contact_steps"]
 
 
 def predict_zones(
-    network: SlabNetwork, planes: Sequence[int], inventory: Path, workers: Workers
+    network: SlabNetwork,
+    tissue: Volume | None,
+    planes: Sequence[int],
+    inventory: Path,
+    workers: Workers,
 ) -> None:
+    """`tissue` is 0 on resin and padding, of which the network is spared the most."""
+    tissue = tissue or network.volumes[0]
     with filling([inventory], planes, workers) as (zones,):
-        blocks = [(z, box) for z in planes for box in network.volumes[0].filled_blocks([z])]
-        workers.finish(partial(_write_zones, network, zones), blocks, "active zones")
+        blocks = [(z, box) for z in planes for box in tissue.filled_blocks([z])]
+        workers.finish(partial(_write_zones, network, tissue, zones), blocks, "active zones")
 
 
-def _write_zones(network: SlabNetwork, zones: Volume, block: tuple[int, Box]) -> list[Path]:
-    probability = network(*block, outputs=1)[0]
-    # Zeros take no space, and nearly all of the volume is no synapse.
-    kept = (probability > 255 * _NEGLIGIBLE) & (network.volumes[0].read(*block) > 0)
-    if network.spoiled:
-        kept &= network.spoiled.read(*block) == 0
-    return zones.write(*block, probability * kept)
+def _write_zones(
+    network: SlabNetwork, tissue: Volume, zones: Volume, block: tuple[int, Box]
+) -> list[Path]:
+    z, whole = block
+    plane = np.zeros(whole.shape, np.uint8)
+    for piece in pieces_of([whole]):
+        if (box := Box.around_mask(tissue.read(z, piece)).shift(*piece.origin)).area:
+            probability = network(z, box, outputs=1)[0]
+            # Zeros take no space, and nearly all of the volume is no synapse.
+            kept = (probability > 255 * _NEGLIGIBLE) & (network.volumes[0].read(z, box) > 0)
+            if network.spoiled:
+                kept &= network.spoiled.read(z, box) == 0
+            plane[box.within(whole)] = probability * kept
+    return zones.write(z, whole, plane)
 
 
 @dataclass(frozen=True)
@@ -88,14 +102,14 @@ class SynapseFinder:
         synapses = synapses.sort_values(["z", "y", "x"])
         numbers = pd.Series(np.arange(len(sums)) + 1, sums.synapse[synapses.index])
         synapses.insert(0, "synapse", numbers.to_numpy())
-        return synapses, _sites_in_parts(files, joined, numbers)
+        return synapses, _sites_in_parts(files, joined, numbers, section_nm * pixel_nm)
 
     def _blocks_near_zones(self, planes: Sequence[int]) -> list[Box]:
         """A block that is empty itself still links two that touch at its corner."""
-        side = self.zones.block_px
+        side = min(self.zones.block_px, PIECE_PX)
         corners = {
             (max(box.top - up, 0), max(box.left - back, 0))
-            for box in self.zones.filled_blocks(planes)
+            for box in pieces_of(self.zones.filled_blocks(planes))
             for up in (0, side)
             for back in (0, side)
         }
@@ -114,19 +128,19 @@ class SynapseFinder:
             x=x + box.left,
             score=scores[where],
         )
-        none = np.empty(0, np.uint64)
-        keys = dict.fromkeys(_SITE_KEYS, none)
-        sites = [tally(keys, **dict.fromkeys([*_SITE_SUMS, "contact_nm2"], none))]
+        rows = [np.empty((len(_SITE_KEYS) + len(_SITE_SUMS), 0), np.int64)]
         if self.partners:
-            sites += [
+            rows += [
                 self._sites(
                     *self.partners, planes[k], part.shift(*box.origin), labels[k][part.slices]
                 )
                 for k in np.unique(z)
                 for part in self._around_zones(labels[k])
             ]
+        columns = dict(zip(_SITE_KEYS + _SITE_SUMS, np.hstack(rows), strict=True))
+        keys = {name: columns.pop(name).astype(np.uint64) for name in _SITE_KEYS}
         count = pd.DataFrame({"piece": np.arange(pieces.count)})
-        tables = {"faces": pieces.faces, "sums": sums, "sites": pd.concat(sites)}
+        tables = {"faces": pieces.faces, "sums": sums, "sites": tally(keys, **columns)}
         return [save_tables(path, count=count, **tables)]
 
     def _around_zones(self, labels: np.ndarray) -> list[Box]:
@@ -148,7 +162,8 @@ class SynapseFinder:
 
     def _sites(
         self, network: SlabNetwork, supervoxels: Volume, z: int, box: Box, labels: np.ndarray
-    ) -> pd.DataFrame:
+    ) -> np.ndarray:
+        """The keys and the sums, with a column for each pixel near a zone and each contact."""
         reach = round(_SITE_REACH_NM / self.zones.voxel_nm[1])
         zone = Box.around(np.argwhere(labels))
         around = zone.shift(*box.origin).grow(reach)
@@ -157,25 +172,19 @@ class SynapseFinder:
             (pieces == 0).view(np.uint8), cv2.DIST_L2, 3, labelType=cv2.DIST_LABEL_PIXEL
         )
         y, x = near = np.nonzero(distance <= reach)
-        synapse = pieces[pieces > 0][nearest[near] - 1].astype(np.uint64)
-        ids = supervoxels.read(z, around.with_next())
+        synapse = pieces[pieces > 0][nearest[near] - 1]
+        ids = supervoxels.read(z, around.with_next()).astype(np.int64)
         sides = network(z, around, outputs=2)[:, y, x].astype(np.int64)
         moments = [side * at for side in sides for at in (1, z, y + around.top, x + around.left)]
-        keys = {"synapse": synapse, "id": ids[near], "other": ids[near]}
-        tables = [tally(keys, **dict(zip(_SITE_SUMS, moments, strict=True)), contact_nm2=0 * y)]
-        section_nm, pixel_nm = self.zones.voxel_nm
-        is_in_cleft = distance[near] * pixel_nm <= _CLEFT_REACH_NM
+        parts = [np.array([synapse, ids[near], ids[near], *moments, 0 * y])]
+        is_in_cleft = distance[near] * self.zones.voxel_nm[1] <= _CLEFT_REACH_NM
         for beside in (ids[y + 1, x], ids[y, x + 1]):
             at = is_in_cleft & (beside != ids[near])
-            first, second = np.sort([ids[near][at], beside[at]], axis=0)
-            contacts = tally({"synapse": synapse[at], "id": first, "other": second})
-            area_nm2 = contacts.pixels * pixel_nm * section_nm * _LENGTH_PER_STEP
-            tables.append(
-                contacts.assign(
-                    **dict.fromkeys(_SITE_SUMS, 0), contact_nm2=area_nm2.round().astype(np.int64)
-                )
-            )
-        return pd.concat(tables)
+            contacts = np.zeros((len(parts[0]), at.sum()), np.int64)
+            contacts[:3] = [synapse[at], *np.sort([ids[near][at], beside[at]], axis=0)]
+            contacts[-1] = 1
+            parts.append(contacts)
+        return np.hstack(parts)
 
 
 def _by_component(table: pd.DataFrame, components: np.ndarray) -> pd.DataFrame:
@@ -184,7 +193,7 @@ def _by_component(table: pd.DataFrame, components: np.ndarray) -> pd.DataFrame:
 
 
 def _sites_in_parts(
-    files: Sequence[Path], joined: Sequence[np.ndarray], numbers: pd.Series
+    files: Sequence[Path], joined: Sequence[np.ndarray], numbers: pd.Series, face_nm2: float
 ) -> Iterator[pd.DataFrame]:
     """`numbers` has the number of each component that is kept as a synapse."""
     last_block = np.zeros(max(components.max() for components in joined) + 1, np.int64)
@@ -199,4 +208,7 @@ def _sites_in_parts(
         sites = sites[sites.synapse.isin(numbers.index)]
         is_finished = last_block[sites.synapse] < stop
         finished, unfinished = sites[is_finished], [sites[~is_finished]]
-        yield finished.drop(columns="pixels").assign(synapse=finished.synapse.map(numbers))
+        yield finished.drop(columns=["pixels", "contact_steps"]).assign(
+            synapse=finished.synapse.map(numbers),
+            contact_nm2=(finished.contact_steps * face_nm2 * _LENGTH_PER_STEP).round().astype(int),
+        )

@@ -38,6 +38,12 @@ class Box(NamedTuple):
             *(np.ceil(flat.max(0)).astype(int) + 1).tolist(),
         )
 
+    @classmethod
+    def around_mask(cls, mask: np.ndarray) -> Self:
+        """The smallest that holds all of a (y, x) mask. It is empty if the mask is."""
+        rows, columns = (np.flatnonzero(mask.any(axis)).tolist() for axis in (1, 0))
+        return cls(rows[0], columns[0], rows[-1] + 1, columns[-1] + 1) if rows else cls(0, 0, 0, 0)
+
     @property
     def shape(self) -> tuple[int, int]:
         return max(self.bottom - self.top, 0), max(self.right - self.left, 0)

@@ -5,8 +5,10 @@ from dataclasses import dataclass
 
 from smartem_lib.config.analysis import Compute
 from smartem_lib.store.raw import MosaicEntry
+from smartem_lib.store.volume import PIECE_PX
 
-_LIGHT_WORK_FACTOR = 4
+_BATCHES_PER_WORKER = 8
+_LIGHT_WORK_FACTOR = 8
 _PROCESS_MB = 450
 _TILE_BYTES_PER_PX = 130
 _BLOCK_BYTES_PER_PX = 160
@@ -15,18 +17,21 @@ _START_MINUTES = 10
 _TIME_MARGIN = 4
 
 
-def threads_for(mosaics: Sequence[MosaicEntry], is_batch: bool, compute: Compute) -> int:
+def threads_for(mosaics: Sequence[MosaicEntry], compute: Compute, is_light: bool = False) -> int:
+    """Starting a worker takes seconds, so each must get several times that much work."""
     if compute.scheduler or compute.jobqueue:
         return 1
-    # Jobs over the whole stack do little to each pixel, so a worker pays only on more pixels.
-    per_worker_px = compute.batch_megapixels * 1e6 * (1 if is_batch else _LIGHT_WORK_FACTOR)
+    batches = _BATCHES_PER_WORKER * (_LIGHT_WORK_FACTOR if is_light else 1)
+    per_worker_px = batches * compute.batch_megapixels * 1e6
     pixels = sum(mosaic.pixels for mosaic in mosaics)
     return int(min(max(pixels // per_worker_px, 1), compute.max_workers))
 
 
 def workers_mb(tile_px: float, threads: int, compute: Compute) -> float:
     """A tile or a block for each worker, and what each process takes anyway."""
-    task_bytes = max(tile_px * _TILE_BYTES_PER_PX, compute.block_px**2 * _BLOCK_BYTES_PER_PX)
+    task_bytes = max(
+        tile_px * _TILE_BYTES_PER_PX, min(compute.block_px, PIECE_PX) ** 2 * _BLOCK_BYTES_PER_PX
+    )
     return (threads + 1) * _PROCESS_MB + threads * task_bytes / 1e6
 
 

@@ -16,7 +16,7 @@ from smartem_lib.register.montage import Montages
 from smartem_lib.segment.tally import add_up, tally
 from smartem_lib.simulate.truth import Truth
 from smartem_lib.store.tables import write_parts
-from smartem_lib.store.volume import Volume
+from smartem_lib.store.volume import Volume, pieces_of
 from smartem_lib.wafer.grid import Mosaic
 
 _SAMPLES = (24, 24)
@@ -106,7 +106,7 @@ def _overlaps_by_plane(
     blocks = [
         (replace(mosaic, alignment=mosaic.alignment.cropped(box.grow(3 * NODE_SPACING_PX))), box)
         for mosaic in (replace(mosaic, stitch_errors_px=np.empty(0)) for mosaic in mosaics)
-        for box in supervoxels.filled_blocks([mosaic.z])
+        for box in pieces_of(supervoxels.filled_blocks([mosaic.z]))
     ]
     found = zip(
         blocks, workers.stream(partial(_label_overlaps, supervoxels), blocks, "truth"), strict=True

@@ -48,14 +48,22 @@ def predict_borders(
     Where the image is NaN there is no tissue, and all is border.
     """
     planes = image_planes(model, image, dwell_ns, pixel_nm)
+    if (tissue := tissue_in(image, planes.shape[1:])) is None:
+        return _averaged(model, planes, views)
+    maps = np.zeros((2, *tissue.shape), np.float32)
+    if (box := model.field_for(tissue)).area:
+        maps[:, *box.slices] = _averaged(model, planes[:, *box.slices], views)
+    maps[0, ~tissue], maps[1, ~tissue] = 1, 0
+    return maps
+
+
+def _averaged(model: Model, planes: np.ndarray, views: int) -> np.ndarray:
     maps = sigmoid(model(planes))
     for turns, step in _FURTHER_VIEWS[: views - 1]:
         seen = model(np.rot90(planes, turns, (1, 2))[..., ::step])
         maps += sigmoid(np.rot90(seen[..., ::step], -turns, (1, 2)))
     if views > 1:
         maps /= np.float32(views)
-    if (tissue := tissue_in(image, maps.shape[1:])) is not None:
-        maps[0, ~tissue], maps[1, ~tissue] = 1, 0
     return maps
 
 

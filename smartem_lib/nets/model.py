@@ -93,6 +93,14 @@ class Model:
         close = abs(math.log(factor)) < math.log(_PIXEL_SIZE_TOLERANCE)
         return scaled_shape(shape, 1 if close else factor)
 
+    def field_for(self, wanted: np.ndarray) -> Box:
+        """The part of an image that the network must see, to answer where this mask is true."""
+        if not (box := Box.around_mask(wanted)).area:
+            return box
+        step, (top, left, bottom, right) = self.card.side_multiple, box.grow(_HALO_PX)
+        field = Box(top // step * step, left // step * step, bottom, right)
+        return field.intersect(Box.of(wanted.shape))
+
     def __call__(self, planes: np.ndarray) -> np.ndarray:
         """(channel, y, x) in, and the network's raw (channel, y, x) out."""
         if interface := self.card.interface:

@@ -18,7 +18,7 @@ def freeable(project: Project) -> list[Path]:
     config, kept = project.config, set()
     if config.align.keep_placed:  # Making these again would render every section anew.
         kept = {name for name in _INTERMEDIATE if name.startswith(("volumes", "work/matches"))}
-    if "fast" in config.export.precomputed:
+    if "fast" in (config.export.precomputed or ()):
         kept.add("volumes/fast.ome.zarr")
     paths = [project.results / name for name in _INTERMEDIATE if name not in kept]
     return [path for path in paths if path.exists()]

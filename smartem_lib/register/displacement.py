@@ -5,7 +5,7 @@ import numpy as np
 from scipy import fft
 
 from smartem_lib.core.levels import binned
-from smartem_lib.register import engine
+from smartem_lib.register.filters import band_pass
 
 _MOST_CELLS = 640
 _SIGMA_PX = 1.0
@@ -22,7 +22,7 @@ def binning_for(shape: tuple[int, ...]) -> int:
 def texture(image: np.ndarray, binning: int) -> np.ndarray:
     """What `displacement` compares. NaN is no tissue."""
     cells = binned(image, binning)
-    filtered = engine.band_pass(cells, _SIGMA_PX, np.isfinite(cells))
+    filtered = band_pass(cells, _SIGMA_PX, np.isfinite(cells))
     # Lines of the scan, and the tile's own rim, look alike in every tile.
     filtered -= filtered.mean(axis=0)
     filtered -= filtered.mean(axis=1, keepdims=True)

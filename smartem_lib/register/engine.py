@@ -1,8 +1,5 @@
 """The parts of FEABAS that are used, made importable, with points as (y, x)."""
 
-from functools import partial
-
-import cv2
 import numpy as np
 from feabas import config
 from scipy.interpolate import LinearNDInterpolator, NearestNDInterpolator
@@ -26,35 +23,19 @@ INITIAL, FIXED, MOVING = (
 # Without a limit the solver runs for ever on a tolerance that rounding does not let it reach,
 # and its stopping rule by perturbation draws unseeded random numbers.
 SOLVER = {"tol": 1e-4, "maxiter": 1500, "tolerated_perturbation": None}
-_CLIP_DEVIATIONS = 3
 
 
-def band_pass(image: np.ndarray, sigma_px: float, valid: np.ndarray | None = None) -> np.ndarray:
-    """Clipped, so that dirt and charging cannot outweigh the tissue."""
-    if valid is not None and not valid.all():
-        image = np.where(valid, image, image[valid].mean() if valid.any() else 0)
-    # FEABAS's difference of Gaussians, which OpenCV computes five times as fast.
-    smooth = partial(
-        cv2.GaussianBlur, ksize=(0, 0), sigmaX=sigma_px, borderType=cv2.BORDER_REPLICATE
-    )
-    image = image.astype(np.float32, copy=False)
-    once = smooth(image - image.flat[0])
-    filtered = once - smooth(once)
-    if valid is not None:
-        filtered *= valid
-    magnitudes = np.abs(filtered[::2, ::2])
-    typical = np.percentile(magnitudes[magnitudes > 0], 68) if magnitudes.any() else 0
-    return np.asarray(
-        filtered.clip(-_CLIP_DEVIATIONS * typical, _CLIP_DEVIATIONS * typical), np.float32
-    )
-
-
-def match_blocks(first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def match_blocks(
+    first: np.ndarray, second: np.ndarray, reach_px: int | None = None
+) -> tuple[np.ndarray, np.ndarray]:
     """For (n, y, x) blocks: how far from its centre each second block shows the first one's centre.
 
     Also returns a confidence from 0 to 1, which compares the peak with that of a mirror image.
+    Shifts that are known to lie within `reach_px` are found with far less padding.
     """
-    right, down, confidence = matcher.xcorr_fft(first, second, subpixel=True)
+    if reach_px:
+        first, second = (np.pad(b, [(0, 0), (0, reach_px), (0, reach_px)]) for b in (first, second))
+    right, down, confidence = matcher.xcorr_fft(first, second, subpixel=True, pad=not reach_px)
     return np.column_stack([down, right]), confidence
 
 

@@ -58,17 +58,39 @@ def render_layers(
             render_blocks(by_layer, blocks, read, workers, label, mask)
 
 
+def render_extras(
+    montages: Montages,
+    borders: Path,
+    mask: Volume | None,
+    inventories: Mapping[str, Path],
+    workers: Workers,
+) -> None:
+    """The layers `fast` and `depth`, which few projects need."""
+    read = partial(_read_extras, borders)
+    with filling(list(inventories.values()), montages.mosaics.planes, workers) as volumes:
+        by_layer = dict(zip(inventories, volumes, strict=True))
+        for plane in montages.by_plane():
+            blocks, label = montages.blocks(plane, volumes[0]), f"extras {plane[0].mosaic.name}"
+            render_blocks(by_layer, blocks, read, workers, label, mask)
+
+
+def _read_extras(borders: Path, tile: PlacedTile) -> dict[str, np.ndarray]:
+    scans = tile.ref.scans()
+    return {
+        "fast": tile.displayed(tile.ref.dark(scans.scan)),
+        "depth": tile.ref.borders_in(borders)["depth"],
+    } | imaged_layer(tile.ref.padding(scans), tile.shape)
+
+
 def _read_layers(borders: Path, segments: Path, tile: _NumberedTile) -> dict[str, np.ndarray]:
     scans, maps = tile.ref.scans(), tile.ref.borders_in(borders)
     fusion, is_spoiled = scans.fuse(), tile.spoiled is not None and tile.spoiled.any()
     spoiled = {"spoiled": np.asarray(tile.spoiled, np.uint16)} if is_spoiled else {}
     return (
         {
-            "fast": tile.displayed(tile.ref.dark(scans.scan)),
             "fused": tile.displayed(tile.ref.dark(fusion.image)),
             "dwell": cv2.add(fusion.dwell_ns, np.zeros(1), dtype=cv2.CV_16U),
             "borders": maps["border"],
-            "depth": maps["depth"],
             "supervoxels": tile.numbers.take(tile.segments_in(segments)),
         }
         | spoiled

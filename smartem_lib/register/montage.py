@@ -18,7 +18,7 @@ from smartem_lib.core.flaws import Distortion, Flaws, Shading
 from smartem_lib.core.geometry import Box, Warp
 from smartem_lib.core.resample import resize, scaled_shape
 from smartem_lib.core.workers import Workers
-from smartem_lib.register.render import Block, imaged_layer, plan_blocks, render_blocks
+from smartem_lib.register.render import TASK_PX, Block, imaged_layer, plan_blocks, render_blocks
 from smartem_lib.register.thumbnail import Thumbnail
 from smartem_lib.store.arrays import SUFFIX, Folders, load_arrays, save_arrays
 from smartem_lib.store.inventory import building, files_under, write_inventory
@@ -31,8 +31,7 @@ _PIECE = re.compile(r"_p\d+-\d+$")
 _STITCHED = {"lattices": (np.number, 4), "brightness": (np.number, 2)}
 _ALIGNED = {"affine": (np.number, 2), "box": (np.integer, 1), "offsets": (np.number, 3)}
 _PREVIEW_PX = 6144
-# A block of a binned picture still reads every tile under it, so it is kept small.
-_THUMBNAIL_BLOCK_PX = 1024
+_THUMBNAIL_BLOCK_PX = 2048
 
 
 def scan_names(mosaic: MosaicRecord) -> list[str]:
@@ -124,7 +123,8 @@ class Montage:
         volume = Volume.create(path, shape, "uint8", voxel_nm, block_px, keep=True)
         blocks = plan_blocks(0, volume.blocks(), [(self.picture_to_section(binning), self.tiles)])
         read = partial(binned_tile, binning, only_tissue)
-        render_blocks({"fused": volume}, blocks, read, workers, f"montage {self.mosaic.name}")
+        label = f"montage {self.mosaic.name}"
+        render_blocks({"fused": volume}, blocks, read, workers, label, task_px=TASK_PX / binning)
         volume.build_pyramid([0], workers)
         return volume
 

@@ -20,7 +20,7 @@ from smartem_lib.core.geometry import (
 )
 from smartem_lib.core.resample import PointMap
 from smartem_lib.core.workers import Workers
-from smartem_lib.register import engine
+from smartem_lib.register.filters import band_pass
 from smartem_lib.register.search import Leeway, WideSearch
 from smartem_lib.register.thumbnail import Thumbnail
 
@@ -104,7 +104,7 @@ class PairMatcher:
             turn = rotation(math.radians(angle_deg))
             affine = np.column_stack([turn, centres[1] - turn @ centres[0]])
             turned = filtered(self.second, box, level, partial(apply_affine, affine))
-            shifts, confidence = engine.match_blocks(reference[None], turned[None])
+            shifts, confidence = _match_blocks(reference[None], turned[None])
             affine[:, 2] += turn @ shifts[0] * 2**level
             return float(confidence[0]), affine
 
@@ -136,7 +136,7 @@ class PairMatcher:
                 for part in Box.of(corners.shape[:2]).blocks(_BLOCKS_PER_TASK_SIDE)
             ]
             tried = pooled(
-                workers.map(partial(self._match_blocks, warp, level, block_px), tasks, label)
+                workers.map(partial(self._match_at, warp, level, block_px), tasks, label)
             )
             sure = tried.where(tried.confidence > self.min_confidence)
             matches = _consistent(sure, 2**level, linear)
@@ -145,7 +145,7 @@ class PairMatcher:
             warp = smooth_warp(matches, self.first.box, spacing * 2**level, linear)
         return matches
 
-    def _match_blocks(self, warp: Warp, level: int, block_px: int, corners: np.ndarray) -> Matches:
+    def _match_at(self, warp: Warp, level: int, block_px: int, corners: np.ndarray) -> Matches:
         area = Box.around(np.concatenate([corners, corners + block_px])).grow(8)
         images = (
             filtered(self.first, area, level, lambda p: p),
@@ -158,7 +158,7 @@ class PairMatcher:
         ]
         if not blocks:
             return pooled([])
-        shifts, confidence = engine.match_blocks(
+        shifts, confidence = _match_blocks(
             *(np.array([im[b.within(area)] for b in blocks]) for im in images)
         )
         centres = np.array([np.argwhere(tissue[b.within(area)]).mean(0) + b.origin for b in blocks])
@@ -166,9 +166,15 @@ class PairMatcher:
         return Matches(first, warp(second), confidence)
 
 
+def _match_blocks(first: np.ndarray, second: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+    from smartem_lib.register import engine  # Slow to import, and judging never needs it.
+
+    return engine.match_blocks(first, second)
+
+
 def filtered(thumbnail: Thumbnail, box: Box, level: int, mapping: PointMap) -> np.ndarray:
     image, valid = thumbnail.window(box, level, mapping)
-    return engine.band_pass(image, _SIGMA_PX, valid)
+    return band_pass(image, _SIGMA_PX, valid)
 
 
 def _consistent(matches: Matches, pixel: int, linear: np.ndarray) -> Matches:

@@ -1,6 +1,5 @@
 """Rendering tiles into a block of a larger frame. Every layer goes through the same transforms."""
 
-from collections import Counter
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
@@ -14,8 +13,10 @@ from smartem_lib.core.flaws import Flaws
 from smartem_lib.core.geometry import Box, Warp
 from smartem_lib.core.resample import NODE_SPACING_PX, densify, nodes_over, resize
 from smartem_lib.core.workers import Workers
-from smartem_lib.store.volume import SECTION_SHIFT, Volume
+from smartem_lib.store.volume import SECTION_SHIFT, Volume, pieces_of
 
+TASK_PX = 8192
+_MOST_BLOCKS_ACROSS = 4
 _BLEND_SHARPNESS = 6
 # Its square, raised to the sharpness, is still a normal float32.
 _LEAST_NEARNESS = 0.003
@@ -128,9 +129,9 @@ class _Footprint:
         return np.asarray(np.multiply(weight, inside, out=weight))
 
 
-def _as_words(ids: np.ndarray) -> np.ndarray:
-    """OpenCV has no wide unsigned types, but it can move their parts as channels."""
-    return ids.view(np.uint16).reshape(*ids.shape, -1) if ids.itemsize > 2 else ids
+def _movable(ids: np.ndarray) -> np.ndarray:
+    """OpenCV resamples no 32-bit integers, but it moves the same bits unchanged as floats."""
+    return ids.view(np.float32) if ids.itemsize == 4 else ids
 
 
 def render_block(block: Block, read: LayerReader) -> dict[str, np.ndarray]:
@@ -156,14 +157,16 @@ def render_block(block: Block, read: LayerReader) -> dict[str, np.ndarray]:
             is_mixed = method != cv2.INTER_NEAREST
             if name not in layers:
                 layers[name] = np.zeros(block.box.shape, np.float32 if is_mixed else image.dtype)
-            source = image if is_mixed else _as_words(image)
+            source = image if is_mixed else _movable(image)
             sampled = cv2.remap(
                 source, *positions[image.shape], method, borderMode=cv2.BORDER_REPLICATE
             )
             if is_mixed:
-                layers[name][window] += sampled * weight
+                cv2.accumulateProduct(
+                    sampled.astype(np.float32, copy=False), weight, layers[name][window]
+                )
             else:
-                cv2.copyTo(sampled, owned, _as_words(layers[name])[window])
+                cv2.copyTo(sampled, owned, _movable(layers[name])[window])
     imaged = (total > 0).view(np.uint8)
     np.maximum(total, np.finfo(np.float32).tiny, out=total)
     for name, layer in layers.items():
@@ -177,35 +180,45 @@ def render_block(block: Block, read: LayerReader) -> dict[str, np.ndarray]:
 def _write_blocks(
     volumes: Mapping[str, Volume], read: LayerReader, mask: Volume | None, blocks: Sequence[Block]
 ) -> list[Path]:
-    """A layer of ids that is narrower than its volume gets its plane's z in the upper bits."""
-    tiles = Counter(id(t) for block in blocks for _, near in block.placements for t in near)
+    """Each tile is read once, and kept until the last piece that it reaches."""
+    pieces = [plan_blocks(b.z, pieces_of([b.box]), b.placements) for b in blocks]
+    last_piece = {
+        id(tile): piece
+        for own in pieces
+        for piece in own
+        for _, tiles in piece.placements
+        for tile in tiles
+    }
     kept: dict[int, Mapping[str, np.ndarray]] = {}
 
     def read_once(tile: Placed) -> Mapping[str, np.ndarray]:
         if id(tile) not in kept:
             kept[id(tile)] = read(tile)
-        tiles[id(tile)] -= 1
-        return kept[id(tile)] if tiles[id(tile)] else kept.pop(id(tile))
+        return kept[id(tile)]
 
     shards = []
-    for block in blocks:
-        layers = render_block(block, read_once)
-        if mask:
-            is_tissue = mask.read(block.z, block.box) > 0
-            layers = {name: layer * is_tissue for name, layer in layers.items()}
-        for name, volume in volumes.items():
-            if name not in layers:
-                continue
-            layer = layers.pop(name)
-            if layer.itemsize < volume.dtype.itemsize:
-                layer = np.add(
-                    layer,
-                    np.uint64(block.z << SECTION_SHIFT),
-                    np.zeros(layer.shape, np.uint64),
-                    where=layer > 0,
-                )
-            shards += volume.write(block.z, block.box, layer)
+    for block, own in zip(blocks, pieces, strict=True):
+        layers: dict[str, np.ndarray] = {}
+        for piece in own:
+            for name, layer in render_block(piece, read_once).items():
+                if name not in layers:
+                    layers[name] = np.zeros(block.box.shape, volumes[name].dtype)
+                if mask:
+                    layer *= mask.read(piece.z, piece.box) > 0
+                _insert(layer, piece.z, layers[name][piece.box.within(block.box)])
+            for finished in [tile for tile in kept if last_piece[tile] is piece]:
+                del kept[finished]
+        for name, layer in layers.items():
+            shards += volumes[name].write(block.z, block.box, layer)
     return shards
+
+
+def _insert(layer: np.ndarray, z: int, into: np.ndarray) -> None:
+    """A layer of ids that is narrower than its volume gets its plane's z in the upper bits."""
+    if layer.itemsize < into.itemsize:
+        np.add(layer, np.uint64(z << SECTION_SHIFT), into, where=layer > 0)
+    else:
+        into[:] = layer
 
 
 def render_blocks(
@@ -215,9 +228,12 @@ def render_blocks(
     workers: Workers,
     label: str,
     mask: Volume | None = None,
+    task_px: float = TASK_PX,
 ) -> None:
-    """Up to four neighbouring blocks make a task, because they read mostly the same tiles."""
-    side, squares = 2 * next(iter(volumes.values())).block_px, dict[tuple[int, ...], list[Block]]()
+    """The blocks in a square of `task_px` make a task, because they read mostly the same tiles."""
+    block_px = next(iter(volumes.values())).block_px
+    side = block_px * np.clip(task_px // block_px, 1, _MOST_BLOCKS_ACROSS)
+    squares: dict[tuple[int, ...], list[Block]] = {}
     for block in blocks:
         squares.setdefault((block.z, *(block.box.origin // side)), []).append(block)
     workers.finish(partial(_write_blocks, volumes, read, mask), list(squares.values()), label)

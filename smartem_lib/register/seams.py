@@ -11,11 +11,13 @@ from smartem_lib.core.geometry import Box
 from smartem_lib.core.levels import Levels, binned, measure_levels
 from smartem_lib.register import engine
 from smartem_lib.register.distortion import PointPairs, match_slivers
+from smartem_lib.register.filters import band_pass
 from smartem_lib.register.shading import Cells
 
 _SIGMA_PX = 2.5
 _BLOCK_PX = 128
 _EDGE_PX = 3
+_REACH_PX = 16
 _MIN_OVERLAP_PX = 12
 _MIN_TISSUE_SHARE = 0.05
 _MIN_CELL_PX = 12
@@ -97,7 +99,7 @@ def _match_overlap(
     blocks = _blocks(Box.of(shared.shape))
     filtered = (_filtered(strip, _SIGMA_PX) for strip in (first, second))
     shifts, confidence = engine.match_blocks(
-        *(np.array([f[b.slices] for b in blocks]) for f in filtered)
+        *(np.array([f[b.slices] for b in blocks]) for f in filtered), reach_px=_REACH_PX
     )
     good = confidence > min_confidence
     centres = np.array([block.centre for block in blocks])[good] + shared.origin
@@ -137,7 +139,7 @@ def _filtered(strip: np.ndarray, sigma_px: float) -> np.ndarray:
     """Charging saturates a patch in one tile only, and its outline must not be matched."""
     unsaturated = (strip > np.fmin.reduce(strip, None)) & (strip < np.fmax.reduce(strip, None))
     is_masked = unsaturated.mean() < 0.98 or np.isnan(strip.min())
-    return engine.band_pass(strip, sigma_px, unsaturated if is_masked else None)
+    return band_pass(strip, sigma_px, unsaturated if is_masked else None)
 
 
 def _blocks(strip: Box) -> list[Box]:

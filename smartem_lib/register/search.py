@@ -9,7 +9,7 @@ import cv2
 import numpy as np
 
 from smartem_lib.core.geometry import Box, rotation
-from smartem_lib.register import engine
+from smartem_lib.register.filters import band_pass
 from smartem_lib.register.thumbnail import Thumbnail
 
 _WINDOW_PX = 256
@@ -53,7 +53,7 @@ class _View:
         whole = Box.of([side >> level for side in thumbnail.box.shape])
         box = Box.of((side_px, side_px), *corner).intersect(whole)
         image, valid = thumbnail.window(box, level, lambda points: points)
-        self.pixels = engine.band_pass(image, _SIGMA_PX, valid)
+        self.pixels = band_pass(image, _SIGMA_PX, valid)
         top, left = (box.origin + 0.5) * scale - 0.5
         # OpenCV's points are (x, y).
         self.to_thumbnail = np.array([[0, scale, top], [scale, 0, left], [0, 0, 1]])

@@ -2,7 +2,7 @@
 
 from collections.abc import Sequence
 from dataclasses import replace
-from functools import lru_cache, partial
+from functools import partial
 from pathlib import Path
 from typing import Any
 
@@ -34,7 +34,7 @@ from smartem_lib.store.tiles import Mosaics, TileRef
 
 Pair = tuple[int, int]
 
-_TILES_PER_TASK = 12
+_TASK_SIDE_TILES = 6
 _LOOK_BINNING = 4
 _LOOK_CELLS = (8, 8)
 _LATTICE = (17, 17)
@@ -63,13 +63,17 @@ def _stitch(
     partners: list[dict[int, TileRef]] = [{} for _ in tiles]
     for first, second in neighbouring_pairs(boxes):
         partners[first][second] = tiles[second]
-    work = list(zip(range(len(tiles)), tiles, partners, strict=True))
-    runs = [work[start : start + _TILES_PER_TASK] for start in range(0, len(work), _TILES_PER_TASK)]
-    looks: list[tuple[Levels | None, Cells]] = []
-    seams: dict[Pair, Seam] = {}
-    for found in workers.stream(partial(_match_run, settings), runs, f"stitch {mosaic.name}"):
-        looks += found[0]
-        seams |= found[1]
+    patches: dict[tuple[int, ...], list[tuple[int, TileRef, dict[int, TileRef]]]] = {}
+    corner, side_px = np.min(boxes, axis=0)[:2], _TASK_SIDE_TILES * np.array(boxes[0].shape)
+    for number, tile in enumerate(tiles):
+        patch = patches.setdefault(tuple((tile.box.origin - corner) // side_px), [])
+        patch.append((number, tile, partners[number]))
+    found = workers.map(
+        partial(_match_patch, settings), list(patches.values()), f"stitch {mosaic.name}"
+    )
+    looks_by_tile = {number: look for own, _ in found for number, look in own.items()}
+    looks = [looks_by_tile[number] for number in range(len(tiles))]
+    seams = dict(sorted(item for _, own in found for item in own.items()))
 
     frames = scan_frames(mosaic)
     if distortion := find_distortion(mosaic, seams):
@@ -118,22 +122,28 @@ def _look(image: np.ndarray) -> tuple[Levels | None, Cells]:
     return levels, cells._replace(places=(cells.places + 0.5) * _LOOK_BINNING - 0.5)
 
 
-def _match_run(
-    settings: Stitch, run: Sequence[tuple[int, TileRef, dict[int, TileRef]]]
-) -> tuple[list[tuple[Levels | None, Cells]], dict[Pair, Seam]]:
-    @lru_cache(4)
-    def images(tile: TileRef) -> tuple[np.ndarray, np.ndarray | None]:
-        """Its tissue, and the same with its resin if it has any."""
-        scans = tile.scans()
-        image, blank = tile.dark(scans.fuse().image), tile.blank(scans)
-        with_resin = None if blank.resin is None else Blank(blank.padding).only_tissue(image)
-        return blank.only_tissue(image), with_resin
+def _images(tile: TileRef) -> tuple[np.ndarray, np.ndarray | None]:
+    """Its tissue, and the same with its resin if it has any."""
+    scans = tile.scans()
+    image, blank = tile.dark(scans.fuse().image), tile.blank(scans)
+    with_resin = None if blank.resin is None else Blank(blank.padding).only_tissue(image)
+    return blank.only_tissue(image), with_resin
 
-    looks, seams = [], {}
-    for first, tile, partners in run:
-        looks.append(_look(images(tile)[0]))
+
+def _match_patch(
+    settings: Stitch, patch: Sequence[tuple[int, TileRef, dict[int, TileRef]]]
+) -> tuple[dict[int, tuple[Levels | None, Cells]], dict[Pair, Seam]]:
+    """A tile's partners come after it. Those in the patch are kept until their own turn."""
+    kept: dict[int, Any] = dict.fromkeys(number for number, _, _ in patch)
+    looks, seams = {}, {}
+    for first, tile, partners in patch:
+        ours = kept.pop(first) or _images(tile)
+        looks[first] = _look(ours[0])
         for second, other in partners.items():
-            both, boxes = (images(tile), images(other)), [tile.box, other.box]
+            theirs = kept.get(second) or _images(other)
+            if second in kept:
+                kept[second] = theirs
+            both, boxes = (ours, theirs), [tile.box, other.box]
             seam = study_seam([own for own, _ in both], boxes, settings, tile.pixel_nm)
             if not len(seam.first) and any(resin is not None for _, resin in both):
                 # Where there is no tissue, scratches in the resin may still place a tile.

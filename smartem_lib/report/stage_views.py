@@ -6,7 +6,6 @@ from pathlib import Path
 import numpy as np
 
 from smartem_lib.core.geometry import Box
-from smartem_lib.report.pictures import tinted
 from smartem_lib.store.arrays import load_arrays, save_arrays
 from smartem_lib.store.volume import Volume
 
@@ -29,13 +28,16 @@ def write_stage_views(path: Path, volumes: Iterable[Volume], planes: Sequence[in
 
 def read_stage_views(path: Path) -> tuple[int, dict[str, np.ndarray]]:
     """The plane, and the pictures by their titles."""
+    from smartem_lib.report.pictures import tinted  # The job that only stores them draws nothing.
+
     crops = load_arrays(path)
-    fast, fused, dwell = crops["fast"], crops["fused"], crops["dwell"]
+    fused, dwell = crops["fused"], crops["dwell"]
     first_ns, views = dwell[dwell > 0].min(), {"Image": fused}
     if dwell.max() > first_ns:
         extra = np.sqrt(1 - first_ns / np.maximum(dwell, first_ns))[..., None] * 0.6
-        rescanned = fast[..., None] / 255 * (1 - extra) + extra * [1, 0.45, 0]
-        views = {"First scan": fast, "Rescanned (orange)": rescanned, "Fused": fused}
+        rescanned = crops.get("fast", fused)[..., None] / 255 * (1 - extra) + extra * [1, 0.45, 0]
+        views = {"First scan": crops["fast"]} if "fast" in crops else {}
+        views |= {"Rescanned (orange)": rescanned, "Fused": fused}
     views |= {"Borders": 255 - crops["borders"], "Supervoxels": tinted(fused, crops["supervoxels"])}
     if "homogenized" in crops:
         views["Homogenized (synthetic)"] = crops["homogenized"]

@@ -22,7 +22,9 @@ def homogenize(model: Model, image: np.ndarray, dwell_ns: np.ndarray) -> np.ndar
     """At the image's own pixel size and in its own counts."""
     levels = measure_levels(image)
     planes = network_input(image, dwell_ns, levels)
-    return np.asarray((planes[0] + model(planes)[0]) * levels.contrast + levels.mean, np.float32)
+    if (box := model.field_for(np.isfinite(image))).area:
+        planes[0][box.slices] += model(planes[:, *box.slices])[0]
+    return np.asarray(planes[0] * levels.contrast + levels.mean, np.float32)
 
 
 def at_models_scale(

@@ -13,9 +13,8 @@ from smartem_lib.core.workers import Workers
 from smartem_lib.nets.foreign import depth_inside
 from smartem_lib.segment.tally import add_up, tally
 from smartem_lib.store.arrays import save_arrays
-from smartem_lib.store.inventory import building
 from smartem_lib.store.tables import write_parts
-from smartem_lib.store.tiles import Mosaics, TileRef, from_bytes, to_bytes
+from smartem_lib.store.tiles import Mosaics, TileRef, building_tiles, from_bytes, to_bytes
 from smartem_lib.store.volume import Volume
 
 Layers = Callable[[np.ndarray], dict[str, np.ndarray]]
@@ -34,7 +33,7 @@ def cut_into_tiles(
     given: Volume, layers: Layers, mosaics: Mosaics, out: Path, workers: Workers
 ) -> None:
     tiles = [(mosaic.index, tile) for mosaic in mosaics for tile in mosaics.tiles(mosaic)]
-    with building(out, workers) as folder:
+    with building_tiles(out, workers) as folder:
         workers.finish(partial(_cut_tile, given, layers, folder), tiles, given.name)
 
 

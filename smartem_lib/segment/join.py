@@ -11,7 +11,6 @@ from smartem_lib.core.geometry import Box, neighbouring_pairs
 from smartem_lib.core.resample import nearest
 from smartem_lib.core.workers import Workers
 from smartem_lib.segment.graph import cluster, find_contact_pixels
-from smartem_lib.segment.tally import tally
 from smartem_lib.store.tiles import PlacedTile
 
 _BAND_PX = 6
@@ -74,8 +73,9 @@ def _same_segments(
         scale = np.divide(image.shape, placed.ref.box.shape)
         return nearest(image, (placed.in_tile(points) + 0.5) * scale - 0.5)
 
-    seen = {"a": sample(tile, labels), "b": sample(other, other_labels)}
-    a, b, pixels = tally(seen).to_numpy(np.int64).T
+    a, b = (sample(*each).astype(np.int64) for each in ((tile, labels), (other, other_labels)))
+    pairs, pixels = np.unique((a << 32 | b)[(a > 0) & (b > 0)], return_counts=True)
+    a, b = np.divmod(pairs, 2**32)
     sizes = np.bincount(a, pixels)[a], np.bincount(b, pixels)[b]
     same = pixels > _MIN_SHARE * np.minimum(*sizes)
     return (

@@ -14,7 +14,7 @@ from smartem_lib.segment.slabs import SlabNetwork, run_around
 from smartem_lib.segment.tally import add_up, tally
 from smartem_lib.store.inventory import building
 from smartem_lib.store.tables import load_tables, save_tables, write_table
-from smartem_lib.store.volume import Volume
+from smartem_lib.store.volume import Volume, pieces_of
 
 _KEYS = {"nodes": ["id"], "contacts": ["a", "b"], "overlaps": ["a", "b", "step"]}
 # Links reach past the previous section, in case that one is damaged.
@@ -29,7 +29,7 @@ def measure_planes(
     out: Path,
     workers: Workers,
 ) -> None:
-    """`volumes` has `supervoxels`, `fused`, `borders` and `depth`, and may have `spoiled`.
+    """`volumes` has `supervoxels`, `fused` and `borders`, and may have `depth` and `spoiled`.
 
     `context` holds `planes` and the usable ones around them.
     """
@@ -40,7 +40,7 @@ def measure_planes(
         for z in planes:
             earlier = [other for other in run_around(z, context)[::-1] if other < z]
             # A section without tissue gets empty tables.
-            boxes = supervoxels.filled_blocks([z]) or supervoxels.blocks()[:1]
+            boxes = pieces_of(supervoxels.filled_blocks([z])) or [Box.of((1, 1))]
             blocks = [(box, workers.scratch / f"{z}_{box.top}_{box.left}") for box in boxes]
             measure = partial(measure_block, volumes, network, z, earlier)
             workers.finish(partial(_store_block, measure), blocks, f"graph z={z}")
@@ -68,16 +68,20 @@ def measure_block(
     With a `network`, edges get its affinities. Without, they get borders and medial axes.
     """
     padded = volumes["supervoxels"].read(z, box.with_next())
+    # Resin and padding have no supervoxels, and the network need not see them.
+    tissue = Box.around_mask(padded[:-1, :-1])
+    tissue = tissue if tissue.area else Box.of((1, 1))
+    padded, box = padded[tissue.with_next().slices], tissue.shift(*box.origin)
     labels = np.ascontiguousarray(padded[:-1, :-1])
-    depth = volumes["depth"].read(z, box)
+    of_nodes = {} if network else {"axis": volumes["depth"].read(z, box)}
     before = SoundPlanes(volumes.get("spoiled"), earlier, min(len(earlier), LINK_DEPTH), box)
     if network:
         maps = network(z, box, outputs=4, finish=_as_affinities)
         across, within = ("affinity", maps[:2]), ("affinity", maps[2])
     else:
-        across = ("axis", np.minimum(depth, before.read(volumes["depth"])))
+        across = ("axis", np.minimum(of_nodes["axis"], before.read(volumes["depth"])))
         within = ("border", volumes["borders"].read(z, box))
-    nothing = tally({"a": labels[:0], "b": labels[:0]}, **{across[0]: depth[:0]})
+    nothing = tally({"a": labels[:0], "b": labels[:0]}, **{across[0]: np.empty(0, np.uint8)})
     overlaps = [nothing.assign(step=0, gap=0)]
     for step, others in enumerate(before.read(volumes["supervoxels"]), 1):
         sums = {across[0]: across[1][step - 1]}
@@ -86,7 +90,7 @@ def measure_block(
         table = tally({"a": others, "b": labels}, **sums).assign(step=step)
         overlaps.append(table if "gap" in table else table.assign(gap=0))
     return {
-        "nodes": tally({"id": labels}, box.origin, axis=depth),
+        "nodes": tally({"id": labels}, box.origin, **of_nodes),
         "contacts": _contacts(padded, *within),
         "overlaps": pd.concat(overlaps),
     }

@@ -10,7 +10,7 @@ from smartem_lib.core.errors import SmartEMError
 from smartem_lib.core.workers import Workers
 from smartem_lib.segment.agglomerate import score_by_affinities, score_by_axes
 from smartem_lib.store.arrays import Folders
-from smartem_lib.store.columns import CONTACTS, OVERLAPS, SUMS
+from smartem_lib.store.columns import AXES, CONTACTS, OVERLAPS, SUPERVOXELS, Columns
 from smartem_lib.store.graph import plane_of
 from smartem_lib.store.tables import load_table, row_count, write_parts
 
@@ -33,12 +33,12 @@ def score_graph(
     write_parts(edges, workers.stream(partial(_edges, measured, method), planes, "scores"))
 
 
-def _sums(measured: Folders, z: int) -> pd.DataFrame:
-    return load_table(measured / f"{z}.nodes.parquet", SUMS).sort_values("id", ignore_index=True)
+def _sums(measured: Folders, z: int, columns: Columns) -> pd.DataFrame:
+    return load_table(measured / f"{z}.nodes.parquet", columns).sort_values("id", ignore_index=True)
 
 
 def _nodes(measured: Folders, z: int) -> pd.DataFrame:
-    sums = _sums(measured, z)
+    sums = _sums(measured, z, SUPERVOXELS)
     return sums[["id", "pixels"]].assign(z=z, y=sums.y / sums.pixels, x=sums.x / sums.pixels)
 
 
@@ -52,4 +52,6 @@ def _edges(measured: Folders, method: str, z: int) -> pd.DataFrame:
     if method == "affinities":
         return score_by_affinities(contacts, overlaps)
     linked = sorted({z, *plane_of(overlaps.a).tolist()})
-    return score_by_axes(pd.concat(_sums(measured, other) for other in linked), contacts, overlaps)
+    return score_by_axes(
+        pd.concat(_sums(measured, other, AXES) for other in linked), contacts, overlaps
+    )

@@ -3,18 +3,19 @@
 from functools import partial
 from pathlib import Path
 
+import numpy as np
+
 from smartem_lib.config.analysis import Watershed
 from smartem_lib.core.workers import Workers
 from smartem_lib.nets.borders import predict_borders, tissue_in
 from smartem_lib.nets.model import load_model
 from smartem_lib.segment.watershed import supervoxels
 from smartem_lib.store.arrays import save_arrays
-from smartem_lib.store.inventory import building
-from smartem_lib.store.tiles import Mosaics, TileRef, from_bytes, to_bytes
+from smartem_lib.store.tiles import Mosaics, TileRef, building_tiles, from_bytes, to_bytes
 
 
 def predict_tiles(mosaics: Mosaics, model: Path, views: int, out: Path, workers: Workers) -> None:
-    with building(out, workers) as folder:
+    with building_tiles(out, workers) as folder:
         workers.finish(partial(_predict_tile, model, views, folder), mosaics.tiles(), "borders")
 
 
@@ -30,7 +31,7 @@ def _predict_tile(model: Path, views: int, out: Path, tile: TileRef) -> list[Pat
 def segment_tiles(
     mosaics: Mosaics, borders: Path, settings: Watershed, out: Path, workers: Workers
 ) -> None:
-    with building(out, workers) as folder:
+    with building_tiles(out, workers) as folder:
         segment = partial(_segment_tile, borders, settings, folder)
         workers.finish(segment, mosaics.tiles(), "watershed")
 
@@ -38,4 +39,4 @@ def segment_tiles(
 def _segment_tile(borders: Path, settings: Watershed, out: Path, tile: TileRef) -> list[Path]:
     stored = tile.borders_in(borders)
     labels = supervoxels(from_bytes(stored["border"]), settings, stored.get("tissue"))
-    return [save_arrays(tile.file_in(out), labels=labels)]
+    return [save_arrays(tile.file_in(out), labels=labels.astype(np.min_scalar_type(labels.max())))]

@@ -69,6 +69,8 @@ def supervoxels(
 
     An obliquely cut membrane shows as the faintest border, and nothing later can cut a supervoxel.
     """
+    if tissue is not None and not tissue.any():
+        return np.zeros(border.shape, np.uint32)
     seed_threshold = _SURE_SEED_SHARE * settings.seed_threshold
     labels = fragments(border, seed_threshold, _FINE_SMOOTHING_PX, from_every_hollow=True)
     cautious = {"merge_threshold": _SURE_JOIN_SHARE * settings.merge_threshold}

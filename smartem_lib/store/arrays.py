@@ -1,9 +1,10 @@
 """Intermediate arrays: NumPy's .npz, plain or in one Zstandard frame, and without pickles."""
 
 import io
+import shutil
 import zipfile
 from collections.abc import Mapping, Sequence
-from functools import cached_property
+from functools import cached_property, lru_cache
 from pathlib import Path
 from typing import Any
 
@@ -11,7 +12,7 @@ import imagecodecs
 import numpy as np
 
 from smartem_lib.core.errors import MEND, SmartEMError
-from smartem_lib.core.files import check_version, write_bytes
+from smartem_lib.core.files import check_version, file_stamp, replacing, write_bytes
 
 FORMAT_VERSION = 1
 SUFFIX = ".npz.zst"
@@ -34,16 +35,20 @@ def save_arrays(path: Path, **arrays: Any) -> Path:
 
 
 def load_arrays(path: Path, expected: Expected | None = None) -> dict[str, np.ndarray]:
-    """Where NAME.npz.zst is absent, a plain NAME.npz stands for it."""
+    """Where NAME.npz.zst is absent, a plain NAME.npz stands for it, or its folder's pack."""
     if not path.exists() and path.with_suffix("").exists():
         path = path.with_suffix("")
     try:
-        content = path.read_bytes()
+        if stamp := file_stamp(_pack_of(path.parent)):
+            name, path = path.name, _pack_of(path.parent)
+            content = _opened(path, stamp).read(name)
+        else:
+            content = path.read_bytes()
         if path.suffix != ".npz":
             content = bytes(imagecodecs.zstd_decode(content))
         with np.load(io.BytesIO(content)) as archive:
             arrays = dict(archive)
-    except (OSError, EOFError, RuntimeError, ValueError, zipfile.BadZipFile) as error:
+    except (OSError, EOFError, KeyError, RuntimeError, ValueError, zipfile.BadZipFile) as error:
         raise SmartEMError(f"{path}: is missing or damaged. {MEND}") from error
     check_version(path, int(arrays.pop("format_version", 1)), FORMAT_VERSION)
     for name, (kind, axes) in (expected or {}).items():
@@ -54,6 +59,24 @@ def load_arrays(path: Path, expected: Expected | None = None) -> dict[str, np.nd
                 "rule that writes it, as docs/files.md describes."
             )
     return arrays
+
+
+def pack(folder: Path) -> None:
+    """Turn a folder of arrays into one zip file, because clusters limit the number of files."""
+    with replacing(_pack_of(folder)) as partial, zipfile.ZipFile(partial, "w") as packed:
+        for path in sorted(folder.glob(f"[!.]*{SUFFIX}")):
+            packed.writestr(zipfile.ZipInfo(path.name), path.read_bytes())
+    shutil.rmtree(folder)
+
+
+def _pack_of(folder: Path) -> Path:
+    return folder.with_name(f"{folder.name}.zip")
+
+
+@lru_cache(maxsize=2)
+def _opened(packed: Path, _stamp: object) -> zipfile.ZipFile:
+    """Reading its index takes longer than reading a small tile."""
+    return zipfile.ZipFile(packed)
 
 
 class Folders:

@@ -41,7 +41,6 @@ FINDINGS = _of(text="section cause finding done remedy", number="share")
 REGIONS = _of(
     text="section overview", flag="matched", count="z", number_if_known="residual_overview_px"
 )
-SUMS = _of(id="id", count="pixels", number="y x axis")
 CONTACTS = {
     "affinities": _of(id="a b", count="pixels", number="affinity"),
     "axes": _of(id="a b", count="pixels", number="border"),
@@ -51,6 +50,7 @@ OVERLAPS = {
     "axes": _of(id="a b", count="step pixels", number="axis"),
 }
 SUPERVOXELS = _of(id="id", count="pixels", number="y x")
+AXES = _of(id="id", count="pixels", number="axis")
 EDGES = _of(id="a b", count="step pixels", number="score weight")
 ASSIGNMENT = _of(id="id neuron")
 SKELETON_NODES = _of(id="id", text="name", count="skeleton", number="node parent x y z")

@@ -7,6 +7,8 @@ import numpy as np
 
 from smartem_lib.core.resample import shifted
 
+_ROWS_AT_ONCE = 32
+
 
 @dataclass(frozen=True)
 class Rescan:
@@ -33,13 +35,19 @@ class Fusion:
 
     def add(self, rescan: Rescan) -> None:
         down, right = rescan.offset_px
-        targets = np.flatnonzero(shifted(rescan.usable(), down, right))
-        values = rescan.values.take(targets - (down * self.image.shape[1] + right))
-        image, dwell_ns = self.image.reshape(-1), self.dwell_ns.reshape(-1)
-        total_ns = rescan.dwell_ns + (0 if self._substitute else dwell_ns[targets])
-        # Noise variance falls as 1 / dwell, so dwell is the inverse-variance weight.
-        image[targets] += (values - image[targets]) * (rescan.dwell_ns / total_ns)
-        dwell_ns[targets] = total_ns
+        usable = shifted(rescan.usable(), down, right).view(np.uint8)
+        values, added_ns = shifted(rescan.values, down, right), np.float64([rescan.dwell_ns])
+        # A few rows stay in the processor's cache through all the steps.
+        for top in range(0, len(usable), _ROWS_AT_ONCE):
+            rows = slice(top, top + _ROWS_AT_ONCE)
+            image, dwell_ns, mask = self.image[rows], self.dwell_ns[rows], usable[rows]
+            if self._substitute:
+                dwell_ns[mask.view(bool)] = 0
+            cv2.add(dwell_ns, added_ns, dwell_ns, mask)
+            # Noise variance falls as 1 / dwell, so dwell is the inverse-variance weight.
+            weight = cv2.divide(rescan.dwell_ns, dwell_ns)
+            change = np.subtract(values[rows], image, dtype=np.float32)
+            cv2.accumulateProduct(change, weight, image, mask)
 
 
 @dataclass

@@ -1,6 +1,7 @@
 """Handles on the mosaics and tiles of raw/, small enough to send to a worker."""
 
 from collections.abc import Iterator, Mapping, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, field
 from pathlib import Path
 
@@ -11,7 +12,9 @@ from smartem_lib.core.files import write_record
 from smartem_lib.core.flaws import Flaws
 from smartem_lib.core.geometry import Box, Warp
 from smartem_lib.core.resample import resize_labels
-from smartem_lib.store.arrays import SUFFIX, load_arrays
+from smartem_lib.core.workers import Workers
+from smartem_lib.store.arrays import SUFFIX, load_arrays, pack
+from smartem_lib.store.inventory import building
 from smartem_lib.store.raw import MosaicRecord, RawStore
 from smartem_lib.store.scans import Fusion, TileScans
 from smartem_lib.store.tile_file import read_tile
@@ -158,6 +161,15 @@ class Mosaics:
             for mosaic in mosaics or self
             for tile in mosaic.tiles
         ]
+
+
+@contextmanager
+def building_tiles(out: Path, workers: Workers) -> Iterator[Path]:
+    """Yield a place for each tile's `file_in`. It becomes `out`, with one file for each mosaic."""
+    with building(out, workers) as folder:
+        yield folder
+        for mosaic in filter(Path.is_dir, list(folder.iterdir())):
+            pack(mosaic)
 
 
 def to_bytes(probability: np.ndarray) -> np.ndarray:

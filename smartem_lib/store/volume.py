@@ -25,6 +25,9 @@ FORMAT_VERSION = 1
 SECTION_SHIFT = 32
 """A supervoxel's id is its section's z shifted by this, plus its number within the section."""
 
+PIECE_PX = 2048
+"""Work that takes much memory for each pixel goes through a block in pieces of this side."""
+
 _CHUNK_PX = 512
 _TOP_LEVEL_PX = 512
 
@@ -118,6 +121,10 @@ def _listed_by_plane(inventory: Path, stamp: object) -> dict[int, dict[Path, Lis
     for shard in read_inventory(inventory) if stamp else ():
         planes.setdefault(int(shard.path.parts[-3]), {})[shard.path] = shard
     return planes
+
+
+def pieces_of(blocks: Iterable[Box]) -> list[Box]:
+    return [piece for block in blocks for piece in block.blocks(PIECE_PX)]
 
 
 def holds_labels(dtype: np.dtype) -> bool:

@@ -4,7 +4,7 @@ rule region_graph:
         supervoxels=gather(rules.render.output.supervoxels, NEARBY),
         fused=gather(rules.render.output.fused, NEARBY),
         borders=gather(rules.render.output.borders, NEARBY),
-        depth=gather(rules.render.output.depth, NEARBY),
+        depth=only_if(not BY_AFFINITIES, gather(rules.render_extras.output.depth, NEARBY)),
         spoiled=gather(rules.render.output.spoiled, NEARBY),
     output:
         measured=directory("results/work/measured/{batch}"),
@@ -18,7 +18,7 @@ rule region_graph:
     params:
         planes=of_job(Scope.planes),
         context=of_job(Scope.context),
-        model=get_model("affinities") if config["agglomerate"]["method"] == "affinities" else None,
+        model=get_model("affinities") if BY_AFFINITIES else None,
     script:
         "../scripts/region_graph.py"
 
@@ -34,7 +34,7 @@ rule score_graph:
         "results/logs/score_graph.log",
     conda:
         "../envs/smartem.yaml"
-    threads: get_threads
+    threads: get_few_threads
     resources:
         **request(ns_per_px=3, serial_ns_per_px=2, section_bytes_per_px=0.4),
     params:
@@ -55,7 +55,7 @@ rule chunk_graph:
         "results/logs/chunk_graph.log",
     conda:
         "../envs/smartem.yaml"
-    threads: get_threads
+    threads: get_few_threads
     resources:
         **request(ns_per_px=3, section_bytes_per_px=0.4),
     params:
@@ -76,10 +76,10 @@ rule cluster_graph:
         "results/logs/cluster_graph.log",
     conda:
         "../envs/smartem.yaml"
-    threads: get_threads
+    threads: get_few_threads
     resources:
         **request(
-            ns_per_px=5, bytes_per_px=0.6 if config["agglomerate"]["method"] == "axes" else 0.02
+            ns_per_px=5, bytes_per_px=0.02 if BY_AFFINITIES else 0.6
         ),
     params:
         agglomerate=keys("agglomerate", "method", "threshold", "attach_fragments"),
@@ -97,7 +97,7 @@ rule place_skeletons:
         "results/logs/place_skeletons.log",
     conda:
         "../envs/smartem.yaml"
-    threads: get_threads
+    threads: get_few_threads
     resources:
         **request(ns_per_px=10),
     params:
@@ -151,7 +151,7 @@ rule neuron_table:
         "results/logs/neuron_table.log",
     conda:
         "../envs/smartem.yaml"
-    threads: get_threads
+    threads: get_few_threads
     resources:
         **request(ns_per_px=1, bytes_per_px=0.02),
     params:
@@ -177,7 +177,7 @@ rule export_neurons:
         "results/logs/export_neurons.log",
     conda:
         "../envs/smartem.yaml"
-    threads: get_threads
+    threads: get_few_threads
     resources:
         **request(ns_per_px=25),
     params:

@@ -29,7 +29,7 @@ rule match_sections:
         "results/logs/match_sections/{batch}.log",
     conda:
         "../envs/smartem.yaml"
-    threads: get_threads
+    threads: get_few_threads
     resources:
         **request(ns_per_px=25, serial_ns_per_px=3),
     params:
@@ -56,7 +56,7 @@ rule judge_sections:
         "results/logs/judge_sections/{batch}.log",
     conda:
         "../envs/smartem.yaml"
-    threads: get_threads
+    threads: get_few_threads
     resources:
         **request(ns_per_px=20, serial_ns_per_px=2, bytes_per_px=0.3),
     params:
@@ -82,7 +82,7 @@ rule check_order:
         "results/logs/check_order.log",
     conda:
         "../envs/smartem.yaml"
-    threads: get_threads
+    threads: get_few_threads
     resources:
         **request(ns_per_px=5, serial_ns_per_px=1),
     params:

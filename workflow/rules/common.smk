@@ -2,6 +2,7 @@
 # A job works on a batch, which is one large section or a few small ones, or on the whole stack.
 
 from smartem_lib.acquire.policies import deciding_models
+from smartem_lib.config.analysis import SMALL_PROJECT_PX
 from smartem_lib.jobs.references import UntiedRules
 from smartem_lib.jobs.requests import Cost, threads_for, workers_mb
 from smartem_lib.project.provenance import provenance_of
@@ -19,6 +20,11 @@ HAS_REGIONS = bool(plan.acquisition.overview_nm)
 HAS_SYNAPSES = config["synapses"]["enabled"]
 HAS_SKELETONS = bool(config["proofreading"]["skeletons"])
 HAS_TRUTH = config["microscope"]["driver"] == "simulator"
+BY_AFFINITIES = config["agglomerate"]["method"] == "affinities"
+PLANNED_PX = sum(entry.pixels for entry in plan.entries.values())
+IS_SMALL = PLANNED_PX <= SMALL_PROJECT_PX
+# Once they have been asked for, they are kept up to date.
+HAS_EXTRAS = IS_SMALL or this_run.project.volume_path("fast").exists()
 IS_ALIGNED = plan.acquisition.given is not None
 IS_JUDGED = settings.series.applies("spoiled") and not IS_ALIGNED
 # With regions, it is the overviews that are judged.
@@ -161,6 +167,8 @@ def get_exported_volume(wildcards):
         return rules.export_neurons.output.inventory
     if wildcards.volume == "overview":
         return gather(rules.render_overview.output.overview, ALIGNED)(wildcards)
+    if wildcards.volume == "fast":
+        return gather(rules.render_extras.output.fast)(wildcards)
     return gather(rules.render.output[wildcards.volume])(wildcards)
 
 
@@ -194,6 +202,7 @@ def get_results(wildcards):
         (rules.stitch_tiles.output, ALL),
         (only_if(IS_JUDGED, [rules.judge_sections.output.masks]), ALIGNED),
         (rules.render.output, USABLE),
+        (only_if(HAS_EXTRAS, rules.render_extras.output), USABLE),
         (only_if(config["homogenize"]["enabled"], rules.homogenize.output), USABLE),
         (only_if(HAS_SYNAPSES, rules.active_zones.output), USABLE),
         (only_if(HAS_REGIONS, rules.render_overview.output), ALIGNED),
@@ -204,6 +213,7 @@ def get_results(wildcards):
         *(rules.chunk_graph, rules.cluster_graph, rules.agglomerate, rules.neuron_table),
         *(rules.export_neurons, rules.export_shapes, rules.export_annotations, rules.rank_errors),
         *(rules.export_summary, rules.export_provenance, rules.export_report),
+        *only_if(HAS_EXTRAS, [rules.create_extras]),
         *only_if(config["homogenize"]["enabled"], [rules.create_homogenized]),
         *only_if(HAS_SYNAPSES, [rules.create_zones, rules.find_synapses, rules.connectome]),
         *([rules.keep_images] if IS_ALIGNED else []),
@@ -217,15 +227,18 @@ def get_results(wildcards):
     files = [
         *(file for output, which in by_batch for file in gather(list(output), which)(wildcards)),
         *(file for each in of_stack for file in each.output),
-        *expand(rules.export_precomputed.output, volume=config["export"]["precomputed"]),
+        *expand(rules.export_precomputed.output, volume=settings.export.copies(PLANNED_PX)),
     ]
     return [*this_run.unless_cleaned(files), *this_run.damaged]
 
 
 def get_threads(wildcards):
-    return threads_for(
-        of_job(Scope.entries)(wildcards), "batch" in wildcards.keys(), settings.compute
-    )
+    return threads_for(of_job(Scope.entries)(wildcards), settings.compute)
+
+
+def get_few_threads(wildcards):
+    """For a rule that does little to each pixel."""
+    return threads_for(of_job(Scope.entries)(wildcards), settings.compute, is_light=True)
 
 
 def request(network=False, **cost):

@@ -22,6 +22,8 @@ rule active_zones:
     input:
         fused=gather(rules.render.output.fused, NEARBY),
         spoiled=gather(rules.render.output.spoiled, NEARBY),
+        # A lab's own labels may cover only some of the tissue.
+        tissue=only_if("segmentation" not in GIVEN, gather(rules.render.output.supervoxels)),
         volume=unless_placed(rules.create_zones.output.zones),
     output:
         zones="results/volumes/zones.ome.zarr/inventory/{batch}.json",
@@ -118,7 +120,7 @@ rule rank_errors:
         "results/logs/rank_errors.log",
     conda:
         "../envs/smartem.yaml"
-    threads: get_threads
+    threads: get_few_threads
     resources:
         **request(ns_per_px=2, bytes_per_px=0.02, section_bytes_per_px=0.4),
     params:

@@ -9,7 +9,7 @@ rule export_precomputed:
         "results/logs/export_precomputed/{volume}.log",
     conda:
         "../envs/smartem.yaml"
-    threads: get_threads
+    threads: get_few_threads
     resources:
         **request(ns_per_px=20),
     script:
@@ -162,6 +162,7 @@ rule stage_views:
     """Cut out one place after each stage, for the report."""
     input:
         rendered=gather(rules.render.output),
+        fast=only_if(IS_SMALL, gather(rules.render_extras.output.fast)),
         homogenized=only_if(config["homogenize"]["enabled"], gather(rules.homogenize.output)),
     output:
         views="results/work/stage_views.npz.zst",

@@ -3,11 +3,9 @@ rule create_volumes:
     input:
         frame=rules.align.output.frame,
     output:
-        fast="results/volumes/fast.ome.zarr/zarr.json",
         fused=f"results/volumes/{FUSED}.ome.zarr/zarr.json",
         dwell="results/volumes/dwell.ome.zarr/zarr.json",
         borders="results/volumes/borders.ome.zarr/zarr.json",
-        depth="results/volumes/depth.ome.zarr/zarr.json",
         supervoxels="results/volumes/supervoxels.ome.zarr/zarr.json",
         spoiled="results/volumes/spoiled.ome.zarr/zarr.json",
     log:
@@ -32,11 +30,9 @@ rule render:
         masks=only_if(IS_MASKED, unless_placed(rules.judge_sections.output.masks)),
         volumes=unless_placed(rules.create_volumes.output),
     output:
-        fast="results/volumes/fast.ome.zarr/inventory/{batch}.json",
         fused=f"results/volumes/{FUSED}.ome.zarr/inventory/{{batch}}.json",
         dwell="results/volumes/dwell.ome.zarr/inventory/{batch}.json",
         borders="results/volumes/borders.ome.zarr/inventory/{batch}.json",
-        depth="results/volumes/depth.ome.zarr/inventory/{batch}.json",
         supervoxels="results/volumes/supervoxels.ome.zarr/inventory/{batch}.json",
         spoiled="results/volumes/spoiled.ome.zarr/inventory/{batch}.json",
     log:
@@ -52,3 +48,47 @@ rule render:
         mask=get_given("mask"),
     script:
         "../scripts/render.py"
+
+
+rule create_extras:
+    """Make the empty volumes that the jobs of `render_extras` fill."""
+    input:
+        frame=rules.align.output.frame,
+    output:
+        fast="results/volumes/fast.ome.zarr/zarr.json",
+        depth="results/volumes/depth.ome.zarr/zarr.json",
+    log:
+        "results/logs/create_extras.log",
+    conda:
+        "../envs/smartem.yaml"
+    resources:
+        **request(serial_ns_per_px=0.2),
+    params:
+        grid=get_grid,
+        batches=get_planes_by_batch(USABLE),
+    script:
+        "../scripts/create_volumes.py"
+
+
+rule render_extras:
+    """Resample the first scans and the cells' depth too. A large project does so only if asked."""
+    input:
+        unpack(get_placement(USABLE)),
+        borders=rules.borders.output.borders,
+        volumes=unless_placed(rules.create_extras.output),
+    output:
+        fast="results/volumes/fast.ome.zarr/inventory/{batch}.json",
+        depth="results/volumes/depth.ome.zarr/inventory/{batch}.json",
+    log:
+        "results/logs/render_extras/{batch}.log",
+    conda:
+        "../envs/smartem.yaml"
+    threads: get_threads
+    resources:
+        **request(ns_per_px=100),
+    params:
+        sections=get_sections(USABLE),
+        placed_with=get_placed_with,
+        mask=get_given("mask"),
+    script:
+        "../scripts/render_extras.py"

@@ -6,4 +6,5 @@ from smartem_lib.store.volume import Volume
 with job(snakemake) as (inputs, outputs, params, workers):
     fused, spoiled = Volume.of(inputs.fused), Volume.of(inputs.spoiled)
     network = SlabNetwork(params.model, "synapses", [fused], params.context, spoiled)
-    predict_zones(network, params.planes, outputs.zones, workers)
+    tissue = inputs.tissue and Volume.of(inputs.tissue)
+    predict_zones(network, tissue, params.planes, outputs.zones, workers)

@@ -3,5 +3,5 @@ from smartem_lib.segment.region_graph import measure_planes
 from smartem_lib.store.volume import Volume
 
 with job(snakemake) as (inputs, outputs, params, workers):
-    volumes = {name: Volume.of(inventories) for name, inventories in vars(inputs).items()}
+    volumes = {name: Volume.of(files) for name, files in vars(inputs).items() if files}
     measure_planes(volumes, params.planes, params.context, params.model, outputs.measured, workers)

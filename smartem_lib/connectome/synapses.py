@@ -22,6 +22,7 @@ _BLOCK_SECTIONS = 8
 _BLOCKS_AT_ONCE = 64
 _SITE_REACH_NM = 80
 _NEGLIGIBLE = 0.05
+_TISSUE_LEVEL = 2
 _CLEFT_REACH_NM = 25
 # A line at any angle crosses this many fewer pixels than it has steps down and across.
 _LENGTH_PER_STEP = np.pi / 4
@@ -50,7 +51,7 @@ def _write_zones(
     z, whole = block
     plane = np.zeros(whole.shape, np.uint8)
     for piece in pieces_of([whole]):
-        if (box := Box.around_mask(tissue.read(z, piece)).shift(*piece.origin)).area:
+        if (box := _around_tissue(tissue, z, piece)).area:
             probability = network(z, box, outputs=1)[0]
             # Zeros take no space, and nearly all of the volume is no synapse.
             kept = (probability > 255 * _NEGLIGIBLE) & (network.volumes[0].read(z, box) > 0)
@@ -58,6 +59,15 @@ def _write_zones(
                 kept &= network.spoiled.read(z, box) == 0
             plane[box.within(whole)] = probability * kept
     return zones.write(z, whole, plane)
+
+
+def _around_tissue(tissue: Volume, z: int, piece: Box) -> Box:
+    """A coarser level is read much faster, and tells it to within a cell or two."""
+    level = min(_TISSUE_LEVEL, tissue.levels - 1)
+    cells = Box(*(edge >> level for edge in piece)).with_next()
+    if not (found := Box.around_mask(tissue.read(z, cells, level))).area:
+        return found
+    return Box(*(edge << level for edge in found.shift(*cells.origin).grow(2))).intersect(piece)
 
 
 @dataclass(frozen=True)

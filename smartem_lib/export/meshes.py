@@ -24,7 +24,7 @@ def write_mesh(layer: Path, ply: Path, whole: tuple[int, Sequence[Path]]) -> lis
     """`whole` is a neuron, and the files of its pieces."""
     neuron, pieces = whole
     meshes = [zmesh.Mesh.from_precomputed(path.read_bytes()) for path in pieces]
-    mesh = zmesh.Mesh.concatenate(*meshes).consolidate()
+    mesh = zmesh.Mesh.concatenate(*meshes).consolidate() if len(meshes) > 1 else meshes[0]
     corner, extent = mesh.vertices.min(axis=0), np.ptp(mesh.vertices, axis=0).clip(1)
     steps = np.rint((mesh.vertices - corner) / extent * (2**_BITS - 1)).astype(np.uint32)
     encoded = DracoPy.encode(steps, mesh.faces, quantization_bits=_BITS, compression_level=1)

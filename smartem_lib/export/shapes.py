@@ -16,13 +16,10 @@ import numpy as np
 import pandas as pd
 import zmesh
 from osteoid import Skeleton
-from scipy import sparse
-from scipy.sparse.csgraph import breadth_first_order
 
 from smartem_lib.core.geometry import Box
 from smartem_lib.core.workers import Workers
 from smartem_lib.export.meshes import MESH_INFO, write_mesh
-from smartem_lib.segment.graph import connect
 from smartem_lib.segment.slabs import NO_SECTION, unbroken_runs
 from smartem_lib.store.arrays import load_arrays, save_arrays
 from smartem_lib.store.inventory import building
@@ -146,7 +143,7 @@ class _Maker:
         )
         for skeleton in skeletons.values():
             skeleton.vertices += first_centre_nm
-        encoded = list(map(_as_precomputed, skeletons.values()))
+        encoded = [_as_precomputed(each, each.edges) for each in skeletons.values()]
         arrays = {
             "skeletons": np.frombuffer(b"".join(encoded), np.uint8),
             "ends": np.cumsum([0, *map(len, encoded)]),
@@ -176,8 +173,12 @@ def _write_skeletons(layer: Path, swc: Path, blocks_of: Mapping[int, Sequence[Pa
         skeleton = _joined(
             [Skeleton.from_precomputed(p, vertex_attributes=attributes) for p in pieces]
         )
-        (layer / str(neuron)).write_bytes(_as_precomputed(skeleton))
-        (swc / f"{neuron}.swc").write_text(as_swc(skeleton))
+        order, parents = _walk(skeleton)
+        # navis takes each edge as (parent, child), and loses those that run the other way.
+        children = np.flatnonzero(parents >= 0)
+        edges = np.column_stack([parents[children], children])
+        (layer / str(neuron)).write_bytes(_as_precomputed(skeleton, edges))
+        (swc / f"{neuron}.swc").write_text(_as_swc(skeleton, order, parents))
     return [path for n in blocks_of for path in (layer / str(n), swc / f"{n}.swc")]
 
 
@@ -191,36 +192,37 @@ def _joined(pieces: list[Skeleton]) -> Skeleton:
     return kimimaro.join_close_components(skeleton, radius=_JOIN_NM)
 
 
-def _as_precomputed(skeleton: Skeleton) -> bytes:
-    # navis takes each edge as (parent, child), and loses those that run the other way.
-    parents = _walk(skeleton)[1]
-    children = np.flatnonzero(parents >= 0)
-    edges = np.column_stack([parents[children], children]).astype(np.uint32)
-    attributes = _SKELETON_INFO["vertex_attributes"]
+def _as_precomputed(skeleton: Skeleton, edges: np.ndarray) -> bytes:
+    attributes, edges = _SKELETON_INFO["vertex_attributes"], edges.astype(np.uint32)
     slim = Skeleton(skeleton.vertices, edges, skeleton.radii, extra_attributes=attributes)
     return bytes(slim.to_precomputed())
 
 
-def _walk(skeleton: Skeleton) -> tuple[np.ndarray, np.ndarray]:
+def _walk(skeleton: Skeleton) -> tuple[list[int], np.ndarray]:
     """The nodes with parents before their children, and each node's parent or else -1."""
-    count, edges = len(skeleton.vertices), skeleton.edges.astype(np.int64)
-    roots = np.unique(connect(count, edges), return_index=True)[1]
-    # One further node holds all the roots, so that a single walk orders every part.
-    edges = np.r_[edges, np.column_stack([np.full(len(roots), count), roots])]
-    tree = sparse.coo_array((np.ones(len(edges)), tuple(edges.T)), (count + 1,) * 2)
-    order, parents = breadth_first_order(tree.tocsr(), count, directed=False)
-    return order[1:], np.where(parents == count, -1, parents)[:count]
+    # Most skeletons are so small that a graph library's own checks would take longer than this.
+    neighbours: list[list[int]] = [[] for _ in range(len(skeleton.vertices))]
+    for a, b in skeleton.edges.tolist():
+        neighbours[a].append(b)
+        neighbours[b].append(a)
+    parents: dict[int, int] = {}
+    for root in range(len(neighbours)):
+        reached = [(root, -1)]
+        while reached:
+            node, parent = reached.pop()
+            if node not in parents:
+                parents[node] = parent
+                reached += [(other, node) for other in neighbours[node]]
+    return list(parents), np.array([parents[node] for node in range(len(neighbours))], int)
 
 
-def as_swc(skeleton: Skeleton) -> str:
-    """Parents come before their children. Parts that do not touch each have a root."""
+def _as_swc(skeleton: Skeleton, order: Sequence[int], parents: np.ndarray) -> str:
+    """Parts that do not touch each have a root."""
     # osteoid's writer stamps each file with the time, and drops a node that has no edge.
-    order, parents = _walk(skeleton)
     number = np.argsort(order) + 1
+    links = np.where(parents >= 0, number[parents], -1)
+    rows = np.column_stack([number, skeleton.vertices, skeleton.radii, links])[order].tolist()
     # navis reads the units from a line of exactly this form.
     lines = ["# id type x y z radius parent, in nanometres", '# Meta: {"units": "1 nanometer"}']
-    for node in order:
-        x, y, z = skeleton.vertices[node]
-        radius, parent = skeleton.radii[node], number[parents[node]] if parents[node] >= 0 else -1
-        lines.append(f"{number[node]} 0 {x:.1f} {y:.1f} {z:.1f} {radius:.1f} {parent}")
+    lines += ["{:.0f} 0 {:.1f} {:.1f} {:.1f} {:.1f} {:.0f}".format(*row) for row in rows]
     return "\n".join([*lines, ""])

@@ -50,8 +50,9 @@ def stop_with_snakemake() -> None:
     parent = next(each for each in psutil.Process().parents() if each.name() not in _SHELLS)
 
     def watch() -> None:
-        while parent in psutil.Process().parents():
-            time.sleep(_WATCH_S)
+        with suppress(psutil.NoSuchProcess):
+            while parent.is_running() and parent.status() != psutil.STATUS_ZOMBIE:
+                time.sleep(_WATCH_S)
         signal.raise_signal(signal.SIGTERM)
 
     threading.Thread(target=watch, daemon=True).start()

@@ -1,6 +1,7 @@
 """Rendering tiles into a block of a larger frame. Every layer goes through the same transforms."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping, Sequence
+from contextlib import ExitStack
 from dataclasses import dataclass
 from functools import partial
 from pathlib import Path
@@ -198,27 +199,30 @@ def _write_blocks(
 
     shards = []
     for block, own in zip(blocks, pieces, strict=True):
-        layers: dict[str, np.ndarray] = {}
-        for piece in own:
-            for name, layer in render_block(piece, read_once).items():
-                if name not in layers:
-                    layers[name] = np.zeros(block.box.shape, volumes[name].dtype)
-                if mask:
-                    layer *= mask.read(piece.z, piece.box) > 0
-                _insert(layer, piece.z, layers[name][piece.box.within(block.box)])
-            for finished in [tile for tile in kept if last_piece[tile] is piece]:
-                del kept[finished]
-        for name, layer in layers.items():
-            shards += volumes[name].write(block.z, block.box, layer)
+        with ExitStack() as unfinished:
+            put = {
+                name: unfinished.enter_context(volume.writing(block.z, block.box))
+                for name, volume in volumes.items()
+            }
+            for piece in own:
+                layers = render_block(piece, read_once)
+                is_tissue = mask.read(piece.z, piece.box) > 0 if mask else None
+                for name, layer in layers.items():
+                    if is_tissue is not None:
+                        layer *= is_tissue
+                    put[name](piece.box, _widened(layer, volumes[name].dtype, piece.z))
+                for finished in [tile for tile in kept if last_piece[tile] is piece]:
+                    del kept[finished]
+        shards += [file for each in volumes.values() for file in each.files_of(block.z, block.box)]
     return shards
 
 
-def _insert(layer: np.ndarray, z: int, into: np.ndarray) -> None:
+def _widened(layer: np.ndarray, dtype: np.dtype, z: int) -> np.ndarray:
     """A layer of ids that is narrower than its volume gets its plane's z in the upper bits."""
-    if layer.itemsize < into.itemsize:
-        np.add(layer, np.uint64(z << SECTION_SHIFT), into, where=layer > 0)
-    else:
-        into[:] = layer
+    if layer.itemsize >= dtype.itemsize:
+        return layer
+    wide = layer.astype(dtype)
+    return np.asarray(np.add(wide, np.uint64(z << SECTION_SHIFT), wide, where=layer > 0))
 
 
 def render_blocks(

@@ -17,7 +17,7 @@ from smartem_lib.segment.passing import SoundPlanes
 from smartem_lib.store.filling import create_like, filling
 from smartem_lib.store.graph import Assignment, painted, section_nodes
 from smartem_lib.store.tables import column_error, row_count
-from smartem_lib.store.volume import Volume
+from smartem_lib.store.volume import Volume, pieces_of
 
 LEAST_NEURON_UM3 = 0.002
 """Half a micrometre of a very thin axon. What is smaller, or in one section, is a fragment."""
@@ -99,7 +99,24 @@ def _paint_block(
     block: tuple[int, Box, Sequence[int]],
 ) -> list[Path]:
     z, box, near = block
-    labels = painted(supervoxels.read(z, box), assignment.rows(z), neurons.dtype)
+    with neurons.writing(z, box) as put:
+        for piece in pieces_of([box]):
+            put(
+                piece,
+                _neurons_in(supervoxels, spoiled, assignment, neurons.dtype, (z, piece, near)),
+            )
+    return neurons.files_of(z, box)
+
+
+def _neurons_in(
+    supervoxels: Volume,
+    spoiled: Volume,
+    assignment: Assignment,
+    dtype: np.dtype,
+    piece: tuple[int, Box, Sequence[int]],
+) -> np.ndarray:
+    z, box, near = piece
+    labels = painted(supervoxels.read(z, box), assignment.rows(z), dtype)
     if (is_spoiled := spoiled.read(z, box) > 0).any():
         area = box.grow(_DEEPEST_PX + 1)
         sides = []
@@ -108,7 +125,7 @@ def _paint_block(
             ids, places = fastremap.unique(sound, return_inverse=True)
             sides.append(assignment.of(ids)[places.reshape(sound.shape)])
         labels[is_spoiled] = _between(*sides)[box.within(area)][is_spoiled]
-    return neurons.write(z, box, labels)
+    return labels
 
 
 def _between(before: np.ndarray, after: np.ndarray) -> np.ndarray:

@@ -5,7 +5,7 @@ from dataclasses import dataclass, field
 import cv2
 import numpy as np
 
-from smartem_lib.core.resample import shifted
+from smartem_lib.core.geometry import Box
 
 _ROWS_AT_ONCE = 32
 
@@ -34,19 +34,20 @@ class Fusion:
         self._substitute = substitute
 
     def add(self, rescan: Rescan) -> None:
-        down, right = rescan.offset_px
-        usable = shifted(rescan.usable(), down, right).view(np.uint8)
-        values, added_ns = shifted(rescan.values, down, right), np.float64([rescan.dwell_ns])
+        frame, (down, right) = Box.of(self.image.shape), rescan.offset_px
+        shown, usable = frame.shift(down, right).intersect(frame), rescan.usable().view(np.uint8)
+        added_ns = np.float64([rescan.dwell_ns])
         # A few rows stay in the processor's cache through all the steps.
-        for top in range(0, len(usable), _ROWS_AT_ONCE):
-            rows = slice(top, top + _ROWS_AT_ONCE)
-            image, dwell_ns, mask = self.image[rows], self.dwell_ns[rows], usable[rows]
+        for top in range(shown.top, shown.bottom, _ROWS_AT_ONCE) if shown.area else ():
+            rows = shown._replace(top=top, bottom=min(top + _ROWS_AT_ONCE, shown.bottom))
+            image, dwell_ns = self.image[rows.slices], self.dwell_ns[rows.slices]
+            values, mask = (a[rows.shift(-down, -right).slices] for a in (rescan.values, usable))
             if self._substitute:
                 dwell_ns[mask.view(bool)] = 0
             cv2.add(dwell_ns, added_ns, dwell_ns, mask)
             # Noise variance falls as 1 / dwell, so dwell is the inverse-variance weight.
             weight = cv2.divide(rescan.dwell_ns, dwell_ns)
-            change = np.subtract(values[rows], image, dtype=np.float32)
+            change = np.subtract(values, image, dtype=np.float32)
             cv2.accumulateProduct(change, weight, image, mask)
 
 

@@ -4,7 +4,7 @@ import json
 import os
 import shutil
 from bisect import bisect_right
-from collections.abc import Iterable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from contextlib import contextmanager
 from dataclasses import dataclass
 from functools import cache, cached_property, lru_cache
@@ -30,6 +30,7 @@ PIECE_PX = 2048
 
 _CHUNK_PX = 512
 _TOP_LEVEL_PX = 512
+_CACHE_BYTES = 24_000_000
 
 
 def _dataset(
@@ -47,10 +48,13 @@ def _dataset(
 
 def _array_metadata(shape: list[int], dtype: str, block_px: int) -> dict[str, Any]:
     plain = {"name": "bytes", "configuration": {"endian": "little"}}
+    # Zstandard's own checksum would go over the unpacked bytes, which for labels are far more.
+    packed = {"name": "zstd", "configuration": {"level": 1, "checksum": False}}
+    checksum = {"name": "crc32c"}
     sharding = {
         "chunk_shape": [1, *[min(_CHUNK_PX, block_px)] * 2],
-        "codecs": [plain, {"name": "zstd", "configuration": {"level": 1, "checksum": True}}],
-        "index_codecs": [plain, {"name": "crc32c"}],
+        "codecs": [plain, packed, checksum],
+        "index_codecs": [plain, checksum],
     }
     return {
         "shape": shape,
@@ -70,7 +74,12 @@ def _context() -> Any:
 
     one = {"limit": 1}
     return tensorstore.Context(
-        {"data_copy_concurrency": one, "file_io_concurrency": one, "file_io_sync": False}
+        {
+            "data_copy_concurrency": one,
+            "file_io_concurrency": one,
+            "file_io_sync": False,
+            "cache_pool": {"total_bytes_limit": _CACHE_BYTES},
+        }
     )
 
 
@@ -352,12 +361,28 @@ class Volume:
 
     def write(self, z: int, box: Box, plane: np.ndarray, level: int = 0) -> list[Path]:
         """Returns the file that it wrote, of which a blank block has none."""
+        with self.writing(z, box, level) as put:
+            put(box, plane)
+        return self.files_of(z, box, level)
+
+    @contextmanager
+    def writing(
+        self, z: int, block: Box, level: int = 0
+    ) -> Iterator[Callable[[Box, np.ndarray], None]]:
+        """Yield a function that takes the block's pieces. They are stored together at the end."""
+        import tensorstore
+
         side = self.block_px
-        whole = Box.of((side, side), box.top // side * side, box.left // side * side)
-        if box != whole.intersect(self.box(level)):
-            raise ValueError(f"{box} is not a whole shard; two writers of one shard lose data")
-        self._array(level)[z, *box.slices] = plane
-        return [shard] if (shard := self._shard(z, box, level)).exists() else []
+        whole = Box.of((side, side), block.top // side * side, block.left // side * side)
+        if block != whole.intersect(self.box(level)):
+            raise ValueError(f"{block} is not a whole shard; two writers of one shard lose data")
+        self._shard(z, block, level).unlink(missing_ok=True)
+        with tensorstore.Transaction() as transaction:
+            array = self._array(level).with_transaction(transaction)
+            yield lambda piece, plane: array[z, *piece.slices].write(plane).result()
+
+    def files_of(self, z: int, block: Box, level: int = 0) -> list[Path]:
+        return [shard] if (shard := self._shard(z, block, level)).exists() else []
 
     def write_plane(self, z: int, plane: np.ndarray) -> None:
         if plane.shape != self.shape[1:]:
@@ -405,5 +430,7 @@ class Volume:
 
     def _downsample(self, block: tuple[int, Box, int]) -> None:
         z, box, level = block
-        finer = Box(*(2 * edge for edge in box)).intersect(self.box(level - 1))
-        self.write(z, box, halve(self.read(z, finer, level - 1), self.is_labels), level)
+        with self.writing(z, box, level) as put:
+            for piece in box.blocks(PIECE_PX // 2):
+                finer = Box(*(2 * edge for edge in piece)).intersect(self.box(level - 1))
+                put(piece, halve(self.read(z, finer, level - 1), self.is_labels))

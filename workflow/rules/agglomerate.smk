@@ -78,9 +78,7 @@ rule cluster_graph:
         "../envs/smartem.yaml"
     threads: get_few_threads
     resources:
-        **request(
-            ns_per_px=5, bytes_per_px=0.02 if BY_AFFINITIES else 0.6
-        ),
+        **request(ns_per_px=5, bytes_per_px=0.02 if BY_AFFINITIES else 0.6),
     params:
         agglomerate=keys("agglomerate", "method", "threshold", "attach_fragments"),
     script:

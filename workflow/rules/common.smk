@@ -49,6 +49,9 @@ WITH_SIDES = Scope.with_sides  # The aligned ones, and those that they are compa
 NEARBY = Scope.nearby  # The usable ones, and those that a 3D network sees around them.
 OVERVIEWS_NEAR = Scope.overviews_near  # Those that a batch's regions are looked for in.
 
+# Priorities. These jobs fill the cores that the long chain from stitching to the report leaves idle.
+SOON, LATER, LAST = -1, -2, -3
+
 
 wildcard_constraints:
     batch=r"z\d+",

@@ -29,6 +29,7 @@ rule active_zones:
         zones="results/volumes/zones.ome.zarr/inventory/{batch}.json",
     log:
         "results/logs/active_zones/{batch}.log",
+    priority: LATER
     conda:
         "../envs/smartem.yaml"
     threads: get_threads
@@ -118,6 +119,7 @@ rule rank_errors:
         queue_csv="results/tables/queue.csv",
     log:
         "results/logs/rank_errors.log",
+    priority: LAST
     conda:
         "../envs/smartem.yaml"
     threads: get_few_threads

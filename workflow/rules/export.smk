@@ -7,6 +7,7 @@ rule export_precomputed:
         inventory="results/precomputed/{volume}/inventory/all.json",
     log:
         "results/logs/export_precomputed/{volume}.log",
+    priority: LAST
     conda:
         "../envs/smartem.yaml"
     threads: get_few_threads
@@ -55,6 +56,7 @@ rule export_annotations:
         points=only_if(HAS_SYNAPSES, directory("results/precomputed/synapses")),
     log:
         "results/logs/export_annotations.log",
+    priority: LAST
     conda:
         "../envs/smartem.yaml"
     resources:

@@ -26,6 +26,7 @@ rule homogenize:
         homogenized="results/volumes/homogenized.ome.zarr/inventory/{batch}.json",
     log:
         "results/logs/homogenize/{batch}.log",
+    priority: LATER
     conda:
         "../envs/smartem.yaml"
     threads: get_threads

@@ -81,6 +81,7 @@ rule render_extras:
         depth="results/volumes/depth.ome.zarr/inventory/{batch}.json",
     log:
         "results/logs/render_extras/{batch}.log",
+    priority: LATER
     conda:
         "../envs/smartem.yaml"
     threads: get_threads

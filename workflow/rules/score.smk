@@ -11,6 +11,7 @@ rule compare_with_truth:
         errors="results/qc/truth.json",
     log:
         "results/logs/compare_with_truth.log",
+    priority: LATER
     conda:
         "../envs/smartem.yaml"
     threads: get_threads

@@ -18,7 +18,9 @@ from benchmarks.common import ROOT, edit_config, options, report
 from smartem_lib.config.model import Config
 
 TILE = {"imaging": {"tile_width_px": 2048, "tile_height_px": 1768}}
-NEW_DEFAULTS = Config().model_dump(mode="json", include={"borders", "agglomerate", "synapses"})
+NEW_DEFAULTS = Config().model_dump(
+    mode="json", include={"borders", "agglomerate", "synapses", "export", "compute"}
+)
 
 
 def smartem(tree, *arguments):

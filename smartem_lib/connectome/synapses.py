@@ -1,8 +1,7 @@
-"""Active zones, and the supervoxels that send and receive at each."""
+"""Connected active zones, and the supervoxels that send and receive at each."""
 
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
-from functools import partial
 from pathlib import Path
 
 import cv2
@@ -14,60 +13,18 @@ from smartem_lib.core.geometry import Box
 from smartem_lib.core.workers import Workers
 from smartem_lib.segment.slabs import NO_SECTION, SlabNetwork, unbroken_runs
 from smartem_lib.segment.tally import add_up, tally
-from smartem_lib.store.filling import filling
 from smartem_lib.store.tables import load_tables, save_tables
 from smartem_lib.store.volume import PIECE_PX, Volume, pieces_of
 
 _BLOCK_SECTIONS = 8
 _BLOCKS_AT_ONCE = 64
 _SITE_REACH_NM = 80
-_NEGLIGIBLE = 0.05
-_TISSUE_LEVEL = 2
 _CLEFT_REACH_NM = 25
 # A line at any angle crosses this many fewer pixels than it has steps down and across.
 _LENGTH_PER_STEP = np.pi / 4
 _SITE_KEYS = ["synapse", "id", "other"]
 _SITE_SUMS = [f"{side}{axis}" for side in ("pre", "post") for axis in ("", "_z", "_y", "_x")]
 _SITE_SUMS += ["contact_steps"]
-
-
-def predict_zones(
-    network: SlabNetwork,
-    tissue: Volume | None,
-    planes: Sequence[int],
-    inventory: Path,
-    workers: Workers,
-) -> None:
-    """`tissue` is 0 on resin and padding, of which the network is spared the most."""
-    tissue = tissue or network.volumes[0]
-    with filling([inventory], planes, workers) as (zones,):
-        blocks = [(z, box) for z in planes for box in tissue.filled_blocks([z])]
-        workers.finish(partial(_write_zones, network, tissue, zones), blocks, "active zones")
-
-
-def _write_zones(
-    network: SlabNetwork, tissue: Volume, zones: Volume, block: tuple[int, Box]
-) -> list[Path]:
-    z, whole = block
-    plane = np.zeros(whole.shape, np.uint8)
-    for piece in pieces_of([whole]):
-        if (box := _around_tissue(tissue, z, piece)).area:
-            probability = network(z, box, outputs=1)[0]
-            # Zeros take no space, and nearly all of the volume is no synapse.
-            kept = (probability > 255 * _NEGLIGIBLE) & (network.volumes[0].read(z, box) > 0)
-            if network.spoiled:
-                kept &= network.spoiled.read(z, box) == 0
-            plane[box.within(whole)] = probability * kept
-    return zones.write(z, whole, plane)
-
-
-def _around_tissue(tissue: Volume, z: int, piece: Box) -> Box:
-    """A coarser level is read much faster, and tells it to within a cell or two."""
-    level = min(_TISSUE_LEVEL, tissue.levels - 1)
-    cells = Box(*(edge >> level for edge in piece)).with_next()
-    if not (found := Box.around_mask(tissue.read(z, cells, level))).area:
-        return found
-    return Box(*(edge << level for edge in found.shift(*cells.origin).grow(2))).intersect(piece)
 
 
 @dataclass(frozen=True)

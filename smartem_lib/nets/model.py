@@ -12,6 +12,7 @@ import onnxruntime
 from safetensors.numpy import load_file
 
 from smartem_lib.core.errors import SmartEMError
+from smartem_lib.core.files import file_stamp
 from smartem_lib.core.geometry import Box
 from smartem_lib.core.resample import scaled_shape
 from smartem_lib.nets.foreign import ForeignNetwork
@@ -68,7 +69,10 @@ def open_session(graph: bytes, threads: int = 1, gpu: bool = False) -> Any:
 
 
 class Model:
-    def __init__(self, path: Path, role: str, threads: int = 1, gpu: bool = False) -> None:
+    def __init__(
+        self, path: Path, role: str, threads: int = 1, gpu: bool = False, outputs: int | None = None
+    ) -> None:
+        """With `outputs`, only so many of its first channels are needed."""
         self.card = read_card(path, role)
         if is_checkpoint(path):
             from smartem_lib.nets.reference import load_checkpoint
@@ -85,6 +89,11 @@ class Model:
             from smartem_lib.nets.graphs import float_graph
 
             graph = float_graph(arrays).SerializeToString()
+        self._outputs = self.card.architecture.get("outputs", 0)
+        if outputs and outputs < self._outputs and not self.card.interface:
+            from smartem_lib.nets.graphs import with_first_outputs
+
+            graph, self._outputs = with_first_outputs(graph, outputs), outputs
         self._session = open_session(graph, threads, gpu)
 
     def working_shape(self, shape: tuple[int, ...], pixel_nm: float) -> tuple[int, int]:
@@ -110,7 +119,7 @@ class Model:
         frame = Box.of(planes.shape)
         if max(frame.shape) <= _BLOCK_PX + 2 * _HALO_PX:
             return self._run(planes)
-        output = np.empty((self.card.architecture["outputs"], *frame.shape), np.float32)
+        output = np.empty((self._outputs, *frame.shape), np.float32)
         for block in frame.blocks(_BLOCK_PX):
             read = block.grow(_HALO_PX).intersect(frame)
             output[:, *block.slices] = self._run(planes[:, *read.slices])[:, *block.within(read)]
@@ -124,7 +133,7 @@ class Model:
         (output,) = self._session.run(
             None, {"planes": np.ascontiguousarray(planes[None], np.float32)}
         )
-        return np.asarray(output[0, :, :rows, :columns])
+        return np.asarray(output[0, : self._outputs, :rows, :columns])
 
 
 def sigmoid(logits: np.ndarray) -> np.ndarray:
@@ -135,9 +144,9 @@ def sigmoid(logits: np.ndarray) -> np.ndarray:
     return np.asarray(np.reciprocal(odds_against, out=odds_against))
 
 
-def load_model(path: Path, role: str) -> Model:
+def load_model(path: Path, role: str, outputs: int | None = None) -> Model:
     """A model that is kept for the next task of the same process. By default it has one thread."""
-    return _cached_model(path, role, _runtime, path.stat().st_mtime_ns if path.exists() else 0)
+    return _cached_model(path, role, _runtime, outputs, file_stamp(path))
 
 
 def forget_models() -> None:
@@ -146,5 +155,7 @@ def forget_models() -> None:
 
 
 @lru_cache(maxsize=8)
-def _cached_model(path: Path, role: str, runtime: Runtime, _modified_ns: int) -> Model:
-    return Model(path, role, *runtime)
+def _cached_model(
+    path: Path, role: str, runtime: Runtime, outputs: int | None, _stamp: object
+) -> Model:
+    return Model(path, role, *runtime, outputs)

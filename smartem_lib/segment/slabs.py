@@ -45,7 +45,7 @@ class SlabNetwork:
         finish: Callable[[np.ndarray], np.ndarray] | None = None,
     ) -> np.ndarray:
         """Probabilities in bytes."""
-        model, images = load_model(self.path, self.role), self.volumes[0]
+        model, images = load_model(self.path, self.role, outputs), self.volumes[0]
         offsets, run = model.card.sections, run_around(z, self.planes)
         at = run.index(z)
 

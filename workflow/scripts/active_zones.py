@@ -1,5 +1,5 @@
 from smartem_lib.jobs.job import job
-from smartem_lib.connectome.synapses import predict_zones
+from smartem_lib.connectome.zones import predict_zones
 from smartem_lib.segment.slabs import SlabNetwork
 from smartem_lib.store.volume import Volume
 

@@ -29,7 +29,7 @@ rule active_zones:
         zones="results/volumes/zones.ome.zarr/inventory/{batch}.json",
     log:
         "results/logs/active_zones/{batch}.log",
-    priority: LATER
+    priority: SOON
     conda:
         "../envs/smartem.yaml"
     threads: get_threads

@@ -108,7 +108,7 @@ def curves(chosen, scratch, structure):
 def plot(tables):
     figure = Figure((15, 4.2), layout="constrained")
     for axes, (structure, table) in zip(
-        figure.subplots(1, len(tables)), tables.items(), strict=True
+        figure.subplots(1, len(tables), squeeze=False)[0], tables.items(), strict=True
     ):
         for name, curve in table.groupby("cascade", sort=False):
             axes.plot(curve.relative_time, curve.true_positive_rate, ".-", label=name)
@@ -122,13 +122,18 @@ def plot(tables):
 
 if __name__ == "__main__":
     chosen = options(
-        __doc__, steps=3000, cores=2, plot=Path("cascade.png"), keep_in="", against_paper=1
+        __doc__,
+        steps=3000,
+        cores=2,
+        plot=Path("cascade.png"),
+        keep_in="",
+        against_paper=1,
+        structures=list(STRUCTURES),
     )
     with tempfile.TemporaryDirectory() as scratch, DaskWorkers(Compute(), chosen.cores) as workers:
         task = partial(curves, chosen, Path(chosen.keep_in or scratch))
-        found = dict(
-            zip(STRUCTURES, workers.map(task, list(STRUCTURES.values()), "structures"), strict=True)
-        )
+        folders = [STRUCTURES[name] for name in chosen.structures]
+        found = dict(zip(chosen.structures, workers.map(task, folders, "structures"), strict=True))
     tables = {name: table for name, (table, _) in found.items()}
     plot(tables).savefig(chosen.plot, dpi=110)
     clean = read_stack(chosen.data / "hippocampus-fibsem" / "stack" / "images").astype(np.float32)

@@ -1,8 +1,10 @@
 """What the benchmarks share."""
 
 import argparse
+import compileall
 import json
 import logging
+import os
 import subprocess
 import sys
 import time
@@ -79,6 +81,22 @@ def smartem(*words):
     done = subprocess.run([*COMMAND, *map(str, words)], capture_output=True, text=True)
     if done.returncode:
         raise RuntimeError(done.stdout + done.stderr)
+
+
+def checked_out(commit, folder):
+    folder.mkdir(parents=True)
+    archive = subprocess.check_output(["git", "archive", commit], cwd=ROOT)
+    subprocess.run(["tar", "x"], input=archive, cwd=folder, check=True)
+    compileall.compile_dir(folder / "smartem_lib", quiet=1)
+    return folder
+
+
+def smartem_of(code, *arguments):
+    """With the code in that folder. Returns the seconds that it took."""
+    started, environment = time.perf_counter(), os.environ | {"PYTHONPATH": str(code)}
+    command = [*COMMAND, *map(str, arguments)]
+    subprocess.run(command, check=True, cwd=code, env=environment, stdout=sys.stderr)
+    return time.perf_counter() - started
 
 
 def run_workflow(project, *arguments):

@@ -24,6 +24,7 @@ from smartem_lib.store.scans import TileScans
 
 SOURCE_NM = 6
 REPEATS = 7
+RESCAN_NS_PER_PX = 140
 STRIP_PX = (224, 512)
 
 
@@ -82,7 +83,7 @@ class Waiting:
         self._field = field
 
     def rescan(self, mask, dwell_ns):
-        time.sleep(0.5)
+        time.sleep(mask.size * RESCAN_NS_PER_PX * 1e-9)
         return self._field.rescan(mask, dwell_ns)
 
 
@@ -102,8 +103,10 @@ def reference_seconds(imaging):
 
 
 if __name__ == "__main__":
-    data, default = options(__doc__).data, Config().imaging
-    pixels, best = default.tile_width_px * default.tile_height_px, Imaging.recommended()
+    chosen = options(__doc__, tile=[2048, 1768])
+    data, frame = chosen.data, {"tile_width_px": chosen.tile[0], "tile_height_px": chosen.tile[1]}
+    default, best = (each.changed(**frame) for each in (Config().imaging, Imaging.recommended()))
+    pixels = default.tile_width_px * default.tile_height_px
     ours_s, coarser_s = (one_round_seconds(data, default.changed(pixel_nm=nm)) for nm in (4, 6))
     reference_s = reference_seconds(default)
     report(

@@ -176,7 +176,8 @@ if __name__ == "__main__":
     chosen = options(__doc__, histories=200, first=0, steps=3, keep_in="")
     failed = {}
     with tempfile.TemporaryDirectory() as scratch:
-        start = starting_project(Path(scratch) / "start")
+        if not (start := Path(chosen.keep_in or scratch) / "start").exists():
+            starting_project(start)
         for seed in range(chosen.first, chosen.first + chosen.histories):
             steps = random.Random(seed).choices(STEPS, k=chosen.steps)
             folder = Path(chosen.keep_in or scratch) / str(seed)

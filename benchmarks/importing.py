@@ -25,8 +25,9 @@ def timed_import(source):
 
 
 if __name__ == "__main__":
-    chosen = options(__doc__, sections=20)
-    image = np.tile(Phantom(0, 30).tissue(0, Box.of((512, 512))).image.astype(np.uint8), (4, 4))
+    chosen = options(__doc__, sections=20, side_px=2048)
+    quarter = Phantom(0, 30).tissue(0, Box.of((chosen.side_px // 4,) * 2)).image
+    image = np.tile(quarter.astype(np.uint8), (4, 4))
     figures = {}
     for name, depth in (("usual", chosen.sections), ("tenfold", 10 * chosen.sections)):
         with tempfile.TemporaryDirectory() as scratch, ProcessPoolExecutor(1) as fresh:

@@ -15,6 +15,7 @@ import pandas as pd
 
 from benchmarks.common import graph_table, make_project, options, report, run_workflow, true_places
 from smartem_lib.core.resample import nearest, pixel_map
+from smartem_lib.readers.images import list_pages
 from smartem_lib.store.volume import Volume
 
 COMMON = {"homogenize": {"enabled": False}, "export": {"precomputed": []}}
@@ -48,7 +49,6 @@ MOUSE = {
             {"name": "right", "centre_um": [1.5, 1], "size_um": [2.2, 2.2]},
         ],
     },
-    "align": {"bad_sections": ["s0011+overview"]},
     "synapses": {"enabled": False},
 }
 
@@ -93,8 +93,8 @@ def main_pieces(project, first_lower=10, min_voxels=10_000):
     return pieces.dropna().astype(int)
 
 
-def phantom(folder, cores):
-    project = make_project(folder, COMMON, PHANTOM)
+def phantom(folder, chosen):
+    project, cores = make_project(folder, COMMON, PHANTOM), chosen.cores
     run_workflow(project, "--cores", cores)
     before = main_pieces(project)
     trace(project, before.index)
@@ -116,21 +116,19 @@ def phantom(folder, cores):
     }
 
 
-def mouse(folder, test, cores):
+def mouse(folder, chosen):
+    test = (chosen.data / "mouse-cortex" / "test").absolute()
     specimen = {"simulator": {"specimen": str(test / "images"), "labels": str(test / "labels")}}
-    project = make_project(folder, COMMON, MOUSE, specimen)
-    run_workflow(project, "--cores", cores)
+    lost = f"s{(len(list_pages(test / 'images')) + 1) // 3:04d}+overview"
+    project = make_project(folder, COMMON, MOUSE, specimen, {"align": {"bad_sections": [lost]}})
+    run_workflow(project, "acquire", "results/summary.json", "--cores", chosen.cores)
     return errors(project)
 
 
 if __name__ == "__main__":
-    chosen = options(__doc__, cores=2, keep_in="")
+    chosen = options(__doc__, parts=["phantom", "mouse"], cores=2, keep_in="")
+    parts = {"phantom": phantom, "mouse": mouse}
     with tempfile.TemporaryDirectory() as scratch:
         folder = Path(chosen.keep_in or scratch)
-        figures = {
-            "phantom": phantom(folder / "phantom", chosen.cores),
-            "mouse": mouse(
-                folder / "mouse", (chosen.data / "mouse-cortex" / "test").absolute(), chosen.cores
-            ),
-        }
+        figures = {name: parts[name](folder / name, chosen) for name in chosen.parts}
     report({"error_overview_px": max(f["error_overview_px"] for f in figures.values()), **figures})

@@ -6,6 +6,7 @@ All that the fake is not busy for counts as idle: decisions, checks, fusing and 
 import tempfile
 import time
 from dataclasses import replace
+from itertools import cycle, islice
 from pathlib import Path
 from unittest.mock import patch
 
@@ -86,7 +87,7 @@ def tissue_of(data, imaging):
     images = read_stack(data / "mouse-cortex" / "test" / "images").astype(np.float32)
     shape = scaled_shape(images[0].shape, 6 / imaging.pixel_nm)
     rows, columns = -(-np.array(imaging.tile_shape) // shape)
-    parts = [resize(image, shape) for image in images[: rows * columns]]
+    parts = [resize(image, shape) for image in islice(cycle(images), rows * columns)]
     whole = np.block([parts[row * columns : (row + 1) * columns] for row in range(rows)])
     return np.ascontiguousarray(whole[: imaging.tile_height_px, : imaging.tile_width_px])
 

@@ -33,7 +33,10 @@ def in_openvino(graph):
     return lambda planes: compiled(planes)[0]
 
 
-def measure(name, side, repeats):
+RUNTIMES = {"onnx_runtime": in_onnx_runtime, "openvino": in_openvino}
+
+
+def measure(name, side, repeats, runtimes):
     arrays = load_file(starter_path(name))
     graphs = {"float": float_graph(arrays).SerializeToString()}
     if INT8_GRAPH_KEY in arrays:
@@ -41,8 +44,8 @@ def measure(name, side, repeats):
     shape = 1, read_card(starter_path(name)).architecture["inputs"], side, side
     planes, figures = np.random.default_rng(0).random(shape, np.float32), {}
     for precision, graph in graphs.items():
-        for runtime, load in (("onnx_runtime", in_onnx_runtime), ("openvino", in_openvino)):
-            network, seconds = load(graph), []
+        for runtime in runtimes:
+            network, seconds = RUNTIMES[runtime](graph), []
             for _ in range(repeats):
                 started = time.perf_counter()
                 network(planes)
@@ -52,5 +55,5 @@ def measure(name, side, repeats):
 
 
 if __name__ == "__main__":
-    chosen = options(__doc__, side=1024, repeats=5)
-    report({name: measure(name, chosen.side, chosen.repeats) for name in NETWORKS})
+    chosen = options(__doc__, side=1024, repeats=5, runtimes=list(RUNTIMES))
+    report({name: measure(name, chosen.side, chosen.repeats, chosen.runtimes) for name in NETWORKS})

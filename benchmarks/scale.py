@@ -3,6 +3,8 @@
 `--grids 30 --tile 2048 1768 --sections 1 --target render --depths 0` is the full-size section.
 `--depths` are the numbers of one-tile sections in the deep stacks, and 0 leaves a part out.
 Analysis time is wall time, with Snakemake's and Dask's start-up and the scoring against the truth.
+`core_ns_per_px` is that of the largest grid, with each job's start but without the scoring.
+`--against COMMIT` also has that commit analyse the largest grid, which gives `speedup`.
 `--keep-in FOLDER` keeps the projects, and reuses their scans the next time.
 """
 
@@ -13,8 +15,17 @@ import tempfile
 from collections import Counter
 from pathlib import Path
 
-from benchmarks.common import make_project, options, receipts, report, run_workflow
+from benchmarks.common import (
+    checked_out,
+    make_project,
+    options,
+    receipts,
+    report,
+    run_workflow,
+    smartem_of,
+)
 from smartem_lib.project.folder import Project
+from smartem_lib.project.footprint import analysis_footprint
 
 
 def size_bytes(folder):
@@ -38,6 +49,15 @@ def requests_and_use(records):
     return by_rule
 
 
+def earlier_seconds(project, settings, chosen):
+    """Of that commit's analysis of the same scans, with its own defaults."""
+    with tempfile.TemporaryDirectory() as scratch:
+        code, folder = checked_out(chosen.against, Path(scratch, "code")), Path(scratch, "project")
+        shutil.copytree(project.raw, folder / "raw")
+        (folder / "config.yaml").write_text(json.dumps(settings))
+        return smartem_of(code, "run", folder, "analysis", "--cores", chosen.cores)
+
+
 def measure(folder, side, sections, tile, chosen):
     (width, height), tiles = tile, sections * side**2
     settings = {
@@ -59,8 +79,12 @@ def measure(folder, side, sections, tile, chosen):
         stage_ns[record["rule"]] += record["core_seconds"] / pixels * 1e9
         stage_bytes[record["rule"]] = max(stage_bytes[record["rule"]], record["peak_bytes"])
     summary = project.results / "summary.json"
+    core_seconds = sum(record["core_seconds"] for record in records)
+    planned = analysis_footprint(project.config, project.mosaics())
     figures = {
         "pixels": pixels,
+        "core_ns_per_px": stage_ns.total() - stage_ns["compare_with_truth"],
+        "analysis_core_seconds": core_seconds,
         "acquire_seconds": acquire_s,
         "analysis_seconds": analysis_s,
         "analysis_ns_per_px": analysis_s / pixels * 1e9,
@@ -73,6 +97,9 @@ def measure(folder, side, sections, tile, chosen):
         "requests": requests_and_use(records),
         "summary": json.loads(summary.read_text()) if summary.exists() else None,
     }
+    figures["planned_over_measured"] = {key: planned[key] / figures[key] for key in planned}
+    if chosen.against and side == max(chosen.grids):
+        figures["earlier_seconds"] = earlier_seconds(project, settings, chosen)
     if side == chosen.parallel_grid:
         shutil.rmtree(project.results)
         figures["parallel_speedup"] = (
@@ -94,6 +121,7 @@ if __name__ == "__main__":
         depths=[100, 1000],
         deep_tile=[256, 256],
         keep_in="",
+        against="",
     )
     grids, depths, figures = {}, {}, {}
     for side in filter(None, chosen.grids):
@@ -104,6 +132,11 @@ if __name__ == "__main__":
         with tempfile.TemporaryDirectory() as scratch:
             folder = Path(chosen.keep_in or scratch) / f"{depth} deep"
             depths[depth] = measure(folder, 1, depth, chosen.deep_tile, chosen)
+    if grids:
+        largest = grids[max(grids)]
+        figures["core_ns_per_px"] = largest["core_ns_per_px"]
+        if chosen.against:
+            figures["speedup"] = largest["earlier_seconds"] / largest["analysis_seconds"]
     if len(depths) > 1:
         shallow, deep = depths[min(depths)], depths[max(depths)]
         figures["deep_time_per_section_ratio"] = (

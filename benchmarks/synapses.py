@@ -119,7 +119,9 @@ def scores(table, folder, voxel_nm, planes=(0, np.inf)):
     """
     masks = cc3d.connected_components(read_stack(folder / "synapses") > 0, connectivity=26)
     true = cc3d.statistics(masks)["centroids"][1:]
-    found = table.query("pre > 0 and post > 0 and pre != post")[["z", "y", "x"]].to_numpy(copy=True)
+    found = table.query("pre > 0 and post > 0 and pre != post")[["z", "y", "x"]].to_numpy(
+        float, copy=True
+    )
     is_near = cdist(*(each * np.take(voxel_nm, [0, 1, 1]) for each in (found, true))) <= MATCH_NM
     ours, theirs = linear_sum_assignment(is_near, maximize=True)
     ours, theirs = (each[is_near[ours, theirs]] for each in (ours, theirs))

@@ -30,7 +30,6 @@ from smartem_lib.project.optimizing import Wish
 from smartem_lib.simulate.noise import BENCHMARK_NOISE
 from smartem_lib.wafer.mosaics import lay_out_wafer, simulated_ribbon
 
-TIES = 200
 NOISY = 1000
 # A noisy microscope needs long dwells, so the cap on the dose is out of the way.
 ANY_FRAME = Limits(coarsest_nm=6, max_dose_ns=50_000)
@@ -67,8 +66,8 @@ def as_trial(name, plan, search):
     strip_px = imaging.tile_height_px / imaging.strips * imaging.pixel_nm / 6
     same = imaging.changed(
         pixel_nm=6,
-        scan_dwell_ns=imaging.scan_dwell_ns * scale,
-        rescan_dwell_ns=imaging.rescan_dwell_ns * scale,
+        scan_dwell_ns=round(imaging.scan_dwell_ns * scale, 6),
+        rescan_dwell_ns=round(imaging.rescan_dwell_ns * scale, 6),
         strips=1 if imaging.strips == 1 else max(math.ceil(1024 / strip_px), 2),
     )
     return Trial(name, same)
@@ -120,9 +119,12 @@ def label_gap(outcomes, trial, other):
 
 
 if __name__ == "__main__":
-    chosen = options(__doc__, cores=2)
+    chosen = options(__doc__, cores=2, ties=200, widest_um=Limits.widest_um)
     default = Imaging.recommended(155, 6)
-    searches = {name: search_of(*how) for name, how in INSTRUMENTS.items()}
+    searches = {
+        name: search_of(*how, replace(ANY_FRAME, widest_um=chosen.widest_um))
+        for name, how in INSTRUMENTS.items()
+    }
     plans = {name: planned(search) for name, search in searches.items()}
     # What `smartem init --sroi` chooses.
     new_search = search_of(*INSTRUMENTS["autoscript"], Limits(4, keeps_frame=True))
@@ -179,10 +181,12 @@ if __name__ == "__main__":
             outcomes, "scan_engine", conventional
         ),
     }
-    false_wins = win_rate(TIES)
+    false_wins = win_rate(chosen.ties)
     figures |= {
         "false_win_rate": false_wins,
-        "false_win_rate_interval": list(binomtest(round(false_wins * TIES), TIES).proportion_ci()),
-        "win_rate_at_2x": win_rate(TIES // 4, speedup=2),
+        "false_win_rate_interval": list(
+            binomtest(round(false_wins * chosen.ties), chosen.ties).proportion_ci()
+        ),
+        "win_rate_at_2x": win_rate(chosen.ties // 4, speedup=2),
     }
     report(figures | {"cortex": cortex_figures, "fly": fly})

@@ -38,12 +38,12 @@ def medulla_stacks(data):
         yield Stack.of(images, ids[middles]).scaled(10 / BORDERS_NM)
 
 
-def stacks(data):
+def stacks(data, phantoms):
     mouse, fly = cortex(data, "train", "validate"), cremi(data)
     yield Stack.of(mouse.images, mouse.labels)
     yield from medulla_stacks(data)
     yield Stack.of(fly.images, fly.labels).scaled(fly.pixel_nm / BORDERS_NM)
-    for tissue in map(phantom_tissue, range(3)):
+    for tissue in map(phantom_tissue, range(phantoms)):
         stack = Stack.of([t.image for t in tissue], [t.labels for t in tissue])
         yield stack.scaled(Phantom.pixel_nm / BORDERS_NM)
 
@@ -56,8 +56,13 @@ if __name__ == "__main__":
         steps=7000,
         learning_rate=1e-3,
         seed=0,
+        phantoms=3,
     )
-    model_nm, labelled, scanned = PIXEL_NM["affinities"], list(stacks(chosen.data)), []
+    model_nm, labelled, scanned = (
+        PIXEL_NM["affinities"],
+        list(stacks(chosen.data, chosen.phantoms)),
+        [],
+    )
     # The strong network knows these sections. The weak one errs as it would on new tissue.
     for number, name in enumerate(("borders", "decision")):
         borders = load_model(starter_path(name), "borders")

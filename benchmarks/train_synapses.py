@@ -85,13 +85,21 @@ def painted(rng):
 
 
 if __name__ == "__main__":
-    chosen = options(__doc__, out="synapses.safetensors", start_from="", steps=6000, seed=0)
+    chosen = options(
+        __doc__,
+        out="synapses.safetensors",
+        start_from="",
+        steps=6000,
+        seed=0,
+        phantoms=6,
+        paintings=300,
+    )
     rng = np.random.default_rng(chosen.seed)
     sources = {
         "cortex": [model_labelled_cortex(chosen.data)],
         "hippocampus": list(hippocampus(chosen.data)),
-        "phantom": [phantom(number) for number in range(6)],
-        "painted": [painted(rng) for _ in range(300)],
+        "phantom": [phantom(number) for number in range(chosen.phantoms)],
+        "painted": [painted(rng) for _ in range(chosen.paintings)],
     }
     stacks = [stack for own in sources.values() for stack in own]
     shares = [SHARES[name] / len(own) for name, own in sources.items() for _ in own]

@@ -25,6 +25,7 @@ VERSION_1_DEFAULTS: dict[str, Any] = {
     "agglomerate": {"threshold": 0.35, "attach_fragments": False},
     "synapses": {"threshold": 0.8, "min_depth_nm": 0},
     "export": {"precomputed": ["fused", "neurons"]},
+    "compute": {"block_px": 2048},
     "microscope": {
         "overheads": {
             "frame_s": 0.63,

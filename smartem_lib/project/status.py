@@ -9,6 +9,7 @@ import numpy as np
 from smartem_lib.core.errors import SmartEMError
 from smartem_lib.core.progress import duration, progress
 from smartem_lib.project.folder import Project
+from smartem_lib.project.footprint import analysis_footprint
 from smartem_lib.project.preflight import check_inputs, describe_acquisition
 from smartem_lib.store.given import verify_given
 from smartem_lib.store.raw import CALIBRATION, MosaicEntry, RawStore, TileRecord
@@ -72,6 +73,7 @@ def estimate_project(
 ) -> dict[str, Any]:
     microscope = project.config.microscope
     figures = estimate(mosaics, project.config.imaging, microscope.overheads, uniform_ns)
+    figures |= analysis_footprint(project.config, mosaics)
     return figures | {"is_rehearsal": microscope.driver == "simulator"}
 
 

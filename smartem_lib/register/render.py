@@ -131,8 +131,8 @@ class _Footprint:
 
 
 def _movable(ids: np.ndarray) -> np.ndarray:
-    """OpenCV resamples no 32-bit integers, but it moves the same bits unchanged as floats."""
-    return ids.view(np.float32) if ids.itemsize == 4 else ids
+    """OpenCV resamples no wide integers, but it moves the same bits unchanged as floats."""
+    return ids.view(f"f{ids.itemsize}") if ids.itemsize > 2 else ids
 
 
 def render_block(block: Block, read: LayerReader) -> dict[str, np.ndarray]:

@@ -48,7 +48,7 @@ class Fusion:
             # Noise variance falls as 1 / dwell, so dwell is the inverse-variance weight.
             weight = cv2.divide(rescan.dwell_ns, dwell_ns)
             change = np.subtract(values, image, dtype=np.float32)
-            cv2.accumulateProduct(change, weight, image, mask)
+            cv2.add(image, np.multiply(change, weight, out=change), image, mask)
 
 
 @dataclass

@@ -13,7 +13,6 @@ from smartem_lib.wafer.grid import Mosaic
 
 CONVENTIONAL_DWELL_NS = 1000.0
 _MOST_BOOKINGS = 1000
-_RESULT_BYTES_PER_PX = 6.0
 
 
 def raw_bytes_per_px(imaging: Imaging, overheads: Overheads) -> float:
@@ -54,14 +53,12 @@ def estimate(
     is_cascade = imaging.policy == "cascade"
     uniform_ns = uniform_ns or (imaging.full_dwell_ns if is_cascade else CONVENTIONAL_DWELL_NS)
     smart, uniform = _cost(mosaics, overheads, None), _cost(mosaics, overheads, uniform_ns)
-    pixels = sum(s.pixels for s in mosaics)
     fine_px = sum(s.pixels for s in mosaics if s.region != OVERVIEW)
     plan = {
         "sections": mosaics[-1].index + 1,
         "tiles": sum(s.tile_count for s in mosaics),
         "policy": imaging.policy,
         **smart,
-        "results_bytes": round(pixels * _RESULT_BYTES_PER_PX),
         "uniform": uniform,
         "beam_speedup": uniform["beam_seconds"] / smart["beam_seconds"],
         "wall_speedup": uniform["wall_seconds"] / smart["wall_seconds"],
@@ -107,6 +104,16 @@ def describe_bookings(booked: Sequence[dict[str, Any]]) -> str:
     return "\n".join([row("booking", "tiles", "wall time", "sections"), *lines])
 
 
+def _roughly(number: float) -> str:
+    return f"{float(f'{number:.2g}'):,.10g}"
+
+
+def _core_time(seconds: float) -> str:
+    if seconds < 3600:
+        return f"{_roughly(seconds / 60)} core-minutes"
+    return f"{_roughly(seconds / 3600)} core-hours"
+
+
 def describe(plan: dict[str, Any]) -> str:
     uniform = plan["uniform"]
     rows = [("", "planned", "uniform scan", "speed-up")]
@@ -120,7 +127,8 @@ def describe(plan: dict[str, Any]) -> str:
     lines = [
         f"{plan['sections']:,} sections, {plan['tiles']:,} tiles",
         *("{:<16}{:>12}{:>15}{:>11}".format(*row).rstrip() for row in rows),
-        f"Results take about {data_size(plan['results_bytes'])} more.",
+        f"The analysis takes about {_core_time(plan['analysis_core_seconds'])}, and leaves "
+        f"{data_size(plan['results_bytes'])} in {_roughly(plan['results_files'])} files.",
     ]
     if plan["policy"] == "cascade":
         lines.append(

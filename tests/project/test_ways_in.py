@@ -2,6 +2,7 @@
 
 import shutil
 import sysconfig
+import zipfile
 
 import pytest
 
@@ -93,7 +94,8 @@ def test_a_modules_analysis_runs_and_leaves_the_microscope_alone(folder):
     project = Project.open(folder)
     before = digests(project.raw), instrument_events(project)
     typed("snakemake", "--cores", 16, "all", "--until", "em_borders", cwd=folder)
-    assert len(list(project.results.glob("work/borders/*/*/*.zst"))) == 2
+    (packed,) = project.results.glob("work/borders/*/*.zip")
+    assert len(zipfile.ZipFile(packed).namelist()) == 2
     assert (digests(project.raw), instrument_events(project)) == before
 
 

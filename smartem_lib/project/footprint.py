@@ -12,7 +12,8 @@ from smartem_lib.wafer.grid import Mosaic
 
 _JOB_SECONDS = 0.7
 _FILES_PER_JOB = 2  # Its log and its receipt.
-_NEURONS_PER_UM2 = 10
+# With fragments. Each further section adds some.
+_NEURONS_PER_UM2, _MORE_PER_SECTION = 10, 0.8
 _PRECOMPUTED_SHARD_PX = 64 * 1024**2
 
 
@@ -104,7 +105,8 @@ def analysis_footprint(config: Config, mosaics: Sequence[Mosaic]) -> dict[str, i
     batches = math.ceil(sections / per_batch)
     jobs = cost.jobs + batches * cost.jobs_per_batch
     rounds = 0 if config.imaging.is_uniform else config.imaging.rounds
-    neurons = _NEURONS_PER_UM2 * size.scanned_um2 / sections * size.voxels / size.pixels
+    section_um2 = size.scanned_um2 / sections * size.voxels / size.pixels
+    neurons = section_um2 * (_NEURONS_PER_UM2 + sections * _MORE_PER_SECTION)
     shapes = min(config.export.shapes, neurons)
     shapes_um2 = size.scanned_um2 * shapes / neurons
     ns_per_px = cost.ns_per_px + cost.decodes * (_DECODE_NS_PER_PX + rounds * _RESCAN_NS_PER_PX)

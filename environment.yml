@@ -1,4 +1,5 @@
 # conda env create -f environment.yml && conda activate smartem
+# micromamba takes the same words.
 # For training, add PyTorch: pip install torch
 name: smartem
 channels:

@@ -221,7 +221,8 @@ class Compute(Group):
     gpu: bool = False
     """Run the networks on a CUDA device, through onnxruntime-gpu. This has never been tested."""
     batch_megapixels: float = Field(16, gt=0)
-    """Small sections share a job up to this size. Changing it reruns the analysis."""
+    """Small sections share a job up to this size, and a job gets a worker for each eight times as
+    much. Changing it reruns the analysis."""
     block_px: Literal[256, 512, 1024, 2048, 4096] = 4096
     """Side of a Dask block and of a Zarr shard. Changing it renders the volumes again."""
 

@@ -57,7 +57,8 @@ def _local(workers: int, scheduler: dict[str, Any]) -> Any:
         memory_limit=0,
         host="127.0.0.1",
         dashboard_address=None,
-        silence_logs=logging.ERROR,
+        # A task's error reaches the job anyway, and a worker's last heartbeat may fail harmlessly.
+        silence_logs=logging.CRITICAL,
         scheduler_kwargs=scheduler,
     )
 

@@ -5,6 +5,7 @@ Snakemake offers a Snakefile no way to learn its targets. Nothing but this modul
 """
 
 import logging
+import os
 import re
 import sys
 from collections.abc import Iterator, Mapping
@@ -56,6 +57,8 @@ class Invocation:
         self._targets: list[tuple[Any, str | None]] = []
         self._names: dict[str, str] = {}
         workflow.register_resource("microscope", 1)
+        if (clone := packaged("workflow").parent).joinpath("pyproject.toml").exists():
+            os.environ.setdefault("SMARTEM_SOURCE", str(clone))  # For workflow/envs/smartem.yaml.
 
     def note_rules(self, rules: Any, images: Mapping[str, str | None]) -> None:
         """`images` says what each target may image. A module's user may have renamed the rules."""

@@ -49,9 +49,8 @@ class UniformCurve:
     def dwell_for(self, vi: float, scenes: np.ndarray | slice = slice(None)) -> float:
         """The shortest dwell with this mean VI on a monotone fit, within the measured range."""
         fitted, shortest = np.unique(self._fitted(scenes), return_index=True)
-        return float(
-            np.exp(np.interp(np.log(max(vi, _TINY_VI)), fitted, np.log(self.dwells_ns[shortest])))
-        )
+        logarithm = np.interp(np.log(max(vi, _TINY_VI)), fitted, np.log(self.dwells_ns[shortest]))
+        return float(np.clip(np.exp(logarithm), self.dwells_ns.min(), self.dwells_ns.max()))
 
     def vi_at(self, dwell_ns: float) -> float:
         return float(

@@ -74,7 +74,8 @@ class OpenedProject:
         >>> neurons[0, :20, -10:].shape, np.asarray(neurons).shape == neurons.shape
         ((20, 10), True)
         """
-        _require("volume", name, self.volumes())
+        remedy = " The target `extras` makes it." if name in ("fast", "depth") else ""
+        _require("volume", name, self.volumes(), remedy)
         return Volume(self._project.volume_path(name))
 
     def tables(self) -> list[str]:
@@ -108,7 +109,7 @@ def open_project(folder: str | Path) -> OpenedProject:
     return OpenedProject(Project.open(Path(folder)))
 
 
-def _require(kind: str, name: str, available: Sequence[str]) -> None:
+def _require(kind: str, name: str, available: Sequence[str], remedy: str = "") -> None:
     if name not in available:
         listed = ", ".join(available[:20]) or "none yet, so run the workflow first"
-        raise SmartEMError(f"The project has no {kind} '{name}'. It has: {listed}.")
+        raise SmartEMError(f"The project has no {kind} '{name}'. It has: {listed}.{remedy}")

@@ -38,6 +38,10 @@ KillWait=2
 ProctrackType=proctrack/linuxproc
 TaskPlugin=task/none
 MpiDefault=none
+JobAcctGatherType=jobacct_gather/linux
+JobAcctGatherParams=OverMemoryKill
+JobAcctGatherFrequency=1
+SlurmdLogFile={folder}/%n/log
 SelectType=select/cons_tres
 SelectTypeParameters=CR_CPU_Memory
 SlurmdParameters=config_overrides
@@ -53,6 +57,8 @@ PartitionName=main Nodes=ALL Default=YES State=UP
 """
 NODES = ["node1", "node2", "node3"]
 LATE = "results/graph/clusters.parquet"
+# One job's first attempt gets too little memory, as if its data were larger than expected.
+STARVE = 'case "$*" in *rule_seam_table*) mkdir {folder}/starved 2>&- && set -- "$@" --mem 20; esac'
 SCRIPTS = {
     "prolog": "echo export TMPDIR={folder}/$SLURMD_NODENAME/scratch",
     # As a slow shared disk would, this hides one output for a while after its job has ended.
@@ -140,6 +146,7 @@ def slurm(tmp_path, demo, start, monkeypatch):
     # The executor plugin drops SLURM's variables, so each command is told of this cluster anew.
     for name in ("sacct", "sacctmgr", "sbatch", "scancel", "scontrol", "sinfo", "squeue", "srun"):
         scripts[name] = f'SLURM_CONF={folder}/slurm.conf exec {shutil.which(name)} "$@"'
+    scripts["sbatch"] = f"{STARVE.format(folder=folder)}\n{scripts['sbatch']}"
     for name, line in scripts.items():
         (folder / name).write_text(f"#!/bin/sh\n{line}\n")
         (folder / name).chmod(0o755)
@@ -183,7 +190,7 @@ def ended_jobs(slurm):
     return [dict(word.split("=", 1) for word in line.split() if "=" in word) for line in lines]
 
 
-def test_the_slurm_profile_outlasts_a_time_limit_a_lost_node_and_a_late_file(
+def test_the_slurm_profile_outlasts_limits_of_time_and_memory_a_lost_node_and_a_late_file(
     demo, finished, slurm, start
 ):
     options = ["--slurm-init-seconds-before-status-checks", 1, "--seconds-between-status-checks", 1]
@@ -204,6 +211,14 @@ def test_the_slurm_profile_outlasts_a_time_limit_a_lost_node_and_a_late_file(
     jobs = ended_jobs(slurm)
     assert {"TIMEOUT", "NODE_FAIL", "COMPLETED"} <= {job["JobState"] for job in jobs}
     assert {job["NodeList"] for job in jobs} >= set(NODES)
+    assert any("exceeded memory limit" in (slurm / node / "log").read_text() for node in NODES)
+    asked_mb = [
+        receipt["request"]["mem_mb"]
+        for project in (finished, demo)
+        for receipt in receipts(project.root)
+        if receipt["rule"] == "seam_table"
+    ]
+    assert asked_mb[1] >= 2 * asked_mb[0]
     minutes = [receipt["request"]["runtime"] for receipt in receipts(demo.root)]
     assert max(filter(None, minutes)) >= 2 * min(filter(None, minutes))
 

@@ -1,5 +1,5 @@
-# Only `--software-deployment-method conda` uses this. The package is not on PyPI, so set
-# SMARTEM_SOURCE to the full path of the clone or wheel that Snakemake itself runs with.
+# Only `--software-deployment-method conda` uses this. The package is not on PyPI, so it comes
+# from SMARTEM_SOURCE: the full path of the clone or wheel that Snakemake itself runs with.
 channels:
   - conda-forge
 dependencies:

@@ -185,17 +185,21 @@ class Warp:
         return Box.around(self.mapped_lattice())
 
     def _offsets_at(self, points: np.ndarray) -> np.ndarray:
-        cells = np.array(self.offsets.shape[:2]) - 1
-        extent = np.maximum(np.array(self.box.shape) - 1, 1)
-        position = np.clip((points - self.box.origin) / extent * cells, 0, cells)
-        corner = np.minimum(position.astype(int), cells - 1)
-        row, column = corner[..., 0], corner[..., 1]
-        down, right = (position - corner)[..., :1], (position - corner)[..., 1:]
-        upper = self.offsets[row, column] * (1 - right) + self.offsets[row, column + 1] * right
-        lower = (
-            self.offsets[row + 1, column] * (1 - right) + self.offsets[row + 1, column + 1] * right
-        )
-        blended: np.ndarray = upper * (1 - down) + lower * down
+        """One axis at a time, because NumPy is slow on a last axis of two."""
+        places = []
+        for axis, nodes in enumerate(self.offsets.shape[:2]):
+            share = (points[..., axis] - self.box[axis]) / max(self.box.shape[axis] - 1, 1)
+            position = np.clip(share * (nodes - 1), 0, nodes - 1)
+            node = np.minimum(position.astype(int), nodes - 2)
+            places.append((node, position - node))
+        (row, down), (column, right) = places
+        width = self.offsets.shape[1]
+        corner, blended = row * width + column, np.empty(points.shape)
+        for axis in (0, 1):
+            at = self.offsets[..., axis].ravel().take
+            upper = at(corner) * (1 - right) + at(corner + 1) * right
+            lower = at(corner + width) * (1 - right) + at(corner + width + 1) * right
+            blended[..., axis] = upper * (1 - down) + lower * down
         return blended
 
 

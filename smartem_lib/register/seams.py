@@ -98,9 +98,8 @@ def _match_overlap(
         return Seam(nothing, nothing, np.empty(0), levels, cells)
     blocks = _blocks(Box.of(shared.shape))
     filtered = (_filtered(strip, _SIGMA_PX) for strip in (first, second))
-    shifts, confidence = engine.match_blocks(
-        *(np.array([f[b.slices] for b in blocks]) for f in filtered), reach_px=_REACH_PX
-    )
+    ours, theirs = (np.array([f[b.slices] for b in blocks]) for f in filtered)
+    shifts, confidence = engine.match_blocks(ours, theirs, _REACH_PX)
     good = confidence > min_confidence
     centres = np.array([block.centre for block in blocks])[good] + shared.origin
     half = shifts[good] / 2

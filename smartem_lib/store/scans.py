@@ -36,7 +36,7 @@ class Fusion:
     def add(self, rescan: Rescan) -> None:
         frame, (down, right) = Box.of(self.image.shape), rescan.offset_px
         shown, usable = frame.shift(down, right).intersect(frame), rescan.usable().view(np.uint8)
-        added_ns = np.float64([rescan.dwell_ns])
+        added_ns = np.array([rescan.dwell_ns], float)
         # A few rows stay in the processor's cache through all the steps.
         for top in range(shown.top, shown.bottom, _ROWS_AT_ONCE) if shown.area else ():
             rows = shown._replace(top=top, bottom=min(top + _ROWS_AT_ONCE, shown.bottom))

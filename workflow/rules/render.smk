@@ -41,7 +41,7 @@ rule render:
         "../envs/smartem.yaml"
     threads: get_threads
     resources:
-        **request(ns_per_px=290, serial_ns_per_px=5, bytes_per_px=0.3),
+        **request(ns_per_px=170, serial_ns_per_px=5, bytes_per_px=0.3),
     params:
         sections=get_sections(USABLE),
         placed_with=get_placed_with,

@@ -11,7 +11,7 @@ rule borders:
         "../envs/smartem.yaml"
     threads: get_threads
     resources:
-        **request(ns_per_px=170, network=True),
+        **request(ns_per_px=120, network=True),
     params:
         sections=get_sections(FINE),
         model=get_model("borders"),

@@ -11,7 +11,7 @@ rule stitch_tiles:
         "../envs/smartem.yaml"
     threads: get_threads
     resources:
-        **request(ns_per_px=250, serial_ns_per_px=20, bytes_per_px=0.5),
+        **request(ns_per_px=160, serial_ns_per_px=20, bytes_per_px=0.5),
     params:
         sections=get_sections(ALL),
         stitch=keys("stitch", "search", "min_confidence", "remove_shading", "remove_distortion"),

@@ -73,7 +73,7 @@ def measure(folder, side, sections, tile, chosen):
         project = make_project(folder, settings)
         acquire_s = run_workflow(project, "acquire", "--cores", 1)
     analysis_s = run_workflow(project, "analysis", "--cores", chosen.cores, *target)
-    records = receipts(project.root)
+    records = [each for each in receipts(project.root) if each["rule"] != "acquire_sections"]
     stage_ns, stage_bytes = Counter(), Counter()
     for record in records:
         stage_ns[record["rule"]] += record["core_seconds"] / pixels * 1e9

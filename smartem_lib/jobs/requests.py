@@ -13,6 +13,7 @@ _PROCESS_MB = 450
 _TILE_BYTES_PER_PX = 130
 _BLOCK_BYTES_PER_PX = 160
 _START_MINUTES = 10
+_SECTION_SECONDS = 0.2
 # Other cores and shared disks are slower, and real tissue has more supervoxels than the phantom.
 _TIME_MARGIN = 4
 
@@ -65,4 +66,5 @@ class Cost:
         workers = compute.max_workers if compute.jobqueue else threads
         ns_per_px = self.ns_per_px / workers + self.serial_ns_per_px
         work_minutes = sum(mosaic.pixels for mosaic in mosaics) * ns_per_px * 1e-9 / 60
+        work_minutes += len(mosaics) * _SECTION_SECONDS / 60
         return round(_START_MINUTES + self.extra_minutes + _TIME_MARGIN * work_minutes)

@@ -12,8 +12,9 @@ from smartem_lib.wafer.grid import Mosaic
 
 _JOB_SECONDS = 0.7
 _FILES_PER_JOB = 2  # Its log and its receipt.
-# With fragments. Each further section adds some.
-_NEURONS_PER_UM2, _MORE_PER_SECTION = 10, 0.8
+_SECTION_SECONDS = 0.6
+# With fragments. In each further section, more come in from the sides.
+_NEURONS_PER_UM2, _MORE_PER_UM = 10, 5
 _PRECOMPUTED_SHARD_PX = 64 * 1024**2
 
 
@@ -106,13 +107,14 @@ def analysis_footprint(config: Config, mosaics: Sequence[Mosaic]) -> dict[str, i
     jobs = cost.jobs + batches * cost.jobs_per_batch
     rounds = 0 if config.imaging.is_uniform else config.imaging.rounds
     section_um2 = size.scanned_um2 / sections * size.voxels / size.pixels
-    neurons = section_um2 * (_NEURONS_PER_UM2 + sections * _MORE_PER_SECTION)
+    neurons = section_um2 * _NEURONS_PER_UM2 + sections * math.sqrt(section_um2) * _MORE_PER_UM
     shapes = min(config.export.shapes, neurons)
     shapes_um2 = size.scanned_um2 * shapes / neurons
     ns_per_px = cost.ns_per_px + cost.decodes * (_DECODE_NS_PER_PX + rounds * _RESCAN_NS_PER_PX)
     core_seconds = (
         _REPORT_SECONDS
         + jobs * _JOB_SECONDS
+        + sections * _SECTION_SECONDS
         + size.pixels * ns_per_px * 1e-9
         + (tiles * cost.ms_per_tile + size.scanned_um2 * cost.ms_per_um2) * 1e-3
         + shapes * _SHAPE_SECONDS

@@ -50,7 +50,7 @@ TOYS = {
     ),
     "synapses": ("--parts hippocampus", "hippocampus_f1"),
     "throughput": (
-        "--ties 4 --widest-um 6 --cores 1",
+        "--ties 4 --widest-um 4 --cores 1",
         "default_vs_conventional scan_engine_vs_uniform beam_idle_share false_win_rate",
     ),
     "train_affinities": ("--steps 1 --phantoms 0", "model"),

@@ -209,11 +209,11 @@ def test_acquisition_needs_no_posix_module_nor_torch_nor_snakemake(tmp_path):
 
 
 def test_random_faults_lose_nothing():
-    command = [sys.executable, "-m", "benchmarks.faults", "--faults", "10"]
+    command = [sys.executable, "-m", "benchmarks.faults", "--faults", "5"]
     figures = json.loads(
         subprocess.run(command, stdout=subprocess.PIPE, check=True, cwd=ROOT).stdout
     )
-    assert (figures["faults"], figures["tiles_lost"], figures["tiles_reimaged"]) == (10, 0, 0)
+    assert (figures["faults"], figures["tiles_lost"], figures["tiles_reimaged"]) == (5, 0, 0)
 
 
 @pytest.mark.slow

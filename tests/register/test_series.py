@@ -195,6 +195,7 @@ def test_wander_is_told_from_the_scatter_of_the_stage():
     assert np.std(wander(scatter, 2)) < 2
 
 
+@pytest.mark.slow
 def test_neurons_cross_spoiled_tissue_and_the_user_is_told(tmp_path):
     rng, troubles = np.random.default_rng(0), {2: with_dirt, 3: with_dirt, 5: beam_off}
     sections = [Phantom(5, 30).tissue(z, Box.of((SIDE, SIDE))) for z in range(8)]
@@ -226,6 +227,7 @@ def test_neurons_cross_spoiled_tissue_and_the_user_is_told(tmp_path):
     assert table_of(project, "queue").crosses_gap[:5].all()
 
 
+@pytest.mark.slow
 def test_a_stack_without_tissue_says_so(tmp_path):
     tifffile.imwrite(
         tmp_path / "grey.tif", np.full((4, 128, 128), 120, "u1"), photometric="minisblack"

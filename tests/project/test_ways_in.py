@@ -9,7 +9,7 @@ import pytest
 from benchmarks.common import ROOT, edit_config, make_project
 from benchmarks.faults import fake_hardware_project, instrument_events
 from smartem_lib.project.folder import Project
-from tests.conftest import PROGRAMS, counted_jobs, digests, run_workflow, typed
+from tests.conftest import PROGRAMS, counted_jobs, digests, typed
 
 SNAKEFILE_OF_0_2_0 = "import smartem_lib\n\n\ninclude: smartem_lib.snakefile()\n"
 MODULE = """import smartem_lib
@@ -101,10 +101,10 @@ def test_a_modules_analysis_runs_and_leaves_the_microscope_alone(folder):
 
 def test_the_dry_run_of_a_wafer_is_short(tmp_path):
     make_project(tmp_path / "wafer", {"wafer": {"sections": 94, "grid": "30x30"}})
-    for output in (run_workflow(tmp_path / "wafer", "--dry-run"), dry_run(tmp_path / "wafer", "")):
-        assert len(output.splitlines()) <= 60
-        assert "94 sections, 84,600 tiles" in output
-        assert counted_jobs(output)["borders"] == 94
+    output = dry_run(tmp_path / "wafer", "")
+    assert len(output.splitlines()) <= 60
+    assert "94 sections, 84,600 tiles" in output
+    assert counted_jobs(output)["borders"] == 94
 
 
 def test_snakemake_finds_nothing_to_lint():

@@ -66,8 +66,8 @@ def as_trial(name, plan, search):
     strip_px = imaging.tile_height_px / imaging.strips * imaging.pixel_nm / 6
     same = imaging.changed(
         pixel_nm=6,
-        scan_dwell_ns=round(imaging.scan_dwell_ns * scale, 6),
-        rescan_dwell_ns=round(imaging.rescan_dwell_ns * scale, 6),
+        scan_dwell_ns=imaging.scan_dwell_ns * scale,
+        rescan_dwell_ns=imaging.rescan_dwell_ns * scale,
         strips=1 if imaging.strips == 1 else max(math.ceil(1024 / strip_px), 2),
     )
     return Trial(name, same)

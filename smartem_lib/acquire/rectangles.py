@@ -36,7 +36,7 @@ def as_mask(boxes: list[Box] | tuple[Box, ...], shape: tuple[int, ...]) -> np.nd
 
 def _hugging(mask: np.ndarray, saving_cells: float) -> list[Box]:
     """The bounding box, cut in two again and again while that spares enough."""
-    bounds = Box.around(np.argwhere(mask))
+    bounds = Box.around_mask(mask)
     inside = mask[bounds.slices]
     options = [
         (area, axis, cut)

@@ -132,7 +132,7 @@ class SynapseFinder:
     ) -> np.ndarray:
         """The keys and the sums, with a column for each pixel near a zone and each contact."""
         reach = round(_SITE_REACH_NM / self.zones.voxel_nm[1])
-        zone = Box.around(np.argwhere(labels))
+        zone = Box.around_mask(labels)
         around = zone.shift(*box.origin).grow(reach)
         pieces = np.pad(labels[zone.slices], reach)
         distance, nearest = cv2.distanceTransformWithLabels(

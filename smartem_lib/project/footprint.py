@@ -8,6 +8,7 @@ from typing import NamedTuple
 from smartem_lib.config.analysis import SMALL_PROJECT_PX
 from smartem_lib.config.model import Config
 from smartem_lib.config.regions import OVERVIEW
+from smartem_lib.store.volume import level_count
 from smartem_lib.wafer.grid import Mosaic
 
 _JOB_SECONDS = 0.7
@@ -74,10 +75,9 @@ class _Size:
 
 
 def _shards(mosaic: Mosaic, block_px: int) -> float:
-    levels = 1 + max(math.ceil(math.log2(max(mosaic.box.shape) / 512)), 1)
     counts = (
         math.prod(math.ceil(side / block_px / 2**level) for side in mosaic.box.shape)
-        for level in range(levels)
+        for level in range(level_count(mosaic.box.shape))
     )
     return sum(max(count * mosaic.wanted.mean(), 1) for count in counts)
 

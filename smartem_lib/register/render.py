@@ -88,7 +88,7 @@ def _footprints(box: Box, to_section: Warp, tiles: Sequence[Placed]) -> Iterator
             axis=-1
         )
         if near.any():
-            cells = Box.around(np.argwhere(near)).grow(1).intersect(Box.of(near.shape))
+            cells = Box.around_mask(near).grow(1).intersect(Box.of(near.shape))
             dense = Box(*(NODE_SPACING_PX * edge for edge in cells)).shift(*covered.origin)
             window = dense.grow(-NODE_SPACING_PX // 2).intersect(box)
             if window.area:

@@ -132,6 +132,10 @@ def _listed_by_plane(inventory: Path, stamp: object) -> dict[int, dict[Path, Lis
     return planes
 
 
+def level_count(plane_shape: Sequence[int]) -> int:
+    return 1 + max(int(np.ceil(np.log2(max(plane_shape) / _TOP_LEVEL_PX))), 1)
+
+
 def pieces_of(blocks: Iterable[Box]) -> list[Box]:
     return [piece for block in blocks for piece in block.blocks(PIECE_PX)]
 
@@ -181,7 +185,7 @@ class Volume:
         # here, and the tests validate it with that library.
         if not keep:
             shutil.rmtree(path, ignore_errors=True)
-        levels = 1 + max(int(np.ceil(np.log2(max(shape[1:]) / _TOP_LEVEL_PX))), 1)
+        levels = level_count(shape[1:])
         multiscale = {
             "name": path.name.removesuffix(".ome.zarr"),
             "axes": [{"name": axis, "type": "space", "unit": "nanometer"} for axis in "zyx"],

@@ -55,7 +55,7 @@ def sample_volume(source: Source) -> list[np.ndarray]:
         planes, box = places[index]
         values, measured = source.read(planes, box.intersect(volume.box()))
         if (usual := measured.mean(axis=0) > 0.5).any():
-            inner = Box.around(np.argwhere(usual)).slices
+            inner = Box.around_mask(usual).slices
             values, measured = values[:, *inner], measured[:, *inner]
             values[measured.mean(axis=(1, 2)) < 0.9] = np.nan
             if min(values.shape[1:]) >= 16 and not np.isnan(values).all():

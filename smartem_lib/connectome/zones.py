@@ -9,8 +9,8 @@ import numpy as np
 from smartem_lib.core.geometry import Box
 from smartem_lib.core.workers import Workers
 from smartem_lib.segment.slabs import SlabNetwork
-from smartem_lib.store.filling import filling
-from smartem_lib.store.volume import Volume, pieces_of
+from smartem_lib.store.filling import fill_by_pieces, filling
+from smartem_lib.store.volume import Volume
 
 _NEGLIGIBLE = 0.05
 _TISSUE_LEVEL = 2
@@ -27,23 +27,19 @@ def predict_zones(
     tissue = tissue or network.volumes[0]
     with filling([inventory], planes, workers) as (zones,):
         blocks = [(z, box) for z in planes for box in tissue.filled_blocks([z])]
-        workers.finish(partial(_write_zones, network, tissue, zones), blocks, "active zones")
+        fill_by_pieces(zones, partial(_zones_in, network, tissue), blocks, workers, "active zones")
 
 
-def _write_zones(
-    network: SlabNetwork, tissue: Volume, zones: Volume, block: tuple[int, Box]
-) -> list[Path]:
-    z, whole = block
-    plane = np.zeros(whole.shape, np.uint8)
-    for piece in pieces_of([whole]):
-        if (box := _around_tissue(tissue, z, piece)).area:
-            probability = network(z, box, outputs=1)[0]
-            # Zeros take no space, and nearly all of the volume is no synapse.
-            kept = (probability > 255 * _NEGLIGIBLE) & (network.volumes[0].read(z, box) > 0)
-            if network.spoiled:
-                kept &= network.spoiled.read(z, box) == 0
-            plane[box.within(whole)] = probability * kept
-    return zones.write(z, whole, plane)
+def _zones_in(network: SlabNetwork, tissue: Volume, z: int, piece: Box) -> np.ndarray:
+    zones = np.zeros(piece.shape, np.uint8)
+    if (box := _around_tissue(tissue, z, piece)).area:
+        probability = network(z, box, outputs=1)[0]
+        # Zeros take no space, and nearly all of the volume is no synapse.
+        kept = (probability > 255 * _NEGLIGIBLE) & (network.volumes[0].read(z, box) > 0)
+        if network.spoiled:
+            kept &= network.spoiled.read(z, box) == 0
+        zones[box.within(piece)] = probability * kept
+    return zones
 
 
 def _around_tissue(tissue: Volume, z: int, piece: Box) -> Box:

@@ -53,6 +53,11 @@ def interpolate(
     return cv2.remap(image, x, y, method, borderMode=cv2.BORDER_REPLICATE)
 
 
+def movable(ids: np.ndarray) -> np.ndarray:
+    """OpenCV resamples no wide integers, but it moves the same bits unchanged as floats."""
+    return ids.view(f"f{ids.itemsize}") if ids.itemsize > 2 else ids
+
+
 def nearest(labels: np.ndarray, positions: np.ndarray) -> np.ndarray:
     """Sample an array of any type without mixing its values."""
     y = np.clip(positions[..., 0] + 0.5, 0, labels.shape[0] - 1).astype(np.intp)

@@ -6,11 +6,12 @@ from functools import partial
 from itertools import groupby
 from pathlib import Path
 
+import cv2
 import numpy as np
 import pandas as pd
 
 from smartem_lib.core.geometry import Box, Warp, apply_affine, fit_rigid
-from smartem_lib.core.resample import NODE_SPACING_PX, nearest, pixel_map
+from smartem_lib.core.resample import NODE_SPACING_PX, interpolate, movable, pixel_map
 from smartem_lib.core.workers import Workers
 from smartem_lib.register.montage import Montages
 from smartem_lib.segment.tally import add_up, tally
@@ -135,5 +136,6 @@ def _label_overlaps(supervoxels: Volume, block: tuple[TrueMosaic, Box]) -> pd.Da
         reach = np.array(mosaic.planned.box.shape) / 2
         ids *= (np.abs(in_section + corner.origin - mosaic.planned.box.centre) < reach).all(axis=-1)
     positions, source = pixel_map(mosaic, box)
-    labels = nearest(mosaic.truth.specimen.labels(mosaic.planned.index, source), positions)
+    true = mosaic.truth.specimen.labels(mosaic.planned.index, source)
+    labels = interpolate(movable(true), positions, cv2.INTER_NEAREST).view(true.dtype)
     return tally({"label": labels, "id": ids})

@@ -46,10 +46,16 @@ def network_input(
         np.divide(1, np.sqrt(dwell_ns, dtype=np.float32), out=noise)
     if np.isnan(normalised.min()):
         planes[:, np.isnan(normalised)] = 0
+    noise *= noise_factor(planes, noise_lag_px)
+    return planes
+
+
+def noise_factor(planes: np.ndarray, lag_px: int = 1) -> float:
+    """How much noise the first of two planes has, where the second is 1."""
+    image, noise = planes
     step = max(_NOISE_BAND_ROWS, len(image) // _MAX_NOISE_BANDS)
     bands = [slice(top, top + _NOISE_BAND_ROWS) for top in range(0, len(image), step)]
-    kernel = np.zeros((2 * noise_lag_px + 1,) * 2, np.float32)
-    kernel[::noise_lag_px, ::noise_lag_px] = NOISE_KERNEL
-    measured = sum(np.abs(cv2.filter2D(normalised[b], -1, kernel)).sum() for b in bands)
-    noise *= measured / (sum(noise[band].sum() for band in bands) or 1)
-    return planes
+    kernel = np.zeros((2 * lag_px + 1,) * 2, np.float32)
+    kernel[::lag_px, ::lag_px] = NOISE_KERNEL
+    measured = sum(np.abs(cv2.filter2D(image[band], -1, kernel)).sum() for band in bands)
+    return float(measured / (sum(noise[band].sum() for band in bands) or 1))

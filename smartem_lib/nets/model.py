@@ -96,11 +96,13 @@ class Model:
             graph, self._outputs = with_first_outputs(graph, outputs), outputs
         self._session = open_session(graph, threads, gpu)
 
-    def working_shape(self, shape: tuple[int, ...], pixel_nm: float) -> tuple[int, int]:
-        """The shape of an image at the model's pixel size. A small mismatch is left alone."""
+    def working_factor(self, pixel_nm: float) -> float:
+        """What brings an image's sides to the model's pixels. A small mismatch is left alone."""
         factor = pixel_nm / self.card.pixel_nm
-        close = abs(math.log(factor)) < math.log(_PIXEL_SIZE_TOLERANCE)
-        return scaled_shape(shape, 1 if close else factor)
+        return 1 if abs(math.log(factor)) < math.log(_PIXEL_SIZE_TOLERANCE) else factor
+
+    def working_shape(self, shape: tuple[int, ...], pixel_nm: float) -> tuple[int, int]:
+        return scaled_shape(shape, self.working_factor(pixel_nm))
 
     def field_for(self, wanted: np.ndarray) -> Box:
         """The part of an image that the network must see, to answer where this mask is true."""

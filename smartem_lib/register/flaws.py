@@ -17,6 +17,7 @@ from smartem_lib.store.raw import MosaicRecord
 Seams = Mapping[tuple[int, int], Seam]
 
 _OUTLIER_PX = 1.5
+_TELLING_SEAMS = 100
 
 
 def _between_scans(mosaic: MosaicRecord, seams: Seams) -> Seams:
@@ -33,6 +34,12 @@ def find_distortion(mosaic: MosaicRecord, seams: Seams) -> Distortion | None:
         for (a, b), (first, second) in slivers.items()
     ]
     return estimate_distortion(list(slivers.values()), places)
+
+
+def is_undistorted(mosaic: MosaicRecord, seams: Seams) -> bool:
+    """False too, if there are too few seams to be sure."""
+    telling = [s for s in _between_scans(mosaic, seams).values() if s.slivers and len(s.slivers[0])]
+    return len(telling) >= _TELLING_SEAMS and not find_distortion(mosaic, seams)
 
 
 def undistorted(seam: Seam, distortion: Distortion, frames: Sequence[Box]) -> Seam:

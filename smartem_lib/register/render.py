@@ -12,7 +12,7 @@ import numpy as np
 
 from smartem_lib.core.flaws import Flaws
 from smartem_lib.core.geometry import Box, Warp
-from smartem_lib.core.resample import NODE_SPACING_PX, densify, nodes_over, resize
+from smartem_lib.core.resample import NODE_SPACING_PX, densify, movable, nodes_over, resize
 from smartem_lib.core.workers import Workers
 from smartem_lib.store.volume import SECTION_SHIFT, Volume, pieces_of
 
@@ -130,11 +130,6 @@ class _Footprint:
         return np.asarray(np.multiply(weight, inside, out=weight))
 
 
-def _movable(ids: np.ndarray) -> np.ndarray:
-    """OpenCV resamples no wide integers, but it moves the same bits unchanged as floats."""
-    return ids.view(f"f{ids.itemsize}") if ids.itemsize > 2 else ids
-
-
 def render_block(block: Block, read: LayerReader) -> dict[str, np.ndarray]:
     """Layers that no tile reaches are left out."""
     best, total = np.zeros((2, *block.box.shape), np.float32)
@@ -158,7 +153,7 @@ def render_block(block: Block, read: LayerReader) -> dict[str, np.ndarray]:
             is_mixed = method != cv2.INTER_NEAREST
             if name not in layers:
                 layers[name] = np.zeros(block.box.shape, np.float32 if is_mixed else image.dtype)
-            source = image if is_mixed else _movable(image)
+            source = image if is_mixed else movable(image)
             sampled = cv2.remap(
                 source, *positions[image.shape], method, borderMode=cv2.BORDER_REPLICATE
             )
@@ -167,7 +162,7 @@ def render_block(block: Block, read: LayerReader) -> dict[str, np.ndarray]:
                     sampled.astype(np.float32, copy=False), weight, layers[name][window]
                 )
             else:
-                cv2.copyTo(sampled, owned, _movable(layers[name])[window])
+                cv2.copyTo(sampled, owned, movable(layers[name])[window])
     imaged = (total > 0).view(np.uint8)
     np.maximum(total, np.finfo(np.float32).tiny, out=total)
     for name, layer in layers.items():

@@ -1,5 +1,6 @@
 """Stitching: match the seams of a section, then place its tiles by mesh relaxation."""
 
+import math
 from collections.abc import Sequence
 from dataclasses import replace
 from functools import partial
@@ -21,6 +22,7 @@ from smartem_lib.register.brightness import equalise
 from smartem_lib.register.flaws import (
     find_distortion,
     find_shading,
+    is_undistorted,
     undistorted,
     unshaded,
 )
@@ -33,8 +35,12 @@ from smartem_lib.store.raw import MosaicRecord
 from smartem_lib.store.tiles import Mosaics, TileRef
 
 Pair = tuple[int, int]
+Brightness = tuple[Levels | None, Cells]
+Patch = list[tuple[int, TileRef, dict[int, TileRef]]]
+"""Tiles, each with its number and with those of its neighbours that come after it."""
 
 _TASK_SIDE_TILES = 6
+_TRIAL_PATCHES = 4
 _LOOK_BINNING = 4
 _LOOK_CELLS = (8, 8)
 _LATTICE = (17, 17)
@@ -60,23 +66,24 @@ def _stitch(
     mosaic: MosaicRecord, tiles: Sequence[TileRef], settings: Stitch, out: Path, workers: Workers
 ) -> pd.DataFrame:
     boxes = [tile.box for tile in tiles]
-    partners: list[dict[int, TileRef]] = [{} for _ in tiles]
-    for first, second in neighbouring_pairs(boxes):
-        partners[first][second] = tiles[second]
-    patches: dict[tuple[int, ...], list[tuple[int, TileRef, dict[int, TileRef]]]] = {}
-    corner, side_px = np.min(boxes, axis=0)[:2], _TASK_SIDE_TILES * np.array(boxes[0].shape)
-    for number, tile in enumerate(tiles):
-        patch = patches.setdefault(tuple((tile.box.origin - corner) // side_px), [])
-        patch.append((number, tile, partners[number]))
-    found = workers.map(
-        partial(_match_patch, settings), list(patches.values()), f"stitch {mosaic.name}"
-    )
-    looks_by_tile = {number: look for own, _ in found for number, look in own.items()}
+    looks_by_tile: dict[int, Brightness] = {}
+    seams: dict[Pair, Seam] = {}
+    patches = _patches(tiles)
+    # Slivers serve only to undo a distortion. If the middle shows none, the rest is spared them.
+    for some in (patches[:_TRIAL_PATCHES], patches[_TRIAL_PATCHES:]):
+        if some and is_undistorted(mosaic, seams):
+            settings = settings.model_copy(update={"remove_distortion": False})
+        for own_looks, own_seams in workers.map(
+            partial(_match_patch, settings), some, f"stitch {mosaic.name}"
+        ):
+            looks_by_tile |= own_looks
+            seams |= own_seams
     looks = [looks_by_tile[number] for number in range(len(tiles))]
-    seams = dict(sorted(item for _, own in found for item in own.items()))
+    seams = dict(sorted(seams.items()))
 
     frames = scan_frames(mosaic)
-    if distortion := find_distortion(mosaic, seams):
+    distortion = find_distortion(mosaic, seams) if settings.remove_distortion else None
+    if distortion:
         log.info("%s: a distortion of the scan is taken out.", mosaic.name)
         seams = {p: undistorted(s, distortion, [frames[n] for n in p]) for p, s in seams.items()}
     warps, matched = place_tiles(boxes, seams, mosaic.pixel_nm)
@@ -85,9 +92,24 @@ def _stitch(
     return _seam_table(mosaic, seams, warps, matched)
 
 
+def _patches(tiles: Sequence[TileRef]) -> list[Patch]:
+    """Squares of tiles, from the middle of the section outward."""
+    boxes = [tile.box for tile in tiles]
+    partners: list[dict[int, TileRef]] = [{} for _ in tiles]
+    for first, second in neighbouring_pairs(boxes):
+        partners[first][second] = tiles[second]
+    patches: dict[tuple[int, ...], Patch] = {}
+    corner, side_px = np.min(boxes, axis=0)[:2], _TASK_SIDE_TILES * np.array(boxes[0].shape)
+    for number, tile in enumerate(tiles):
+        patch = patches.setdefault(tuple((tile.box.origin - corner) // side_px), [])
+        patch.append((number, tile, partners[number]))
+    middle = np.mean(list(patches), axis=0)
+    return [patches[place] for place in sorted(patches, key=lambda at: math.dist(at, middle))]
+
+
 def _brightness(
     mosaic: MosaicRecord,
-    looks: Sequence[tuple[Levels | None, Cells]],
+    looks: Sequence[Brightness],
     seams: dict[Pair, Seam],
     matched: set[Pair],
     remove_shading: bool,
@@ -115,7 +137,7 @@ def _brightness(
     return shading, equalise(levels, overlaps, {pair for pair in matched if seams[pair].cells})
 
 
-def _look(image: np.ndarray) -> tuple[Levels | None, Cells]:
+def _look(image: np.ndarray) -> Brightness:
     coarse = binned(image, _LOOK_BINNING)
     cells = Cells.of(coarse, _LOOK_CELLS, np.zeros(2))
     levels = measure_levels(image) if np.isfinite(coarse).any() else None
@@ -130,10 +152,8 @@ def _images(tile: TileRef) -> tuple[np.ndarray, np.ndarray | None]:
     return blank.only_tissue(image), with_resin
 
 
-def _match_patch(
-    settings: Stitch, patch: Sequence[tuple[int, TileRef, dict[int, TileRef]]]
-) -> tuple[dict[int, tuple[Levels | None, Cells]], dict[Pair, Seam]]:
-    """A tile's partners come after it. Those in the patch are kept until their own turn."""
+def _match_patch(settings: Stitch, patch: Patch) -> tuple[dict[int, Brightness], dict[Pair, Seam]]:
+    """Neighbours within the patch are kept until their own turn."""
     kept: dict[int, Any] = dict.fromkeys(number for number, _, _ in patch)
     looks, seams = {}, {}
     for first, tile, partners in patch:

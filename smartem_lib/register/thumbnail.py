@@ -86,7 +86,7 @@ class Thumbnail:
         for _ in range(level - stored):
             image = halve(image, is_labels=False)
         imaged = cv2.erode(image, np.ones((5, 5), np.uint8))
-        valid = nearest(imaged, positions) > 0
+        valid = interpolate(imaged, positions, cv2.INTER_NEAREST) > 0
         if self.usable is not None:
             per_px = np.divide(self.usable.shape, self.box.shape) * scale
             valid &= nearest(self.usable, (positions + source.origin + 0.5) * per_px - 0.5)

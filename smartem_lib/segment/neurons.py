@@ -14,10 +14,10 @@ from smartem_lib.config.series import MOST_SPOILED
 from smartem_lib.core.geometry import Box
 from smartem_lib.core.workers import Workers
 from smartem_lib.segment.passing import SoundPlanes
-from smartem_lib.store.filling import create_like, filling
+from smartem_lib.store.filling import create_like, fill_by_pieces, filling
 from smartem_lib.store.graph import Assignment, painted, section_nodes
 from smartem_lib.store.tables import column_error, row_count
-from smartem_lib.store.volume import Volume, pieces_of
+from smartem_lib.store.volume import Volume
 
 LEAST_NEURON_UM3 = 0.002
 """Half a micrometre of a very thin axon. What is smaller, or in one section, is a fragment."""
@@ -83,29 +83,12 @@ def paint_neurons(
     create_like(supervoxels, inventory, workers, dtype="uint32" if largest < 2**32 else "uint64")
     with filling([inventory], None, workers) as (neurons,):
         blocks = [
-            (z, box, [own for own in planes if abs(own - z) <= MOST_SPOILED])
+            (z, box)
             for z in planes
             for box in sorted({*supervoxels.filled_blocks([z]), *spoiled.filled_blocks([z])})
         ]
-        paint = partial(_paint_block, supervoxels, spoiled, assignment, neurons)
-        workers.finish(paint, blocks, "neurons")
-
-
-def _paint_block(
-    supervoxels: Volume,
-    spoiled: Volume,
-    assignment: Assignment,
-    neurons: Volume,
-    block: tuple[int, Box, Sequence[int]],
-) -> list[Path]:
-    z, box, near = block
-    with neurons.writing(z, box) as put:
-        for piece in pieces_of([box]):
-            put(
-                piece,
-                _neurons_in(supervoxels, spoiled, assignment, neurons.dtype, (z, piece, near)),
-            )
-    return neurons.files_of(z, box)
+        paint = partial(_neurons_in, supervoxels, spoiled, assignment, neurons.dtype, planes)
+        fill_by_pieces(neurons, paint, blocks, workers, "neurons")
 
 
 def _neurons_in(
@@ -113,13 +96,14 @@ def _neurons_in(
     spoiled: Volume,
     assignment: Assignment,
     dtype: np.dtype,
-    piece: tuple[int, Box, Sequence[int]],
+    usable: Sequence[int],
+    z: int,
+    box: Box,
 ) -> np.ndarray:
-    z, box, near = piece
     labels = painted(supervoxels.read(z, box), assignment.rows(z), dtype)
     if (is_spoiled := spoiled.read(z, box) > 0).any():
         area = box.grow(_DEEPEST_PX + 1)
-        sides = []
+        near, sides = [own for own in usable if abs(own - z) <= MOST_SPOILED], []
         for planes in ([own for own in near[::-1] if own < z], [own for own in near if own > z]):
             sound = SoundPlanes(spoiled, planes, 1, area).read(supervoxels)[0]
             ids, places = fastremap.unique(sound, return_inverse=True)

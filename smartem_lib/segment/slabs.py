@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 
 from smartem_lib.core.geometry import Box
+from smartem_lib.nets.grid import NetworkGrid
 from smartem_lib.nets.model import load_model
 from smartem_lib.nets.slabs import predict_block
 from smartem_lib.segment.passing import SoundPlanes
@@ -47,17 +48,21 @@ class SlabNetwork:
         """Probabilities in bytes."""
         model, images = load_model(self.path, self.role, outputs), self.volumes[0]
         offsets, run = model.card.sections, run_around(z, self.planes)
-        at = run.index(z)
-
-        def read(area: Box) -> list[np.ndarray]:
-            before = SoundPlanes(self.spoiled, run[:at][::-1], max(-min(offsets), 0), area)
-            after = SoundPlanes(self.spoiled, run[at + 1 :], max(*offsets, 0), area)
-            own = SoundPlanes(self.spoiled, [z], 1, area)
-            return [
-                np.concatenate([before.read(volume)[::-1], own.read(volume), after.read(volume)])[
-                    np.subtract(offsets, min(*offsets, 0))
-                ]
-                for volume in self.volumes
-            ]
-
-        return predict_block(model, read, box, images.box(), images.voxel_nm[1], outputs, finish)
+        at, scale = run.index(z), model.card.pixel_nm / images.voxel_nm[1]
+        # The pyramid has done most of the averaging, and is a quarter as much to read.
+        level = int(np.clip(np.log2(scale), 0, images.levels - 1))
+        grid = NetworkGrid.over(box, images.box(), model, scale, level)
+        before, own, after = (
+            SoundPlanes(self.spoiled, planes, count, grid.source, level)
+            for planes, count in (
+                (run[:at][::-1], max(-min(offsets), 0)),
+                ([z], 1),
+                (run[at + 1 :], max(*offsets, 0)),
+            )
+        )
+        chosen = np.subtract(offsets, min(*offsets, 0))
+        stacks = [
+            np.concatenate([before.read(each)[::-1], own.read(each), after.read(each)])[chosen]
+            for each in self.volumes
+        ]
+        return predict_block(model, stacks, grid, outputs, finish)

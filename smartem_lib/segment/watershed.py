@@ -15,6 +15,7 @@ _CAUTION = 0.03
 _FINE_SMOOTHING_PX = 1.5
 _HOLLOW = np.ones((9, 9), np.uint8)
 _MAX_HOLLOW_HEIGHT = 0.97
+_HEIGHTS = 2048
 _SURE_SEED_SHARE = 0.1
 _SURE_JOIN_SHARE = 0.15
 
@@ -43,6 +44,8 @@ def fragments(
         seeds = cv2.connectedComponents((hollows | (seeds > 0)).view(np.uint8), connectivity=4)[1]
     if not seeds.any():
         return np.ones(border.shape, np.uint32)
+    # The flood keeps a queue for each height, and with few of them it takes half the time.
+    height = np.rint(height * _HEIGHTS)
     return np.asarray(bic.segmentation.watershed(height, seeds.view(np.uint32)))
 
 

@@ -2,19 +2,22 @@
 
 import math
 import shutil
-from collections.abc import Collection, Iterator, Mapping, Sequence
+from collections.abc import Callable, Collection, Iterator, Mapping, Sequence
 from contextlib import contextmanager
+from functools import partial
 from pathlib import Path
 from typing import Self
 
+import numpy as np
 from pydantic import BaseModel, PositiveFloat, PositiveInt, ValidationError
 
 from smartem_lib.config.regions import OVERVIEW
 from smartem_lib.core.errors import MEND, SmartEMError
 from smartem_lib.core.files import read_record, write_record
+from smartem_lib.core.geometry import Box
 from smartem_lib.core.workers import Workers
 from smartem_lib.store.inventory import INVENTORIES, OWN_INVENTORY, write_inventory
-from smartem_lib.store.volume import Volume
+from smartem_lib.store.volume import Volume, pieces_of
 
 _VOLUMES = {
     "fast": ("uint8", "The first scan."),
@@ -148,6 +151,27 @@ def filling(
         volume.build_pyramid(planes, workers)
         shards = [shard for n in range(volume.levels) for shard in volume.shards(planes, n)]
         write_inventory(inventory, shards, workers)
+
+
+def fill_by_pieces(
+    volume: Volume,
+    make: Callable[[int, Box], np.ndarray],
+    blocks: Sequence[tuple[int, Box]],
+    workers: Workers,
+    label: str,
+) -> None:
+    """Each block is given with its z, and `make` takes a z and a piece of a block."""
+    workers.finish(partial(_fill_block, volume, make), blocks, label)
+
+
+def _fill_block(
+    volume: Volume, make: Callable[[int, Box], np.ndarray], block: tuple[int, Box]
+) -> list[Path]:
+    z, box = block
+    with volume.writing(z, box) as put:
+        for piece in pieces_of([box]):
+            put(piece, make(z, piece))
+    return volume.files_of(z, box)
 
 
 @contextmanager

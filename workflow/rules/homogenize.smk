@@ -18,9 +18,10 @@ rule create_homogenized:
 
 
 rule homogenize:
-    """Make each fused tile look like a slow scan, and render that for viewing."""
+    """Make the fused images look like a slow scan, for viewing."""
     input:
-        unpack(get_placement(USABLE)),
+        fused=rules.render.output.fused,
+        dwell=rules.render.output.dwell,
         volume=unless_placed(rules.create_homogenized.output.homogenized),
     output:
         homogenized="results/volumes/homogenized.ome.zarr/inventory/{batch}.json",
@@ -31,10 +32,9 @@ rule homogenize:
         "../envs/smartem.yaml"
     threads: get_threads
     resources:
-        **request(ns_per_px=210, network=True),
+        **request(ns_per_px=120, network=True),
     params:
-        sections=get_sections(USABLE),
+        planes=of_job(Scope.planes),
         model=get_model("homogenizer"),
-        placed_with=get_placed_with,
     script:
         "../scripts/homogenize.py"

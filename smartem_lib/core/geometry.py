@@ -8,6 +8,7 @@ section  pixels of one stitched section; the first tile's first pixel is planned
 volume   pixels of the aligned stack, with the section's index as z
 """
 
+import math
 from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from typing import NamedTuple, Self
@@ -32,11 +33,9 @@ class Box(NamedTuple):
 
     @classmethod
     def around(cls, points: np.ndarray) -> Self:
-        flat = points.reshape(-1, 2)
-        return cls(
-            *np.floor(flat.min(0)).astype(int).tolist(),
-            *(np.ceil(flat.max(0)).astype(int) + 1).tolist(),
-        )
+        y, x = points[..., 0], points[..., 1]
+        top, left = math.floor(y.min()), math.floor(x.min())
+        return cls(top, left, math.ceil(y.max()) + 1, math.ceil(x.max()) + 1)
 
     @classmethod
     def around_mask(cls, mask: np.ndarray) -> Self:
@@ -88,9 +87,10 @@ class Box(NamedTuple):
 
     def lattice(self, rows: int, columns: int) -> np.ndarray:
         """Evenly spaced points from the first pixel to the last, as (rows, columns, 2)."""
-        y = np.linspace(self.top, self.bottom - 1, rows)
-        x = np.linspace(self.left, self.right - 1, columns)
-        return np.stack(np.meshgrid(y, x, indexing="ij"), axis=-1)
+        points = np.empty((rows, columns, 2))
+        points[..., 0] = np.linspace(self.top, self.bottom - 1, rows)[:, None]
+        points[..., 1] = np.linspace(self.left, self.right - 1, columns)
+        return points
 
     def padded_lattice(self, spacing: int) -> tuple["Box", np.ndarray]:
         """A lattice of exactly this spacing that covers the box, and the box that it spans."""
@@ -179,7 +179,8 @@ class Warp:
         return Warp(self.affine, kept, self.offsets[first[0] : last[0] + 1, first[1] : last[1] + 1])
 
     def mapped_lattice(self) -> np.ndarray:
-        return self(self.box.lattice(*self.offsets.shape[:2]))
+        lattice = self.box.lattice(*self.offsets.shape[:2])
+        return np.asarray(apply_affine(self.affine, lattice) + self.offsets)
 
     def bounds(self) -> Box:
         return Box.around(self.mapped_lattice())

@@ -20,10 +20,8 @@ MESH_INFO = {
 }
 
 
-def write_mesh(layer: Path, ply: Path, whole: tuple[int, Sequence[Path]]) -> list[Path]:
-    """`whole` is a neuron, and the files of its pieces."""
-    neuron, pieces = whole
-    meshes = [zmesh.Mesh.from_precomputed(path.read_bytes()) for path in pieces]
+def write_mesh(layer: Path, ply: Path, neuron: int, pieces: Sequence[bytes]) -> list[Path]:
+    meshes = [zmesh.Mesh.from_precomputed(piece) for piece in pieces]
     mesh = zmesh.Mesh.concatenate(*meshes).consolidate() if len(meshes) > 1 else meshes[0]
     corner, extent = mesh.vertices.min(axis=0), np.ptp(mesh.vertices, axis=0).clip(1)
     steps = np.rint((mesh.vertices - corner) / extent * (2**_BITS - 1)).astype(np.uint32)

@@ -41,6 +41,10 @@ def match_blocks(
 
 def match_images(first: np.ndarray, second: np.ndarray, min_confidence: float) -> np.ndarray | None:
     """What to add to a point of `first` to find it in `second`, or None."""
+    (shift,), (confidence,) = match_blocks(first[None], second[None])
+    if confidence > min_confidence:
+        return np.asarray(shift + np.subtract(second.shape, first.shape) / 2)
+    # This tries parts of them too, but only to whole pixels.
     right, down, confidence = matcher.global_translation_matcher(
         first, second, conf_thresh=min_confidence
     )

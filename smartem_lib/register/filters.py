@@ -6,6 +6,7 @@ import cv2
 import numpy as np
 
 _CLIP_DEVIATIONS = 3
+_WITHIN_ONE_DEVIATION = 0.68
 
 
 def band_pass(image: np.ndarray, sigma_px: float, valid: np.ndarray | None = None) -> np.ndarray:
@@ -22,7 +23,7 @@ def band_pass(image: np.ndarray, sigma_px: float, valid: np.ndarray | None = Non
     if valid is not None:
         filtered *= valid
     magnitudes = np.abs(filtered[::2, ::2])
-    typical = np.percentile(magnitudes[magnitudes > 0], 68) if magnitudes.any() else 0
-    return np.asarray(
-        filtered.clip(-_CLIP_DEVIATIONS * typical, _CLIP_DEVIATIONS * typical), np.float32
-    )
+    magnitudes = magnitudes[magnitudes > 0]
+    rank = int(_WITHIN_ONE_DEVIATION * len(magnitudes))
+    limit = _CLIP_DEVIATIONS * np.partition(magnitudes, rank)[rank] if len(magnitudes) else 0
+    return np.asarray(filtered.clip(-limit, limit, out=filtered))

@@ -84,9 +84,8 @@ def _footprints(box: Box, to_section: Warp, tiles: Sequence[Placed]) -> Iterator
     margin = 2 * np.abs(in_section[1, 1] - in_section[0, 0]).max()
     for tile in tiles:
         bounds = tile.to_section.bounds()
-        near = (np.abs(in_section - bounds.centre) < np.array(bounds.shape) / 2 + margin).all(
-            axis=-1
-        )
+        reach = np.array(bounds.shape) / 2 + margin
+        near = cv2.inRange(in_section, bounds.centre - reach, bounds.centre + reach)
         if near.any():
             cells = Box.around_mask(near).grow(1).intersect(Box.of(near.shape))
             dense = Box(*(NODE_SPACING_PX * edge for edge in cells)).shift(*covered.origin)
@@ -126,7 +125,8 @@ class _Footprint:
             1 - np.abs(self.places - (sides - 1) / 2) * 2 / sides, _LEAST_NEARNESS
         )
         weight = cv2.pow(densify(nearness.prod(axis=-1))[self.among_nodes], _BLEND_SHARPNESS)
-        inside = (y > -0.5) & (y < sides[0] - 0.5) & (x > -0.5) & (x < sides[1] - 0.5)
+        rows, columns = self.tile.shape  # NumPy's own integers would make this double precision.
+        inside = (y > -0.5) & (y < rows - 0.5) & (x > -0.5) & (x < columns - 0.5)
         return np.asarray(np.multiply(weight, inside, out=weight))
 
 

@@ -6,7 +6,7 @@ follows from the seed and the position, so any two windows agree where they over
 """
 
 from collections import defaultdict
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from functools import cache, lru_cache
 from itertools import product
@@ -88,8 +88,7 @@ class Phantom:
 
     def labels(self, z: int, box: Box) -> np.ndarray:
         height = z * self._section_px
-        fibres = list(self._fibres(height, box).values())
-        return _Canvas(box, height, fibres, np.zeros(box.shape, np.float32)).labels()
+        return _Window(box, height, self._fibres(height, box).values()).labels()
 
     def _fibres(self, height: float, box: Box) -> dict[tuple[int, int], _Fibre]:
         margin = _REACH + _WANDER + _SPACING
@@ -106,7 +105,7 @@ class Phantom:
             texture.take(y + top, 0, mode="wrap").take(x + left, 1, mode="wrap")
             for texture in _textures()
         )
-        canvas = _Canvas(box, height, list(fibres.values()), grain)
+        canvas = _Canvas(box, height, fibres.values(), grain)
         for fibre in fibres.values():
             if fibre.mitochondrion_radius > 0:
                 canvas.draw_mitochondrion(fibre)
@@ -161,11 +160,11 @@ class Phantom:
                     yield sender, receiver, float(np.sqrt(_SYNAPSE_RADIUS**2 - gap**2))
 
 
-class _Canvas:
-    """One window of one section, while it is drawn."""
+class _Window:
+    """A box of one section, and the neurons that claim its pixels."""
 
-    def __init__(self, box: Box, height: float, fibres: list[_Fibre], grain: np.ndarray) -> None:
-        self._box, self._grain = box, grain
+    def __init__(self, box: Box, height: float, fibres: Iterable[_Fibre]) -> None:
+        self._box = box
         y, x = np.arange(box.top, box.bottom)[:, None], np.arange(box.left, box.right)[None]
 
         def ripple(along: np.ndarray, phase: float) -> np.ndarray:
@@ -174,9 +173,11 @@ class _Canvas:
 
         self._y = (y - box.top).astype(np.float32) + ripple(x, 0)
         self._x = (x - box.left).astype(np.float32) + ripple(y, 2)
-        self._presynaptic, self._postsynaptic = np.zeros((2, *box.shape), np.uint64)
-        self._divide_space(fibres)
-        self._image += grain
+        self._neurons = defaultdict(list)
+        for fibre in fibres:
+            if self._near(fibre.centre, _REACH).area:
+                self._neurons[fibre.neuron].append(fibre)
+        self._ids = np.array(list(self._neurons), np.uint64)
 
     def _near(self, centre: np.ndarray, reach: float) -> Box:
         y, x = centre.reshape(-1, 2).T.astype(int).tolist()
@@ -189,22 +190,46 @@ class _Canvas:
         (a, b), (c, d) = stretch.tolist()
         return cv2.magnitude(cv2.addWeighted(y, a, x, b, 0), cv2.addWeighted(y, c, x, d, 0))
 
-    def _divide_space(self, fibres: list[_Fibre]) -> None:
-        """Give each pixel to the neuron that claims it most, and find its depth in that neuron."""
-        neurons = defaultdict(list)
-        for fibre in fibres:
-            if self._near(fibre.centre, _REACH).area:
-                neurons[fibre.neuron].append(fibre)
-        best, second, others = np.full((3, *self._box.shape), 1e-12, np.float32)
-        winner, runner_up = np.zeros((2, *self._box.shape), np.int32)
-        for index, members in enumerate(neurons.values()):
+    def _claims(self) -> Iterator[tuple[tuple[slice, slice], np.ndarray]]:
+        """For each neuron, where it reaches and how strongly it claims each pixel there."""
+        for members in self._neurons.values():
             area = self._near(np.array([fibre.centre for fibre in members]), _REACH)
             claim = np.zeros(area.shape, np.float32)
             for fibre in members:
                 reached = self._near(fibre.centre, _REACH)
                 distance = self._distance(reached, fibre.centre, fibre.stretch / _SOFTNESS)
                 claim[reached.within(area)] += np.exp(float(fibre.radius) / _SOFTNESS - distance)
-            window, own = area.within(self._box), np.full(area.shape, index, np.int32)
+            yield area.within(self._box), claim
+
+    def labels(self) -> np.ndarray:
+        """A pixel belongs to the neuron that claims it more than all the others together do."""
+        best, others = np.full((2, *self._box.shape), 1e-12, np.float32)
+        winner = np.zeros(self._box.shape, np.int32)
+        for index, (window, claim) in enumerate(self._claims()):
+            np.maximum(winner[window], (claim > best[window]) * np.int32(index), out=winner[window])
+            others[window] += np.minimum(claim, best[window])
+            np.maximum(best[window], claim, out=best[window])
+        return np.asarray(self._ids.take(winner) * (best >= others))
+
+
+class _Canvas(_Window):
+    """A window, while it is drawn."""
+
+    def __init__(
+        self, box: Box, height: float, fibres: Iterable[_Fibre], grain: np.ndarray
+    ) -> None:
+        super().__init__(box, height, fibres)
+        self._grain = grain
+        self._presynaptic, self._postsynaptic = np.zeros((2, *box.shape), np.uint64)
+        self._divide_space()
+        self._image += grain
+
+    def _divide_space(self) -> None:
+        """Give each pixel to the neuron that claims it most, and find its depth in that neuron."""
+        best, second, others = np.full((3, *self._box.shape), 1e-12, np.float32)
+        winner, runner_up = np.zeros((2, *self._box.shape), np.int32)
+        for index, (window, claim) in enumerate(self._claims()):
+            own = np.full(claim.shape, index, np.int32)
             wins, loser = (claim > best[window]).view(np.uint8), np.minimum(claim, best[window])
             cv2.copyTo(own, (claim > second[window]).view(np.uint8), runner_up[window])
             cv2.copyTo(winner[window], wins, runner_up[window])
@@ -212,9 +237,9 @@ class _Canvas:
             others[window] += loser
             np.maximum(second[window], loser, out=second[window])
             np.maximum(best[window], claim, out=best[window])
-        ids = np.array(list(neurons), np.uint64)
-        self._neuron, self._rival = ids[winner], ids[runner_up]
-        self._image = np.array([m[0].brightness for m in neurons.values()], np.float32)[winner]
+        self._neuron, self._rival = self._ids[winner], self._ids[runner_up]
+        brightness = [members[0].brightness for members in self._neurons.values()]
+        self._image = np.array(brightness, np.float32)[winner]
         self._depth = np.log(best / others) * np.float32(_SOFTNESS / 2)
 
     def draw_mitochondrion(self, fibre: _Fibre) -> None:
@@ -251,11 +276,9 @@ class _Canvas:
         self._presynaptic[window][zone] = sender.neuron
         self._postsynaptic[window][zone] = receiver.neuron
 
-    def labels(self) -> np.ndarray:
-        return np.asarray(self._neuron * (self._depth >= 0))
-
     def finish(self) -> Tissue:
         membrane = _ramp(self._depth, 2.9, 0.9)
         dark = 72 + 0.8 * self._grain + 45 * _ramp(self._depth, -0.6, -2.5)
         self._image += membrane * (np.minimum(dark, self._image) - self._image)
-        return Tissue(self._image, self.labels(), self._presynaptic, self._postsynaptic)
+        labels = self._neuron * (self._depth >= 0)
+        return Tissue(self._image, labels, self._presynaptic, self._postsynaptic)

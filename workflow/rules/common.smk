@@ -50,7 +50,8 @@ NEARBY = Scope.nearby  # The usable ones, and those that a 3D network sees aroun
 OVERVIEWS_NEAR = Scope.overviews_near  # Those that a batch's regions are looked for in.
 
 # Priorities. These jobs fill the cores that the long chain from stitching to the report leaves idle.
-SOON, LATER, LAST = -1, -2, -3
+# No section is rendered while one lacks its segments, or that one would end alone on one core.
+FIRST, NEXT, SOON, LATER, LAST = -1, -2, -3, -4, -5
 
 
 wildcard_constraints:

@@ -37,6 +37,7 @@ rule render:
         spoiled="results/volumes/spoiled.ome.zarr/inventory/{batch}.json",
     log:
         "results/logs/render/{batch}.log",
+    priority: NEXT
     conda:
         "../envs/smartem.yaml"
     threads: get_threads

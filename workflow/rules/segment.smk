@@ -6,7 +6,7 @@ rule borders:
         borders=directory("results/work/borders/{batch}"),
     log:
         "results/logs/borders/{batch}.log",
-    priority: SOON
+    priority: FIRST
     conda:
         "../envs/smartem.yaml"
     threads: get_threads
@@ -28,7 +28,7 @@ rule watershed:
         segments=directory("results/work/segments/{batch}"),
     log:
         "results/logs/watershed/{batch}.log",
-    priority: SOON
+    priority: FIRST
     conda:
         "../envs/smartem.yaml"
     threads: get_threads

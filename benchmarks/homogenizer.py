@@ -1,5 +1,6 @@
 """How near the homogenized image is to the source, and whether rescan outlines show in it."""
 
+import tempfile
 from pathlib import Path
 
 import cv2
@@ -11,15 +12,19 @@ from smartem_lib.acquire.policies import build_policy
 from smartem_lib.acquire.tile import Carry, rescan_tile
 from smartem_lib.config.imaging import Imaging
 from smartem_lib.config.read import build_config
+from smartem_lib.core.geometry import Box
+from smartem_lib.core.levels import STANDARD, measure_levels, standardised
+from smartem_lib.core.resample import turned
+from smartem_lib.core.workers import Workers
 from smartem_lib.nets.borders import Polarity
-from smartem_lib.nets.model import load_model
 from smartem_lib.project.folder import Project
 from smartem_lib.readers.images import list_pages
-from smartem_lib.restore.homogenize import homogenize
+from smartem_lib.restore.homogenize import Homogenizer
 from smartem_lib.simulate.noise import to_grey_levels
 from smartem_lib.simulate.simulator import FieldScanner
 from smartem_lib.store.pictures import write_image
 from smartem_lib.store.scans import TileScans
+from smartem_lib.store.volume import Volume
 
 SIGMAS_PX = (0.8, 1.0, 1.1, 1.2, 1.3, 1.5, 1.7)
 SCHEDULES = {"paper": {}, "default": Imaging.recommended().schedule}
@@ -33,15 +38,33 @@ def grain_step(image, rescanned):
     return np.sqrt(grain[inside].mean() / grain[outside].mean())
 
 
+def homogenized(model, fused, dwell_ns, pixel_nm):
+    """Through volumes of 8 bits at the standard levels, as in the workflow, and back."""
+    levels = measure_levels(fused)
+    layers = {"fused": standardised(fused).clip(1), "dwell": dwell_ns.astype(np.uint16)}
+    with tempfile.TemporaryDirectory() as scratch:
+        volumes = []
+        for name, layer in layers.items():
+            path, shape = Path(scratch, f"{name}.ome.zarr"), (1, *layer.shape)
+            volumes.append(Volume.create(path, shape, layer.dtype.name, (30, pixel_nm), 4096))
+            volumes[-1].write_plane(0, layer)
+            volumes[-1].build_pyramid([0], Workers())
+        homogenizer = Homogenizer(model, *volumes)
+        shown = homogenizer.piece(homogenizer.noise_of(0), 0, Box.of(fused.shape))
+    return (
+        shown.astype(np.float32) - STANDARD.mean
+    ) * levels.contrast / STANDARD.contrast + levels.mean
+
+
 if __name__ == "__main__":
-    chosen = options(__doc__, part="test", picture="", schedule="paper", model="")
+    chosen = options(__doc__, part="test", picture="", schedule="paper", model="", turn_deg=2.0)
     settings = {
         "imaging": {"pixel_nm": 6, **SCHEDULES[chosen.schedule]},
         "homogenize": {"model": chosen.model or None},
     }
     project = Project(Path.cwd(), build_config(settings, "benchmark"))
     imaging, policy = project.config.imaging, build_policy(project.config.imaging, project.root)
-    model, scores, steps = load_model(*project.models()["homogenizer"]), [], []
+    model, scores, steps = project.models()["homogenizer"][0], [], []
     for seed, page in enumerate(list_pages(chosen.data / "mouse-cortex" / chosen.part / "images")):
         source = page.read().astype(np.float32)
         field = FieldScanner(
@@ -50,18 +73,16 @@ if __name__ == "__main__":
         scans = TileScans(field.scan(imaging.scan_dwell_ns), imaging.scan_dwell_ns)
         rescan_tile(field, policy, scans, imaging, Carry(Polarity.given("dark")))
         fusion = scans.fuse()
-        fused, ours = map(
-            to_grey_levels, (fusion.image, homogenize(model, fusion.image, fusion.dwell_ns))
-        )
+        # An alignment resamples the images, which blurs their noise a little.
+        source, fused = (turned(i, chosen.turn_deg) for i in (source, to_grey_levels(fusion.image)))
+        dwell_ns = turned(fusion.dwell_ns, chosen.turn_deg, cv2.INTER_NEAREST)
+        ours = homogenized(model, fused, dwell_ns, imaging.pixel_nm)
         candidates = [ours, fused, *(cv2.GaussianBlur(fused, (0, 0), sigma) for sigma in SIGMAS_PX)]
         scores.append(
             [peak_signal_noise_ratio(source, image, data_range=255) for image in candidates]
         )
         steps.append(
-            [
-                grain_step(image, fusion.dwell_ns > imaging.scan_dwell_ns)
-                for image in (ours, fused, source)
-            ]
+            [grain_step(image, dwell_ns > imaging.scan_dwell_ns) for image in (ours, fused, source)]
         )
     if chosen.picture:
         write_image(

@@ -89,6 +89,13 @@ def scaled_shape(shape: tuple[int, ...], factor: float) -> tuple[int, int]:
     return max(round(shape[0] * factor), 1), max(round(shape[1] * factor), 1)
 
 
+def turned(image: np.ndarray, degrees: float, method: int = cv2.INTER_CUBIC) -> np.ndarray:
+    """About its middle, as floats. Its mirror image fills the corners."""
+    turn = cv2.getRotationMatrix2D(Box.of(image.shape).centre[::-1].tolist(), degrees, 1)
+    values = image.astype(np.float32, copy=False)
+    return cv2.warpAffine(values, turn, image.shape[::-1], None, method, cv2.BORDER_REFLECT)
+
+
 def shifted(image: np.ndarray, down: int, right: int) -> np.ndarray:
     """Move an image by whole pixels, filling with zeros."""
     frame = Box.of(image.shape)

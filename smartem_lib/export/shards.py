@@ -5,7 +5,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from cloudvolume.datasource.precomputed.sharding import ShardingSpecification, synthesize_shard_file
+import tensorstore
 
 from smartem_lib.core.files import write_bytes
 
@@ -24,8 +24,11 @@ def sharding(shard_bits: int, minishard_bits: int, preshift_bits: int = 0) -> di
 
 
 def shard_path(folder: Path, scheme: Mapping[str, Any], key: int) -> Path:
-    place = ShardingSpecification.from_dict(dict(scheme)).compute_shard_location(key)
-    return folder / f"{place.shard_number}.shard"
+    number = (int(key) >> scheme["preshift_bits"] + scheme["minishard_bits"]) % 2 ** scheme[
+        "shard_bits"
+    ]
+    digits = -(-scheme["shard_bits"] // 4)
+    return folder / f"{number:0{digits}x}.shard"
 
 
 def packed(content: bytes, is_compressible: bool = True) -> bytes:
@@ -35,5 +38,12 @@ def packed(content: bytes, is_compressible: bool = True) -> bytes:
 
 def write_shard(path: Path, scheme: Mapping[str, Any], contents: Mapping[int, bytes]) -> None:
     """`contents` are `packed`, and all their keys belong in this shard."""
-    as_they_are = ShardingSpecification.from_dict({**scheme, "data_encoding": "raw"})
-    write_bytes(path, synthesize_shard_file(as_they_are, dict(contents)))
+    as_they_are = {**scheme, "data_encoding": "raw"}
+    spec = {"driver": "neuroglancer_uint64_sharded", "base": "memory://", "metadata": as_they_are}
+    store = tensorstore.KvStore.open(spec).result()
+    with tensorstore.Transaction() as transaction:
+        for key, content in contents.items():
+            store.with_transaction(transaction).write(key.to_bytes(8, "big"), content)
+    # TensorStore makes no file for an empty shard, but cloud-volume needs its index.
+    empty_index = bytes(16 << scheme["minishard_bits"])
+    write_bytes(path, store.base.read(path.name).result().value or empty_index)

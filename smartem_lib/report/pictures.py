@@ -14,6 +14,7 @@ from smartem_lib.core.resample import resize
 from smartem_lib.register.quality import unmatched
 from smartem_lib.store.volume import Volume
 
+_HUES, _HUE_STEP = 1009, 624
 _CROP_PX = 512
 _SIDE_VIEW_SECTIONS = 200
 _MAP_SECTIONS = 12
@@ -22,12 +23,15 @@ _SYNAPSE_FIELD_NM = 900
 
 
 def label_colours(labels: np.ndarray) -> np.ndarray:
-    hue = (labels.astype(np.uint64) * np.uint64(0x9E3779B1) % np.uint64(1009)) / 1009
+    hue = labels.astype(np.uint64) % _HUES * _HUE_STEP % _HUES / _HUES
     return np.asarray(colormaps["hsv"](hue)[..., :3] * 0.7 + 0.3)
 
 
 def tinted(grey: np.ndarray, labels: np.ndarray) -> np.ndarray:
-    return np.asarray(np.clip(grey[..., None] / 190, 0, 1) * label_colours(labels))
+    """In bytes, which Matplotlib draws several times as fast."""
+    colours = (255 * label_colours(np.arange(_HUES))).astype(np.float32)
+    brightness = np.clip(grey[..., None] / np.float32(190), 0, 1)
+    return np.asarray(brightness * colours[labels.astype(np.uint64) % _HUES], np.uint8)
 
 
 def _show(axes: Axes, title: str, image: np.ndarray, aspect: float = 1) -> None:
@@ -46,7 +50,7 @@ def panels(images: Mapping[str, np.ndarray], columns: int) -> Figure:
 
 
 def section_views(fused: Volume, neurons: Volume, z: int) -> Figure:
-    level = fused.level_within(1600)
+    level = fused.level_within(1200)
     grey = fused.read(z, level=level)
     return panels(
         {f"Fused, z = {z}": grey, "Neurons": tinted(grey, neurons.read(z, level=level))}, 2

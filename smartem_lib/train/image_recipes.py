@@ -3,9 +3,11 @@
 from collections.abc import Sequence
 from typing import Literal
 
+import cv2
 import numpy as np
 
-from smartem_lib.core.levels import measure_levels
+from smartem_lib.core.levels import STANDARD, measure_levels
+from smartem_lib.core.resample import turned
 from smartem_lib.nets.inputs import CORRELATED_NOISE_LAG_PX, equalised, network_input
 from smartem_lib.train.fields import Field, View
 from smartem_lib.train.mixing import mixed_scan
@@ -17,6 +19,7 @@ Dwells = Literal["slowest", "any", "mixed"] | float
 
 STRONG = {"widths": (48, 80, 112, 128), "stride": 4, "blocks": 1}
 FAST = {"widths": (32, 48, 64, 96), "stride": 4, "blocks": 0}
+_TURN_DEG = 3
 _HOMOGENIZER = {"inputs": 2, "outputs": 1, "widths": (16, 32, 48), "stride": 2, "blocks": 1}
 
 
@@ -71,9 +74,15 @@ def homogenizer_recipe(fields: Sequence[Field], shares: Sequence[float] | None =
     def sample(rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
         view = fields[int(rng.choice(len(fields), p=chances))].view(side_px, rng)
         image, dwell_ns = mixed_scan(view, rng)
-        levels = measure_levels(image)
-        slow = (view.reference - levels.mean) / levels.contrast
-        return network_input(image, dwell_ns, levels), slow[None]
+        levels, turn_deg = measure_levels(image), rng.normal(0, _TURN_DEG)
+        # It is given the aligned volume, whose pixels have been resampled and clipped to bytes.
+        image, slow = (
+            turned((each - levels.mean) / levels.contrast, turn_deg)
+            for each in (image, view.reference)
+        )
+        image = (image * STANDARD.contrast + STANDARD.mean).clip(1, 255)
+        dwell_ns = turned(dwell_ns, turn_deg, cv2.INTER_NEAREST)
+        return network_input(image, dwell_ns, STANDARD), slow[None]
 
     side_px = crop_side(fields, 128)
     chances = None if shares is None else np.divide(shares, sum(shares))

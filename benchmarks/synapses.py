@@ -32,6 +32,7 @@ from smartem_lib.acquire.tile import Carry, rescan_tile
 from smartem_lib.config.imaging import Imaging
 from smartem_lib.core.levels import standardised
 from smartem_lib.core.resample import nearest, pixel_map
+from smartem_lib.core.workers import Workers
 from smartem_lib.metrics.matching import f1_scores, match_sets
 from smartem_lib.nets.borders import Polarity
 from smartem_lib.planning.scenes import SimulatedScene
@@ -64,8 +65,8 @@ def fused_scans(folder, pixel_nm):
 def as_volume(path, stack, voxel_nm):
     volume = Volume.create(path, stack.shape, "uint8", voxel_nm, 512)
     for z, plane in enumerate(stack):
-        for box in volume.blocks():
-            volume.write(z, box, plane[box.slices])
+        volume.write_plane(z, plane)
+    volume.build_pyramid(range(len(stack)), Workers())
     return volume
 
 

@@ -44,7 +44,7 @@ def _zones_in(network: SlabNetwork, tissue: Volume, z: int, piece: Box) -> np.nd
 
 def _around_tissue(tissue: Volume, z: int, piece: Box) -> Box:
     """A coarser level is read much faster, and tells it to within a cell or two."""
-    level = min(_TISSUE_LEVEL, tissue.levels - 1)
+    level = tissue.level_up_to(z, _TISSUE_LEVEL)
     cells = Box(*(edge >> level for edge in piece)).with_next()
     if not (found := Box.around_mask(tissue.read(z, cells, level))).area:
         return found

@@ -25,16 +25,6 @@ _MOST_WINDOWS = 16
 _MOST_PROBES = 1000
 
 
-def homogenize_planes(
-    homogenizer: "Homogenizer", planes: Sequence[int], inventory: Path, workers: Workers
-) -> None:
-    with filling([inventory], planes, workers) as (volume,):
-        for z in planes:
-            made = partial(homogenizer.piece, homogenizer.noise_of(z))
-            blocks = [(z, box) for box in homogenizer.fused.filled_blocks([z])]
-            fill_by_pieces(volume, made, blocks, workers, f"homogenize z={z}")
-
-
 @dataclass(frozen=True)
 class Homogenizer:
     model: Path
@@ -43,7 +33,7 @@ class Homogenizer:
 
     def noise_of(self, z: int) -> float:
         """At a dwell of 1 ns. It is one number for a section, so that no block's edge shows."""
-        level = self.fused.level_within(2 * _WINDOW_PX)
+        level = self.fused.level_up_to(z, self.fused.level_within(2 * _WINDOW_PX))
         imaged = np.argwhere(self.fused.read(z, level=level)) * 2**level
         corners = np.unique(imaged[:: len(imaged) // _MOST_PROBES + 1] // _WINDOW_PX, axis=0)
         corners = _WINDOW_PX * corners[:: len(corners) // _MOST_WINDOWS + 1]
@@ -81,3 +71,13 @@ class Homogenizer:
         planes[1] = 1 / np.sqrt(np.maximum(planes[1], 1))
         planes *= grid.imaged(image)
         return planes
+
+
+def homogenize_planes(
+    homogenizer: Homogenizer, planes: Sequence[int], inventory: Path, workers: Workers
+) -> None:
+    with filling([inventory], planes, workers) as (volume,):
+        for z in planes:
+            made = partial(homogenizer.piece, homogenizer.noise_of(z))
+            blocks = [(z, box) for box in homogenizer.fused.filled_blocks([z])]
+            fill_by_pieces(volume, made, blocks, workers, f"homogenize z={z}")

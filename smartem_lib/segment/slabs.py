@@ -50,7 +50,7 @@ class SlabNetwork:
         offsets, run = model.card.sections, run_around(z, self.planes)
         at, scale = run.index(z), model.card.pixel_nm / images.voxel_nm[1]
         # The pyramid has done most of the averaging, and is a quarter as much to read.
-        level = int(np.clip(np.log2(scale), 0, images.levels - 1))
+        level = min(each.level_up_to(z, max(int(np.log2(scale)), 0)) for each in self.volumes)
         grid = NetworkGrid.over(box, images.box(), model, scale, level)
         before, own, after = (
             SoundPlanes(self.spoiled, planes, count, grid.source, level)

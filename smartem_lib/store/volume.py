@@ -314,6 +314,12 @@ class Volume:
         fitting = (k for k in range(self.levels) if max(self.box(k).shape) <= side_px)
         return next(fitting, self.levels - 1)
 
+    def level_up_to(self, z: int, wanted: int) -> int:
+        """The nearest that the plane has. Someone else's rule may have written only the finest."""
+        level = min(wanted, self.levels - 1)
+        has_finest, has_own = ((self.path / f"{n}/c/{z}").exists() for n in (0, level))
+        return 0 if has_finest and not has_own else level
+
     def read(self, z: int, box: Box | None = None, level: int = 0) -> np.ndarray:
         """Whatever lies outside the volume reads as 0."""
         box = box or self.box(level)

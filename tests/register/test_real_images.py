@@ -1,6 +1,7 @@
 """Padding, resin, shading, distortion and drift, each against the tissue without it."""
 
 import re
+from unittest.mock import Mock
 
 import cv2
 import numpy as np
@@ -14,6 +15,7 @@ from smartem_lib.core.blank import find_blank
 from smartem_lib.core.geometry import Box, apply_affine, fit_rigid
 from smartem_lib.core.workers import Workers
 from smartem_lib.project.folder import Project
+from smartem_lib.register.distortion import match_slivers
 from smartem_lib.register.pair import Matches
 from smartem_lib.register.relax import Sheet, align_stack
 from smartem_lib.simulate.phantom import Phantom
@@ -100,6 +102,18 @@ def test_distortion_is_corrected_to_a_pixel(tmp_path, smartem, section, flaw):
     assert montage.tiles[0].flaws.distortion
     # They are measured in whole pixels, which adds up to half of one.
     assert np.percentile(misplacements(picture, section), 99) <= 1.5
+
+
+@pytest.mark.parametrize(("drag_px", "spared"), [(0, True), (6, False)])
+def test_slivers_are_spared_only_if_the_middle_shows_no_distortion(
+    tmp_path, smartem, section, monkeypatch, drag_px, spared
+):
+    monkeypatch.setattr("smartem_lib.register.stitch._TASK_SIDE_TILES", 1)
+    monkeypatch.setattr("smartem_lib.register.flaws._TELLING_SEAMS", 6)
+    matching = Mock(wraps=match_slivers)
+    monkeypatch.setattr("smartem_lib.register.seams.match_slivers", matching)
+    montage, _ = stitched(tmp_path, smartem, section, right=drag_px * np.exp(-Y / 12))
+    assert (matching.call_count < 17, montage.tiles[0].flaws.distortion is None) == (spared, spared)
 
 
 def test_clean_tiles_are_left_alone(tmp_path, smartem, section):

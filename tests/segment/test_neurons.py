@@ -85,6 +85,21 @@ def test_affinities_are_the_same_in_any_blocks(finished):
         assert np.abs(network(2, box, 4) - whole[:, *box.slices].astype(int)).mean() < 1
 
 
+def test_affinities_from_the_pyramid_are_those_from_volumes_without_one(finished, tmp_path):
+    volumes, flat = [Volume(finished.volume_path(name)) for name in ("fused", "borders")], []
+    for volume in volumes:
+        flat.append(Volume.create(tmp_path / volume.name, volume.shape, "uint8", (30, 6), 512))
+        for z in range(4):
+            flat[-1].write_plane(z, volume.read(z))
+    assert [own[0].level_up_to(2, 1) for own in (volumes, flat)] == [1, 0]
+    ours, theirs = (
+        SlabNetwork(starter_path("affinities"), "affinities", own, range(4))(2, own[0].box(), 4)
+        for own in (volumes, flat)
+    )
+    assert ours.std() > 50
+    assert np.abs(ours.astype(int) - theirs).mean() < 5
+
+
 @given(st.integers(0, 999), st.integers(1, 6))
 def test_components_across_blocks_are_those_of_the_whole(seed, side):
     mask = np.random.default_rng(seed).random((5, 7, 8)) < 0.14

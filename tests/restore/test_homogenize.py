@@ -1,0 +1,48 @@
+import numpy as np
+import pytest
+
+from smartem_lib.core.geometry import Box
+from smartem_lib.core.levels import standardised
+from smartem_lib.core.resample import resize
+from smartem_lib.core.workers import Workers
+from smartem_lib.nets.model_file import starter_path
+from smartem_lib.restore.homogenize import Homogenizer, homogenize_planes
+from smartem_lib.store.filling import create_like, filling_volume
+from smartem_lib.store.volume import Volume
+
+IMAGED = Box(30, 50, 560, 600)
+
+
+def homogenized(folder, layers, pixel_nm, block_px):
+    """The second plane is blank."""
+    volumes = []
+    for name, layer in layers.items():
+        path = folder / f"{name}.ome.zarr"
+        Volume.create(path, (2, *layer.shape), layer.dtype.name, (30, pixel_nm), block_px)
+        with filling_volume(path / "inventory" / "z0000.json", [0, 1]) as volume:
+            volume.write_plane(0, layer)
+        volumes.append(Volume(path))
+    inventory = folder / "homogenized.ome.zarr" / "inventory" / "z0000.json"
+    create_like(volumes[0], inventory, Workers())
+    homogenizer = Homogenizer(starter_path("homogenizer"), *volumes)
+    homogenize_planes(homogenizer, [0, 1], inventory, Workers())
+    return Volume.of(inventory)[:].astype(int)
+
+
+@pytest.mark.parametrize("pixel_nm", [4, 6, 8])
+def test_noise_goes_and_neither_blocks_nor_rescans_show(tmp_path, tissue, pixel_nm):
+    side = round(640 * 6 / pixel_nm)
+    true = np.pad(standardised(resize(tissue.image, (side, side))), (0, 640), "reflect")[:640, :640]
+    dwell_ns, is_imaged = np.full(true.shape, 75, np.uint16), np.zeros(true.shape, bool)
+    dwell_ns[200:400], is_imaged[IMAGED.slices] = 875, True
+    noisy = np.random.default_rng(0).normal(true, 350 / np.sqrt(dwell_ns)).clip(1, 255)
+    layers = {"fused": noisy.astype(np.uint8) * is_imaged, "dwell": dwell_ns * is_imaged}
+    whole, blockwise = (
+        homogenized(tmp_path / str(block_px), layers, pixel_nm, block_px)
+        for block_px in (1024, 256)
+    )
+    assert np.abs(whole - blockwise).max() <= 1
+    assert np.array_equal(whole[0] > 0, is_imaged) and not whole[1].any()
+    errors = np.abs(whole[0] - true)
+    for rows, most in ((slice(30, 200), 10), (slice(200, 400), 7)):
+        assert errors[rows, 50:600].mean() < most

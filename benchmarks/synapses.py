@@ -93,7 +93,7 @@ def tuned_on_first_half(folder, scratch, steps):
 def analysed(folder, scratch, voxel_nm, cores, model=None):
     """The table of synapses that a user gets from simulated scans of an aligned stack."""
     if not (root := scratch / "project").exists():
-        scratch.mkdir(exist_ok=True)
+        scratch.mkdir(parents=True, exist_ok=True)
         tifffile.imwrite(
             stack := scratch / "scans.tif",
             np.array(list(fused_scans(folder / "images", voxel_nm[1]))),

@@ -5,8 +5,6 @@ from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
-from scipy import sparse
-from scipy.sparse.csgraph import breadth_first_order, maximum_flow
 
 from smartem_lib.core.geometry import Box
 from smartem_lib.readers.edits import Edit
@@ -90,6 +88,9 @@ class Proofreader:
 
     def _split(self, source: int, sink: int, number: int) -> None:
         """Along the weakest cut between the two."""
+        from scipy import sparse  # Slow to import, and only a split needs it.
+        from scipy.sparse.csgraph import breadth_first_order, maximum_flow
+
         inside = self.clusters == self.clusters[source]
         members = np.flatnonzero(inside)
         pairs = np.r_[self.graph.pairs, np.array(self._links, int).reshape(-1, 2)]

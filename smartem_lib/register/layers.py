@@ -1,6 +1,6 @@
 """Rendering the scans, the border maps and the supervoxels into the aligned stack."""
 
-from collections.abc import Mapping
+from collections.abc import Iterable, Mapping, Sequence
 from dataclasses import dataclass, replace
 from functools import partial
 from pathlib import Path
@@ -10,8 +10,8 @@ import numpy as np
 
 from smartem_lib.core.workers import Workers
 from smartem_lib.register.masks import SpoiledMask
-from smartem_lib.register.montage import Montages
-from smartem_lib.register.render import imaged_layer, render_blocks
+from smartem_lib.register.montage import Montage, Montages, binned_tile
+from smartem_lib.register.render import LayerReader, imaged_layer, render_blocks
 from smartem_lib.segment.join import join_tiles
 from smartem_lib.store.arrays import Folders
 from smartem_lib.store.filling import filling
@@ -35,27 +35,9 @@ def render_layers(
     workers: Workers,
 ) -> None:
     """Into the volume of each inventory, which is named like its layer. `mask` is 0 off tissue."""
+    planes = (_numbered(plane, segments, sound_masks, workers) for plane in montages.by_plane())
     read = partial(_read_layers, borders, segments)
-    with filling(list(inventories.values()), montages.mosaics.planes, workers) as volumes:
-        by_layer = dict(zip(inventories, volumes, strict=True))
-        for plane in montages.by_plane():
-            last_number = 0
-            for place, montage in enumerate(plane):
-                if sound_masks:
-                    spoiled = SpoiledMask.load(sound_masks, montage.mosaic.name, montage.box)
-                    marked = [replace(t, spoiled=spoiled.over(t)) for t in montage.tiles]
-                    montage = replace(montage, tiles=marked)
-                tables = join_tiles(montage.tiles, segments, workers, f"join {montage.mosaic.name}")
-                tiles: list[PlacedTile] = [
-                    _NumberedTile(
-                        **vars(tile), numbers=((table + last_number) * (table > 0)).astype("u4")
-                    )
-                    for tile, table in zip(montage.tiles, tables, strict=True)
-                ]
-                plane[place] = replace(montage, tiles=tiles)
-                last_number += int(max(table.max() for table in tables))
-            blocks, label = montages.blocks(plane, volumes[0]), f"render {plane[0].mosaic.name}"
-            render_blocks(by_layer, blocks, read, workers, label, mask)
+    _render(montages, planes, read, mask, inventories, workers)
 
 
 def render_extras(
@@ -67,11 +49,47 @@ def render_extras(
 ) -> None:
     """The layers `fast` and `depth`, which few projects need."""
     read = partial(_read_extras, borders)
+    _render(montages, montages.by_plane(), read, mask, inventories, workers)
+
+
+def render_overviews(montages: Montages, inventory: Path, workers: Workers) -> None:
+    read = partial(binned_tile, 1, False)
+    _render(montages, montages.by_plane(), read, None, {"fused": inventory}, workers)
+
+
+def _render(
+    montages: Montages,
+    planes: Iterable[Sequence[Montage]],
+    read: LayerReader,
+    mask: Volume | None,
+    inventories: Mapping[str, Path],
+    workers: Workers,
+) -> None:
     with filling(list(inventories.values()), montages.mosaics.planes, workers) as volumes:
         by_layer = dict(zip(inventories, volumes, strict=True))
-        for plane in montages.by_plane():
-            blocks, label = montages.blocks(plane, volumes[0]), f"extras {plane[0].mosaic.name}"
+        for plane in planes:
+            blocks, label = montages.blocks(plane, volumes[0]), f"render {plane[0].mosaic.name}"
             render_blocks(by_layer, blocks, read, workers, label, mask)
+
+
+def _numbered(
+    plane: Sequence[Montage], segments: Path, sound_masks: Folders | None, workers: Workers
+) -> list[Montage]:
+    """With the supervoxels joined across seams, and numbered through all the plane's montages."""
+    numbered, last_number = [], 0
+    for montage in plane:
+        tiles = montage.tiles
+        if sound_masks:
+            spoiled = SpoiledMask.load(sound_masks, montage.mosaic.name, montage.box)
+            tiles = [replace(tile, spoiled=spoiled.over(tile)) for tile in tiles]
+        tables = join_tiles(tiles, segments, workers, f"join {montage.mosaic.name}")
+        tiles = [
+            _NumberedTile(**vars(tile), numbers=((table + last_number) * (table > 0)).astype("u4"))
+            for tile, table in zip(tiles, tables, strict=True)
+        ]
+        numbered.append(replace(montage, tiles=tiles))
+        last_number += int(max(table.max() for table in tables))
+    return numbered
 
 
 def _read_extras(borders: Path, tile: PlacedTile) -> dict[str, np.ndarray]:

@@ -15,12 +15,10 @@ from smartem_lib.core.errors import SmartEMError
 from smartem_lib.core.geometry import Box, Warp, apply_affine, fit_rigid, rotation
 from smartem_lib.core.progress import log
 from smartem_lib.core.workers import Workers
-from smartem_lib.register.montage import Montage, Montages, binned_tile, save_alignment
+from smartem_lib.register.montage import Montage, Montages, save_alignment
 from smartem_lib.register.pair import Matches, PairMatcher, filtered, smooth_warp
-from smartem_lib.register.render import render_blocks
 from smartem_lib.register.thumbnail import Thumbnail
 from smartem_lib.store.arrays import Folders
-from smartem_lib.store.filling import filling
 from smartem_lib.store.inventory import building
 from smartem_lib.store.raw import MosaicRecord
 from smartem_lib.store.volume import Volume
@@ -32,13 +30,6 @@ _ANGLE_STEP_DEG = 3
 _SURE_CORRELATION = 0.5
 _MIN_CORRELATION = 0.22
 _MIN_SPACING_PX = 16
-
-
-def render_overviews(montages: Montages, inventory: Path, workers: Workers) -> None:
-    with filling([inventory], montages.mosaics.planes, workers) as (volume,):
-        for plane in montages.by_plane():
-            blocks, label = montages.blocks(plane, volume), plane[0].mosaic.name
-            render_blocks({"fused": volume}, blocks, partial(binned_tile, 1, False), workers, label)
 
 
 def place_regions(

@@ -3,10 +3,12 @@
 The earlier code images three phantom sections of 4 x 4 full-size tiles. Each side then runs
 `smartem run DIR analysis --cores 2` with the settings that its own `smartem init` gives the
 analysis, and `as_written` is our code with the earlier config untouched.
+With `--repeats`, the sides take turns, and each gets the median of its times.
 """
 
 import json
 import shutil
+import statistics
 import tempfile
 from pathlib import Path
 
@@ -47,6 +49,7 @@ if __name__ == "__main__":
         tile=[2048, 1768],
         target="analysis",
         cores=2,
+        repeats=1,
         keep_in="",
     )
     with tempfile.TemporaryDirectory() as scratch:
@@ -66,9 +69,13 @@ if __name__ == "__main__":
             "ours": (ROOT, {"format_version": 2} | NEW_DEFAULTS),
             "as_written": (ROOT, {}),
         }
-        figures = {
-            name: analysed(sides[name][0], imaged, sides[name][1], chosen) for name in chosen.sides
-        }
+        runs = {name: [] for name in chosen.sides}
+        for name in chosen.sides * chosen.repeats:
+            runs[name].append(analysed(sides[name][0], imaged, sides[name][1], chosen))
+    figures = {}
+    for name, own in runs.items():
+        seconds = [run["seconds"] for run in own]
+        figures[name] = own[-1] | {"seconds": statistics.median(seconds), "runs": seconds}
     if {"earlier", "ours"} <= figures.keys():
         figures["speedup"] = figures["earlier"]["seconds"] / figures["ours"]["seconds"]
         figures["vi_bits_above"] = figures["ours"]["vi_bits"] - figures["earlier"]["vi_bits"]

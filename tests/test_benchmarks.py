@@ -62,9 +62,6 @@ TOYS = {
     "train_synapses": ("--steps 1 --phantoms 1 --paintings 1", "model"),
 }
 
-# Even as toys, these would take the usual tests past a quarter of an hour.
-LONGER = ("multiresolution", "neurons", "scale", "synapses", "throughput")
-
 
 @pytest.fixture(scope="session")
 def toy_data(tmp_path_factory):
@@ -115,9 +112,7 @@ def test_no_benchmark_is_left_out():
     assert {path.stem for path in scripts} == {*TOYS, "histories"}
 
 
-@pytest.mark.parametrize(
-    "name", [pytest.param(name, marks=[pytest.mark.slow] * (name in LONGER)) for name in TOYS]
-)
+@pytest.mark.parametrize("name", TOYS)
 def test_a_benchmark_prints_its_keys(name, toy_data, tmp_path, capfd, monkeypatch):
     if name == "speed" and not (ROOT / ".git").exists():
         pytest.skip("needs the history of the repository")

@@ -39,12 +39,16 @@ def match_blocks(
     return np.column_stack([down, right]), confidence
 
 
-def match_images(first: np.ndarray, second: np.ndarray, min_confidence: float) -> np.ndarray | None:
-    """What to add to a point of `first` to find it in `second`, or None."""
-    (shift,), (confidence,) = match_blocks(first[None], second[None])
-    if confidence > min_confidence:
+def match_images(
+    first: np.ndarray, second: np.ndarray, min_confidence: float, usual_px: int
+) -> np.ndarray | None:
+    """What to add to a point of `first` to find it in `second`, or None.
+
+    A shift of up to `usual_px` is found sooner, and to a fraction of a pixel.
+    """
+    (shift,), (confidence,) = match_blocks(first[None], second[None], usual_px)
+    if confidence > min_confidence and np.abs(shift).max() <= usual_px:
         return np.asarray(shift + np.subtract(second.shape, first.shape) / 2)
-    # This tries parts of them too, but only to whole pixels.
     right, down, confidence = matcher.global_translation_matcher(
         first, second, conf_thresh=min_confidence
     )

@@ -126,7 +126,7 @@ def _locate_second(
             _filtered(binned(image[strip.within(box)], 2), _SIGMA_PX / 2)
             for image, strip, box in zip(images, strips, boxes, strict=True)
         )
-        shift = engine.match_images(first, second, settings.min_confidence)
+        shift = engine.match_images(first, second, settings.min_confidence, reach)
         if shift is not None:
             error = np.rint(strips[0].origin - strips[1].origin - 2 * shift)
             if np.abs(error).max() <= margin:

@@ -12,7 +12,6 @@ import tifffile
 
 from smartem_lib.core.errors import SmartEMError
 from smartem_lib.core.files import check_version, replacing
-from smartem_lib.readers.links import follow_link
 from smartem_lib.store.raw import RawStore, TileRecord
 from smartem_lib.store.scans import Rescan, TileScans
 
@@ -93,6 +92,8 @@ def read_tile(path: Path, expected_sha256: str | None = None) -> TileScans:
         pages[2:end:2] = [mask.view(bool) for mask in pages[2:end:2]]
         stored = header.pop("sha256")
         if link := header.get("link"):
+            from smartem_lib.readers.links import follow_link  # It loads every reader.
+
             pages[0] = follow_link(path, link)
             if _checksum(header, pages) != stored:
                 raise SmartEMError(

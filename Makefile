@@ -13,11 +13,12 @@ demo: install
 	$(BIN)/snakemake --cores all
 	@echo "Open results/report.html, or run: $(BIN)/smartem view ."
 
+# Many tests wait for a process or a clock, so three keep two cores busy.
 test: .venv/.dev-installed
-	$(BIN)/pytest --numprocesses 2 --dist loadgroup -m "not slow"
+	$(BIN)/pytest --numprocesses 3 --dist loadgroup -m "not slow"
 
 test-all: .venv/.dev-installed
-	$(BIN)/pytest --numprocesses 2 --dist loadgroup
+	$(BIN)/pytest --numprocesses 3 --dist loadgroup
 
 lint: .venv/.dev-installed
 	$(BIN)/ruff check .

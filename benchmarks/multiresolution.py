@@ -54,11 +54,12 @@ MOUSE = {
 
 
 def errors(project):
-    summary = json.loads((project.results / "summary.json").read_text())
+    truth = json.loads((project.results / "qc" / "truth.json").read_text())
+    regions = pd.read_csv(project.results / "qc" / "regions.csv")
     return {
-        "error_overview_px": summary["region_error_overview_px"],
-        "worst_region_overview_px": summary["worst_region_error_overview_px"],
-        "unmatched_regions": summary["unmatched_regions"],
+        "error_overview_px": truth["region_error_overview_px"],
+        "worst_region_overview_px": truth["worst_region_error_overview_px"],
+        "unmatched_regions": int((~regions.matched).sum()),
     }
 
 
@@ -121,7 +122,8 @@ def mouse(folder, chosen):
     specimen = {"simulator": {"specimen": str(test / "images"), "labels": str(test / "labels")}}
     lost = f"s{(len(list_pages(test / 'images')) + 1) // 3:04d}+overview"
     project = make_project(folder, COMMON, MOUSE, specimen, {"align": {"bad_sections": [lost]}})
-    run_workflow(project, "acquire", "results/summary.json", "--cores", chosen.cores)
+    targets = "results/qc/truth.json", "results/qc/regions.csv"
+    run_workflow(project, "acquire", *targets, "--cores", chosen.cores)
     return errors(project)
 
 

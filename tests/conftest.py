@@ -111,7 +111,7 @@ def jobs(folder, *arguments):
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """Tests that share a whole run go to one of the two workers, which then makes it once."""
+    """Tests that share a whole run go to one worker, which then makes it once."""
     for item in items:
         shared_runs = [name for name in ("finished", "multi") if name in item.fixturenames]
         if shared_runs:

@@ -40,7 +40,7 @@ def write_shard(path: Path, scheme: Mapping[str, Any], contents: Mapping[int, by
     """`contents` are `packed`, and all their keys belong in this shard."""
     as_they_are = {**scheme, "data_encoding": "raw"}
     spec = {"driver": "neuroglancer_uint64_sharded", "base": "memory://", "metadata": as_they_are}
-    store = tensorstore.KvStore.open(spec).result()
+    store: Any = tensorstore.KvStore.open(spec).result()
     with tensorstore.Transaction() as transaction:
         for key, content in contents.items():
             store.with_transaction(transaction).write(key.to_bytes(8, "big"), content)

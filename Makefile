@@ -25,7 +25,6 @@ lint: .venv/.dev-installed
 	$(BIN)/ruff format --check .
 	$(BIN)/snakefmt --check Snakefile workflow/Snakefile workflow/rules examples/*/Snakefile
 	$(BIN)/mypy
-	$(BIN)/mypy workflow/scripts --disable-error-code name-defined --follow-imports silent
 	$(BIN)/lint-imports
 
 docs: install

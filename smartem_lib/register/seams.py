@@ -17,6 +17,8 @@ from smartem_lib.register.shading import Cells
 _SIGMA_PX = 2.5
 _BLOCK_PX = 128
 _EDGE_PX = 3
+_FADE_PX = 8
+_MOST_FADED_SHARE = 1 / 6
 _REACH_PX = 16
 _MIN_OVERLAP_PX = 12
 _MIN_TISSUE_SHARE = 0.05
@@ -98,7 +100,8 @@ def _match_overlap(
         return Seam(nothing, nothing, np.empty(0), levels, cells)
     blocks = _blocks(Box.of(shared.shape))
     filtered = (_filtered(strip, _SIGMA_PX) for strip in (first, second))
-    ours, theirs = (np.array([f[b.slices] for b in blocks]) for f in filtered)
+    window = _faded_edges(blocks[0].shape)
+    ours, theirs = (np.array([f[b.slices] for b in blocks]) * window for f in filtered)
     shifts, confidence = engine.match_blocks(ours, theirs, _REACH_PX)
     good = confidence > min_confidence
     centres = np.array([block.centre for block in blocks])[good] + shared.origin
@@ -139,6 +142,15 @@ def _filtered(strip: np.ndarray, sigma_px: float) -> np.ndarray:
     unsaturated = (strip > np.fmin.reduce(strip, None)) & (strip < np.fmax.reduce(strip, None))
     is_masked = unsaturated.mean() < 0.98 or np.isnan(strip.min())
     return band_pass(strip, sigma_px, unsaturated if is_masked else None)
+
+
+def _faded_edges(shape: tuple[int, int]) -> np.ndarray:
+    """Hard edges would pull a shift toward none, by up to a quarter of a pixel."""
+    ramps = []
+    for side in shape:
+        inward = np.minimum(np.arange(side), np.arange(side)[::-1]) + 1
+        ramps.append(np.minimum(inward / min(_FADE_PX, _MOST_FADED_SHARE * side), 1))
+    return np.outer(*ramps).astype(np.float32)
 
 
 def _blocks(strip: Box) -> list[Box]:

@@ -10,7 +10,7 @@ import pytest
 
 from benchmarks.common import edit_config, montage_of, stitch
 from smartem_lib import segment_image
-from smartem_lib.config.analysis import Align
+from smartem_lib.config.analysis import Align, Stitch
 from smartem_lib.core.blank import find_blank
 from smartem_lib.core.geometry import Box, apply_affine, fit_rigid
 from smartem_lib.core.workers import Workers
@@ -18,6 +18,7 @@ from smartem_lib.project.folder import Project
 from smartem_lib.register.distortion import match_slivers
 from smartem_lib.register.pair import Matches
 from smartem_lib.register.relax import Sheet, align_stack
+from smartem_lib.register.seams import match_seam
 from smartem_lib.simulate.phantom import Phantom
 from smartem_lib.store.pictures import write_image
 from smartem_lib.store.volume import Volume
@@ -114,6 +115,20 @@ def test_slivers_are_spared_only_if_the_middle_shows_no_distortion(
     monkeypatch.setattr("smartem_lib.register.seams.match_slivers", matching)
     montage, _ = stitched(tmp_path, smartem, section, right=drag_px * np.exp(-Y / 12))
     assert (matching.call_count < 17, montage.tiles[0].flaws.distortion is None) == (spared, spared)
+
+
+@pytest.mark.parametrize("fraction", [0.2, 0.4, 0.6, 0.8])
+def test_a_seams_shift_does_not_lean_toward_whole_pixels(section, fraction):
+    """Over 30 tiles, a lean of a twentieth of a pixel misplaces the outer ones by nearly one."""
+    errors = []
+    for left in range(0, 700, 100):
+        tiles = [
+            cv2.remap(section, X + left, Y + down, cv2.INTER_LANCZOS4)
+            for down in (0, 200 + fraction)
+        ]
+        seam = match_seam(tiles, [Box.of(SHAPE), Box.of(SHAPE, 198)], Stitch())
+        errors.append(np.mean(seam.first - seam.second, axis=0)[0] - 200 - fraction)
+    assert abs(np.mean(errors)) < 0.05
 
 
 def test_clean_tiles_are_left_alone(tmp_path, smartem, section):

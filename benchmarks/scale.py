@@ -68,10 +68,11 @@ def measure(folder, side, sections, tile, chosen):
     target = ["--until", "render"] if chosen.target == "render" else []
     if (folder / "config.yaml").exists():
         project = Project.open(folder)
-        shutil.rmtree(project.results, ignore_errors=True)
     else:
         project = make_project(folder, settings)
         acquire_s = run_workflow(project, "acquire", "--cores", 1)
+    # From raw/ alone, as the earlier commit starts too.
+    shutil.rmtree(project.results, ignore_errors=True)
     analysis_s = run_workflow(project, "analysis", "--cores", chosen.cores, *target)
     records = [each for each in receipts(project.root) if each["rule"] != "acquire_sections"]
     stage_ns, stage_bytes = Counter(), Counter()

@@ -40,7 +40,7 @@ Patch = list[tuple[int, TileRef, dict[int, TileRef]]]
 """Tiles, each with its number and with those of its neighbours that come after it."""
 
 _TASK_SIDE_TILES = 6
-_TRIAL_PATCHES = 4
+_TRIAL_PATCHES = 2  # They hold about as many seams as a distortion is ever fitted to.
 _LOOK_BINNING = 4
 _LOOK_CELLS = (8, 8)
 _LATTICE = (17, 17)

@@ -8,7 +8,7 @@ from smartem_lib.store.raw import MosaicEntry
 from smartem_lib.store.volume import PIECE_PX
 
 _BATCHES_PER_WORKER = 8
-_LIGHT_WORK_FACTOR = 8
+_LIGHT_WORK_FACTOR = 4
 _PROCESS_MB = 450
 _TILE_BYTES_PER_PX = 130
 _BLOCK_BYTES_PER_PX = 160

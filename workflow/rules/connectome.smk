@@ -56,7 +56,7 @@ rule find_synapses:
         "results/logs/find_synapses.log",
     conda:
         "../envs/smartem.yaml"
-    threads: get_threads
+    threads: get_few_threads
     resources:
         **request(ns_per_px=55, bytes_per_px=0.02, network=True),
     params:

@@ -35,7 +35,7 @@ rule export_shapes:
         "results/logs/export_shapes.log",
     conda:
         "../envs/smartem.yaml"
-    threads: get_threads
+    threads: get_few_threads
     resources:
         **request(ns_per_px=45, bytes_per_px=0.01),
     params:

@@ -11,10 +11,10 @@ rule compare_with_truth:
         errors="results/qc/truth.json",
     log:
         "results/logs/compare_with_truth.log",
-    priority: LATER
+    priority: SOON
     conda:
         "../envs/smartem.yaml"
-    threads: get_threads
+    threads: get_few_threads
     resources:
         **request(ns_per_px=80),
     params:

@@ -5,12 +5,15 @@ from collections.abc import Sequence
 from dataclasses import dataclass
 from typing import NamedTuple
 
+import numpy as np
+
 from smartem_lib.config.analysis import SMALL_PROJECT_PX
 from smartem_lib.config.model import Config
 from smartem_lib.config.regions import OVERVIEW
 from smartem_lib.store.volume import level_count
 from smartem_lib.wafer.grid import Mosaic
 
+_SLOWNESS_WITHOUT_AVX512 = 1.85
 _JOB_SECONDS = 0.7
 _FILES_PER_JOB = 2  # Its log and its receipt.
 _SECTION_SECONDS = 0.6
@@ -35,12 +38,12 @@ class _Stage(NamedTuple):
     files: int = 0
 
 
-_ALWAYS = _Stage(8, 16, 32, 165, 8.5, 4, 5, 1.8, 26_000, 70)
+_ALWAYS = _Stage(8, 16, 28, 140, 8, 4, 5, 1.8, 26_000, 70)
 _JUDGING = _Stage(1, 1, ms_per_um2=1)
-_HOMOGENIZING = _Stage(1, 1, 5, 30, 3, 1, 1, 1.0)
-_SYNAPSES = _Stage(1, 3, ms_per_um2=4.3, volumes=1, bytes_per_voxel=0.02, files=20)
+_HOMOGENIZING = _Stage(1, 1, ns_per_px=12, ms_per_um2=2.7, volumes=1, bytes_per_voxel=1.0)
+_SYNAPSES = _Stage(1, 3, ms_per_um2=3.7, volumes=1, bytes_per_voxel=0.02, files=20)
 _EXTRAS = _Stage(1, 1, 4, 55, 0, 1, 2, 2.2)
-_SCORING = _Stage(jobs=1, ms_per_um2=3.3)
+_SCORING = _Stage(jobs=1, ms_per_um2=2.9)
 _COPIES = {
     "fast": _Stage(jobs=1, ns_per_px=6, bytes_per_voxel=1.3),
     "fused": _Stage(jobs=1, ns_per_px=6, bytes_per_voxel=1.3),
@@ -96,6 +99,14 @@ def _stages(config: Config, pixels: int) -> list[_Stage]:
     return [*(stage for stage, is_run in chosen if is_run), *(_COPIES[name] for name in copies)]
 
 
+def _slowness() -> float:
+    """Of this computer's cores. Timing them would give another plan each time."""
+    extensions = np.show_config(mode="dicts")["SIMD Extensions"]
+    names = [*extensions.get("baseline", []), *extensions.get("found", [])]
+    has_avx512 = any(name.startswith(("AVX512", "X86_V4")) for name in names)
+    return 1 if has_avx512 else _SLOWNESS_WITHOUT_AVX512
+
+
 def analysis_footprint(config: Config, mosaics: Sequence[Mosaic]) -> dict[str, int]:
     """With the starter models. Restoration, and the little that overviews take, are left out."""
     size = _Size([mosaic for mosaic in mosaics if mosaic.region != OVERVIEW])
@@ -141,7 +152,7 @@ def analysis_footprint(config: Config, mosaics: Sequence[Mosaic]) -> dict[str, i
         + shapes * _SHAPE_FILES
     )
     return {
-        "analysis_core_seconds": round(core_seconds),
+        "analysis_core_seconds": round(core_seconds * _slowness()),
         "results_bytes": round(stored_bytes),
         "results_files": round(files),
     }

@@ -12,6 +12,7 @@ from smartem_lib.core.workers import Workers
 from smartem_lib.nets.borders import image_planes, predict_borders
 from smartem_lib.nets.model import Model, load_model, sigmoid
 from smartem_lib.nets.model_file import starter_path
+from smartem_lib.project.footprint import analysis_footprint
 from smartem_lib.register.layers import render_layers
 from smartem_lib.store import volume as volume_module
 from smartem_lib.store.arrays import load_arrays, pack, save_arrays
@@ -25,6 +26,15 @@ def test_the_plan_predicts_the_bytes_and_files_of_a_run(finished, smartem):
     sizes = [path.stat().st_size for path in finished.results.rglob("*") if path.is_file()]
     assert plan["results_bytes"] == pytest.approx(sum(sizes), rel=0.3)
     assert plan["results_files"] == pytest.approx(len(sizes), rel=0.3)
+
+
+@pytest.mark.parametrize("name", ["AVX512F", "X86_V4"])
+def test_the_plan_expects_less_core_time_with_avx512(finished, monkeypatch, name):
+    def planned(extensions):
+        monkeypatch.setattr(np, "show_config", lambda mode: {"SIMD Extensions": extensions})
+        return analysis_footprint(finished.config, finished.mosaics())["analysis_core_seconds"]
+
+    assert 1.5 < planned({"baseline": ["X86_V2"]}) / planned({"found": ["X86_V3", name]}) < 2.2
 
 
 @pytest.mark.parametrize("overlap", [0.1, 0.2])

@@ -110,6 +110,7 @@ def test_slivers_are_spared_only_if_the_middle_shows_no_distortion(
     tmp_path, smartem, section, monkeypatch, drag_px, spared
 ):
     monkeypatch.setattr("smartem_lib.register.stitch._TASK_SIDE_TILES", 1)
+    monkeypatch.setattr("smartem_lib.register.stitch._TRIAL_PATCHES", 4)
     monkeypatch.setattr("smartem_lib.register.flaws._TELLING_SEAMS", 6)
     matching = Mock(wraps=match_slivers)
     monkeypatch.setattr("smartem_lib.register.seams.match_slivers", matching)

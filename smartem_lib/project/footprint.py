@@ -3,9 +3,8 @@
 import math
 from collections.abc import Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import NamedTuple
-
-import numpy as np
 
 from smartem_lib.config.analysis import SMALL_PROJECT_PX
 from smartem_lib.config.model import Config
@@ -13,7 +12,9 @@ from smartem_lib.config.regions import OVERVIEW
 from smartem_lib.store.volume import level_count
 from smartem_lib.wafer.grid import Mosaic
 
-_SLOWNESS_WITHOUT_AVX512 = 1.85
+_PROCESSOR = Path("/proc/cpuinfo")
+# The costs below are those of AMD's cores with AVX-512. Its earlier ones and Intel's took longer.
+_SLOWNESS_OF_OTHER_CORES = 1.8
 _JOB_SECONDS = 0.7
 _FILES_PER_JOB = 2  # Its log and its receipt.
 _SECTION_SECONDS = 0.6
@@ -101,10 +102,8 @@ def _stages(config: Config, pixels: int) -> list[_Stage]:
 
 def _slowness() -> float:
     """Of this computer's cores. Timing them would give another plan each time."""
-    extensions = np.show_config(mode="dicts")["SIMD Extensions"]
-    names = [*extensions.get("baseline", []), *extensions.get("found", [])]
-    has_avx512 = any(name.startswith(("AVX512", "X86_V4")) for name in names)
-    return 1 if has_avx512 else _SLOWNESS_WITHOUT_AVX512
+    traits = _PROCESSOR.read_text().split() if _PROCESSOR.exists() else []
+    return 1 if {"AuthenticAMD", "avx512f"} <= set(traits) else _SLOWNESS_OF_OTHER_CORES
 
 
 def analysis_footprint(config: Config, mosaics: Sequence[Mosaic]) -> dict[str, int]:

@@ -12,6 +12,7 @@ from smartem_lib.core.workers import Workers
 from smartem_lib.nets.borders import image_planes, predict_borders
 from smartem_lib.nets.model import Model, load_model, sigmoid
 from smartem_lib.nets.model_file import starter_path
+from smartem_lib.project import footprint
 from smartem_lib.project.footprint import analysis_footprint
 from smartem_lib.register.layers import render_layers
 from smartem_lib.store import volume as volume_module
@@ -28,13 +29,16 @@ def test_the_plan_predicts_the_bytes_and_files_of_a_run(finished, smartem):
     assert plan["results_files"] == pytest.approx(len(sizes), rel=0.3)
 
 
-@pytest.mark.parametrize("name", ["AVX512F", "X86_V4"])
-def test_the_plan_expects_less_core_time_with_avx512(finished, monkeypatch, name):
-    def planned(extensions):
-        monkeypatch.setattr(np, "show_config", lambda mode: {"SIMD Extensions": extensions})
+@pytest.mark.parametrize("other", ["AuthenticAMD avx2", "GenuineIntel avx2 avx512f", None])
+def test_the_planned_core_time_follows_the_processor(finished, monkeypatch, tmp_path, other):
+    def planned(traits):
+        described = tmp_path / str(traits)
+        if traits:
+            described.write_text(traits)
+        monkeypatch.setattr(footprint, "_PROCESSOR", described)
         return analysis_footprint(finished.config, finished.mosaics())["analysis_core_seconds"]
 
-    assert 1.5 < planned({"baseline": ["X86_V2"]}) / planned({"found": ["X86_V3", name]}) < 2.2
+    assert 1.5 < planned(other) / planned("AuthenticAMD avx2 avx512f") < 2.2
 
 
 @pytest.mark.parametrize("overlap", [0.1, 0.2])

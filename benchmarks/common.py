@@ -157,7 +157,7 @@ def register(project):
     if series.applies("order"):
         pictures = Pictures(montages, thumbnails)
         found = pd.concat(
-            [found, check_order(montages.mosaics.z, found, pictures, matches, matcher)]
+            [found, check_order(montages.mosaics.z, found, pictures, matches, matcher)[0]]
         )
     frame, quality = align_montages(
         montages,

@@ -13,7 +13,7 @@ from benchmarks.common import options, report
 from smartem_lib.acquire.policies import build_policy
 from smartem_lib.acquire.policy import Scanned
 from smartem_lib.acquire.tile import Carry, TileBefore, rescan_tile, studying
-from smartem_lib.config.imaging import Imaging
+from smartem_lib.config.imaging import PAPER_SCHEDULE, Imaging
 from smartem_lib.config.model import Config
 from smartem_lib.core.resample import resize, scaled_shape
 from smartem_lib.nets.borders import Polarity
@@ -105,7 +105,7 @@ def reference_seconds(imaging):
 if __name__ == "__main__":
     chosen = options(__doc__, tile=[2048, 1768])
     data, frame = chosen.data, {"tile_width_px": chosen.tile[0], "tile_height_px": chosen.tile[1]}
-    default, best = (each.changed(**frame) for each in (Config().imaging, Imaging.recommended()))
+    default, best = (each.changed(**frame) for each in (Imaging(**PAPER_SCHEDULE), Imaging()))
     pixels = default.tile_width_px * default.tile_height_px
     ours_s, coarser_s = (one_round_seconds(data, default.changed(pixel_nm=nm)) for nm in (4, 6))
     reference_s = reference_seconds(default)

@@ -1,7 +1,10 @@
 """Whether any history of a project ends like a fresh project with the same scans and settings.
 
 A history is a few random steps, with runs in between. Every file that a user gets is then compared,
-byte for byte. `--first N --histories 1 --keep-in FOLDER` repeats one that has failed.
+byte for byte. The fresh project gets the ledger too, and with it the same ids for its neurons. An
+export after each run must succeed, and one before it must give the same file or be refused.
+
+`--first N --histories 1 --keep-in FOLDER` repeats one that has failed.
 """
 
 import hashlib
@@ -21,8 +24,11 @@ import yaml
 from safetensors.numpy import load_file, save_file
 
 from benchmarks.common import COMMAND, edit_config, make_project, options, report, smartem
-from smartem_lib.core.files import value_digest
+from smartem_lib.core.files import file_digest, value_digest, write_bytes
+from smartem_lib.core.workers import Workers
 from smartem_lib.nets.model_file import read_card, starter_path
+from smartem_lib.store.inventory import write_inventory
+from smartem_lib.store.tables import load_table, write_table
 
 START = {
     "wafer": {"sections": 3, "grid": "1x2", "overlap": 0.2},
@@ -39,10 +45,14 @@ OTHER_SETTINGS = [
     {"stitch": {"remove_shading": False}},
     {"synapses": {"enabled": False}},
     {"homogenize": {"enabled": False}},
+    {"series": {"corrections": []}},
+    {"export": {"precomputed": []}},
     {"compute": {"block_px": 512}},
     {"compute": {"batch_megapixels": 0.1}},
 ]
 NOT_FOR_USERS = ("work", "logs", "receipts")
+OWN_FILES = ("meshes/mine.ply", "skeletons/notes.txt", "qc/figures/poster.jpg")
+MADE = shutil.ignore_patterns("results", ".snakemake")
 _TITLE = re.compile(rb"SmartEM report: [^<]*")  # It names the folder.
 
 
@@ -58,13 +68,28 @@ def digests(folder, without=()):
 class History:
     def __init__(self, folder, seed):
         self.folder, self.random = folder, random.Random(seed)
+        self.has_own_files = False
 
     def run(self):
+        before = self.exported()
         smartem("run", self.folder, "--cores", 2)
+        if (after := self.exported()) is None or before not in (None, after):
+            raise RuntimeError("An export has given stale neurons, or refused current ones.")
+
+    def exported(self):
+        """The digest of the neurons, or None if the export is refused."""
+        with tempfile.TemporaryDirectory() as scratch, suppress(RuntimeError):
+            out = Path(scratch, "neurons.tif")
+            smartem("export", self.folder, "neurons", "--format", "tiff", "--out", out)
+            return file_digest(out)
+        return None
+
+    def change_a_setting(self):
+        edit_config(self.folder, **self.random.choice(OTHER_SETTINGS))
 
     def change_a_setting_and_back(self):
         before = (self.folder / "config.yaml").read_text()
-        edit_config(self.folder, **self.random.choice(OTHER_SETTINGS))
+        self.change_a_setting()
         self.random.choice([self.run, self.kill])()
         (self.folder / "config.yaml").write_text(before)
 
@@ -99,6 +124,10 @@ class History:
             path
             for path in sorted(results.rglob("[!.]*"))
             if not path.relative_to(results).parts[0].startswith((".", "logs"))
+            and not (
+                self.has_own_files
+                and any((results / own).is_relative_to(path) for own in OWN_FILES)
+            )
         ]
         for path in self.random.sample(paths, 3):
             if path.is_dir():
@@ -119,6 +148,37 @@ class History:
         shutil.rmtree(self.folder / "results" / "volumes", ignore_errors=True)
         self.kill()
 
+    def put_other_scans_in_raw(self):
+        """With the same settings, and as old as the first ones."""
+        with tempfile.TemporaryDirectory() as scratch:
+            other = shutil.copytree(self.folder, Path(scratch, "other"), ignore=MADE)
+            for section in ("s0000", "s0001"):
+                smartem("retake", other, section)
+                shutil.rmtree(other / "raw" / section / "replaced")
+            shutil.rmtree(self.folder / "raw")
+            shutil.move(other / "raw", self.folder)
+        for path in (self.folder / "raw").rglob("*"):
+            os.utime(path, (1e9, 1e9))
+
+    def lose_snakemakes_records(self):
+        shutil.rmtree(self.folder / ".snakemake", ignore_errors=True)
+
+    def upgrade_from_an_older_release(self):
+        """In which a rule gave another result."""
+        receipt = self.folder / "results" / "receipts" / "cluster_graph.json"
+        clusters = self.folder / "results" / "graph" / "clusters.parquet"
+        if receipt.exists() and clusters.exists():
+            written = clusters.stat()
+            write_table(clusters, load_table(clusters).assign(neuron=1))
+            os.utime(clusters, ns=(written.st_atime_ns, written.st_mtime_ns))
+            about = {"rule": "cluster_graph", "versions": {"smartem-workflow": "0.4.1"}}
+            write_inventory(receipt, [clusters], Workers(), **about)
+
+    def keep_own_files_among_the_results(self):
+        for name in OWN_FILES:
+            write_bytes(self.folder / "results" / name, b"mine")
+        self.has_own_files = True
+
     def move_the_project(self):
         self.folder = self.folder.rename(self.folder.with_name(f"{self.folder.name} é"))
 
@@ -133,6 +193,11 @@ STEPS = [
     History.delete_a_result,
     History.kill_and_resume,
     History.move_the_project,
+    History.change_a_setting,
+    History.put_other_scans_in_raw,
+    History.lose_snakemakes_records,
+    History.upgrade_from_an_older_release,
+    History.keep_own_files_among_the_results,
 ]
 
 
@@ -165,10 +230,12 @@ def differences(start, scratch, seed, steps, runs_between=0.5):
     history.run()
     fresh = start
     if given(history.folder) != given(start):
-        made = shutil.ignore_patterns("results", ".snakemake")
-        fresh = shutil.copytree(history.folder, scratch / "fresh", ignore=made)
+        fresh = shutil.copytree(history.folder, scratch / "fresh", ignore=MADE)
         smartem("run", fresh, "analysis", "--cores", 2)
     ours, expected = (digests(each / "results", NOT_FOR_USERS) for each in (history.folder, fresh))
+    expected |= dict.fromkeys(
+        OWN_FILES * history.has_own_files, hashlib.sha256(b"mine").hexdigest()
+    )
     return sorted({name for name, _ in ours.items() ^ expected.items()})
 
 

@@ -10,10 +10,10 @@ from skimage.metrics import peak_signal_noise_ratio
 from benchmarks.common import options, report
 from smartem_lib.acquire.policies import build_policy
 from smartem_lib.acquire.tile import Carry, rescan_tile
-from smartem_lib.config.imaging import Imaging
+from smartem_lib.config.imaging import PAPER_SCHEDULE
 from smartem_lib.config.read import build_config
 from smartem_lib.core.geometry import Box
-from smartem_lib.core.levels import STANDARD, measure_levels, standardised
+from smartem_lib.core.levels import STANDARD, measure_levels
 from smartem_lib.core.resample import turned
 from smartem_lib.core.workers import Workers
 from smartem_lib.nets.borders import Polarity
@@ -26,8 +26,13 @@ from smartem_lib.store.pictures import write_image
 from smartem_lib.store.scans import TileScans
 from smartem_lib.store.volume import Volume
 
-SIGMAS_PX = (0.8, 1.0, 1.1, 1.2, 1.3, 1.5, 1.7)
-SCHEDULES = {"paper": {}, "default": Imaging.recommended().schedule}
+SIGMAS_PX = (0.4, 0.5, 0.6, 0.7, 0.8, 0.9, 1.0, 1.1, 1.2, 1.3, 1.5, 1.7)
+SCHEDULES = {
+    "default": {},
+    "paper": PAPER_SCHEDULE,
+    "300": {"scan_dwell_ns": 300, "rescan_rate": 0},
+    "1000": {"scan_dwell_ns": 1000, "rescan_rate": 0},
+}
 
 
 def grain_step(image, rescanned):
@@ -38,10 +43,16 @@ def grain_step(image, rescanned):
     return np.sqrt(grain[inside].mean() / grain[outside].mean())
 
 
-def homogenized(model, fused, dwell_ns, pixel_nm):
-    """Through volumes of 8 bits at the standard levels, as in the workflow, and back."""
+def homogenized(model, fused, dwell_ns, pixel_nm, turn_deg):
+    """Through turned volumes of 8 bits at the standard levels, as in the workflow, and back."""
     levels = measure_levels(fused)
-    layers = {"fused": standardised(fused).clip(1), "dwell": dwell_ns.astype(np.uint16)}
+    tile = ((fused - levels.mean) * STANDARD.contrast / levels.contrast + STANDARD.mean).clip(
+        1, 255
+    )
+    layers = {
+        "fused": cv2.convertScaleAbs(turned(tile, turn_deg).clip(1)),
+        "dwell": turned(dwell_ns, turn_deg, cv2.INTER_NEAREST).astype(np.uint16),
+    }
     with tempfile.TemporaryDirectory() as scratch:
         volumes = []
         for name, layer in layers.items():
@@ -50,25 +61,40 @@ def homogenized(model, fused, dwell_ns, pixel_nm):
             volumes[-1].write_plane(0, layer)
             volumes[-1].build_pyramid([0], Workers())
         homogenizer = Homogenizer(model, *volumes)
-        shown = homogenizer.piece(homogenizer.noise_of(0), 0, Box.of(fused.shape))
+        corners = np.s_[:256, :256], np.s_[-256:, -256:]
+        weights = homogenizer.weights_for((tile[crop], dwell_ns[crop]) for crop in corners)
+        shown = homogenizer.piece(homogenizer.noise_of(0), weights, 0, Box.of(fused.shape))
     return (
         shown.astype(np.float32) - STANDARD.mean
     ) * levels.contrast / STANDARD.contrast + levels.mean
 
 
 if __name__ == "__main__":
-    chosen = options(__doc__, part="test", picture="", schedule="paper", model="", turn_deg=2.0)
+    chosen = options(
+        __doc__,
+        images="mouse-cortex/test/images",
+        pixel_nm=6.0,
+        every=1,
+        picture="",
+        schedule="default",
+        noise="white",
+        model="",
+        turn_deg=2.0,
+    )
     settings = {
-        "imaging": {"pixel_nm": 6, **SCHEDULES[chosen.schedule]},
+        "imaging": {"pixel_nm": chosen.pixel_nm, **SCHEDULES[chosen.schedule]},
         "homogenize": {"model": chosen.model or None},
     }
     project = Project(Path.cwd(), build_config(settings, "benchmark"))
     imaging, policy = project.config.imaging, build_policy(project.config.imaging, project.root)
     model, scores, steps = project.models()["homogenizer"][0], [], []
-    for seed, page in enumerate(list_pages(chosen.data / "mouse-cortex" / chosen.part / "images")):
+    for seed, page in enumerate(list_pages(chosen.data / chosen.images)[:: chosen.every]):
         source = page.read().astype(np.float32)
         field = FieldScanner(
-            source, np.random.default_rng(seed), ("white", 400), project.config.microscope.overheads
+            source,
+            np.random.default_rng(seed),
+            (chosen.noise, 400),
+            project.config.microscope.overheads,
         )
         scans = TileScans(field.scan(imaging.scan_dwell_ns), imaging.scan_dwell_ns)
         rescan_tile(field, policy, scans, imaging, Carry(Polarity.given("dark")))
@@ -76,14 +102,15 @@ if __name__ == "__main__":
         # An alignment resamples the images, which blurs their noise a little.
         source, fused = (turned(i, chosen.turn_deg) for i in (source, to_grey_levels(fusion.image)))
         dwell_ns = turned(fusion.dwell_ns, chosen.turn_deg, cv2.INTER_NEAREST)
-        ours = homogenized(model, fused, dwell_ns, imaging.pixel_nm)
+        ours = homogenized(
+            model, to_grey_levels(fusion.image), fusion.dwell_ns, imaging.pixel_nm, chosen.turn_deg
+        )
         candidates = [ours, fused, *(cv2.GaussianBlur(fused, (0, 0), sigma) for sigma in SIGMAS_PX)]
         scores.append(
             [peak_signal_noise_ratio(source, image, data_range=255) for image in candidates]
         )
-        steps.append(
-            [grain_step(image, dwell_ns > imaging.scan_dwell_ns) for image in (ours, fused, source)]
-        )
+        if (rescanned := dwell_ns > imaging.scan_dwell_ns).any():
+            steps.append([grain_step(image, rescanned) for image in (ours, fused, source)])
     if chosen.picture:
         write_image(
             Path(chosen.picture),
@@ -98,7 +125,9 @@ if __name__ == "__main__":
             "gain_db": psnr_db - max(blurs_db),
             "grain_step": dict(
                 zip(
-                    ("homogenized", "fused", "source"), np.mean(steps, axis=0).tolist(), strict=True
+                    ("homogenized", "fused", "source"),
+                    np.reshape(steps, (-1, 3)).mean(0).tolist() if steps else (),
+                    strict=False,
                 )
             ),
         }

@@ -14,7 +14,7 @@ import numpy as np
 
 from benchmarks.common import make_project, options, read_stack, report
 from smartem_lib.config.acquisition import Overheads
-from smartem_lib.config.imaging import Imaging
+from smartem_lib.config.imaging import PAPER_SCHEDULE, Imaging
 from smartem_lib.core.resample import resize, scaled_shape
 from smartem_lib.microscope.drivers import DriverPlugin
 from smartem_lib.microscope.protocol import Ledger
@@ -119,7 +119,9 @@ def measured(data, imaging, overheads, noise_level=BENCHMARK_NOISE, cores=2):
 
 if __name__ == "__main__":
     chosen = options(__doc__, cores=2, strips=[1, 8], side_px=4096)
-    frame = Imaging(tile_width_px=chosen.side_px, tile_height_px=chosen.side_px, pixel_nm=6)
+    frame = Imaging(
+        tile_width_px=chosen.side_px, tile_height_px=chosen.side_px, pixel_nm=6, **PAPER_SCHEDULE
+    )
     two_rounds = frame.changed(scan_dwell_ns=125, rounds=2, rescan_dwell_ns=500, rescan_rate=0.35)
     report(
         {

@@ -17,7 +17,7 @@ from benchmarks.ties import win_rate
 from benchmarks.tissues import cortex, fly_vnc
 from benchmarks.trials import CONVENTIONAL_DOSE_NS, outcomes_of, summary_of
 from smartem_lib.config.acquisition import Overheads, Wafer
-from smartem_lib.config.imaging import Imaging
+from smartem_lib.config.imaging import PAPER_SCHEDULE, Imaging
 from smartem_lib.config.regions import Multiresolution
 from smartem_lib.microscope.drivers import Freedom
 from smartem_lib.microscope.obi import DWELLS_NS
@@ -133,7 +133,7 @@ if __name__ == "__main__":
         Trial("default", default),
         Trial("random", default, "random"),
         Trial("oracle", default, "oracle"),
-        Trial("one round of masks", Imaging(pixel_nm=6), is_guided=False),
+        Trial("one round of masks", Imaging(pixel_nm=6, **PAPER_SCHEDULE), is_guided=False),
         *(as_trial(name, smart, searches[name]) for name, (_, smart) in plans.items()),
         as_trial("optimized", plans["autoscript"][0], searches["autoscript"]),
         as_trial("new project", new_plan, new_search),

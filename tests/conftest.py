@@ -14,6 +14,7 @@ from hypothesis import strategies as st
 from benchmarks.common import ROOT, edit_config, make_project
 from benchmarks.faults import FAKE_AUTOSCRIPT
 from smartem_lib.cli.main import main
+from smartem_lib.config.imaging import PAPER_SCHEDULE
 from smartem_lib.core.files import file_digest
 from smartem_lib.core.geometry import Box
 from smartem_lib.core.progress import log_to
@@ -29,7 +30,7 @@ prepare_process()
 
 SMALL = {
     "wafer": {"sections": 2, "grid": "2x2", "overlap": 0.2},
-    "imaging": {"tile_width_px": 256, "tile_height_px": 256, "pixel_nm": 6},
+    "imaging": {"tile_width_px": 256, "tile_height_px": 256, "pixel_nm": 6, **PAPER_SCHEDULE},
     "faults": {"retry_wait_s": 0},
 }
 PROGRAMS = Path(sys.executable).parent

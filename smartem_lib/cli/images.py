@@ -146,10 +146,11 @@ def mask(options: Options) -> None:
 
     from smartem_lib.acquire.policies import build_policy
     from smartem_lib.acquire.policy import Scanned
+    from smartem_lib.config.imaging import PAPER_SCHEDULE
     from smartem_lib.core.progress import progress
     from smartem_lib.store.pictures import write_image
 
-    project = _loose_project(options, rescan_rate=options.rate)
+    project = _loose_project(options, **PAPER_SCHEDULE | {"rescan_rate": options.rate})
     policy, (pages, bright) = (
         build_policy(project.config.imaging, project.root),
         _open_images(options, ".png"),

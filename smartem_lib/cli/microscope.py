@@ -41,6 +41,7 @@ def _image(options: Options, names: list[str], seconds: float = math.inf) -> Non
     from smartem_lib.project.acquisition import acquire
     from smartem_lib.project.folder import Project
     from smartem_lib.project.preflight import check_inputs, warn_of_absent_tiles, warn_of_slips
+    from smartem_lib.project.staleness import require_scans_of_results
     from smartem_lib.project.status import absent_tiles, tiles_named
 
     prepare_process()
@@ -49,7 +50,8 @@ def _image(options: Options, names: list[str], seconds: float = math.inf) -> Non
         raise SmartEMError(
             f"{options.folder}: microscope.driver is `none`, so nothing can be imaged."
         )
-    warn_of_slips(project, check_inputs(project))
+    warn_of_slips(project, mosaics := check_inputs(project))
+    require_scans_of_results(project, {mosaic.name for mosaic in mosaics})
     if not names:
         warn_of_absent_tiles(project, absent_tiles(project))
     print(f"{acquire(project, None, tiles_named(project, names), booking)} tiles imaged.")

@@ -81,7 +81,6 @@ def add_commands(commands: Commands) -> None:
 
 def init(options: Options) -> None:
     """Make a project: the phantom demo, a simulation over real sections, or a wafer."""
-    from smartem_lib.config.imaging import Imaging
     from smartem_lib.config.read import build_config, merged
     from smartem_lib.project.new import DEMO, create_project, specimen_values
 
@@ -116,7 +115,7 @@ def init(options: Options) -> None:
         imaging = fastest_way(ways).imaging
         aim = "the fastest that we expect to be as good as a conventional scan"
     else:
-        imaging = config.imaging.changed(**Imaging.recommended().schedule)
+        imaging = config.imaging
         aim = "which saves dose but not time"
     create_project(options.folder, config.model_copy(update={"imaging": imaging}))
     print(f"Made {options.folder / 'config.yaml'}. It is a rehearsal on the simulator.")

@@ -87,15 +87,15 @@ def _origin(url: str) -> str:
 
 
 def anchor(options: Options) -> None:
-    """Tie the edits that you typed to the raw tiles, so that they outlast a new alignment."""
-    from smartem_lib.connectome.edit_table import write_edit_table
+    """Write each typed edit's place in the raw tiles into its line, for use without the ledger."""
+    from smartem_lib.connectome.edit_table import write_anchors
     from smartem_lib.project.folder import Project
     from smartem_lib.project.proofreading import anchorage_of
 
     project = Project.open(options.folder)
     if not (table := project.optional_path(project.config.proofreading.edits)):
         raise SmartEMError("config.yaml: proofreading.edits names no table, so there are no edits.")
-    write_edit_table(table, anchorage_of(project).anchored)
+    write_anchors(table, anchorage_of(project).anchored)
     print(f"Every edit in {table} is anchored.")
 
 

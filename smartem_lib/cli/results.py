@@ -47,10 +47,13 @@ def _ranges(text: str) -> list[slice]:
 def _cutout(folder: Path, name: str, ranges: list[slice] | None) -> "Cutout":
     from smartem_lib.core.geometry import Box
     from smartem_lib.export.stacks import Cutout
+    from smartem_lib.project.folder import Project
     from smartem_lib.project.opened import open_project
+    from smartem_lib.project.staleness import require_current
 
     volume, spans = open_project(folder).volume(name), []
     volume.require_filled()
+    require_current(Project.open(folder), name)
     for axis, side, part in zip("zyx", volume.shape, ranges or [slice(None)] * 3, strict=True):
         spans.append(range(part.start or 0, side if part.stop is None else part.stop))
         if not spans[-1] or spans[-1].stop > side:
@@ -74,10 +77,7 @@ def export(options: Options) -> None:
 def training_data(options: Options) -> None:
     """Write the images and neurons of a proofread box, for `smartem train`."""
     from smartem_lib.export.stacks import export_stack
-    from smartem_lib.project.folder import Project
-    from smartem_lib.project.proofreading import require_edits_applied
 
-    require_edits_applied(Project.open(options.folder))
     images, labels = options.out / "images.tif", options.out / "labels.tif"
     for name, path in (("fused", images), ("neurons", labels)):
         export_stack(cutout := _cutout(options.folder, name, options.box), "tiff", path)

@@ -40,7 +40,8 @@ class Stitch(Group):
     min_confidence: Share = 0.33
     """Block matches that FEABAS scores lower are dropped."""
     min_matched_share: Share = 0.5
-    """A section in which fewer of the seams with tissue match stops the run. 0 accepts any."""
+    """A section in which fewer of the seams with tissue match is placed by its stage positions,
+    and passed over as spoiled. 0 accepts any."""
     remove_shading: bool = True
     """Take out uneven brightness that all the tiles of a section share, if they show any."""
     remove_distortion: bool = True
@@ -119,8 +120,8 @@ class Synapses(Group):
     min_depth_nm: float = Field(55, ge=0)
     """A zone must last over sections that are this thick together. Most false finds
     lie in one thin section."""
-    min_per_connection: int = Field(3, ge=1)
-    """A connection with fewer synapses is left out of the connectome."""
+    min_per_connection: int = Field(1, ge=1)
+    """A connection with fewer synapses is left out of the connectome. The paper asks for 3."""
 
 
 class Proofreading(Group):
@@ -129,11 +130,13 @@ class Proofreading(Group):
     edits: str | None = None
     """The table of edits. The viewer makes it at your first edit."""
     skeletons: str | None = None
-    """A folder or file of traced skeletons, as SWC or CATMAID JSON. They name the neurons."""
+    """A folder or file of traced skeletons, as SWC, webKnossos NML or CATMAID JSON. They name the
+    neurons."""
     labels: str | None = None
     """Images of true neuron ids in the aligned volume, for the target `sweep`."""
-    skeleton_unit_nm: float = Field(1, gt=0)
-    """The skeletons' unit. CATMAID uses nanometres; give 1000 for micrometres."""
+    skeleton_unit_nm: float | None = Field(None, gt=0)
+    """The unit of files that state none, such as 1000 for micrometres. Empty: nanometres, unless
+    the images show that it is micrometres or voxels."""
     skeleton_origin_nm: tuple[float, float, float] = (0, 0, 0)
     """Where the volume's corner lies among the skeletons: CATMAID's stack translation (x, y, z)."""
     min_nodes: int = Field(2, ge=1)

@@ -41,3 +41,10 @@ def _entry(mapping: yaml.Node | None, key: str) -> tuple[yaml.Node, yaml.Node] |
 
 def _spliced(text: str, start: int, end: int, new: str) -> str:
     return text[:start] + new + text[end:]
+
+
+def with_version(text: str, version: int) -> str:
+    document = yaml.compose(text, yaml.SafeLoader)
+    if entry := _entry(document, "format_version"):
+        return _spliced(text, entry[0].end_mark.index, entry[1].end_mark.index, f": {version}")
+    return f"{text.rstrip()}\nformat_version: {version}\n".lstrip("\n")

@@ -15,6 +15,12 @@ _FIRST_SCAN_SHARE = 1 / 3
 _FIRST_RATE = 0.35
 _MAX_EFFECTIVE_NS = 10_000
 MIN_STRIP_PX = 128
+PAPER_SCHEDULE: dict[str, Any] = {
+    "scan_dwell_ns": 75,
+    "rescan_dwell_ns": 800,
+    "rescan_rate": 0.1,
+    "rounds": 1,
+}
 
 
 def classifier_name(count: int) -> str:
@@ -109,20 +115,22 @@ class Imaging(Group):
     """Frame height."""
     pixel_nm: float = Field(4, ge=1, le=100)
     """Pixel size."""
-    scan_dwell_ns: Dwell = 75
+    scan_dwell_ns: Dwell = 50
     """Dwell of the first scan, which covers the whole tile."""
-    rescan_dwell_ns: Dwell = 800
+    rescan_dwell_ns: Dwell = 300
     """Rescan dwell. Effective dwell is at most scan_dwell_ns + rescan_rate x rescan_dwell_ns."""
-    rescan_rate: Share = 0.1
+    rescan_rate: Share = 0.35
     """The largest share of the pixels that is rescanned. 0 gives a uniform scan."""
     policy: str = "gain"
     """`gain` rescans where most VI is saved per nanosecond. `errnet` is the paper's policy.
     `cascade` repeats scans of the rectangles that may hold a structure. Any other name is that of
-    a plug-in."""
+    a plug-in. All but `gain` start from the paper's schedule: a scan of 75 ns, and one rescan of
+    800 ns on a tenth of the pixels."""
     policy_options: dict[str, Any] = Field({})
     """A plug-in policy's own settings."""
-    rounds: int = Field(1, ge=1, le=12)
-    """Rescans per tile. Each is decided afresh, and gets an equal part of the rescan time."""
+    rounds: int = Field(3, ge=1, le=12)
+    """Rescans per tile. Each is decided afresh, and gets an equal part of the rescan time.
+    If you give rescan_dwell_ns without this, there is one rescan of that dwell."""
     round_growth: float = Field(2, ge=1, le=4)
     """The first round has rescan_rate, at rescan_dwell_ns / rounds. Each later one is this many
     times slower, on this many times fewer pixels."""
@@ -136,7 +144,8 @@ class Imaging(Group):
     enough_vi: float = Field(0, ge=0, le=10)
     """A tile gets no further rescan once the `gain` policy expects less VI than this in it."""
     fusion: Literal["weighted", "substitute"] = "weighted"
-    """Average scans by inverse variance, or let the rescan replace the scan as in the paper."""
+    """Average scans by inverse variance, or let the rescan replace the scan as in the paper.
+    `substitute` also starts from the paper's schedule."""
     max_offset_px: int = Field(6, ge=0, le=32)
     """The largest offset between scan and rescan that is searched for."""
     padding_nm: float = Field(28, ge=0, le=1000)
@@ -157,6 +166,16 @@ class Imaging(Group):
     """EMEXCLUDE: a model of what is never rescanned, such as cell interiors or resin."""
     cascade: Cascade = Cascade()
 
+    @model_validator(mode="before")
+    @classmethod
+    def _with_implied_schedule(cls, values: Any) -> Any:
+        """Several rounds were measured to pay only under `gain`, with averaged scans."""
+        if not isinstance(values, dict):
+            return values
+        if values.get("policy", "gain") != "gain" or values.get("fusion") == "substitute":
+            return PAPER_SCHEDULE | values
+        return {"rounds": 1} | values if "rescan_dwell_ns" in values else values
+
     @classmethod
     def recommended(cls, effective_dwell_ns: float = 155, pixel_nm: float = 4) -> Self:
         """The best known schedule that spends at most this many ns of beam time on each pixel.
@@ -174,7 +193,8 @@ class Imaging(Group):
     def uniform(self, dwell_ns: float, **changes: float) -> "Imaging":
         """One scan of the same frame."""
         frame = self.model_dump(include={"tile_width_px", "tile_height_px", "pixel_nm"})
-        return Imaging(**frame | changes, scan_dwell_ns=dwell_ns, rescan_rate=0)
+        one_scan = PAPER_SCHEDULE | {"scan_dwell_ns": dwell_ns, "rescan_rate": 0}
+        return Imaging(**frame | one_scan | changes)
 
     @property
     def schedule(self) -> dict[str, Any]:
@@ -236,7 +256,8 @@ class Imaging(Group):
                 "policy: cascade needs cascade.classifiers; `smartem train-cascade` makes them"
             )
         for key in _MASKED_RESCAN_KEYS:
-            if getattr(self, key) != Imaging.model_fields[key].default:
+            default = Imaging.model_fields[key].default
+            if getattr(self, key) not in (default, PAPER_SCHEDULE.get(key, default)):
                 raise ValueError(f"{key} has no effect on a cascade; remove it")
         return self
 

@@ -13,8 +13,8 @@ from smartem_lib.config.series import Series
 class Config(Group):
     """General settings. Paths are relative to the project folder."""
 
-    format_version: Literal[2] = 2
-    """Version of this file's format. A file without it is read as version 1."""
+    format_version: Literal[3] = 3
+    """Version of this file's format. The next run brings an older file up to date."""
     membranes: Literal["auto", "dark", "bright"] = "auto"
     """How membranes look in the scans. `auto` decides from the images."""
     not_tissue: tuple[Literal["padding", "resin"], ...] = ("padding", "resin")

@@ -10,41 +10,45 @@ import yaml
 from pydantic import ValidationError
 from pydantic_core import ErrorDetails
 
+from smartem_lib.config.imaging import PAPER_SCHEDULE
 from smartem_lib.config.model import Config
 from smartem_lib.core.errors import SmartEMError
 from smartem_lib.core.files import check_version
 from smartem_lib.core.text import read_text
 
 _MAX_CONFIG_BYTES = 1_000_000
+_NEWEST = Config.model_fields["format_version"].default
 _MAX_DEPTH = 6
 _MAX_VALUES = 200_000
-
-VERSION_1_DEFAULTS: dict[str, Any] = {
-    "borders": {"views": 2},
-    "series": {"corrections": []},
-    "agglomerate": {"threshold": 0.35, "attach_fragments": False},
-    "synapses": {"threshold": 0.8, "min_depth_nm": 0},
-    "export": {"precomputed": ["fused", "neurons"]},
-    "compute": {"block_px": 2048},
-    "microscope": {
-        "overheads": {
-            "frame_s": 0.63,
-            "frame_ns_per_px": 0,
-            "rescan_s": 1.69,
-            "rescan_ns_per_px": 0,
-            "first_decision_ms_per_um2": 0,
-            "later_decision_ms_per_um2": 0,
-            "move_s": 0,
-            "section_s": 0,
-        }
-    },
-}
-"""Where they differ from today's."""
 
 Lines = dict[tuple[str, ...], int]
 
 
-def read_config(path: Path, overrides: Mapping[str, Any] | None = None) -> Config:
+def read_config(
+    path: Path,
+    overrides: Mapping[str, Any] | None = None,
+    scanned_with: Mapping[str, Any] | None = None,
+) -> Config:
+    """`scanned_with` has the imaging settings of the project's scans, if there are any."""
+    values, lines = read_values(path)
+    values = merged(values, {"imaging": _imaging_of(values, scanned_with or {})})
+    values = merged(values, overrides or {})
+    if re.fullmatch(r"[1-9]\d{0,5}", version := str(values.get("format_version"))):
+        check_version(path, int(version), _NEWEST)
+        values["format_version"] = _NEWEST
+    return build_config(values, str(path), lines)
+
+
+def _imaging_of(values: Mapping[str, Any], scanned_with: Mapping[str, Any]) -> Any:
+    """An older file may have left its schedule to defaults that have changed since."""
+    stated = values.get("imaging") or {}
+    if values.get("format_version") == _NEWEST or not isinstance(stated, Mapping):
+        return stated
+    return {key: scanned_with[key] for key in PAPER_SCHEDULE if key in scanned_with} | {**stated}
+
+
+def read_values(path: Path) -> tuple[dict[str, Any], Lines]:
+    """As the file states them, unchecked."""
     lines: Lines = {}
     try:
         document = yaml.compose(read_text(path, _MAX_CONFIG_BYTES), yaml.SafeLoader)
@@ -63,30 +67,7 @@ def read_config(path: Path, overrides: Mapping[str, Any] | None = None) -> Confi
     values = _plain(document, (), lines, path)
     if not isinstance(values, dict):
         raise SmartEMError(f"{path}, line 1: must hold `key: value` lines. See config/README.md.")
-    return build_config(_migrated(merged(values, overrides or {}), path), str(path), lines)
-
-
-def _migrated(values: dict[str, Any], path: Path) -> dict[str, Any]:
-    """As the newest version has to say it, to mean the same."""
-    version, newest = values.get("format_version", 1), Config().format_version
-    if not re.fullmatch(r"[1-9]\d{0,5}", str(version)):
-        return values
-    check_version(path, int(version), newest)
-    if int(version) == 1:
-        values = _filled_in(values, VERSION_1_DEFAULTS)
-    return values | {"format_version": newest}
-
-
-def _filled_in(values: Any, defaults: Mapping[str, Any]) -> Any:
-    """A heading with nothing below it counts as an empty group."""
-    if not isinstance(values := {} if values is None else values, Mapping):
-        return values
-    groups = {
-        key: _filled_in(values.get(key), inner)
-        for key, inner in defaults.items()
-        if isinstance(inner, Mapping)
-    }
-    return {**defaults, **values, **groups}
+    return values, lines
 
 
 def build_config(values: Mapping[str, Any], source: str, lines: Lines | None = None) -> Config:

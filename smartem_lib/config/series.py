@@ -19,15 +19,16 @@ class Series(Group):
     corrections: tuple[Correction, ...] = get_args(Correction)
     """`spoiled` masks dirt, blur and empty frames, and carries neurons across them. `mirror` turns
     a section back that landed upside down. `stretch` undoes compression and another magnification.
-    `wander` keeps a deep stack straight. `order` reports sections that are out of order or were
-    imaged twice."""
+    `wander` keeps a deep stack straight. `order` puts sections right that are clearly out of order,
+    and names those that were imaged twice. An aligned stack gets only `spoiled`."""
     except_in: dict[str, tuple[SectionCorrection, ...]] = Field({})
     """Corrections that one section is spared, as in `{s0004: [spoiled]}`."""
     sound_masks: str | None = None
     """A folder of images named after sections, covering the montage, non-zero on sound tissue.
     Each takes the place of the mask that we would find."""
     order: tuple[str, ...] = ()
-    """These sections share out the planes that they hold among themselves, in this order."""
+    """These sections share out the planes that they hold among themselves, in this order.
+    If you give it, no other section is moved."""
     repeats: tuple[str, ...] = ()
     """Sections that show another one again. They take no plane, and the later ones move up."""
 

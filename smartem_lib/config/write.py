@@ -1,12 +1,10 @@
 """A config as commented YAML, and the manual's table of keys. Both come from the model."""
 
 import json
-from collections.abc import Iterator, Mapping
-from typing import Any
+from collections.abc import Iterator
 
 from smartem_lib.config.group import Group
 from smartem_lib.config.model import Config
-from smartem_lib.config.read import VERSION_1_DEFAULTS
 from smartem_lib.config.regions import Multiresolution, Region
 
 _SHOWN = {
@@ -30,7 +28,6 @@ _SHOWN = {
     "align.bad_sections": "names of sections to leave out",
     "agglomerate.threshold": "higher gives more splits, and lower more merges",
     "synapses.enabled": "whether to look for synapses",
-    "synapses.min_per_connection": "weaker connections are left out",
     "proofreading.edits": "the viewer sets this at your first edit",
 }
 
@@ -93,15 +90,6 @@ def key_reference() -> str:
     return "\n".join(_table_lines(Config(), ""))
 
 
-def _listed(values: Mapping[str, Any], prefix: str = "") -> str:
-    return ",\n".join(
-        _listed(value, f"{prefix}{key}.")
-        if isinstance(value, dict)
-        else f"`{prefix}{key}: {value}`"
-        for key, value in values.items()
-    )
-
-
 _INTRODUCTION = """# Config
 
 A project's settings are in its `config.yaml`. Keys that are left out take the defaults below, and
@@ -109,10 +97,7 @@ unknown keys are errors. `config.yaml` in this folder is the demo, and `paper.ya
 wafer. For one run, `--config agglomerate.threshold=0.9` or `--configfile FILE` lays further
 settings over the project's.
 
-A file of format version 1 keeps that version's defaults for the keys that it leaves out:
-{earlier}.
-
 """
 
 if __name__ == "__main__":
-    print(_INTRODUCTION.format(earlier=_listed(VERSION_1_DEFAULTS)) + key_reference(), end="")
+    print(_INTRODUCTION + key_reference(), end="")

@@ -2,36 +2,73 @@
 
 import csv
 import io
-from collections.abc import Callable
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import replace
 from pathlib import Path
 
 from smartem_lib.core.files import write_bytes
+from smartem_lib.core.text import read_text
 from smartem_lib.readers.edits import ANCHORS, COLUMNS, Edit, plain, read_edit_table
 
 
-def write_edit_table(
-    path: Path, anchored: Callable[[Edit], Edit], added: Edit | None = None
-) -> None:
-    """Give every line its anchors, and add one. The user's own columns stay."""
-    headings, rows, edits = list(COLUMNS), [], []
-    if path.exists():
-        table, by_line = read_edit_table(path)
-        headings, rows, edits = table.headings, list(table.rows.values()), list(by_line.values())
-        if ANCHORS[0] not in map(plain, headings):
-            # Titles and comments are not carried over, so the file is kept as it was too.
-            write_bytes(path.with_suffix(f".previous{path.suffix}"), path.read_bytes())
-    headings = headings + [name for name in ANCHORS if name not in map(plain, headings)]
-    columns = {plain(heading): number for number, heading in enumerate(headings)}
-    rows = [row + [""] * (len(headings) - len(row)) for row in rows]
-    if added:
-        rows.append([""] * len(headings))
-        edits.append(added)
-        values = [added.action, *(axis for voxel in added.voxels for axis in voxel[::-1])]
-        for name, value in zip(COLUMNS, values, strict=False):
-            rows[-1][columns[name]] = str(value)
-    for row, edit in zip(rows, edits, strict=True):
-        for name, anchor in zip(ANCHORS, anchored(edit).anchors, strict=False):
-            row[columns[name]] = str(anchor)
-    text = io.StringIO()
-    csv.writer(text, lineterminator="\n").writerows([headings, *rows])
-    write_bytes(path, text.getvalue().encode())
+class _Text:
+    """The table's lines. Those that are not rewritten stay as the user typed them."""
+
+    def __init__(self, path: Path) -> None:
+        self._table, self.edits = read_edit_table(path)
+        self._lines: list[str | None] = list(read_text(path).rstrip("\n").split("\n"))
+        known = self._table.headings
+        self._headings = known + [name for name in ANCHORS if name not in map(plain, known)]
+        if self._headings != known:
+            header = self._lines[self._table.header_line - 1]
+            self._rewrite(min(self._table.first_lines), self._headings)
+            # A header that is repeated further down is known only by being the same.
+            repeated = self._lines[self._table.header_line - 1]
+            self._lines = [repeated if line == header else line for line in self._lines]
+
+    def fill_in(self, line: int, values: Mapping[str, object]) -> None:
+        self._rewrite(line, self._cells(self._table.rows[line], values))
+
+    def append(self, values: Mapping[str, object]) -> None:
+        self._lines.append(self._joined(self._cells([], values)))
+
+    def save(self) -> None:
+        text = "".join(f"{line}\n" for line in self._lines if line is not None)
+        # Excel needs the mark to know the encoding.
+        write_bytes(self._table.path, text.encode("utf-8" if text.isascii() else "utf-8-sig"))
+
+    def _cells(self, cells: list[str], values: Mapping[str, object]) -> list[str]:
+        cells = cells + [""] * (len(self._headings) - len(cells))
+        pairs = zip(self._headings, cells, strict=True)
+        return [str(values.get(plain(heading), cell)) for heading, cell in pairs]
+
+    def _rewrite(self, last_line: int, cells: Sequence[str]) -> None:
+        first = self._table.first_lines[last_line]
+        self._lines[first - 1 : last_line] = [self._joined(cells), *[None] * (last_line - first)]
+
+    def _joined(self, cells: Sequence[str]) -> str:
+        text = io.StringIO()
+        csv.writer(text, delimiter=self._table.delimiter, lineterminator="\n").writerow(cells)
+        return text.getvalue().removesuffix("\n")
+
+
+def append_edit(path: Path, edit: Edit, anchored: Callable[[Edit], Edit]) -> None:
+    # It is made now, whatever lines say the same.
+    anchors = anchored(replace(edit, repeat=-1)).anchors
+    if not path.exists():
+        write_bytes(path, f"{','.join(COLUMNS)}\n".encode())
+    values = [edit.action, *(axis for voxel in edit.voxels for axis in voxel[::-1])]
+    text = _Text(path)
+    text.append(
+        dict(zip(COLUMNS, values, strict=False)) | dict(zip(ANCHORS, anchors, strict=False))
+    )
+    text.save()
+
+
+def write_anchors(path: Path, anchored: Callable[[Edit], Edit]) -> None:
+    """Into each line that has none."""
+    text = _Text(path)
+    for line, edit in text.edits.items():
+        if (anchors := anchored(edit).anchors) != edit.anchors:
+            text.fill_in(line, dict(zip(ANCHORS, anchors, strict=False)))
+    text.save()

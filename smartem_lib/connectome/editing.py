@@ -11,7 +11,8 @@ from smartem_lib.connectome.proofread import Proofreader, changing_neurons, supe
 from smartem_lib.readers.edits import Edit
 from smartem_lib.segment.agglomerate import Graph
 from smartem_lib.segment.chunked_graph import ChunkedGraph
-from smartem_lib.store.graph import Assignment
+from smartem_lib.store.graph import NUMBERED_BY_SIZE, Assignment
+from smartem_lib.store.tables import remark
 from smartem_lib.store.volume import Volume
 
 _KEPT_CHUNKS = 12
@@ -47,6 +48,11 @@ class Editor:
             for nodes in map(self.graph.nodes_in, self.graph.planes)
         ).drop_duplicates()
 
+    @property
+    def has_own_ids(self) -> bool:
+        """Whether the clusters' numbers are a lab's, which are kept as the neurons' ids."""
+        return not remark(self.clusters.path, NUMBERED_BY_SIZE)
+
     @cached_property
     def first_free(self) -> int:
         return number_after(self._pieces.cluster.to_numpy())
@@ -70,9 +76,10 @@ class Editor:
         return np.asarray(np.unique(np.column_stack([traced.cluster, firsts]), axis=0))
 
     def edited(self, clusters: np.ndarray, edits: Sequence[Edit]) -> pd.DataFrame:
-        """The supervoxels of these clusters, with their `neuron` after edits that stay in them."""
+        """The supervoxels of these clusters, with their `object` after edits that stay in them."""
         if not len(clusters):
-            return pd.DataFrame(columns=["id", "cluster", "neuron"], dtype=np.uint64).assign(z=0)
+            nothing = pd.DataFrame(columns=["id", "cluster", "object"], dtype=np.uint64)
+            return nothing.assign(z=0, pixels=0)
         chunks = self._pieces.chunk[self._pieces.cluster.isin(clusters)].unique().tolist()
         nodes = pd.concat(own[own.cluster.isin(clusters)] for own in map(self._nodes, chunks))
         nodes = nodes.sort_values("id", ignore_index=True)
@@ -82,11 +89,12 @@ class Editor:
         ids, before, pixels = (
             nodes[name].to_numpy(copy=True) for name in ("id", "cluster", "pixels")
         )
-        reader = Proofreader(Graph.of(nodes, edges), ids, before, pixels, self.first_free)
+        graph = Graph.of(nodes, edges)
+        reader = Proofreader(graph, ids, before, pixels, self.first_free, not self.has_own_ids)
         if self.traced is not None:
             reader.join_by_skeleton(self.traced[self.traced.id.isin(nodes.id)], self.min_nodes)
         reader.apply(edits, self.supervoxels)
-        return nodes[["id", "z", "cluster"]].assign(neuron=reader.clusters)
+        return nodes[["id", "z", "pixels", "cluster"]].assign(object=reader.clusters)
 
 
 def number_after(neurons: np.ndarray) -> int:

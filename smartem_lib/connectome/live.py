@@ -6,24 +6,31 @@ import numpy as np
 import pandas as pd
 
 from smartem_lib.connectome.editing import Editor
+from smartem_lib.connectome.identities import Identities, matched, with_new_ids
+from smartem_lib.connectome.neurons import touched_clusters
 from smartem_lib.connectome.proofread import changing_neurons
 from smartem_lib.core.geometry import Box
 from smartem_lib.readers.edits import Edit
 from smartem_lib.segment.graph import connect
 from smartem_lib.store.graph import Assignment, painted
+from smartem_lib.store.ledger import Ledger
 
 
 class LiveNeurons:
     """Only the clusters that a change of the edits reaches are worked out again."""
 
-    def __init__(self, editor: Editor, stored: Assignment) -> None:
+    def __init__(self, editor: Editor, stored: Assignment, ledger: Ledger) -> None:
         """`stored` has the neurons of the last run, whose meshes the viewer shows."""
         self._editor, self._stored = editor, stored
+        self._identities = None if editor.has_own_ids else Identities.load(ledger)
+        self._unchanged = stored if self._identities else editor.clusters
         self._edits: list[Edit] = []
         self._ends = np.empty((0, 2), np.uint64)
         self._traced = editor.traced_links()
-        self._pending = np.unique(self._traced)
-        self._changed = editor.edited(np.empty(0), [])
+        self._pending = np.union1d(self._traced, touched_clusters(stored))
+        self._changed = editor.edited(np.empty(0), []).assign(neuron=np.uint64(0))
+        self._known: dict[int, pd.DataFrame] = {}
+        """For each plane, the ledger's rows of the supervoxels that have changed."""
 
     def update(self, edits: Sequence[Edit]) -> None:
         """Nothing changes if one of them is refused."""
@@ -44,16 +51,31 @@ class LiveNeurons:
             edit for edit, own in zip(edits, np.isin(ends[:, 0], clusters), strict=True) if own
         ]
         nodes = self._editor.edited(clusters, inside)
-        self._changed = pd.concat([self._changed[~self._changed.cluster.isin(clusters)], nodes])
+        others = self._changed[~self._changed.cluster.isin(clusters)].drop(columns="neuron")
+        self._changed = self._named(pd.concat([others, nodes]))
         self._edits, self._ends, self._pending = edits, ends, np.empty(0, np.uint64)
+
+    def _named(self, nodes: pd.DataFrame) -> pd.DataFrame:
+        """With the ids that the next analysis will give."""
+        if not (self._identities and len(nodes)):
+            return nodes.assign(neuron=nodes.object)
+        for z, ids in nodes.groupby("z").id:
+            if z not in self._known or not ids.isin(self._known[z].id).all():
+                rows = self._identities.rows(z)
+                self._known[z] = rows[rows.id.isin(ids)]
+        shared = pd.concat(self._known.values()).merge(nodes[["id", "object", "pixels"]])
+        pairs = shared.groupby(["object", "neuron", "is_current", "size"]).pixels.sum()
+        first, next_id = self._editor.first_free, self._identities.next_id
+        ids = with_new_ids(matched(pairs.reset_index()), nodes.object.to_numpy(), first, next_id)
+        return nodes.assign(neuron=ids[nodes.object].to_numpy())
 
     def of(self, ids: np.ndarray) -> np.ndarray:
         """The neurons of these supervoxels."""
         changed = self._changed.set_index("id").neuron.reindex(ids, fill_value=0).to_numpy()
-        return np.where(changed > 0, changed, self._editor.clusters.of(ids))
+        return np.where(changed > 0, changed, self._unchanged.of(ids))
 
     def read(self, z: int, box: Box, level: int, dtype: np.dtype) -> np.ndarray:
-        rows = pd.concat([self._editor.clusters.rows(z), self._changed[self._changed.z == z]])
+        rows = pd.concat([self._unchanged.rows(z), self._changed[self._changed.z == z]])
         return painted(self._editor.supervoxels.read(z, box, level), rows, dtype)
 
     def merged(self) -> list[list[int]]:
@@ -61,11 +83,17 @@ class LiveNeurons:
 
         The first is its number now.
         """
-        ids, now = self._changed.id.to_numpy(), self._changed.neuron.to_numpy()
-        earlier = np.r_[self._stored.of(ids), self._changed.cluster.to_numpy()]
-        pairs = pd.DataFrame({"now": np.tile(now, 2), "stored": earlier})
+        now = self._changed[["id", "neuron"]].rename(columns={"neuron": "now"})
+        earlier = [
+            now[["id"]].assign(neuron=self._stored.of(now.id)),
+            *self._known.values(),
+            *([] if self._identities else [now[["id"]].assign(neuron=self._changed.cluster.array)]),
+        ]
+        pairs = (
+            pd.concat(earlier).rename(columns={"neuron": "stored"}).merge(now)[["now", "stored"]]
+        )
         mostly = pairs.value_counts().reset_index().drop_duplicates("stored")
-        gone = mostly[~mostly.stored.isin(now)]
+        gone = mostly[~mostly.stored.isin(now.now)]
         return [[int(number), *own.tolist()] for number, own in gone.groupby("now").stored]
 
 

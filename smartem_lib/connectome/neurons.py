@@ -1,42 +1,64 @@
 """The neurons: the clusters, with what people know applied to them."""
 
+import json
 from collections.abc import Sequence
 from pathlib import Path
 
 import numpy as np
 import pandas as pd
 
+from smartem_lib.connectome.anchors import Anchorage
 from smartem_lib.connectome.editing import Editor
+from smartem_lib.connectome.identities import Identities, identify, remember
+from smartem_lib.connectome.placements import forget_unused_placements
 from smartem_lib.connectome.proofread import changing_neurons, owners
 from smartem_lib.core.progress import log
+from smartem_lib.core.workers import Workers
 from smartem_lib.readers.edits import Edit, read_edits
 from smartem_lib.store.graph import Assignment
 from smartem_lib.store.tables import remark, write_parts, write_table
 
 _PROOFREAD = "smartem_proofread"
+_TOUCHED = "smartem_touched"
 TAKES_NO_EDITS = (
     "comes from a rule of your own, so merges and splits are not applied to it. To proofread, let "
     "that rule write clusters.parquet in place of the rule `cluster_graph`."
 )
 
 
-def proofread_neurons(editor: Editor, edits: Sequence[Edit], out: Path) -> None:
+def proofread_neurons(
+    editor: Editor, edits: Sequence[Edit], anchorage: Anchorage, out: Path, workers: Workers
+) -> None:
     """Write each supervoxel's `id` with its `neuron`."""
-    if loose := [edit for edit in edits if not edit.anchors]:
-        log.warning(
-            "%s: %d edit(s) have no anchor, so a new alignment would move them to other "
-            "tissue. `smartem anchor DIR` ties them to the raw tiles.",
-            loose[0].place,
-            len(loose),
-        )
     touched = np.unique(np.r_[editor.pointed_at(edits), editor.traced_links()])
-    edited = editor.edited(touched, edits)
+    edited, planes = editor.edited(touched, edits), editor.graph.planes
 
-    def assigned(z: int) -> pd.DataFrame:
-        rows = pd.concat([editor.clusters.rows(z), edited.loc[edited.z == z, ["id", "neuron"]]])
+    def clusters(z: int) -> pd.DataFrame:
+        nodes = editor.graph.nodes_in(z)[["id", "pixels"]]
+        return editor.clusters.rows(z).merge(nodes, "left").rename(columns={"neuron": "object"})
+
+    def objects(z: int) -> pd.DataFrame:
+        rows = pd.concat([clusters(z), edited.loc[edited.z == z, ["id", "object", "pixels"]]])
         return rows.drop_duplicates("id", keep="last").sort_values("id")
 
-    write_parts(out, map(assigned, editor.graph.planes), {_PROOFREAD: "true"})
+    ids = None
+    if not editor.has_own_ids:
+        earlier = Identities.load(anchorage.ledger) or remember(clusters, planes, anchorage)
+        ids = identify(objects, planes, earlier, editor.first_free, anchorage, workers)
+        forget_unused_placements(anchorage.ledger)
+
+    def assigned(z: int) -> pd.DataFrame:
+        rows = objects(z)
+        neurons = rows.object if ids is None else ids[rows.object]
+        return rows[["id"]].assign(neuron=neurons.to_numpy())
+
+    remarks = {_PROOFREAD: "true", _TOUCHED: json.dumps(touched.tolist())}
+    write_parts(out, map(assigned, planes), remarks)
+
+
+def touched_clusters(assignment: Assignment) -> np.ndarray:
+    """Those that the proofreading has reached."""
+    return np.array(json.loads(remark(assignment.path, _TOUCHED) or "[]"), np.uint64)
 
 
 def takes_edits(assignment: Assignment) -> bool:

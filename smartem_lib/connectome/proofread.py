@@ -46,6 +46,7 @@ class Proofreader:
     """A merge keeps the lower number. A split leaves the number with the larger part.
 
     The other part's number follows from the edit's row alone, so no other edit can change it.
+    So does that of a merged object with `numbers_merges`, for which the ledger gives the ids.
     """
 
     graph: Graph
@@ -54,6 +55,7 @@ class Proofreader:
     """Each supervoxel's neuron."""
     pixels: np.ndarray
     first_free: int
+    numbers_merges: bool = False
     _links: list[tuple[int, int]] = field(default_factory=list)
 
     def join_by_skeleton(self, traced: pd.DataFrame, min_nodes: int) -> None:
@@ -71,7 +73,12 @@ class Proofreader:
             ids = [supervoxel_at(edit, voxel, supervoxels) for voxel in edit.voxels]
             first, second = np.searchsorted(self.ids, np.array(ids, self.ids.dtype)).tolist()
             if edit.action == "merge":
+                were_apart = self.clusters[first] != self.clusters[second]
                 self._merge([(first, second)])
+                if were_apart and self.numbers_merges:
+                    self.clusters[self.clusters == self.clusters[first]] = (
+                        self.first_free + edit.row
+                    )
             elif first == second:
                 raise edit.error(
                     "both points lie in one supervoxel, which cannot be split. Choose points in "

@@ -7,6 +7,7 @@ import shutil
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager
+from itertools import chain, count
 from pathlib import Path
 from typing import Any
 
@@ -81,6 +82,19 @@ def check_version(path: Path, version: int, newest_version: int) -> None:
 def file_digest(path: Path) -> str:
     with path.open("rb") as stream:
         return hashlib.file_digest(stream, "sha256").hexdigest()
+
+
+def content_digest(path: Path) -> str:
+    """Of a file, or of the files in a folder."""
+    if not path.is_dir():
+        return file_digest(path)
+    return value_digest([(p.name, file_digest(p)) for p in sorted(path.iterdir()) if p.is_file()])
+
+
+def unused_name(path: Path) -> Path:
+    """The path itself if nothing is there, and else `name-2`, `name-3` and so on."""
+    numbered = (path.with_stem(f"{path.stem}-{number}") for number in count(2))
+    return next(name for name in chain([path], numbered) if not os.path.lexists(name))
 
 
 def file_stamp(path: Path) -> tuple[int, int, int] | None:

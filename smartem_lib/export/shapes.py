@@ -27,7 +27,7 @@ from smartem_lib.export.skeletons import (
     write_skeleton,
 )
 from smartem_lib.segment.slabs import NO_SECTION, unbroken_runs
-from smartem_lib.store.inventory import building
+from smartem_lib.store.inventory import building, building_beside_others
 from smartem_lib.store.volume import Volume
 
 _BLOCK_PX = 384
@@ -47,8 +47,8 @@ def export_shapes(
     pixel_nm: float,
     meshes_out: Path,
     skeletons_out: Path,
-    swc_out: Path,
-    ply_out: Path,
+    swc_inventory: Path,
+    ply_inventory: Path,
     workers: Workers,
 ) -> pd.DataFrame:
     """For `count` neurons: named ones first, then the largest. Returns their path lengths."""
@@ -59,8 +59,8 @@ def export_shapes(
     with (
         building(meshes_out, workers) as meshes,
         building(skeletons_out, workers) as skeletons,
-        building(swc_out, workers) as swc,
-        building(ply_out, workers) as ply,
+        building_beside_others(swc_inventory, workers) as swc,
+        building_beside_others(ply_inventory, workers) as ply,
     ):
         maker = _Maker(volume, level, planes, ranked.neuron.to_numpy()[:count])
         blocks = list(maker.blocks(workers.scratch)) if count else []

@@ -16,6 +16,7 @@ from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TaskID, TextColumn
 from snakemake_interface_logger_plugins.common import LogEvent
 
+from smartem_lib.core.errors import STARTS_AGAIN
 from smartem_lib.core.files import file_stamp
 from smartem_lib.core.progress import duration
 
@@ -48,6 +49,8 @@ class _DryRun(_Display):
     def take(self, record: Any, event: LogEvent | None) -> bool:
         if event == LogEvent.JOB_INFO:
             asked = [record.threads, *(record.resources.get(name, 0) for name in _REQUESTS)]
+            # What follows from the size of an input that is not made yet is text for now.
+            asked = [amount if isinstance(amount, int | float) else 0 for amount in asked]
             before = self._most.get(record.rule_name, asked)
             self._most[record.rule_name] = list(map(max, asked, before))
         elif event == LogEvent.RUN_INFO and hasattr(record, "stats") and self._most:
@@ -158,6 +161,9 @@ class _Bars(_Display):
     def _job_failed(self, job: _RunningJob, cause: str | None) -> None:
         self._read_log(job)
         text = job.log.read_text("utf-8", "replace") if job.log and job.has_logged() else ""
+        if STARTS_AGAIN in text:
+            self._failures.add(job.rule)
+            return
         found = re.search(r"^error: (.*)", text, re.MULTILINE | re.DOTALL)
         # A lab's own rule writes no such line, and then Snakemake's words are all there is.
         said = cause or "\n".join(self._held_errors[-1:])

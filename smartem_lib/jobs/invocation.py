@@ -8,7 +8,7 @@ import logging
 import os
 import re
 import sys
-from collections.abc import Iterator, Mapping
+from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager, nullcontext
 from functools import cached_property
 from pathlib import Path
@@ -18,6 +18,8 @@ from smartem_lib.core.errors import SmartEMError
 from smartem_lib.core.files import packaged
 from smartem_lib.core.progress import log_to
 
+_STARTS_VARIABLE = "SMARTEM_STARTS"
+_MOST_STARTS = 4
 _DEFINES_A_RULE = re.compile(r"^\s*(rule|checkpoint|use\s+rule|module)\b", re.MULTILINE)
 
 
@@ -138,6 +140,43 @@ class Invocation:
         """As a later `ruleorder` would."""
         if first in self._names and second in self._names:
             self._workflow.ruleorder(self._names[first], self._names[second])
+
+    def force(self, files: Iterable[str]) -> None:
+        """As `--forcerun` would, but only for those that the targets need."""
+        self._workflow.dag.forcefiles.update(files)
+
+    def start_again_if(self, is_due: Callable[[], bool]) -> None:
+        """Once a job has failed and the others have ended, give the same command again."""
+        on_error, starts = self._workflow._onerror, int(os.environ.get(_STARTS_VARIABLE, 1))
+        # Only a command can be given again, and not a program that runs Snakemake within itself.
+        is_command = "snakemake" in (Path(sys.argv[0]).stem, Path(sys.argv[0]).parent.name)
+        # Snakemake has changed the folder, so these two may no longer mean what they did.
+        places = ["--directory", os.getcwd(), "--snakefile", str(self._workflow.main_snakefile)]
+        words = sys.argv[1:]
+        at = words.index("--") if "--" in words else len(words)
+        command = [sys.executable, "-m", "snakemake", *words[:at], *places, *words[at:]]
+
+        def handle(log_file: object) -> None:
+            if is_command and starts < _MOST_STARTS and is_due():
+                sys.stdout.flush()
+                os.execve(sys.executable, command, os.environ | {_STARTS_VARIABLE: str(starts + 1)})
+            on_error(log_file)
+
+        self._workflow.onerror(handle)
+
+    def mend_until(self) -> None:
+        """In Snakemake 9.27, a job that `--until` names never frees those that wait for it.
+
+        The jobs are chosen before the start, so from then on the names can go.
+        """
+        on_start, dag = self._workflow._onstart, self._workflow.dag
+
+        def handle(log_file: object) -> None:
+            dag.untilrules.clear()
+            dag.untilfiles.clear()
+            on_start(log_file)
+
+        self._workflow.onstart(handle)
 
     def allow_braces_in_dry_run(self) -> None:
         """Snakemake's look at its lock, which --nolock does not spare, fails in such a folder."""

@@ -13,18 +13,18 @@ from types import SimpleNamespace
 from typing import Any
 
 from smartem_lib.config.analysis import Compute
-from smartem_lib.core.errors import SmartEMError
+from smartem_lib.core.errors import STARTS_AGAIN, SmartEMError, StartAgain
 from smartem_lib.core.files import file_stamp, resolved, value_digest
-from smartem_lib.core.progress import BRIEF_VARIABLE, log, log_to
+from smartem_lib.core.progress import BRIEF_VARIABLE, log, log_to, note
 from smartem_lib.core.signals import interrupt_once, on_stop_signals
-from smartem_lib.core.version import __version__
+from smartem_lib.core.version import __version__, installed_versions
 from smartem_lib.core.workers import Workers, available_cores, prepare_process
 from smartem_lib.jobs.stopping import stop_with_snakemake
 from smartem_lib.jobs.workers import DaskWorkers, peak_memory_bytes
 from smartem_lib.store.inventory import OWN_INVENTORY, write_inventory
 
 RECEIPTS = Path("results", "receipts")
-"""For each finished job: the checksums of its outputs, and the time and memory that it took."""
+"""For each finished job: its outputs' checksums, its software, and its time and memory."""
 
 _UNFINISHED = Path("results", ".unfinished")
 
@@ -99,6 +99,7 @@ def _write_receipt(path: Path, snakemake: Any, workers: DaskWorkers, seconds: fl
         filter(Path.exists, files),
         Workers(),
         rule=snakemake.rule,
+        versions=installed_versions(),
         seconds=round(seconds, 2),
         core_seconds=round(time.process_time() + workers.core_seconds, 2),
         peak_bytes=max(workers.peak_bytes, peak_memory_bytes()),
@@ -111,6 +112,9 @@ def _write_receipt(path: Path, snakemake: Any, workers: DaskWorkers, seconds: fl
 def _plain_errors() -> Iterator[None]:
     try:
         yield
+    except StartAgain as reason:
+        note("%s %s", reason, STARTS_AGAIN)
+        sys.exit(1)
     except (SmartEMError, OSError) as error:
         log.error("%s", error)
         sys.exit(1)

@@ -1,9 +1,12 @@
 """Starting Snakemake on a project."""
 
+import json
 import subprocess
 import sys
-from collections.abc import Sequence
+import tempfile
+from collections.abc import Mapping, Sequence
 from pathlib import Path
+from typing import Any
 
 from smartem_lib.core.files import packaged
 
@@ -47,3 +50,14 @@ def rules_that_made(folder: Path, files: Sequence[Path]) -> dict[Path, str]:
     table = subprocess.run(command, capture_output=True, text=True, check=False).stdout
     rows = [line.split("\t") for line in table.splitlines()]
     return {folder / row[0]: row[2] for row in rows if len(row) > 2 and row[2] != "-"}
+
+
+def would_make(folder: Path, files: Sequence[Path], overrides: Mapping[str, Any]) -> bool:
+    """Whether a run would make one of these files anew, or cannot even be planned."""
+    with tempfile.TemporaryDirectory() as scratch:
+        (settings := Path(scratch, "overrides.json")).write_text(json.dumps(overrides))
+        names = [file.relative_to(folder).as_posix() for file in files]
+        options = ["--configfile", str(settings), "--dry-run", "--cores", "1", *_on_project(folder)]
+        command = [sys.executable, "-m", "snakemake", *options, *names]
+        done = subprocess.run(command, capture_output=True, text=True, check=False)
+    return "Nothing to be done" not in done.stdout + done.stderr

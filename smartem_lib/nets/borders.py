@@ -145,3 +145,9 @@ def with_dark_membranes(
         raise SmartEMError(f"membranes: is {membranes!r}. Give 'auto', 'dark' or 'bright'.")
     is_bright = Polarity.given(membranes).survey(images, pixel_nm).bright
     return [-image if is_bright else image for image in images]
+
+
+def membranes_in(image: np.ndarray, pixel_nm: float) -> np.ndarray:
+    """The starter's border probability at each pixel, to check what a user has brought against."""
+    model = load_model(starter_path("borders"), "borders")
+    return resize(predict_borders(model, image, None, pixel_nm)[0], image.shape)

@@ -3,6 +3,7 @@
 import re
 import shutil
 from collections.abc import Collection, Iterator
+from itertools import chain
 from pathlib import Path
 
 from smartem_lib.jobs.job import RECEIPTS
@@ -14,32 +15,18 @@ from smartem_lib.jobs.launch import rules_that_made
 from smartem_lib.project.cleaning import cleaned
 from smartem_lib.project.folder import Project
 from smartem_lib.project.scope import Scope
-from smartem_lib.store.inventory import INVENTORIES, OWN_INVENTORY, Listed, read_inventory
+from smartem_lib.project.staleness import made_from_other_scans, switched_off
+from smartem_lib.store.inventory import (
+    INVENTORIES,
+    OWN_INVENTORY,
+    Listed,
+    read_inventory,
+    remove_listed,
+)
 
 _FOUND = ".damaged.json"
 _MAX_LISTED = 5
-_SYNAPSE_TABLES = ("synapses", "autapses", "partners", "connections")
-
-
-def _switched_off(project: Project) -> list[Path]:
-    config, results = project.config, project.results
-    paths = list(map(project.volume_path, config.volumes_switched_off))
-    if not config.synapses.enabled:
-        names = [f"tables/{name}.{end}" for name in _SYNAPSE_TABLES for end in ("csv", "parquet")]
-        names += ["tables/connectome.graphml", "precomputed/synapses"]
-        paths += [results / n for n in (*names, "graph/synapses.parquet", "graph/sites.parquet")]
-    if not config.proofreading.skeletons:
-        paths += [results / "graph" / "skeletons.parquet", results / "qc" / "skeletons.csv"]
-    unused = {"inpainting", "isotropic"}.difference(config.restore.roles)
-    return paths + [results / "models" / f"{role}.safetensors" for role in sorted(unused)]
-
-
-def warn_of_leftovers(project: Project) -> None:
-    if left := [path for path in _switched_off(project) if path.exists()]:
-        log.warning(
-            "These are left from stages that are now switched off, and may be out of date: %s.",
-            ", ".join(path.relative_to(project.root).as_posix() for path in left),
-        )
+_WITH_USERS_FILES = ("meshes", "skeletons", "qc/figures")
 
 
 class _Outputs:
@@ -52,7 +39,7 @@ class _Outputs:
             "fine": set(scope.batches(scope.all_usable)),
             OVERVIEW: set(scope.batches(scope.all_reference)),
         }
-        self._unwanted = [*_switched_off(scope.project), *cleaned(scope.project)]
+        self._unwanted = [*switched_off(scope.plan), *cleaned(scope.project)]
         self.receipts: dict[Path, Path] = {}
         self._as_written: dict[Path, Listed] = {}
         for receipt in sorted((scope.project.root / RECEIPTS).glob("*.json")):
@@ -103,6 +90,13 @@ def _inventory_of(output: Path) -> Path | None:
     return output / OWN_INVENTORY if output.is_dir() else None
 
 
+def is_as_written(project: Project, output: Path) -> bool:
+    """Whether a job has written this very file. The receipt is named after the file's stem."""
+    receipts = (project.root / RECEIPTS).glob(f"*.{output.stem}.json")
+    listed = (file for receipt in receipts for file in read_inventory(receipt))
+    return any(file.path == output and not file.damage(by_checksum=True) for file in listed)
+
+
 def verify_results(scope: Scope) -> tuple[int, list[str]]:
     """The number of results that are whole, and the problems. The next run mends those."""
     project, outputs = scope.project, _Outputs(scope)
@@ -118,7 +112,11 @@ def verify_results(scope: Scope) -> tuple[int, list[str]]:
     if found:
         names = [output.relative_to(project.root).as_posix() for output in found]
         write_record(project.results / _FOUND, {"outputs": names})
-    return len(checked) - len(found), [problem for own in found.values() for problem in own]
+    outdated = [
+        f"{project.raw / name}: holds other scans than the results were made from."
+        for name in made_from_other_scans(scope).values()
+    ]
+    return len(checked) - len(found), [*chain(*found.values()), *outdated]
 
 
 def _outdated_receipts(project: Project, outputs: _Outputs, damaged: Collection[Path]) -> set[Path]:
@@ -150,9 +148,13 @@ def clear_damage(scope: Scope, only_warn: bool) -> list[str]:
             "would be, in a real run," if only_warn else "will be",
             "\n  ".join(problems[:_MAX_LISTED] + ["and others"] * (len(problems) > _MAX_LISTED)),
         )
+    shared = [f"results/{name}" for name in _WITH_USERS_FILES]
+    names = [f"{name}/{OWN_INVENTORY}" if name in shared else name for name in names]
     if only_warn:
-        return []
+        return names
     for output in (project.root / name for name in names):
+        if output.name == OWN_INVENTORY:
+            remove_listed(output)
         if output.is_dir():
             shutil.rmtree(output)
         output.unlink(missing_ok=True)

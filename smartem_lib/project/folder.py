@@ -1,4 +1,4 @@
-"""A project folder: config.yaml, raw/ and results/."""
+"""A project folder: config.yaml, raw/, ledger/ and results/."""
 
 from collections.abc import Mapping
 from dataclasses import dataclass
@@ -15,11 +15,14 @@ from smartem_lib.core.text import quoted
 from smartem_lib.nets.model_file import ModelFile, chosen_model, read_card
 from smartem_lib.readers.images import list_pages
 from smartem_lib.readers.srois.read import read_srois
+from smartem_lib.store.ledger import Ledger
 from smartem_lib.store.raw import RawStore
 from smartem_lib.wafer.grid import Mosaic
 from smartem_lib.wafer.mosaics import lay_out_wafer, simulated_ribbon
 
 PROJECT_LOCK = Path(".snakemake", "smartem.lock")
+LAST_RUN = Path(".snakemake", "smartem-mosaics.json")
+"""Its mosaics and settings. A cluster job must see what its submitter saw, though more arrive."""
 _PHANTOM_SECTIONS = 12
 
 
@@ -50,7 +53,9 @@ class Project:
     @classmethod
     def open(cls, folder: Path, overrides: Mapping[str, Any] | None = None) -> Self:
         require_project(path := config_path(folder))
-        return cls(folder.absolute(), read_config(path, overrides))
+        recorded = RawStore(folder / "raw").read_acquisition()
+        scanned_with = recorded.settings.get("imaging") if recorded else None
+        return cls(folder.absolute(), read_config(path, overrides, scanned_with))
 
     def path(self, configured: str) -> Path:
         return resolved(self.root, configured)
@@ -98,6 +103,10 @@ class Project:
     @property
     def results(self) -> Path:
         return self.root / "results"
+
+    @property
+    def ledger(self) -> Ledger:
+        return Ledger.of(self.root)
 
     @property
     def raw_store(self) -> RawStore:

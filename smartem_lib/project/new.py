@@ -17,7 +17,6 @@ from smartem_lib.readers.images import list_pages
 DEMO = {
     "wafer": {"sections": 12, "overlap": 0.15},
     "imaging": {"tile_width_px": 512, "tile_height_px": 442},
-    "synapses": {"min_per_connection": 1},
 }
 
 _SPECIMEN_OVERLAP = 0.15

@@ -5,7 +5,6 @@ from dataclasses import dataclass
 from typing import NamedTuple
 
 from smartem_lib.config.acquisition import Overheads
-from smartem_lib.config.read import VERSION_1_DEFAULTS
 from smartem_lib.core.errors import SmartEMError
 from smartem_lib.core.progress import duration
 from smartem_lib.microscope.drivers import DriverPlugin
@@ -23,7 +22,6 @@ from smartem_lib.planning.quality import Quality
 from smartem_lib.project.folder import Project
 from smartem_lib.wafer.grid import Mosaic
 
-_VERSION_1_OVERHEADS = Overheads(**VERSION_1_DEFAULTS["microscope"]["overheads"])
 _WELL_SHORT = 0.9
 
 
@@ -59,7 +57,7 @@ def _assumed(project: Project) -> tuple[Quality, list[str]]:
             f"{quality.noise_level:g} in simulator.noise_level. Run the target `calibrate` on your "
             "own tissue before you rely on it."
         )
-    if (overheads := project.config.microscope.overheads) in (Overheads(), _VERSION_1_OVERHEADS):
+    if (overheads := project.config.microscope.overheads) == Overheads():
         notices.append(
             f"The overheads are assumed: the reference's for each scan, {overheads.move_s:g} s for "
             "a stage move, and none for tuning. `smartem doctor` measures yours."
@@ -107,8 +105,6 @@ def optimize(project: Project, mosaics: Sequence[Mosaic], wish: Wish) -> Optimum
             "without regions. Use those, or plan without it."
         )
     (quality, notices), overheads = _assumed(project), config.microscope.overheads
-    # These hold for one size of frame only.
-    overheads = Overheads() if overheads == _VERSION_1_OVERHEADS else overheads
     coarsest_nm = wish.coarsest_nm or config.imaging.pixel_nm
     if coarsest_nm > max(quality.vi.coarser):
         raise SmartEMError(

@@ -5,8 +5,9 @@ from pathlib import Path
 from typing import Any
 
 from smartem_lib.config.regions import mosaic_name
+from smartem_lib.config.series import Series
 from smartem_lib.core.errors import SmartEMError
-from smartem_lib.core.files import file_digest, value_digest
+from smartem_lib.core.files import content_digest
 from smartem_lib.project.folder import Project
 from smartem_lib.project.preflight import check_inputs, describe_acquisition
 from smartem_lib.readers.edits import read_edits
@@ -30,6 +31,14 @@ class Plan:
         known = project.config.proofreading
         self.edit_count = len(read_edits(project.path(known.edits))) if known.edits else 0
         self.file(known.skeletons)
+
+    @property
+    def corrections(self) -> list[str]:
+        """Those of `series` that apply. Masking moves no voxel, but would blank a lab's labels."""
+        given, wanted = self.acquisition.given, self.project.config.series.corrections
+        if given is None:
+            return list(wanted)
+        return [name for name in wanted if name == "spoiled" and "segmentation" not in given]
 
     def section_of(self, mosaic: str) -> str:
         return mosaic.removesuffix(mosaic_name("", self.entries[mosaic].region or "/"))
@@ -59,9 +68,16 @@ class Plan:
         if (given := self.acquisition.given) is None:
             return
         idle = {"stitch": set[str](), "align": {"bad_sections"}, "series": {"corrections"}}
-        if self.project.config.series.corrections:
+        if self.corrections:
+            idle["align"] |= {"pixel_nm", "mesh_nm", "min_confidence"}
+            idle["series"] |= {"except_in", "sound_masks"}
+        if (wanted := self.project.config.series.corrections) not in (
+            Series().corrections,
+            tuple(self.corrections),
+        ):
             raise SmartEMError(
-                "config.yaml: an aligned stack is kept as it is. Set series.corrections to []."
+                f"config.yaml: series.corrections has {list(wanted)}, but this aligned stack can "
+                f"get only {self.corrections}. Leave it out."
             )
         if "segmentation" in given:
             idle |= {"watershed": set(), "agglomerate": {"method", "model"}}
@@ -88,14 +104,7 @@ class Plan:
         if configured not in self._files:
             if not (path := self.project.path(configured)).exists():
                 raise SmartEMError(f"{path}: does not exist. Correct the path in config.yaml.")
-            digest = (
-                value_digest(
-                    [(p.name, file_digest(p)) for p in sorted(path.iterdir()) if p.is_file()]
-                )
-                if path.is_dir()
-                else file_digest(path)
-            )
-            self._files[configured] = {"file": configured, "sha256": digest}
+            self._files[configured] = {"file": configured, "sha256": content_digest(path)}
         return self._files[configured]
 
     @cached_property

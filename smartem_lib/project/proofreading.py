@@ -10,12 +10,9 @@ from smartem_lib.connectome.anchors import Anchorage
 from smartem_lib.core.errors import SmartEMError
 from smartem_lib.core.files import read_record, write_record
 from smartem_lib.core.progress import log
-from smartem_lib.core.text import quoted
+from smartem_lib.project.adoption import montages_in_results
 from smartem_lib.project.folder import Project
-from smartem_lib.project.plan import Plan
-from smartem_lib.project.scope import Scope
 from smartem_lib.project.settings_file import write_settings
-from smartem_lib.register.montage import Montages
 from smartem_lib.store.volume import Volume
 from smartem_lib.viewer.proofreading import LiveEdits
 
@@ -52,17 +49,10 @@ def _address_path(project: Project) -> Path:
 
 
 def anchorage_of(project: Project) -> Anchorage:
-    plan, work = Plan(project), project.results / "work"
-    if not (work / "alignment").exists():
-        raise SmartEMError(f"{project.results}: holds no alignment. Run the analysis first.")
-    scope = Scope(plan)
-    batches = scope.batches(scope.usable())
-    montages = Montages.open(
-        scope.select(scope.usable()) | {"raw": project.raw},
-        [work / "stitched" / batch for batch in batches],
-        [work / "alignment", *(work / "regions" / batch for batch in batches)],
-    )
-    return Anchorage(montages, Volume(project.volume_path("supervoxels")))
+    """For the volume as it stands, whatever has been changed since it was made."""
+    is_recorded = project.ledger.read_placements()["current"]
+    montages = None if is_recorded else montages_in_results(project)
+    return Anchorage(project.ledger, Volume(project.volume_path("supervoxels")), montages)
 
 
 def live_edits(project: Project) -> LiveEdits:
@@ -80,15 +70,3 @@ def live_edits(project: Project) -> LiveEdits:
         partial(anchorage_of, project),
         name_the_table,
     )
-
-
-def require_edits_applied(project: Project) -> None:
-    edits, neurons = project.config.proofreading.edits, project.volume_path("neurons") / "zarr.json"
-    if edits and neurons.exists() and project.path(edits).stat().st_mtime > neurons.stat().st_mtime:
-        provenance = project.results / "provenance.json"
-        applied = read_record(provenance)["inputs"].get("edits") if provenance.exists() else None
-        if applied != Plan(project).file(edits):
-            raise SmartEMError(
-                f"{project.path(edits)}: has edits that the neurons do not show yet. Run "
-                f"`smartem run {quoted(project.root)} analysis` first."
-            )

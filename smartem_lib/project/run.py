@@ -8,14 +8,15 @@ from typing import Any
 from filelock import BaseFileLock
 
 from smartem_lib.jobs.job import forget_unfinished_work
-from smartem_lib.core.files import read_record, write_record
+from smartem_lib.core.errors import SmartEMError
+from smartem_lib.core.files import file_digest, read_record, write_record
 from smartem_lib.core.locks import wait_for
 from smartem_lib.core.progress import log
 from smartem_lib.jobs.invocation import Invocation, as_workflow_error
 from smartem_lib.jobs.stopping import pass_stop_signals_to_jobs
 from smartem_lib.project.cleaning import cleaned
-from smartem_lib.project.damage import clear_damage, warn_of_leftovers
-from smartem_lib.project.folder import PROJECT_LOCK, Project
+from smartem_lib.project.damage import clear_damage, is_as_written
+from smartem_lib.project.folder import LAST_RUN, PROJECT_LOCK, Project, config_path
 from smartem_lib.project.plan import Plan
 from smartem_lib.project.preflight import (
     check_plugins,
@@ -24,11 +25,16 @@ from smartem_lib.project.preflight import (
     warn_of_slips,
 )
 from smartem_lib.project.scope import Scope
+from smartem_lib.project.settings_file import migrate_config
+from smartem_lib.project.staleness import (
+    made_by_outdated_release,
+    made_from_other_scans,
+    manifests,
+    remove_switched_off,
+    require_scans_of_results,
+)
 from smartem_lib.project.status import estimate_project
 from smartem_lib.wafer.estimate import describe
-
-_COVERED = Path(".snakemake", "smartem-mosaics.json")
-"""A cluster job must see the mosaics that its submitter saw, though more have arrived."""
 
 _runs: dict[int, "Run"] = {}
 
@@ -36,8 +42,9 @@ _runs: dict[int, "Run"] = {}
 class Run:
     def __init__(self, workflow: Any, overrides: Mapping[str, Any]) -> None:
         self.asked = Invocation(workflow)
+        self._overrides = _with_empty_values(overrides)
         with as_workflow_error():
-            self.project = Project.open(Path.cwd(), _with_empty_values(overrides))
+            self.project = Project.open(Path.cwd(), self._overrides)
             self.plan = Plan(self.project)
         self.damaged: list[str] = []
         """The results that were taken away, to be made anew."""
@@ -53,6 +60,16 @@ class Run:
         has_microscope = self.project.config.microscope.driver != "none"
         return has_microscope and what in self.asked.permission.granted
 
+    def require_own(self, output: str) -> None:
+        """For an output outside results/, which Snakemake would delete whoever has put it there."""
+        path = self.project.root / output
+        if self.asked.is_main_process and path.exists() and not is_as_written(self.project, path):
+            with as_workflow_error():
+                raise SmartEMError(
+                    f"{path}: is not what this target has last written, and would be overwritten. "
+                    "Move it or rename it, and run again."
+                )
+
     def unless_cleaned(self, files: Sequence[str]) -> list[str]:
         freed = tuple(
             path.relative_to(self.project.root).as_posix() for path in cleaned(self.project)
@@ -64,7 +81,7 @@ class Run:
         """Snakemake knows its targets only after reading the rules, so functions ask for this."""
         with as_workflow_error():
             if not self.asked.is_main_process:
-                return Scope(self.plan, finished=read_record(_COVERED)["mosaics"])
+                return Scope(self.plan, finished=read_record(LAST_RUN)["mosaics"])
             if self.asked.is_executing:
                 self._lock.acquire()
                 check_writable(self.project)
@@ -72,11 +89,14 @@ class Run:
                 check_plugins(self.project)
                 self.asked.prefer(f"acquire_{what}", f"collect_{what}")
             self.asked.allow_braces_in_dry_run()
+            require_scans_of_results(self.project, self.plan.entries)
             scope = self._survey()
             self._announce(scope)
             if self.asked.is_executing or self.asked.is_dry_run:
+                if self.asked.is_executing:
+                    self._upgrade()
                 self.damaged = clear_damage(scope, only_warn=self.asked.is_dry_run)
-                warn_of_leftovers(self.project)
+                self.asked.force([*self.damaged, *self._outdated(scope)])
             if self.asked.is_executing:
                 self._prepare(scope)
             return scope
@@ -110,17 +130,35 @@ class Run:
                 self.asked.permission.reason,
             )
 
-    def _prepare(self, scope: Scope) -> None:
-        manifests = list(self.project.results.glob("work/sections/*.json"))
-        if manifests and not _COVERED.exists():
+    def _upgrade(self) -> None:
+        migrate_config(self.project.root)
+        has_neurons = (self.project.results / "graph" / "assignment.parquet").exists()
+        if has_neurons and not self.project.ledger.read_placements()["current"]:
+            from smartem_lib.project.adoption import adopt_results  # Slow to import.
+
+            adopt_results(self.project)
+
+    def _outdated(self, scope: Scope) -> list[str]:
+        """The results that Snakemake would take for current, though they are not."""
+        paths = [*made_from_other_scans(scope), *made_by_outdated_release(self.project)]
+        if (unknown := manifests(self.project)) and not LAST_RUN.exists():
             log.warning(
                 "The folder .snakemake is new, so nothing tells which settings made the results. "
                 "They are made anew. Keep that folder when you move a project."
             )
-            for manifest in manifests:
-                manifest.unlink()
+            paths += unknown
+            for manifest in unknown if self.asked.is_executing else ():
+                manifest.unlink()  # The next run must know too, if this one has another target.
+        return [path.relative_to(self.project.root).as_posix() for path in paths]
+
+    def _prepare(self, scope: Scope) -> None:
+        remove_switched_off(self.plan)
         log.info("Networks run on the %s.", "GPU" if self.project.config.compute.gpu else "CPU")
-        write_record(_COVERED, {"mosaics": list(scope.finished)})
+        config = file_digest(config_path(self.project.root))
+        settings = {"config": config, "overrides": self._overrides}
+        write_record(LAST_RUN, {"mosaics": list(scope.finished), **settings})
+        self.asked.start_again_if(lambda: self.project.ledger.read_order() != scope.found_order)
+        self.asked.mend_until()
         pass_stop_signals_to_jobs()
         if self.asked.is_forced:
             forget_unfinished_work()

@@ -30,6 +30,7 @@ class Scope:
     ) -> None:
         """Unless it `may_image`, the work covers the `finished` mosaics, or those whole in raw/."""
         project, described = plan.project, plan.acquisition
+        self.plan = plan
         self.project, self._raw, self._section_of = project, project.raw_store, plan.section_of
         self.may_image = may_image and bool(plan.mosaics)
         entries, self._entries = described.sections, plan.entries
@@ -37,6 +38,11 @@ class Scope:
         self.imaged_z = dict(zip(self._entries, described.planes, strict=True))
         """The planes before `series.order` and `series.repeats` apply."""
         self._series = project.config.series
+        self.found_order = project.ledger.read_order()
+        """Of the sections that the rule `check_order` has moved."""
+        if self._series.applies("order") and not self._series.order:
+            found = tuple(name for name in self.found_order if name in self._entries)
+            self._series = self._series.model_copy(update={"order": found})
         self._planned_z = self._in_order(self.imaged_z)
         self.absent_tiles: list[Path] = []
         self.unimaged = 0

@@ -4,25 +4,51 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from smartem_lib.config.edit import with_values
+from smartem_lib.config.edit import with_values, with_version
+from smartem_lib.config.imaging import PAPER_SCHEDULE
 from smartem_lib.config.model import Config
-from smartem_lib.config.read import read_config
+from smartem_lib.config.read import merged, read_config, read_values
 from smartem_lib.core.files import replacing, write_bytes
+from smartem_lib.core.progress import note
 from smartem_lib.core.text import read_text
-from smartem_lib.project.folder import config_path
+from smartem_lib.project.folder import Project, config_path
 from smartem_lib.store.raw import RawStore
 
 
 def write_settings(folder: Path, values: Mapping[str, Mapping[str, Any]]) -> Path:
     """The file is made if there is none, and otherwise its former text is kept beside it."""
     path = config_path(folder)
-    text = read_text(path) if path.exists() else f"format_version: {Config().format_version}\n"
+    text = read_text(path) if path.exists() else ""
+    values = merged({"imaging": _unstated_schedule(folder) if text else {}}, values)
     with replacing(path) as partial:
-        partial.write_text(with_values(text, values), "utf-8")
+        text = with_version(with_values(text, values), Config().format_version)
+        partial.write_text(text, "utf-8")
         read_config(partial)
         if path.exists():
             write_bytes(path.with_suffix(".previous.yaml"), path.read_bytes())
     return path
+
+
+def migrate_config(folder: Path) -> None:
+    """A file without a version is changed only if its scans need that."""
+    version = read_values(config_path(folder))[0].get("format_version")
+    if str(version) in ("1", "2") or _unstated_schedule(folder):
+        path = write_settings(folder, {})
+        note(
+            "%s: is brought up to date. It keeps what you have set and what the scans were taken "
+            "with, and all else has today's defaults. %s has its former text.",
+            path.name,
+            path.with_suffix(".previous.yaml").name,
+        )
+
+
+def _unstated_schedule(folder: Path) -> dict[str, Any]:
+    """The keys that an older file has left to the defaults of its time."""
+    path = config_path(folder)
+    meant, stated = Project.open(folder).config.imaging, read_values(path)[0].get("imaging") or {}
+    if meant == read_config(path).imaging:
+        return {}
+    return meant.model_dump(include=PAPER_SCHEDULE.keys() - stated.keys())
 
 
 def holds_scans(folder: Path) -> bool:

@@ -2,6 +2,7 @@
 
 import math
 import re
+from collections import Counter
 from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import NamedTuple
@@ -43,6 +44,13 @@ class Edit:
     """One for each voxel, which they overrule, or none."""
     row: int = 0
     """Its place in the table. The part that a split cuts off is numbered after it."""
+    repeat: int = 0
+    """How many lines before it say the same."""
+
+    @property
+    def key(self) -> str:
+        """It stays the same when other lines are added or deleted."""
+        return f"{self.action} {self.voxels} {self.repeat}"
 
     @property
     def ends(self) -> tuple[tuple[int, ...], ...]:
@@ -68,9 +76,12 @@ def read_edit_table(path: Path) -> tuple[Table, dict[int, Edit]]:
     if repeated := [name for name in COLUMNS + ANCHORS if headings.count(name) > 1]:
         raise table.error(table.header_line, f"has two columns {repeated[0]}. Remove one.")
     columns = {name: number for number, name in enumerate(headings)}
-    return table, {
-        line: replace(_edit(table, line, columns), row=row) for row, line in enumerate(table.rows)
-    }
+    edits, seen = {}, Counter[str]()
+    for row, line in enumerate(table.rows):
+        edit = _edit(table, line, columns)
+        edits[line] = replace(edit, row=row, repeat=seen[edit.key])
+        seen[edit.key] += 1
+    return table, edits
 
 
 def read_edits(path: Path) -> list[Edit]:

@@ -1,17 +1,26 @@
-"""Reading traced skeletons: SWC, and CATMAID's compact-detail JSON."""
+"""Reading traced skeletons: SWC, webKnossos's NML, and CATMAID's compact-detail JSON."""
 
 import json
 import math
+import re
+import zipfile
+import zlib
 from collections.abc import Iterator
 from pathlib import Path
 from typing import Any, NamedTuple
+from xml.etree import ElementTree
 
 import pandas as pd
 
 from smartem_lib.core.errors import SmartEMError
+from smartem_lib.core.progress import log
 from smartem_lib.core.text import natural_key, read_text
+from smartem_lib.readers.containers.stack import length_nm
 
 MAX_SKELETON_BYTES = 200_000_000
+_SUFFIXES = (".swc", ".nml", ".zip", ".json")
+# As in `# Meta: {"units": "8 nanometer"}` and `# Units: um`.
+_STATED_UNIT = re.compile(r"^#.*?\bunits?[\"' :=]+(\d[\d.]*)? *(\w+)", re.IGNORECASE | re.MULTILINE)
 _NO_PARENT = -1
 _LARGEST_ID = 2**63 - 1
 
@@ -24,24 +33,102 @@ class _Node(NamedTuple):
     z: float
 
 
-def read_skeletons(source: Path) -> pd.DataFrame:
-    """A row for each node: skeleton (from 1), name, node, parent (-1 at a root), x, y and z."""
-    files = sorted(source.iterdir(), key=lambda p: natural_key(p.name)) if source.is_dir() else []
-    files = [f for f in files if f.suffix.lower() in (".swc", ".json") and f.name[0] != "."]
-    if source.is_dir() and not files:
-        raise SmartEMError(f"{source}: holds no .swc or .json file. Check the path.")
-    tables: list[pd.DataFrame] = []
-    for path in files or [source]:
-        text = read_text(path, MAX_SKELETON_BYTES)
-        is_json = path.suffix.lower() == ".json" or text.lstrip().startswith(("[", "{"))
-        found = list(_from_json(path, text) if is_json else [(path.stem, _from_swc(path, text))])
+Skeletons = list[tuple[str, list[_Node]]]
+
+
+class Tracing(NamedTuple):
+    """The skeletons of one file."""
+
+    path: Path
+    nodes: pd.DataFrame
+    """A row for each: skeleton (from 1), name, node, parent (-1 at a root), x, y and z."""
+    unit_nm: float | None
+    """If the file states it."""
+
+
+def read_tracings(source: Path) -> list[Tracing]:
+    """From a file or a folder. The skeletons are numbered through all files."""
+    tracings, count = [], 0
+    for path in _files_in(source) if source.is_dir() else [source]:
+        found, unit_nm = _read(path)
         if not found:
             raise SmartEMError(f"{path}: lists no skeletons. Export it again.")
+        tables = []
         for name, nodes in found:
-            table = _checked(f"{path}, skeleton {name}", nodes)
             printable = "".join(letter if letter.isprintable() else " " for letter in name)
-            tables.append(table.assign(skeleton=len(tables) + 1, name=printable.strip()))
-    return pd.concat(tables, ignore_index=True)
+            table = _checked(f"{path}, skeleton {name}", nodes)
+            tables.append(table.assign(skeleton=(count := count + 1), name=printable.strip()))
+        tracings.append(Tracing(path, pd.concat(tables, ignore_index=True), unit_nm))
+    return tracings
+
+
+def _files_in(folder: Path) -> list[Path]:
+    files = [path for path in folder.glob("[!.]*") if path.is_file()]
+    known = [path for path in files if path.suffix.lower() in _SUFFIXES]
+    if not known:
+        raise SmartEMError(f"{folder}: holds no .swc, .nml, .zip or .json file. Check the path.")
+    if others := sorted(path.name for path in set(files).difference(known)):
+        log.warning("%s: %s is no SWC, NML or CATMAID file, and is not read.", folder, others[0])
+    return sorted(known, key=lambda path: natural_key(path.name))
+
+
+def _read(path: Path) -> tuple[Skeletons, float | None]:
+    if path.suffix.lower() == ".zip":
+        return [each for text in _zipped_nml(path) for each in _from_nml(path, text)], 1
+    text = read_text(path, MAX_SKELETON_BYTES)
+    if path.suffix.lower() == ".nml" or text.lstrip().startswith("<"):
+        return _from_nml(path, text.lstrip()), 1
+    if path.suffix.lower() == ".json" or text.lstrip().startswith(("[", "{")):
+        return list(_from_json(path, text)), None
+    stated = _STATED_UNIT.search(text)
+    unit_nm = stated and length_nm(stated[1] or 1, stated[2])
+    return [(path.stem, _from_swc(path, text))], unit_nm
+
+
+def _zipped_nml(path: Path) -> list[bytes]:
+    """As webKnossos downloads an annotation."""
+    try:
+        with zipfile.ZipFile(path) as packed:
+            members = [
+                m for m in packed.infolist() if re.search(r"(^|/)[^./][^/]*\.nml$", m.filename)
+            ]
+            if sum(member.file_size for member in members) > MAX_SKELETON_BYTES:
+                raise ValueError(f"it unpacks to over {MAX_SKELETON_BYTES / 1e6:g} MB")
+            return list(map(packed.read, members))
+    except (OSError, ValueError, RuntimeError, zipfile.BadZipFile, zlib.error) as error:
+        raise SmartEMError(f"{path}: cannot be unpacked ({error}). Download it again.") from error
+
+
+def _from_nml(path: Path, text: str | bytes) -> Skeletons:
+    """In nanometres. A node lies at the centre of its voxel, and a loop is cut open."""
+    import networkx
+
+    try:
+        root, found = ElementTree.fromstring(text), []
+        scale = next(root.iterfind("parameters/scale")).attrib
+        sizes = [length_nm(scale[axis], scale.get("unit", "nm")) or math.nan for axis in "xyz"]
+        for thing in root.iter("thing"):
+            places = {_whole(node.attrib["id"]): node.attrib for node in thing.iter("node")}
+            ends = ((edge.attrib["source"], edge.attrib["target"]) for edge in thing.iter("edge"))
+            graph = networkx.empty_graph(places)
+            graph.add_edges_from((_whole(a), _whole(b)) for a, b in ends)
+            parents = networkx.dfs_predecessors(graph)
+            nodes = [
+                _node(
+                    n,
+                    parents.get(n),
+                    *((float(places[n][a]) + 0.5) * s for a, s in zip("xyz", sizes, strict=True)),
+                )
+                for n in graph
+            ]
+            name = thing.get("name") or thing.get("comment") or f"{path.stem} {thing.get('id')}"
+            found += [(name, nodes)] if nodes else []
+    except (ElementTree.ParseError, ValueError, KeyError, StopIteration) as error:
+        raise SmartEMError(
+            f"{path}: is not a whole NML file ({error!r}). It needs a scale in a unit of length, "
+            "and the nodes of each edge. Export it again."
+        ) from error
+    return found
 
 
 def _node(node: Any, parent: Any, *position: Any) -> _Node:

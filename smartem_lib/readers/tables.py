@@ -32,6 +32,9 @@ class Table:
     """Cells by line number, as many in each row as there are headings."""
     decimal_marks: frozenset[str]
     """The marks that some cell proves to be decimal marks, rather than thousands separators."""
+    delimiter: str
+    first_lines: dict[int, int]
+    """Where the header and each row begin, by the line on which they end."""
 
     def error(self, line: int, problem: str) -> SmartEMError:
         return SmartEMError(f"{self.path}, line {line}: {problem}")
@@ -66,6 +69,7 @@ def read_table(
     try:
         headings = [cell.strip() for cell in next(reader)]
         line += reader.line_num - 1
+        first_lines = {line: header_line}
         for raw_cells in reader:
             cells = [cell.strip() for cell in raw_cells]
             first, line = line + 1, header_line + reader.line_num - 1
@@ -83,7 +87,7 @@ def read_table(
                     f"{path}, line {line}: has more cells than the header has columns. "
                     f"Put quotes around any value that contains '{delimiter}'."
                 )
-            rows[line] = cells[: len(headings)]
+            rows[line], first_lines[line] = cells[: len(headings)], first
             if len(rows) > max_rows:
                 raise SmartEMError(
                     f"{path}, line {line}: is past the limit of {max_rows:,} rows. Check that it "
@@ -96,7 +100,7 @@ def read_table(
     marks = {mark for mark in ".," for number in proofs if mark in number}
     if not marks and delimiter != ";":
         marks = {"."}
-    return Table(path, header_line, headings, rows, frozenset(marks))
+    return Table(path, header_line, headings, rows, frozenset(marks), delimiter, first_lines)
 
 
 def _reader(text: str, delimiter: str) -> "csv._reader":  # type: ignore[name-defined]

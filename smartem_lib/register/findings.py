@@ -10,12 +10,14 @@ from smartem_lib.core.progress import log
 from smartem_lib.store.columns import FINDINGS, JUDGED
 from smartem_lib.store.tables import load_table
 
+OUT_OF_ORDER = "out of order"
 _PASSED_OVER = "That is left out of the alignment and the segmentation, and neurons cross it."
 _SPOILED = {
     "dirt": "is dark, as under dirt",
     "charging": "is bright, as from charging or a hole",
     "blur": "is blurred or has lost its detail",
     "empty": "is empty, as if the beam was off",
+    "unstitched": "lies at its stage positions, because too few of its seams match",
     "damage": "is unlike the sections around it",
 }
 _MOST_LISTED = 20
@@ -69,7 +71,13 @@ def _as_list(names: Iterable[str]) -> str:
 def out_of_order(section: str, place: str, order: Sequence[str]) -> Finding:
     remedy = f"To mend it, put this under `series:` in config.yaml:\n  order: {_as_list(order)}"
     finding = f"it is out of order, and belongs {place}."
-    return Finding(section, "out of order", finding, "Nothing is moved.", remedy)
+    return Finding(section, OUT_OF_ORDER, finding, "Nothing is moved.", remedy)
+
+
+def put_right(section: str, place: str, as_imaged: Sequence[str]) -> Finding:
+    remedy = f"If that is wrong, set series.order: {_as_list(as_imaged)}."
+    finding = f"it was out of order, and belongs {place}."
+    return Finding(section, "reordered", finding, "It is moved there.", remedy)
 
 
 def repeated(section: str, original: str, repeats: Sequence[str]) -> Finding:
@@ -103,7 +111,7 @@ def explained(
         if max(row.longest, 1 / row.shortest) > 1 + 1e-6:
             reshaped.append(stretched(row.section, row.longest, row.shortest))
     # A section that belongs elsewhere is unlike its neighbours for that reason alone.
-    misplaced = found.section[found.cause.isin(["out of order", "imaged twice"])]
+    misplaced = found.section[found.cause.isin([OUT_OF_ORDER, "imaged twice"])]
     is_explained = found.section.isin(misplaced) & (found.cause == "damage")
     found = pd.concat([found[~is_explained], as_table(reshaped)])
     _announce(found)

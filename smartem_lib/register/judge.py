@@ -1,6 +1,6 @@
 """Judging each section from its pixels. The outcome is a mask of its sound tissue."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from dataclasses import dataclass
 from functools import cached_property, reduce
 from pathlib import Path
@@ -42,6 +42,8 @@ class Judge:
     painted: Path | None
     can_retake: bool
     workers: Workers
+    unstitched: Collection[str] = ()
+    """Those whose tiles lie at their stage positions."""
 
     def judge_all(self, out: Path) -> tuple[pd.DataFrame, pd.DataFrame]:
         """Store the masks. Returns what was measured of each section, and what was found."""
@@ -93,6 +95,8 @@ class Judge:
     def _parts(self, montage: Montage) -> dict[str, np.ndarray]:
         """Masks over the montage, by cause."""
         picture = self._pictures[name := montage.mosaic.name]
+        if name in self.unstitched:
+            return {"unstitched": _ALL}
         links, across = self._links(name)
         if picture.look.is_empty and not any(link.likeness >= CHANCE_LIKENESS for link in links):
             return {"empty": _ALL}

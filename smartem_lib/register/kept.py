@@ -49,6 +49,9 @@ def keep_sections(
         partner="",
         matched=False,
         root=True,
+        mirrored=False,
+        longest=1.0,
+        shortest=1.0,
         **dict.fromkeys(["residual_px", "rotation_deg", "deformation_px"], np.nan),
     )
     return Frame(shape=(depth, *first.box.shape), pixel_nm=first.mosaic.pixel_nm), table

@@ -140,8 +140,8 @@ class Montages:
     """Some stitched mosaics, and where the alignment has put them."""
 
     mosaics: Mosaics
-    stitched: Folders
-    alignment: Folders
+    stitched: Folders | Path
+    alignment: Folders | Path
 
     @classmethod
     def open(

@@ -9,11 +9,13 @@ from itertools import combinations, pairwise
 import numpy as np
 import pandas as pd
 
+from smartem_lib.core.errors import StartAgain
 from smartem_lib.register import findings
 from smartem_lib.register.likeness import spread_of
 from smartem_lib.register.links import load_links
 from smartem_lib.register.match import Pictures, SectionMatcher
 from smartem_lib.store.arrays import Folders
+from smartem_lib.store.ledger import Ledger
 
 _LEAST_PAIRS = 3
 _AROUND = 12
@@ -149,8 +151,8 @@ def check_order(
     pictures: Pictures,
     matches: Folders,
     matcher: SectionMatcher,
-) -> pd.DataFrame:
-    """The findings. Sections that are blurred or covered all over keep their planes."""
+) -> tuple[pd.DataFrame, list[str]]:
+    """The findings, and the right order. Sections that are spoiled all over keep their planes."""
     hidden = set(spoiled.section[(spoiled.share == 1) & (spoiled.cause != "damage")])
     shown, series = {name: z for name, z in planes.items() if name not in hidden}, matcher.series
     linked = {
@@ -170,10 +172,32 @@ def check_order(
     found = [findings.repeated(*pair, [*series.repeats, *repeats]) for pair in repeats.items()]
     present = [name for name in shown if name not in repeats]
     moved = {*series.order, *(a for a, b in zip(order, present, strict=True) if a != b)}
+    remedy = [name for name in order if name in moved]
+    found += [findings.out_of_order(*each, remedy) for each in _misplaced(present, order)]
+    in_plane_of = dict(zip(present, order, strict=True))
+    return findings.as_table(found), [in_plane_of.get(name, name) for name in planes]
+
+
+def _misplaced(present: Sequence[str], order: Sequence[str]) -> Iterator[tuple[str, str]]:
+    """The fewest sections that have to move, each with its right place."""
     blocks = SequenceMatcher(None, present, order, autojunk=False).get_matching_blocks()
     staying = {name for start, _, size in blocks for name in present[start : start + size]}
     for at, name in enumerate(order):
         if name not in staying:
-            place = f"after {order[at - 1]}" if at else f"before {order[1]}"
-            found.append(findings.out_of_order(name, place, [n for n in order if n in moved]))
-    return findings.as_table(found)
+            yield name, f"after {order[at - 1]}" if at else f"before {order[1]}"
+
+
+def put_in_order(
+    found: pd.DataFrame, order: Sequence[str], as_imaged: Sequence[str], ledger: Ledger
+) -> pd.DataFrame:
+    """Returns the findings, once the sections lie in that order.
+
+    The order decides which jobs there are, so a new one takes a new start of the workflow.
+    """
+    moved = [name for name, before in zip(order, as_imaged, strict=True) if name != before]
+    if len(wrong := found.section[found.cause == findings.OUT_OF_ORDER]):
+        ledger.write_order(moved)
+        raise StartAgain(f"These sections are out of order: {', '.join(wrong)}.")
+    own_order = [name for name in as_imaged if name in moved]
+    put_right = [findings.put_right(*each, own_order) for each in _misplaced(as_imaged, order)]
+    return pd.concat([found, findings.as_table(put_right)])

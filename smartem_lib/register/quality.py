@@ -7,19 +7,24 @@ import pandas as pd
 from smartem_lib.core.errors import SmartEMError
 
 
-def require_matched_seams(
+def unstitched(seams: pd.DataFrame, min_matched_share: float) -> dict[str, str]:
+    """The mosaics in which too few of the seams with tissue have matched, each with how many."""
+    counts = seams[seams.has_tissue].groupby("section", sort=False).matched.agg(["sum", "size"])
+    failed = counts[counts["sum"] < min_matched_share * counts["size"]]
+    return {name: f"{matched} of {tried}" for name, matched, tried in failed.itertuples()}
+
+
+def require_some_stitched(
     seams: pd.DataFrame, required: Collection[str], min_matched_share: float
 ) -> None:
-    """Of the `required` mosaics' seams with tissue, enough must have matched."""
-    judged = seams[seams.has_tissue & seams.section.isin(required)]
-    counts = judged.groupby("section", sort=False).matched.agg(["sum", "size"])
-    if len(failed := counts[counts["sum"] < min_matched_share * counts["size"]]):
-        listed = ", ".join(f"{name} ({n} of {of})" for name, n, of in failed[:8].itertuples())
+    """If all the `required` mosaics fail, the cause is the layout and not the tissue."""
+    failed = unstitched(seams[seams.section.isin(required)], min_matched_share)
+    if len(failed) == len(required):
+        listed = ", ".join(f"{name} ({count})" for name, count in list(failed.items())[:8])
         raise SmartEMError(
-            f"Too few of the seams with tissue matched in {len(failed)} section(s): {listed}. "
-            "If the tiles' places or overlap are wrong, import again, or raise stitch.search. If "
-            "the sections are spoilt, list them in align.bad_sections. To place the tiles as "
-            "planned all the same, set stitch.min_matched_share to 0."
+            f"Too few of the seams with tissue matched in all {len(failed)} section(s): {listed}. "
+            "If the tiles' places or overlap are wrong, import again, or raise stitch.search. To "
+            "place the tiles as planned all the same, set stitch.min_matched_share to 0."
         )
 
 

@@ -27,6 +27,7 @@ from smartem_lib.register.flaws import (
     unshaded,
 )
 from smartem_lib.register.montage import save_montage, scan_frames
+from smartem_lib.register.quality import unstitched
 from smartem_lib.register.seams import Seam, match_seam, study_seam
 from smartem_lib.register.shading import Cells
 from smartem_lib.store.arrays import SUFFIX
@@ -87,9 +88,17 @@ def _stitch(
         log.info("%s: a distortion of the scan is taken out.", mosaic.name)
         seams = {p: undistorted(s, distortion, [frames[n] for n in p]) for p, s in seams.items()}
     warps, matched = place_tiles(boxes, seams, mosaic.pixel_nm)
+    table = _seam_table(mosaic, seams, warps, matched)
+    for count in unstitched(table, settings.min_matched_share).values():
+        log.warning(
+            "%s: only %s seams with tissue match, so its tiles lie at their stage positions.",
+            mosaic.name,
+            count,
+        )
+        warps, distortion = place_tiles(boxes, {}, mosaic.pixel_nm)[0], None
     shading, brightness = _brightness(mosaic, looks, seams, matched, settings.remove_shading)
     save_montage(out, warps, brightness, shading, distortion)
-    return _seam_table(mosaic, seams, warps, matched)
+    return table
 
 
 def _patches(tiles: Sequence[TileRef]) -> list[Patch]:

@@ -1,5 +1,6 @@
 """report.html: every stage of a run, in figures and pictures."""
 
+import shutil
 from collections.abc import Iterator, Mapping, Sequence
 from dataclasses import dataclass
 from pathlib import Path
@@ -24,7 +25,7 @@ from smartem_lib.report.worst import worst_chapter
 from smartem_lib.segment.neurons import LEAST_NEURON_UM3
 from smartem_lib.store import columns
 from smartem_lib.store.filling import Frame
-from smartem_lib.store.inventory import building
+from smartem_lib.store.inventory import building, building_beside_others, files_under
 from smartem_lib.store.tables import load_table
 from smartem_lib.store.volume import Volume
 from smartem_lib.wafer.draw import draw_wafer
@@ -88,8 +89,10 @@ class Contents:
         return load_table(self.tables[name], getattr(columns, name.upper()))
 
 
-def write_report(contents: Contents, page: Path, figures: Path, workers: Workers) -> None:
-    """`figures` gets a copy of each picture."""
+def write_report(
+    contents: Contents, page: Path, figures: Path, copies: Path, workers: Workers
+) -> None:
+    """Each picture also goes into `figures` for Snakemake, and beside the inventory `copies`."""
     summary = read_record(contents.summary, remedy=MEND)
     tables = {
         title: pd.DataFrame(
@@ -112,6 +115,9 @@ def write_report(contents: Contents, page: Path, figures: Path, workers: Workers
     warnings = list(_warnings(contents, summary))
     with building(figures, workers) as folder:
         write_page(page, title, warnings, chapters, folder)
+    with building_beside_others(copies, workers) as folder:
+        for picture in files_under(figures):
+            shutil.copyfile(picture, folder / picture.name)
 
 
 def _warnings(contents: Contents, summary: dict[str, Any]) -> Iterator[str]:

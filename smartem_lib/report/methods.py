@@ -6,6 +6,7 @@ from typing import Any
 
 import pandas as pd
 
+from smartem_lib.core.version import PACKAGE, release_number
 from smartem_lib.report.page import Chapter
 
 _REFERENCES = {
@@ -54,9 +55,10 @@ def _imaging(settings: Mapping[str, Any], summary: Mapping[str, Any]) -> Iterato
 
 def _neurons(provenance: Mapping[str, Any], summary: Mapping[str, Any]) -> Iterator[str]:
     settings, given = provenance["settings"], provenance["inputs"]
+    software = (provenance["versions"], *provenance["run_earlier"].values())
+    releases = sorted({own[PACKAGE] for own in software if PACKAGE in own}, key=release_number)
     yield (
-        "The images were analysed with smartem-workflow "
-        f"{provenance['versions']['smartem-workflow']}, "
+        f"The images were analysed with {PACKAGE} {' and '.join(releases)}, "
         "which runs on Snakemake (Mölder et al. 2021)."
     )
     if provenance["was_aligned"]:
@@ -102,8 +104,10 @@ def _connectome(provenance: Mapping[str, Any]) -> Iterator[str]:
         yield (
             f"Synapses were connected voxels with an active-zone probability above "
             f"{synapses['threshold']:g} and a volume of {synapses['min_volume_nm3']:,.0f} nm³ or "
-            f"more{depth}. A connection needed {synapses['min_per_connection']} or more of them."
+            f"more{depth}."
         )
+        if (least := synapses["min_per_connection"]) > 1:
+            yield f"A connection needed {least} or more of them."
     own = ", ".join(name for name, model in provenance["models"].items() if not model["is_starter"])
     yield (
         f"These networks were replaced by our own: {own}."

@@ -1,31 +1,44 @@
 """provenance.json: all that a paper has to say of how the results were made."""
 
-import platform
-import re
-from collections.abc import Iterable, Mapping
-from contextlib import suppress
-from importlib import metadata
+from collections.abc import Collection, Iterable, Mapping
 from pathlib import Path
 from typing import Any
 
 from smartem_lib.core.errors import MEND
 from smartem_lib.core.files import read_record, write_record
-from smartem_lib.core.version import __version__
+from smartem_lib.core.version import PACKAGE, installed_versions
 
-_PACKAGE = "smartem-workflow"
+# The rules of other targets, and those that only describe the results.
+_NOT_OF_THE_ANALYSIS = {
+    *("montage", "sweep_thresholds", "export_cave", "export_catmaid"),
+    *("acquire_fields", "collect_fields", "train_model", "adapt_models", "try_schedules"),
+    *("acquire_sections", "collect_sections", "export_provenance", "export_report"),
+}
 
 
-def write_provenance(path: Path, known: Mapping[str, Any], manifests: Iterable[Path]) -> None:
-    versions = {_PACKAGE: __version__, "python": platform.python_version()}
-    for requirement in metadata.requires(_PACKAGE) or ():
-        if "extra ==" not in requirement:
-            name = re.split(r"[^\w.-]", requirement)[0]
-            with suppress(metadata.PackageNotFoundError):  # A GPU's build has another name.
-                versions[name] = metadata.version(name)
+def software_of(receipts: Path, batches: Collection[str]) -> dict[str, Any]:
+    """The `versions` of the last job, and those that differ in the rules `run_earlier`."""
+    jobs = []
+    for path in sorted(receipts.glob("[!.]*.json"), key=lambda path: path.stat().st_mtime):
+        rule, _, batch = path.stem.partition(".")
+        is_of_batch = batch[1:].isdecimal()
+        if rule not in _NOT_OF_THE_ANALYSIS and (batch in batches or not is_of_batch):
+            receipt = read_record(path, remedy="Delete it.")
+            jobs.append((rule, receipt.get("versions", {PACKAGE: "0.4.1 or earlier"})))
+    versions, earlier = jobs[-1][1] if jobs else installed_versions(), {}
+    for rule, own in sorted(jobs, key=lambda job: job[0]):
+        if differing := {name: own[name] for name in own if own[name] != versions.get(name)}:
+            earlier[rule] = differing
+    return {"versions": versions, "run_earlier": earlier}
+
+
+def write_provenance(
+    path: Path, software: Mapping[str, Any], known: Mapping[str, Any], manifests: Iterable[Path]
+) -> None:
     sections = {
         name: digest
         for manifest in manifests
         for name, digest in read_record(manifest, remedy=MEND)["sections"].items()
     }
     inputs = {"sections": sections, **known["inputs"]}
-    write_record(path, {"versions": versions, **known, "inputs": inputs})
+    write_record(path, {**software, **known, "inputs": inputs})

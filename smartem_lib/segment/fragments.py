@@ -12,8 +12,7 @@ from smartem_lib.core.workers import Workers
 from smartem_lib.segment.chunked_graph import ChunkedGraph
 from smartem_lib.segment.neurons import numbered_by_size
 from smartem_lib.segment.region_graph import LINK_DEPTH
-from smartem_lib.store.graph import Assignment, section_edges
-from smartem_lib.store.tables import write_parts
+from smartem_lib.store.graph import Assignment, section_edges, write_clusters
 
 # Of the agglomeration's threshold, and of the second best neighbour's support.
 _LEAST_SCORE = 0.6
@@ -40,7 +39,9 @@ def attach_fragments(
     joined[hosts.index] = hosts
     numbers = pd.Series(numbered_by_size(joined.to_numpy(), sizes["sum"].to_numpy()), sizes.index)
     parts = (assignment.rows(z) for z in planes)
-    write_parts(clusters, (rows.assign(neuron=numbers[rows.neuron].to_numpy()) for rows in parts))
+    write_clusters(
+        clusters, (rows.assign(neuron=numbers[rows.neuron].to_numpy()) for rows in parts)
+    )
 
 
 def _hosts(

@@ -20,7 +20,8 @@ from smartem_lib.segment.graph import cluster
 from smartem_lib.segment.mutual import Links, join_mutual_best
 from smartem_lib.segment.neurons import numbered_by_size
 from smartem_lib.store.arrays import load_arrays, save_arrays
-from smartem_lib.store.tables import load_part, write_grouped, write_parts
+from smartem_lib.store.graph import write_clusters
+from smartem_lib.store.tables import load_part, write_grouped
 
 
 def _renamed(ids: np.ndarray, old: np.ndarray, new: np.ndarray) -> np.ndarray:
@@ -176,7 +177,7 @@ def cluster_graph(
         nodes = pd.concat(load_part(file, "z", z) for file in files).sort_values("id")
         return nodes[["id"]].assign(neuron=neurons[np.searchsorted(clusters, nodes.cluster)])
 
-    write_parts(out, map(numbered, graph.planes))
+    write_clusters(out, map(numbered, graph.planes))
     return None
 
 
@@ -197,4 +198,4 @@ def _cluster_whole(graph: ChunkedGraph, method: str, threshold: float, out: Path
     edges = pd.concat(chunk.edges().query("not is_copy") for chunk in graph.chunks)
     clusters = agglomerate(Graph.of(nodes, edges.sort_values(["a", "b"])), method, threshold)
     nodes["neuron"] = numbered_by_size(clusters, nodes.pixels.to_numpy())
-    write_parts(out, (part[["id", "neuron"]] for _, part in nodes.groupby("z")))
+    write_clusters(out, (part[["id", "neuron"]] for _, part in nodes.groupby("z")))

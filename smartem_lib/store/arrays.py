@@ -39,8 +39,8 @@ def load_arrays(path: Path, expected: Expected | None = None) -> dict[str, np.nd
     if not path.exists() and path.with_suffix("").exists():
         path = path.with_suffix("")
     try:
-        if stamp := file_stamp(_pack_of(path.parent)):
-            name, path = path.name, _pack_of(path.parent)
+        if stamp := file_stamp(pack_of(path.parent)):
+            name, path = path.name, pack_of(path.parent)
             content = _opened(path, stamp).read(name)
         else:
             content = path.read_bytes()
@@ -61,15 +61,18 @@ def load_arrays(path: Path, expected: Expected | None = None) -> dict[str, np.nd
     return arrays
 
 
-def pack(folder: Path) -> None:
-    """Turn a folder of arrays into one zip file, because clusters limit the number of files."""
-    with replacing(_pack_of(folder)) as partial, zipfile.ZipFile(partial, "w") as packed:
+def pack(folder: Path, to: Path | None = None) -> None:
+    """Turn a folder of arrays into one zip file, because clusters limit the number of files.
+
+    `load_arrays` then finds them in that folder, or in the folder `to` if that is given.
+    """
+    with replacing(pack_of(to or folder)) as partial, zipfile.ZipFile(partial, "w") as packed:
         for path in sorted(folder.glob(f"[!.]*{SUFFIX}")):
             packed.writestr(zipfile.ZipInfo(path.name), path.read_bytes())
     shutil.rmtree(folder)
 
 
-def _pack_of(folder: Path) -> Path:
+def pack_of(folder: Path) -> Path:
     return folder.with_name(f"{folder.name}.zip")
 
 

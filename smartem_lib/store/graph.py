@@ -1,5 +1,6 @@
 """The tables of supervoxels, edges and neurons, which are read one section at a time."""
 
+from collections.abc import Iterable
 from dataclasses import dataclass
 from functools import lru_cache
 from pathlib import Path
@@ -9,8 +10,15 @@ import pandas as pd
 
 from smartem_lib.core.files import file_stamp
 from smartem_lib.store.columns import ASSIGNMENT, EDGES, SUPERVOXELS, Columns, Kind
-from smartem_lib.store.tables import column_error, conformed, load_range
+from smartem_lib.store.tables import column_error, conformed, load_range, write_parts
 from smartem_lib.store.volume import SECTION_SHIFT
+
+NUMBERED_BY_SIZE = "smartem_numbered_by_size"
+"""The remark on a table of clusters whose numbers mean nothing beyond one analysis."""
+
+
+def write_clusters(path: Path, planes: Iterable[pd.DataFrame]) -> None:
+    write_parts(path, planes, {NUMBERED_BY_SIZE: "true"})
 
 
 def plane_of(ids: np.ndarray | pd.Series) -> np.ndarray:

@@ -3,12 +3,13 @@
 import os
 import shutil
 from collections.abc import Iterable, Iterator
-from contextlib import contextmanager
+from contextlib import contextmanager, suppress
 from pathlib import Path
 from typing import Any, NamedTuple
 
-from smartem_lib.core.errors import MEND
-from smartem_lib.core.files import file_digest, read_record, write_record
+from smartem_lib.core.errors import MEND, SmartEMError
+from smartem_lib.core.files import file_digest, read_record, unused_name, write_record
+from smartem_lib.core.progress import log
 from smartem_lib.core.workers import Workers
 
 INVENTORIES = "inventory"
@@ -68,18 +69,52 @@ def files_under(folder: Path) -> list[Path]:
     return [path for path in folder.rglob("[!.]*") if path.is_file()]
 
 
+def _unfinished(folder: Path, workers: Workers) -> Path:
+    place = workers.scratch / "unfinished" / folder.parent.name / folder.name
+    place.mkdir(parents=True, exist_ok=True)
+    return place
+
+
+def _finish(unfinished: Path, workers: Workers) -> None:
+    for leftover in unfinished.rglob(".*.partial*"):
+        leftover.unlink()
+    write_inventory(unfinished / OWN_INVENTORY, files_under(unfinished), workers)
+
+
 @contextmanager
 def building(folder: Path, workers: Workers) -> Iterator[Path]:
     """Yield a place to write in, which then becomes `folder`.
 
     Snakemake deletes the outputs of a killed job, and with them would go its finished work.
     """
-    unfinished = workers.scratch / "unfinished" / folder.parent.name / folder.name
-    unfinished.mkdir(parents=True, exist_ok=True)
-    yield unfinished
-    for leftover in unfinished.rglob(".*.partial*"):
-        leftover.unlink()
-    write_inventory(unfinished / OWN_INVENTORY, files_under(unfinished), workers)
+    yield (unfinished := _unfinished(folder, workers))
+    _finish(unfinished, workers)
     shutil.rmtree(folder, ignore_errors=True)
     folder.parent.mkdir(parents=True, exist_ok=True)
     shutil.move(unfinished, folder)
+
+
+@contextmanager
+def building_beside_others(inventory: Path, workers: Workers) -> Iterator[Path]:
+    """Like `building`, for a folder without subfolders in which people keep files of their own.
+
+    Only what its inventory lists is replaced.
+    """
+    yield (unfinished := _unfinished(folder := inventory.parent, workers))
+    _finish(unfinished, workers)
+    remove_listed(inventory)
+    names = [file.name for file in files_under(unfinished)]
+    if taken := [name for name in names if os.path.lexists(folder / name)]:
+        aside = folder.rename(unused_name(folder))
+        log.warning("%s: is no result of ours, so its folder is now %s.", folder / taken[0], aside)
+    folder.mkdir(parents=True, exist_ok=True)
+    for name in (OWN_INVENTORY, *names):  # The list goes first, so that a kill leaves no stray.
+        shutil.move(unfinished / name, folder / name)
+
+
+def remove_listed(inventory: Path) -> None:
+    """With the inventory itself. A damaged one lists nothing."""
+    with suppress(SmartEMError):
+        for file in read_inventory(inventory):
+            file.path.unlink(missing_ok=True)
+    inventory.unlink(missing_ok=True)

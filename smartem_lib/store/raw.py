@@ -111,6 +111,10 @@ class RawStore:
     def read_mosaic(self, mosaic: str) -> MosaicRecord:
         return _load(self.mosaic_path(mosaic), MosaicRecord)
 
+    def mosaic_digest(self, mosaic: str) -> str | None:
+        """None while it is not finished."""
+        return self.read_mosaic(mosaic).digest if self.mosaic_path(mosaic).exists() else None
+
     def write_mosaic(self, record: MosaicRecord) -> None:
         path = self.mosaic_path(record.name)
         tiles = [tile.model_copy(update={"carry": {}}) for tile in record.tiles]
@@ -165,8 +169,6 @@ class RawStore:
         kept.parent.mkdir(parents=True, exist_ok=True)
         if self.tile_path(mosaic, tile).exists():
             self.tile_path(mosaic, tile).rename(kept)
-        else:
-            kept.touch()  # The count of these files is what tells the analysis to rerun.
         self.note(section=mosaic, tile=tile, set_aside=True)
 
     def committed_tiles(self, mosaic: str) -> set[str]:

@@ -13,7 +13,7 @@ import numpy as np
 from smartem_lib.config.analysis import Proofreading
 from smartem_lib.connectome.anchors import Anchorage
 from smartem_lib.connectome.connections import synapse_at, synapses_with_partners
-from smartem_lib.connectome.edit_table import write_edit_table
+from smartem_lib.connectome.edit_table import append_edit
 from smartem_lib.connectome.editing import Editor
 from smartem_lib.connectome.live import LiveNeurons
 from smartem_lib.connectome.neurons import TAKES_NO_EDITS, takes_edits
@@ -126,7 +126,7 @@ class LiveEdits:
         traced = nodes_in_tissue(results / "graph" / "skeletons.parquet" if joins else None)
         graph = ChunkedGraph.load(results / "work" / "chunks")
         editor = Editor(graph, clusters, self._supervoxels, traced, known.min_nodes)
-        return LiveNeurons(editor, self._stored)
+        return LiveNeurons(editor, self._stored, self._anchorage().ledger)
 
     def _read(self) -> list[Edit]:
         """A person may edit it meanwhile."""
@@ -134,12 +134,12 @@ class LiveEdits:
             self._standing = stamp, read_edits(self._table) if stamp else []
         edits = self._standing[1]
         for edit in edits:
-            if (key := (edit.action, edit.voxels, edit.anchors)) not in self._placed:
+            if (key := (edit.key, edit.anchors)) not in self._placed:
                 self._placed[key] = self._anchorage().placed([edit])
         return [
             replace(own, row=edit.row)
             for edit in edits
-            for own in self._placed[edit.action, edit.voxels, edit.anchors]
+            for own in self._placed[edit.key, edit.anchors]
         ]
 
     def _follow(self, edits: list[Edit]) -> None:
@@ -153,7 +153,7 @@ class LiveEdits:
         edit, message = self._checked(edit)
         lock = wait_for(self._table.with_name(f".{self._table.name}.lock"), str(self._table))
         try:
-            write_edit_table(self._table, self._anchorage().anchored, edit)
+            append_edit(self._table, edit, self._anchorage().anchored)
         finally:
             lock.release()
         self._after_edit()

@@ -88,7 +88,9 @@ rule cluster_graph:
 rule place_skeletons:
     """Find the supervoxel at each node of the traced skeletons."""
     input:
+        placement=rules.record_placement.output.placement,
         supervoxels=gather(rules.render.output.supervoxels),
+        fused=gather(rules.render.output.fused),
     output:
         nodes="results/graph/skeletons.parquet",
     log:
@@ -107,7 +109,7 @@ rule place_skeletons:
 
 
 rule agglomerate:
-    """Give each supervoxel its neuron: its cluster, with the proofreading applied."""
+    """Give each supervoxel its neuron: its cluster, proofread, under the id that it had before."""
     input:
         clusters=rules.cluster_graph.output.clusters,
         chunks=rules.chunk_graph.output.chunks,
@@ -115,9 +117,7 @@ rule agglomerate:
             HAS_SKELETONS and config["proofreading"]["join_by_skeleton"],
             rules.place_skeletons.output.nodes,
         ),
-        # These three tell where in the volume each edit now points.
-        stitched=gather(rules.stitch_tiles.output.stitched),
-        alignment=get_alignment,
+        placement=rules.record_placement.output.placement,
         supervoxels=gather(rules.render.output.supervoxels),
     output:
         assignment="results/graph/assignment.parquet",
@@ -126,9 +126,8 @@ rule agglomerate:
     conda:
         "../envs/smartem.yaml"
     resources:
-        **request(bytes_per_px=0.02),
+        **request(serial_ns_per_px=15, bytes_per_px=0.02),
     params:
-        sections=get_sections(USABLE),
         edits=get_file(config["proofreading"]["edits"]),
         min_nodes=config["proofreading"]["min_nodes"],
     script:

@@ -37,7 +37,7 @@ rule match_sections:
         partners=of_job(Scope.partners),
         folds=get_file(config["align"]["fold_masks"]),
         align=keys("align", "mesh_nm", "min_confidence"),
-        series=keys("series", "corrections", "except_in"),
+        series=CORRECTIONS,
     script:
         "../scripts/match_sections.py"
 
@@ -48,6 +48,7 @@ rule judge_sections:
         stitched=gather(rules.stitch_tiles.output.stitched, WITH_SIDES),
         thumbnails=gather(rules.overview.output.thumbnails, WITH_SIDES),
         matches=gather(rules.match_sections.output.matches, WITH_SIDES),
+        seams=rules.stitch_tiles.output.seams,
     output:
         masks=directory("results/qc/masks/{batch}"),
         measured="results/work/judged/{batch}.parquet",
@@ -62,15 +63,16 @@ rule judge_sections:
     params:
         sections=get_sections(ALIGNED),
         sides=of_job(Scope.sides),
-        series=keys("series", "corrections", "except_in"),
+        series=CORRECTIONS,
         painted=get_file(config["series"]["sound_masks"]),
+        min_matched_share=config["stitch"]["min_matched_share"],
         can_retake=bool(plan.mosaics),
     script:
         "../scripts/judge_sections.py"
 
 
 rule check_order:
-    """Find the sections that are out of order or were imaged twice. Nothing is moved."""
+    """Find sections that were imaged twice. If some are out of order, start again in the right one."""
     input:
         stitched=gather(rules.stitch_tiles.output.stitched, ALIGNED),
         thumbnails=gather(rules.overview.output.thumbnails, ALIGNED),
@@ -89,6 +91,7 @@ rule check_order:
         sections=get_sections(ALIGNED),
         align=keys("align", "mesh_nm", "min_confidence"),
         series=keys("series", "corrections", "except_in", "order", "repeats"),
+        as_imaged=lambda wildcards: sorted(this_run.scope.reference(), key=this_run.scope.imaged_z.get),
     script:
         "../scripts/check_order.py"
 
@@ -119,7 +122,7 @@ rule align:
         stack=lambda wildcards: {"root": this_run.scope.root, "depth": this_run.scope.depth()},
         folds=get_file(config["align"]["fold_masks"]),
         align=config["align"],
-        series=keys("series", "corrections", "except_in"),
+        series=CORRECTIONS,
         section_nm=config["wafer"]["section_nm"],
         # No output, because Snakemake would delete it just before align.keep_placed needs it.
         remembered=lambda wildcards: "results/work/poses",

@@ -22,14 +22,16 @@ HAS_SKELETONS = bool(config["proofreading"]["skeletons"])
 HAS_TRUTH = config["microscope"]["driver"] == "simulator"
 BY_AFFINITIES = config["agglomerate"]["method"] == "affinities"
 PLANNED_PX = sum(entry.pixels for entry in plan.entries.values())
+COPIED = settings.export.copies(PLANNED_PX)
 IS_SMALL = PLANNED_PX <= SMALL_PROJECT_PX
 # Once they have been asked for, they are kept up to date.
 HAS_EXTRAS = IS_SMALL or this_run.project.volume_path("fast").exists()
 IS_ALIGNED = plan.acquisition.given is not None
-IS_JUDGED = settings.series.applies("spoiled") and not IS_ALIGNED
+GIVEN = plan.acquisition.given or []
+CORRECTIONS = {"corrections": plan.corrections, "except_in": config["series"]["except_in"]}
+IS_JUDGED = "spoiled" in plan.corrections
 # With regions, it is the overviews that are judged.
 IS_MASKED = IS_JUDGED and not HAS_REGIONS
-GIVEN = plan.acquisition.given or []
 # The images that the analysis reads.
 FUSED = "levelled" if IS_ALIGNED else "fused"
 KEEP_PLACED = config["align"]["keep_placed"]
@@ -104,13 +106,9 @@ def get_given(name):
 
 
 def get_scans(wildcards):
-    """All that decides a batch's scans."""
-    scope, raw = this_run.scope, this_run.project.raw_store
-    return {
-        "taken_with": plan.acquisition.settings,
-        "geometry": [entry.geometry for entry in scope.entries(wildcards.batch)],
-        "retakes": sum(len(raw.replaced_tiles(name)) for name in scope.mosaics(wildcards.batch)),
-    }
+    """How a batch is imaged. The scans themselves are compared with its manifest before a run."""
+    geometry = [entry.geometry for entry in this_run.scope.entries(wildcards.batch)]
+    return {"taken_with": plan.acquisition.settings, "geometry": geometry}
 
 
 def get_scanned(wildcards):
@@ -176,6 +174,11 @@ def get_exported_volume(wildcards):
     return gather(rules.render.output[wildcards.volume])(wildcards)
 
 
+def get_earlier_models(wildcards):
+    this_run.require_own(f"models/{wildcards.model}.safetensors")
+    return expand("models/{model}.safetensors", model=CHAIN[wildcards.model].needs)
+
+
 def get_link(wildcards):
     link, training = CHAIN[wildcards.model], config["training"]
     dwell_ns = settings.imaging.scan_dwell_ns
@@ -214,6 +217,7 @@ def get_results(wildcards):
     ]
     of_stack = [
         *(rules.seam_table, rules.align, rules.create_volumes, rules.score_graph),
+        rules.record_placement,
         *(rules.chunk_graph, rules.cluster_graph, rules.agglomerate, rules.neuron_table),
         *(rules.export_neurons, rules.export_shapes, rules.export_annotations, rules.rank_errors),
         *(rules.export_summary, rules.export_provenance, rules.export_report),
@@ -231,7 +235,7 @@ def get_results(wildcards):
     files = [
         *(file for output, which in by_batch for file in gather(list(output), which)(wildcards)),
         *(file for each in of_stack for file in each.output),
-        *expand(rules.export_precomputed.output, volume=settings.export.copies(PLANNED_PX)),
+        *expand(rules.export_precomputed.output, volume=COPIED),
     ]
     return [*this_run.unless_cleaned(files), *this_run.damaged]
 

@@ -74,9 +74,7 @@ rule connectome:
         sites=rules.find_synapses.output.sites,
         assignment=rules.agglomerate.output.assignment,
         neurons=rules.neuron_table.output.neurons,
-        # These three tell where in the volume each edit now points.
-        stitched=gather(rules.stitch_tiles.output.stitched),
-        alignment=get_alignment,
+        placement=rules.record_placement.output.placement,
         supervoxels=gather(rules.render.output.supervoxels),
     output:
         synapses="results/tables/synapses.parquet",
@@ -99,7 +97,6 @@ rule connectome:
     resources:
         **request(serial_ns_per_px=0.5, bytes_per_px=0.02),
     params:
-        sections=get_sections(USABLE),
         edits=get_file(config["proofreading"]["edits"]),
         synapses=keys("synapses", "min_per_connection"),
     script:

@@ -27,8 +27,9 @@ rule export_shapes:
         meshes_info="results/precomputed/neurons/mesh/info",
         skeletons=directory("results/precomputed/neurons/skeletons"),
         skeletons_info="results/precomputed/neurons/skeletons/info",
-        swc=directory("results/skeletons"),
-        ply=directory("results/meshes"),
+        # Snakemake would empty these folders, and people keep files of their own in them.
+        swc=update("results/skeletons/.inventory.json"),
+        ply=update("results/meshes/.inventory.json"),
         lengths="results/tables/path_lengths.parquet",
         lengths_csv="results/tables/path_lengths.csv",
     log:
@@ -142,24 +143,6 @@ rule export_summary:
         "../scripts/export_summary.py"
 
 
-rule export_provenance:
-    """Record the versions, settings, models and inputs that made the results."""
-    input:
-        manifests=gather(rules.collect_sections.output.manifest, ALL),
-    output:
-        provenance=report("results/provenance.json", "../report/provenance.rst", category="Summary"),
-    log:
-        "results/logs/export_provenance.log",
-    conda:
-        "../envs/smartem.yaml"
-    resources:
-        **request(serial_ns_per_px=0.1),
-    params:
-        known=lambda wildcards: provenance_of(plan, this_run.asked.own_rules()),
-    script:
-        "../scripts/export_provenance.py"
-
-
 rule stage_views:
     """Cut out one place after each stage, for the report."""
     input:
@@ -178,6 +161,34 @@ rule stage_views:
         planes=of_job(Scope.planes),
     script:
         "../scripts/stage_views.py"
+
+
+rule export_provenance:
+    """Record the versions, settings, models and inputs that made the results."""
+    input:
+        manifests=gather(rules.collect_sections.output.manifest, ALL),
+        # It tells what made each result, so it waits for the last ones.
+        summary=rules.export_summary.output.summary,
+        lengths=rules.export_shapes.output.lengths,
+        properties=rules.export_annotations.output.properties,
+        queue=rules.rank_errors.output.queue,
+        views=rules.stage_views.output.views,
+        copies=expand(rules.export_precomputed.output.info, volume=COPIED),
+        repaired=only_if(config["restore"]["inpaint"], rules.inpaint.output.repaired),
+        isotropic=only_if(config["restore"]["isotropic"], rules.isotropic.output.isotropic),
+    output:
+        provenance=report("results/provenance.json", "../report/provenance.rst", category="Summary"),
+    log:
+        "results/logs/export_provenance.log",
+    conda:
+        "../envs/smartem.yaml"
+    resources:
+        **request(serial_ns_per_px=0.1),
+    params:
+        known=lambda wildcards: provenance_of(plan, this_run.asked.own_rules()),
+        batches=lambda wildcards: this_run.scope.batches(this_run.scope.mosaics()),
+    script:
+        "../scripts/export_provenance.py"
 
 
 rule export_report:
@@ -204,8 +215,9 @@ rule export_report:
         isotropic=only_if(config["restore"]["isotropic"], rules.isotropic.output.isotropic),
     output:
         page=report("results/report.html", "../report/report.rst", category="Summary"),
+        copies=update("results/qc/figures/.inventory.json"),
         figures=report(
-            directory("results/qc/figures"),
+            directory("results/work/figures"),
             "../report/figure.rst",
             category="Figures",
             patterns=["{name}.jpg"],

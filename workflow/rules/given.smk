@@ -26,9 +26,11 @@ if IS_ALIGNED:
             "../scripts/keep_tiles.py"
 
     rule keep_sections:
-        """Leave the sections where they lie."""
+        """Leave the sections where they lie, and list what is spoiled in them."""
         input:
             stitched=gather(rules.stitch_tiles.output.stitched),
+            measured=only_if(IS_JUDGED, gather(rules.judge_sections.output.measured)),
+            judged=only_if(IS_JUDGED, gather(rules.judge_sections.output.findings)),
         output:
             alignment=directory("results/work/alignment"),
             frame="results/work/frame.json",

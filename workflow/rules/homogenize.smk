@@ -21,6 +21,7 @@ rule homogenize:
     """Make the fused images look like a slow scan, for viewing."""
     input:
         fused=rules.render.output.fused,
+        stitched=rules.stitch_tiles.output.stitched,
         dwell=rules.render.output.dwell,
         volume=unless_placed(rules.create_homogenized.output.homogenized),
     output:
@@ -34,7 +35,7 @@ rule homogenize:
     resources:
         **request(ns_per_px=120, network=True),
     params:
-        planes=of_job(Scope.planes),
+        sections=get_sections(USABLE),
         model=get_model("homogenizer"),
     script:
         "../scripts/homogenize.py"

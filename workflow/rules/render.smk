@@ -51,6 +51,28 @@ rule render:
         "../scripts/render.py"
 
 
+rule record_placement:
+    """Note in ledger/ where each tile now lies, and what was proofread before it lay there."""
+    input:
+        stitched=gather(rules.stitch_tiles.output.stitched),
+        alignment=get_alignment,
+        # Until the new volume can be seen, edits are made in the old one.
+        supervoxels=gather(rules.render.output.supervoxels),
+    output:
+        placement="results/work/placement.json",
+    log:
+        "results/logs/record_placement.log",
+    conda:
+        "../envs/smartem.yaml"
+    resources:
+        **request(serial_ns_per_px=0.2),
+    params:
+        sections=get_sections(USABLE),
+        proofreading=keys("proofreading", "edits", "skeletons"),
+    script:
+        "../scripts/record_placement.py"
+
+
 rule create_extras:
     """Make the empty volumes that the jobs of `render_extras` fill."""
     input:

@@ -14,13 +14,13 @@ rule stitch_tiles:
         **request(ns_per_px=160, serial_ns_per_px=20, bytes_per_px=0.5),
     params:
         sections=get_sections(ALL),
-        stitch=keys("stitch", "search", "min_confidence", "remove_shading", "remove_distortion"),
+        stitch=config["stitch"],
     script:
         "../scripts/stitch_tiles.py"
 
 
 rule seam_table:
-    """List every seam, and stop if too few of a section's have matched."""
+    """List every seam, and stop if no section could be stitched."""
     input:
         seams=gather(rules.stitch_tiles.output.seams, ALL),
     output:

@@ -2,9 +2,7 @@ rule train_model:
     """Train one network of the paper's chain on the calibration fields."""
     input:
         fields=rules.collect_fields.output.manifest,
-        earlier=lambda wildcards: expand(
-            "models/{model}.safetensors", model=CHAIN[wildcards.model].needs
-        ),
+        earlier=get_earlier_models,
     output:
         model="models/{model}.safetensors",
     log:

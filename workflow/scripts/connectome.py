@@ -1,3 +1,5 @@
+from pathlib import Path
+
 from smartem_lib.jobs.job import job
 from smartem_lib.connectome.anchors import Anchorage
 from smartem_lib.connectome.connections import (
@@ -7,16 +9,15 @@ from smartem_lib.connectome.connections import (
     write_wiring,
 )
 from smartem_lib.core.progress import log
-from smartem_lib.register.montage import Montages
 from smartem_lib.store.columns import NEURONS
 from smartem_lib.store.graph import Assignment
+from smartem_lib.store.ledger import Ledger
 from smartem_lib.store.tables import load_table, publish_table
 from smartem_lib.store.volume import Volume
 
 with job(snakemake) as (inputs, outputs, params, workers):
-    montages = Montages.open(params.sections, inputs.stitched, inputs.alignment)
     volume, neurons = Volume.of(inputs.supervoxels), load_table(inputs.neurons, NEURONS)
-    edits = Anchorage(montages, volume).read(params.edits, "reject", "turn")
+    edits = Anchorage(Ledger.of(Path.cwd()), volume).read(params.edits, "reject", "turn")
     found, partners = synapses_with_partners(
         inputs.found, inputs.sites, Assignment(inputs.assignment).of, edits, volume.voxel_nm
     )

@@ -1,5 +1,6 @@
-from smartem_lib.jobs.job import job
-from smartem_lib.report.provenance import write_provenance
+from smartem_lib.jobs.job import RECEIPTS, job
+from smartem_lib.report.provenance import software_of, write_provenance
 
 with job(snakemake) as (inputs, outputs, params, workers):
-    write_provenance(outputs.provenance, snakemake.params.known, inputs.manifests)
+    software = software_of(RECEIPTS, params.batches)
+    write_provenance(outputs.provenance, software, snakemake.params.known, inputs.manifests)

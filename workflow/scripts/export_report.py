@@ -23,4 +23,4 @@ with job(snakemake) as (inputs, outputs, params, workers):
         params.unfinished,
         read_record(inputs.provenance),
     )
-    write_report(contents, outputs.page, outputs.figures, workers)
+    write_report(contents, outputs.page, outputs.figures, outputs.copies, workers)

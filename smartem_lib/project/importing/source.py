@@ -26,7 +26,7 @@ def import_source(request: Request, folder: Path, cores: int = 1, link: bool = F
         raise found.doubt
     given, settings = _survey_given(request, found), _settings(found.pixel_nm, found.section_nm)
     if request.aligned:
-        settings |= {"align": {}, "series": {"corrections": []}, "homogenize": {"enabled": False}}
+        settings |= {"align": {}, "homogenize": {"enabled": False}}
     if {"segmentation", "mask"} & request.given.keys():
         settings["not_tissue"] = []
     config = build_config(settings, str(request.source))

@@ -251,7 +251,7 @@ if __name__ == "__main__":
             try:
                 wrong = differences(start, folder, seed, steps)
             except RuntimeError as error:
-                wrong = [str(error)]
+                wrong = [str(error)[-500:]]
             print(seed, *(step.__name__ for step in steps), wrong or "is right", file=sys.stderr)
             if wrong:
                 failed[seed] = wrong

@@ -159,7 +159,8 @@ def _sampled_overlaps(
     voxels, neurons, pixels = earlier.samples(z)
     voxels = np.rint(anchorage.carried(voxels, earlier.placement))
     supervoxels = ids_at(anchorage.supervoxels, voxels, workers)
-    for now in set(planes).intersection(np.unique(voxels[:, 0]).tolist()):
+    reached = set(np.unique(voxels[:, 0]).tolist())
+    for now in (now for now in planes if now in reached):
         found = _looked_up(objects(now), "object", supervoxels)
         is_shared = (voxels[:, 0] == now) & (found > 0) & (neurons > 0)
         shared = {"object": found[is_shared], "neuron": neurons[is_shared]}

@@ -27,6 +27,7 @@ from smartem_lib.store.volume import Volume
 _WINDOW_PX = 256
 _MOST_WINDOWS = 16
 _MOST_CROPS = 2
+_RIM_PX = 2
 _MOST_PROBES = 1000
 
 
@@ -48,7 +49,7 @@ class Homogenizer:
         return float(np.median(found or [0]))
 
     def weights_for(self, scans: Iterable[tuple[np.ndarray, np.ndarray]]) -> np.ndarray:
-        """Of the blend, from parts of a section's tiles at the volume's levels, with their dwells."""
+        """Of the blend, from parts of tiles at the volume's levels, with their dwells."""
 
         def guess(image: np.ndarray, dwell_ns: np.ndarray) -> np.ndarray:
             grid = self._grid(frame := Box.of(image.shape), frame)
@@ -68,7 +69,8 @@ class Homogenizer:
             image, dwell_ns = self._read(z, grid.source)
             guess = self._guess(grid, _planes(grid, image, dwell_ns), noise)
             scan = image[grid.box.within(grid.source)]
-            slow = blended(np.where(scan, scan, guess), guess, weights)[wanted.within(grid.box)]
+            slow = _with_rim(scan, blended(np.where(scan, scan, guess), guess, weights))
+            slow = slow[wanted.within(grid.box)]
             # 0 is kept for what was not imaged.
             shown[box.slices] = cv2.convertScaleAbs(slow.clip(1)) * imaged[box.slices]
         return shown
@@ -98,6 +100,16 @@ def _planes(grid: NetworkGrid, image: np.ndarray, dwell_ns: np.ndarray) -> np.nd
     planes[1] = 1 / np.sqrt(np.maximum(planes[1], 1))
     planes *= grid.imaged(image)
     return planes
+
+
+def _with_rim(scan: np.ndarray, slow: np.ndarray) -> np.ndarray:
+    """The network guesses badly where the imaged area ends, so the scan is blurred there."""
+    imaged = (scan > 0).view(np.uint8)
+    inner = cv2.erode(imaged, np.ones((2 * _RIM_PX + 1,) * 2, np.uint8), borderValue=0)
+    sums, shares = (
+        cv2.GaussianBlur(each.astype(np.float32), (7, 7), 1.2) for each in (scan, imaged)
+    )
+    return np.divide(sums, shares, out=slow, where=imaged > inner)
 
 
 def homogenize_planes(

@@ -4,6 +4,7 @@ from pathlib import Path
 
 from smartem_lib import SmartEMError
 from smartem_lib.cli.arguments import PIXEL_NM, Commands, Options, command, number
+from smartem_lib.core.outputs import new_output, require_new
 
 _HELD_OUT_EVERY = 4
 _DWELL_NS = number(25, 1e5)
@@ -64,7 +65,6 @@ def train_cascade(options: Options) -> None:
     from smartem_lib.acquire.cascade import NetworkClassifier
     from smartem_lib.config.imaging import classifier_name
     from smartem_lib.config.read import build_config
-    from smartem_lib.core.files import write_bytes
     from smartem_lib.core.progress import log
     from smartem_lib.nets.model import load_model
     from smartem_lib.planning.cascade import quickest, search
@@ -83,6 +83,9 @@ def train_cascade(options: Options) -> None:
     imaging = build_config(
         {"imaging": values | {"cascade": cascade}, "faults": no_cap}, "options"
     ).imaging
+    models = map(classifier_name, options.counts)
+    names = [Path(model).with_suffix(end) for model in models for end in (".safetensors", ".png")]
+    require_new(*(options.out / name for name in (*names, "search.csv", "cascade.yaml")))
     places = from_images(options.images, options.labels, *[options.pixel_nm] * 2).places
     slices = [(p.slowest, p.annotation > 0) for p in places if p.annotation is not None]
     held_out = slices[1::_HELD_OUT_EVERY]
@@ -103,7 +106,8 @@ def train_cascade(options: Options) -> None:
     }
     tried = search(held_out, classifiers, imaging, noise)
     best = quickest(tried, options.recall)
-    write_table(options.out / "search.csv", tried)
+    with new_output(options.out / "search.csv") as partial:
+        write_table(partial, tried)
     cascade |= {
         "counts": list(best.counts),
         "threshold": float(best.threshold),
@@ -111,7 +115,8 @@ def train_cascade(options: Options) -> None:
         "expected_rectangles": round(best.rectangles),
     }
     settings = yaml.safe_dump({"imaging": values | {"cascade": cascade}}, default_flow_style=None)
-    write_bytes(options.out / "cascade.yaml", settings.encode())
+    with new_output(options.out / "cascade.yaml") as partial:
+        partial.write_text(settings, "utf-8")
     if best.true_positive_rate < options.recall:
         log.warning("No cascade reaches --recall. Label more slices, or train for longer.")
     print(

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 from smartem_lib.cli.arguments import PIXEL_NM, Commands, Options, command, given, number
 from smartem_lib.cli.models import check_out
 from smartem_lib.core.errors import SmartEMError
+from smartem_lib.core.outputs import new_output
 
 if TYPE_CHECKING:
     import numpy as np
@@ -88,6 +89,7 @@ def add_commands(commands: Commands) -> None:
 
 def import_model(options: Options) -> None:
     """Make a model file from ONNX, TorchScript, a bioimage.io package or a reference checkpoint."""
+    from smartem_lib.core.files import unused_name
     from smartem_lib.exchange.importing import Told, import_network
     from smartem_lib.exchange.preview import draw_preview
     from smartem_lib.exchange.source import is_torchscript
@@ -104,9 +106,10 @@ def import_model(options: Options) -> None:
     if options.input_range and options.input_range[0] >= options.input_range[1]:
         raise SmartEMError("--input-range: give the lower value first, and see --membranes.")
     image, pixel_nm, origin = _preview_image(options)
-    import_network(options.checkpoint, options.role, Told(**told), options.out)
-    picture, pixel_nm = options.out.with_suffix(".png"), pixel_nm or read_card(options.out).pixel_nm
-    draw_preview(options.out, options.role, image, pixel_nm, picture)
+    picture = unused_name(options.out.with_suffix(".png"))
+    with new_output(options.out) as model, new_output(picture) as preview:
+        import_network(options.checkpoint, options.role, Told(**told), model)
+        draw_preview(model, options.role, image, pixel_nm or read_card(model).pixel_nm, preview)
     print(f"Wrote {options.out}. Name it in config.yaml as {_KEYS[options.role]}.")
     print(f"Look at {picture} first. It shows the network's answer to {origin}.")
 
@@ -146,7 +149,8 @@ def _import_reference(options: Options, idle: set[str]) -> None:
     if options.clahe and options.role == "errors":
         raise SmartEMError("--clahe applies to images, and an error model sees only border maps.")
     card = reference_card(options.role, options.pixel_nm or _REFERENCE_NM, options.clahe)
-    save_network(options.out, network, card)
+    with new_output(options.out) as partial:
+        save_network(partial, network, card)
 
 
 def export_model(options: Options) -> None:
@@ -157,5 +161,6 @@ def export_model(options: Options) -> None:
     if options.out.suffix != ".zip":
         raise SmartEMError(f"{options.out}: give a name that ends in .zip.")
     is_starter = options.model.isalpha() and starter_path(options.model).is_file()
-    export_package(starter_path(options.model) if is_starter else Path(options.model), options.out)
+    with new_output(options.out) as partial:
+        export_package(starter_path(options.model) if is_starter else Path(options.model), partial)
     print(f"Wrote {options.out}.")

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING, Any
 
 from smartem_lib import SmartEMError
 from smartem_lib.cli.arguments import PIXEL_NM, Commands, Options, command, given, number
+from smartem_lib.core.outputs import new_output, require_new
 
 if TYPE_CHECKING:
     from smartem_lib.project.folder import Project
@@ -99,13 +100,8 @@ def _open_images(options: Options, suffix: str | None = None) -> tuple[list["Pag
         raise SmartEMError(
             f"{options.images}: two images differ only in their extension. Rename one."
         )
-    if suffix and options.out.resolve() in {
-        options.images.resolve(),
-        (getattr(options, "dwell_maps", None) or options.images).resolve(),
-    }:
-        raise SmartEMError(
-            f"{options.out}: holds the input, which would be overwritten. Choose another folder."
-        )
+    if suffix:
+        require_new(*(options.out / f"{page.name}{suffix}" for page in pages))
     images = (page.read() for page in pages)
     return pages, Polarity.given(options.membranes).survey(images, options.pixel_nm).bright
 
@@ -137,7 +133,8 @@ def segment(options: Options) -> None:
                 f"{maps[page.name].path}: has dwells of 0 or less. Give the total ns of each pixel."
             )
         image = page.read().astype("float32") * (-1 if bright else 1)
-        write_image(options.out / f"{page.name}.tif", segmenter.of_unpadded(image, dwell_ns))
+        with new_output(options.out / f"{page.name}.tif") as partial:
+            write_image(partial, segmenter.of_unpadded(image, dwell_ns))
 
 
 def mask(options: Options) -> None:
@@ -160,7 +157,8 @@ def mask(options: Options) -> None:
         dwell_ns = np.full_like(image, project.config.imaging.scan_dwell_ns)
         request = policy.next_rescan(Scanned(image, dwell_ns, options.pixel_nm))
         chosen = request.mask if request else np.zeros(image.shape, bool)
-        write_image(options.out / f"{page.name}.png", chosen * np.uint8(255))
+        with new_output(options.out / f"{page.name}.png") as partial:
+            write_image(partial, chosen * np.uint8(255))
 
 
 def evaluate(options: Options) -> None:
@@ -181,6 +179,10 @@ def evaluate(options: Options) -> None:
     project = _loose_project(options, review_model=str(options.model) if options.model else None)
     pages, bright = _open_images(options)
     labels = dict(list_paired_pages(options.images, options.labels)) if options.labels else {}
+    if options.labels:
+        from smartem_lib.project.importing.given import refuse_turned_labels
+
+        refuse_turned_labels(options.images, options.labels, options.pixel_nm)
     scenes = [
         SimulatedScene(page, labels.get(page), options.noise, bright, options.seed)
         for page in pages

@@ -52,7 +52,7 @@ def add_commands(commands: Commands) -> None:
         ("--dry-run", "say what was understood and draw one mosaic, but copy nothing"),
         ("--aligned", "keep a stack that is aligned already, voxel for voxel"),
         ("--link", "leave the images where they are, and keep their checksums"),
-        ("--trust-layout", "do not check the tiles' places against their pixels"),
+        ("--trust-layout", "do not check tiles or further stacks against the images"),
         ("--consecutive", "a gap in the sections' numbers is no lost section"),
     ):
         parser.add_argument(flag, action="store_true", help=meaning)

@@ -145,12 +145,12 @@ def doctor(options: Options) -> int:
 
     import yaml
 
-    from smartem_lib.core.files import write_record
+    from smartem_lib.core.files import unused_name, write_record
     from smartem_lib.project.examination import examine_microscope
     from smartem_lib.project.folder import Project
 
     found = examine_microscope(Project.open(options.folder), options.at_mm)
-    write_record(options.folder / "doctor.json", asdict(found))
+    write_record(unused_name(options.folder / "doctor.json"), asdict(found))
     if options.json:
         print(json.dumps(asdict(found), indent=1))
     else:

@@ -4,8 +4,10 @@ from pathlib import Path
 
 from smartem_lib import SmartEMError
 from smartem_lib.cli.arguments import PIXEL_NM, Commands, Options, command, given, number
+from smartem_lib.core.outputs import refuse_raw, require_new
 
 _KINDS = ("borders", "decision", "errors", "gain", "homogenizer", "structure", "interiors")
+_LEARN_NEURONS = ("borders", "decision", "interiors", "affinities")
 _NEED_NO_LABELS = ("errors", "gain", "homogenizer")
 _VOLUME_KINDS = ("affinities", "synapses", "partners", "isotropic", "inpainting")
 
@@ -67,14 +69,20 @@ def add_commands(commands: Commands) -> None:
 def check_out(path: Path) -> None:
     if path.suffix != ".safetensors":
         raise SmartEMError(f"{path}: give a name that ends in .safetensors.")
+    require_new(path)
 
 
 def train(options: Options) -> None:
     """Train or fine-tune one model on long-dwell images. A stopped run resumes."""
     check_out(options.out)
+    require_new(options.out.with_suffix(".png"))
     needs_no_images = options.kind in _VOLUME_KINDS and options.phantoms and not options.labels
     if bool(options.images) != bool(options.pixel_nm) or not (options.images or needs_no_images):
         raise SmartEMError("Give IMAGES to learn from, and their --pixel-nm.")
+    if options.labels and options.kind in _LEARN_NEURONS:
+        from smartem_lib.project.importing.given import refuse_turned_labels
+
+        refuse_turned_labels(options.images, options.labels, options.pixel_nm)
     (_train_on_volume if options.kind in _VOLUME_KINDS else _train_on_images)(options)
     print(f"Wrote {options.out}, and its loss curves to {options.out.with_suffix('.png')}.")
 
@@ -169,11 +177,12 @@ def adapt(options: Options) -> None:
     is_project = config_path(options.source).is_file()
     if (bool(options.pixel_nm), bool(options.out)) != (not is_project,) * 2:
         raise SmartEMError("Give either a project, or IMAGES with --pixel-nm and --out.")
-    folder = options.source if is_project else options.out
+    refuse_raw(folder := options.source if is_project else options.out)
     project = Project.open(folder) if config_path(folder).exists() else Project(folder, Config())
     settings, model_nm = project.config.training, read_card(starter_path("borders")).pixel_nm
 
     from smartem_lib.project.adapting import adapt_into, fields_corpus
+    from smartem_lib.project.settings_file import write_settings
     from smartem_lib.train.corpus import from_images
 
     if is_project:
@@ -184,4 +193,5 @@ def adapt(options: Options) -> None:
             options.source, options.labels, options.pixel_nm, model_nm, partly_annotated=True
         )
     minutes, threads = options.minutes or settings.adapt_minutes, options.cores or available_cores()
-    adapt_into(folder, corpus, minutes, project.config.watershed, threads)
+    if settings_found := adapt_into(folder, corpus, minutes, project.config.watershed, threads):
+        print(f"{write_settings(folder, settings_found)} now names the adapted models.")

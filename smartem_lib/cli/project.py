@@ -7,9 +7,12 @@ from typing import TYPE_CHECKING, Any
 
 from smartem_lib import SmartEMError
 from smartem_lib.cli.arguments import PIXEL_NM, Commands, Options, command, given, number
+from smartem_lib.core.outputs import new_output, require_new
 from smartem_lib.core.text import quoted
 
 if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
     from smartem_lib.project.folder import Project
     from smartem_lib.wafer.grid import Mosaic
 
@@ -88,6 +91,10 @@ def init(options: Options) -> None:
         raise SmartEMError("--labels belong to a specimen. Give --specimen too.")
     if options.specimen and not options.pixel_nm:
         raise SmartEMError("--specimen needs --pixel-nm, the pixel size of its images.")
+    if options.labels:
+        from smartem_lib.project.importing.given import refuse_turned_labels
+
+        refuse_turned_labels(options.specimen, options.labels, options.pixel_nm)
     sroi = options.sroi and str(options.sroi.absolute())
     chosen = {
         "wafer": given(
@@ -145,6 +152,7 @@ def plan(options: Options) -> None:
     for picture in filter(None, (options.draw, options.map)):
         if picture.suffix.lower() not in (".png", ".svg", ".pdf"):
             raise SmartEMError(f"{picture}: give a name that ends in .png, .svg or .pdf.")
+        require_new(picture)
     names = (option.replace("-", "_") for option, _, _ in _WISHES)
     wishes = given(**{name: getattr(options, name) for name in names})
     if options.optimize:
@@ -154,7 +162,7 @@ def plan(options: Options) -> None:
     if options.draw:
         from smartem_lib.wafer.draw import draw_wafer
 
-        draw_wafer(sections).savefig(options.draw, dpi=130)
+        _save(draw_wafer(sections), options.draw)
     figures = estimate_project(project, sections, options.uniform_ns)
     texts, config = [describe(figures)], project.config
     if config.multiresolution.regions or config.imaging.policy == "cascade":
@@ -166,7 +174,7 @@ def plan(options: Options) -> None:
         ways, notices = ways_to_image(project, sections, conventional_ns)
         if options.map:
             search, _ = own_search(project, sections)
-            draw_payoff(search, conventional_ns).savefig(options.map, dpi=130)
+            _save(draw_payoff(search, conventional_ns), options.map)
         figures["ways"] = {name: cost_of(way) for name, way in ways.items()}
         figures |= {"way_in_use": way_in_use(ways, config.imaging), "notices": notices}
         texts.append("\n".join([describe_ways(ways, config.imaging), *notices]))
@@ -174,6 +182,11 @@ def plan(options: Options) -> None:
         figures["bookings"] = bookings(sections, config.microscope.overheads, hours)
         texts.append(describe_bookings(figures["bookings"]))
     print(json.dumps(figures, indent=1) if options.json else "\n\n".join(texts))
+
+
+def _save(figure: "Figure", path: Path) -> None:
+    with new_output(path) as partial:
+        figure.savefig(partial, dpi=130)
 
 
 def _optimize(
@@ -195,7 +208,7 @@ def _optimize(
         )
     chosen, uniform, conventional, tried, notices = optimize(project, mosaics, Wish(**wishes))
     if options.draw:
-        draw_frontier(tried, chosen, conventional).savefig(options.draw, dpi=130)
+        _save(draw_frontier(tried, chosen, conventional), options.draw)
     if options.write:
         notices.append(
             f"These settings are now in {write_settings(project.root, chosen.settings)}."

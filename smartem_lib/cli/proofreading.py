@@ -8,6 +8,7 @@ from pathlib import Path
 
 from smartem_lib import SmartEMError
 from smartem_lib.cli.arguments import Commands, Options, command, number
+from smartem_lib.core.outputs import new_output, require_new
 
 _ID = number(1, 2**63, int)
 
@@ -101,14 +102,15 @@ def anchor(options: Options) -> None:
 
 def fetch_skeletons(options: Options) -> None:
     """Download skeletons and their names from CATMAID. The API token comes from CATMAID_TOKEN."""
-    from smartem_lib.core.files import write_bytes
     from smartem_lib.readers.catmaid import TOKEN_VARIABLE, Catmaid
 
     if options.out.suffix.lower() != ".json":
         raise SmartEMError(f"{options.out}: give a name that ends in .json.")
+    require_new(options.out)
     token = os.environ.get(TOKEN_VARIABLE, "").strip()
     found = Catmaid(options.url, options.project, token).skeletons(options.ids)
-    write_bytes(options.out, json.dumps(found).encode())
+    with new_output(options.out) as partial:
+        partial.write_text(json.dumps(found))
     print(
         f"Wrote {len(found['skeletons'])} skeletons. Set proofreading.skeletons to {options.out}."
     )

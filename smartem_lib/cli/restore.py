@@ -2,12 +2,12 @@
 
 import importlib.util
 import json
-import tempfile
 from pathlib import Path
 from typing import TYPE_CHECKING
 
 from smartem_lib import SmartEMError
 from smartem_lib.cli.arguments import Commands, Options, command, given, number
+from smartem_lib.core.outputs import new_output, require_new, scratch_beside
 from smartem_lib.core.progress import log
 
 if TYPE_CHECKING:
@@ -67,14 +67,13 @@ def isotropic(options: Options) -> None:
 
     prepare_process()
     pages, masks = _checked_input(options)
-    options.out.parent.mkdir(parents=True, exist_ok=True)
-    with tempfile.TemporaryDirectory(prefix=".smartem-", dir=options.out.parent) as scratch:
-        volume, defects = load_stack(Path(scratch), pages, masks, options.lost)
+    with scratch_beside(options.out) as scratch:
+        volume, defects = load_stack(scratch, pages, masks, options.lost)
         try:
             source = Source.of(volume, False, defects)
         except SmartEMError as error:
             raise SmartEMError(f"{options.volume}: {error}") from error
-        _restore(options, _as_project(options, inpaint=bool(defects)), source, Path(scratch))
+        _restore(options, _as_project(options, inpaint=bool(defects)), source, scratch)
 
 
 def _checked_input(options: Options) -> tuple[list["Page"], list["Page"]]:
@@ -93,12 +92,13 @@ def _checked_input(options: Options) -> tuple[list["Page"], list["Page"]]:
     )
     if out.suffix.lower() not in (".tif", ".tiff") or out.is_dir():
         raise SmartEMError(f"{out}: give the name of a file that ends in .tif.")
-    written = {
-        out.resolve(),
-        *(_beside(out, what).resolve() for what in ("uncertainty", "synthesized")),
-    }
-    if written & {page.path.resolve() for page in (*pages, *masks)}:
-        raise SmartEMError(f"{out}: would overwrite the input. Choose another name.")
+    inpaints = bool(masks or options.lost)
+    further = ["uncertainty"] * options.ensemble + ["synthesized"] * inpaints
+    require_new(out, *(_beside(out, what) for what in further))
+    if options.save_models:
+        roles = ["inpainting"] * inpaints + ["isotropic"] * (options.factor > 1)
+        ends = ("safetensors", "png")
+        require_new(*(options.save_models / f"{role}.{end}" for role in roles for end in ends))
     if beyond := [z for z in options.lost if z >= len(pages)]:
         raise SmartEMError(
             f"--lost {beyond[0]}: the last section is {len(pages) - 1}. They count from 0."
@@ -187,7 +187,8 @@ def _restore(options: Options, project: "Project", source: "Source", scratch: Pa
                 stacks[_beside(options.out, "uncertainty")] = spread.read
             Reconstructor(models["isotropic"], source, factor, result, spread).run(workers)
     for path, read in ({options.out: result.read} | stacks).items():
-        save_stack(path, depth, read)
+        with new_output(path) as partial:
+            save_stack(partial, depth, read)
         print(f"Wrote {path}.")
 
 

@@ -7,6 +7,7 @@ from typing import TYPE_CHECKING
 
 from smartem_lib.cli.arguments import Commands, Options, command
 from smartem_lib.core.errors import SmartEMError
+from smartem_lib.core.outputs import new_output, require_new
 from smartem_lib.core.text import quoted
 
 if TYPE_CHECKING:
@@ -69,6 +70,7 @@ def export(options: Options) -> None:
     """Write a volume, or a box of it, as TIFF, OME-Zarr 0.4, N5 or HDF5."""
     from smartem_lib.export.stacks import export_stack
 
+    require_new(options.out)
     cutout = _cutout(options.folder, options.volume, options.box)
     export_stack(cutout, options.format, options.out)
     print(f"Wrote {options.out}, with the shape {cutout.shape} as (z, y, x).")
@@ -79,8 +81,10 @@ def training_data(options: Options) -> None:
     from smartem_lib.export.stacks import export_stack
 
     images, labels = options.out / "images.tif", options.out / "labels.tif"
-    for name, path in (("fused", images), ("neurons", labels)):
-        export_stack(cutout := _cutout(options.folder, name, options.box), "tiff", path)
+    require_new(images, labels)
+    cutouts = [_cutout(options.folder, name, options.box) for name in ("fused", "neurons")]
+    for cutout, path in zip(cutouts, (images, labels), strict=True):
+        export_stack(cutout, "tiff", path)
     print(
         f"Next: smartem train borders {quoted(images)} --labels {quoted(labels)} --pixel-nm "
         f"{cutout.voxel_nm[1]:g} --out {quoted(options.out / 'borders.safetensors')}"
@@ -95,11 +99,11 @@ def transform(options: Options) -> None:
 
     if options.source == options.target:
         raise SmartEMError("--from and --to name the same frame. Change one of them.")
-    if options.out.resolve() == options.points.resolve():
-        raise SmartEMError(f"{options.out}: is the table of points itself. Choose another --out.")
+    require_new(options.out)
     project = Project.open(options.folder)
     points = transform_table(project, options.points, options.source, options.target)
-    write_table(options.out, points, digits=12)
+    with new_output(options.out) as partial:
+        write_table(partial, points, digits=12)
     print(f"Wrote {len(points):,} point(s) to {options.out}.")
 
 

@@ -1,8 +1,9 @@
 """A box of a volume in the formats of other programs, written a block at a time."""
 
+import io
 import json
-import shutil
-import uuid
+import os
+import re
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from pathlib import Path
@@ -10,9 +11,9 @@ from typing import Any
 
 import numpy as np
 
-from smartem_lib.core.errors import SmartEMError
 from smartem_lib.core.files import check_disk_space
 from smartem_lib.core.geometry import Box
+from smartem_lib.core.outputs import new_output
 from smartem_lib.core.progress import log, progress
 from smartem_lib.store.volume import Volume, halve
 
@@ -48,17 +49,13 @@ class Cutout:
 
 def export_stack(cutout: Cutout, kind: str, out: Path) -> None:
     """`out` appears only once it is whole."""
-    if out.exists():
-        raise SmartEMError(f"{out}: exists already. Delete it, or choose another name.")
-    out.parent.mkdir(parents=True, exist_ok=True)
-    partial = out.with_name(f".{uuid.uuid4().hex[:8]}.partial{out.suffix}")
-    try:
-        WRITERS[kind](cutout, partial)
-        partial.rename(out)
-    finally:
-        if partial.is_dir():
-            shutil.rmtree(partial)
-        partial.unlink(missing_ok=True)
+    with new_output(out) as partial:
+        try:
+            WRITERS[kind](cutout, partial)
+        except ValueError as error:  # So TensorStore reports a failed write.
+            if not (found := re.search(r"os_error_code='(\d+)'", str(error))):
+                raise
+            raise OSError(int(found[1]), os.strerror(int(found[1]))) from error
 
 
 def _write_tiff(cutout: Cutout, path: Path) -> None:
@@ -70,12 +67,16 @@ def _write_tiff(cutout: Cutout, path: Path) -> None:
     check_disk_space(path, size := depth * rows * columns * dtype.itemsize)
     if dtype == np.uint64:
         log.warning("Fiji cannot open a TIFF of 64-bit labels. For it, export N5 or HDF5.")
+    # Beyond 4 GB, ImageJ lists only the first page, and lets the others follow it.
+    is_large = size > _LARGEST_PLAIN_TIFF
+    if size / depth > _LARGEST_PLAIN_TIFF:
+        log.warning("ImageJ cannot open sections of over 4 GB. For Fiji, export N5 or a --box.")
     # tifffile's own ImageJ mode refuses labels of 32 bits, which ImageJ does read.
     start, _ = tifffile.imwrite(  # type: ignore[misc]
         path,
-        shape=cutout.shape,
+        shape=cutout.shape[is_large:],
         dtype=dtype,
-        bigtiff=size > _LARGEST_PLAIN_TIFF,
+        bigtiff=size / depth > _LARGEST_PLAIN_TIFF,
         photometric="minisblack",
         description=tifffile.imagej_description(cutout.shape, "ZYX", spacing=section_nm, unit="nm"),
         resolution=(1 / pixel_nm, 1 / pixel_nm),
@@ -90,11 +91,33 @@ def _write_tiff(cutout: Cutout, path: Path) -> None:
                 file.write(row.tobytes())
 
 
+class _Forbearing(io.FileIO):
+    """It keeps a failed write to itself, because HDF5 crashes when it meets one."""
+
+    failure: OSError | None = None
+
+    def write(self, content: Any) -> int:
+        left = whole = memoryview(content).cast("B")
+        try:
+            while left and not self.failure:
+                left = left[super().write(left) :]
+        except OSError as error:
+            self.failure = error
+        return len(whole)
+
+    def truncate(self, size: int | None = None) -> int:
+        try:
+            return super().truncate(size)
+        except OSError as error:
+            self.failure = error
+            return size or 0
+
+
 def _write_hdf5(cutout: Cutout, path: Path) -> None:
     import h5py
 
     chunks = (1, *(min(side, _CHUNK_PX) for side in cutout.box.shape))
-    with h5py.File(path, "w") as file:
+    with _Forbearing(path, "w+") as stream, h5py.File(stream, "w") as file:
         dataset = file.create_dataset(
             cutout.volume.name, cutout.shape, cutout.volume.dtype, chunks=chunks, compression=1
         )
@@ -102,6 +125,10 @@ def _write_hdf5(cutout: Cutout, path: Path) -> None:
         dataset.attrs["resolution"], dataset.attrs["offset"] = cutout.voxel_nm, cutout.origin_nm
         for z, box, block in cutout.blocks():
             dataset[z, *box.slices] = block
+            if stream.failure:
+                break
+    if stream.failure:
+        raise stream.failure
 
 
 def _write_pyramid(cutout: Cutout, create: Callable[[int, list[int]], Any]) -> int:

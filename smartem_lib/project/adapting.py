@@ -1,15 +1,17 @@
-"""Adapting the models for a folder: its model files, their page, and its config."""
+"""Adapting the models for a folder: its model files, their page, and the settings for them."""
 
-from collections.abc import Collection
+import shutil
+from collections.abc import Mapping
 from pathlib import Path
 
 from smartem_lib.config.analysis import Watershed
 from smartem_lib.config.read import read_config
-from smartem_lib.core.files import write_bytes
+from smartem_lib.core.files import unused_name
+from smartem_lib.core.outputs import new_output
 from smartem_lib.core.progress import log, note
 from smartem_lib.nets.model_file import read_card, starter_path
 from smartem_lib.project.folder import config_path
-from smartem_lib.project.settings_file import holds_scans, write_settings
+from smartem_lib.project.settings_file import holds_scans
 from smartem_lib.report.adaptation import write_adaptation_page
 from smartem_lib.store.fields import field_refs, read_fields_record
 from smartem_lib.store.raw import RawStore
@@ -32,29 +34,30 @@ def fields_corpus(raw: RawStore, membranes: str, labels: Path | None) -> Corpus:
 
 def adapt_into(
     folder: Path, corpus: Corpus, minutes: float, watershed: Watershed, threads: int
-) -> list[str]:
-    """Returns the names of the models that were taken."""
-    out = folder / ADAPTED_FOLDER
-    # Models that the config may name already are replaced only by ones that pass the check.
+) -> dict[str, dict[str, str]]:
+    """Returns the settings that name the models which have proved better, if any have."""
+    out, files = folder / ADAPTED_FOLDER, {}
     found = adapt(corpus, out / "candidates", minutes, watershed, threads)
     for name, path in found.taken.items():
-        write_bytes(out / f"{name}.safetensors", path.read_bytes())
-    if found.taken:
-        path = write_settings(folder, _settings(folder, found.taken))
-        verdict = (
-            f"The adapted models are better, so {path.name} now names: {', '.join(found.taken)}."
-        )
-    else:
-        verdict = "The adapted models are not better than the starter, so the config is unchanged."
+        # The config may name an earlier one, and scans may have been decided by it.
+        with new_output(file := unused_name(out / f"{name}.safetensors")) as partial:
+            shutil.copyfile(path, partial)
+        files[name] = f"{ADAPTED_FOLDER}/{file.name}"
+    settings = _settings(folder, files)
+    keys = [
+        f"{group}.{key}: {file}" for group, own in settings.items() for key, file in own.items()
+    ]
+    verdict = "The adapted models are not better than the starter, so the config is unchanged."
+    if keys:
+        verdict = f"The adapted models are better. These settings use them: {', '.join(keys)}."
     write_adaptation_page(
         out / "report.html", verdict, found.scores, found.has_labels, found.scan, found.segments
     )
     note("%s See %s.", verdict, out / "report.html")
-    return list(found.taken)
+    return settings if keys else {}
 
 
-def _settings(folder: Path, taken: Collection[str]) -> dict[str, dict[str, str]]:
-    files = {name: f"{ADAPTED_FOLDER}/{name}.safetensors" for name in taken}
+def _settings(folder: Path, files: Mapping[str, str]) -> dict[str, dict[str, str]]:
     values = {"borders": {"model": files["borders"]}} if "borders" in files else {}
     policy = (
         read_config(config_path(folder)).imaging.policy if config_path(folder).exists() else "gain"

@@ -10,6 +10,7 @@ from smartem_lib.config.model import Config
 from smartem_lib.config.write import as_yaml
 from smartem_lib.core.errors import SmartEMError
 from smartem_lib.core.files import packaged, write_bytes
+from smartem_lib.core.outputs import refuse_raw
 from smartem_lib.project.folder import Project
 from smartem_lib.project.preflight import check_inputs, warn_of_slips
 from smartem_lib.readers.images import list_pages
@@ -63,6 +64,7 @@ def specimen_values(
 
 def create_project(folder: Path, config: Config) -> Project:
     """Nothing is written unless the settings and the files they name are sound."""
+    refuse_raw(folder)
     if (folder / "config.yaml").exists():
         raise SmartEMError(
             f"{folder}: is a project already. Edit its config.yaml, or choose a new folder."

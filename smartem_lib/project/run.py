@@ -60,14 +60,14 @@ class Run:
         has_microscope = self.project.config.microscope.driver != "none"
         return has_microscope and what in self.asked.permission.granted
 
-    def require_own(self, output: str) -> None:
-        """For an output outside results/, which Snakemake would delete whoever has put it there."""
-        path = self.project.root / output
-        if self.asked.is_main_process and path.exists() and not is_as_written(self.project, path):
+    def require_own(self, *outputs: str) -> None:
+        """For a job's outputs outside results/, which Snakemake deletes whoever put them there."""
+        there = [path for output in outputs if (path := self.project.root / output).exists()]
+        if self.asked.is_main_process and there and not is_as_written(self.project, there[0]):
             with as_workflow_error():
                 raise SmartEMError(
-                    f"{path}: is not what this target has last written, and would be overwritten. "
-                    "Move it or rename it, and run again."
+                    f"{there[0]}: is not what this target has last written, and would be "
+                    "overwritten. Move it or rename it, and run again."
                 )
 
     def unless_cleaned(self, files: Sequence[str]) -> list[str]:

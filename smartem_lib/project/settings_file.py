@@ -8,7 +8,7 @@ from smartem_lib.config.edit import with_values, with_version
 from smartem_lib.config.imaging import PAPER_SCHEDULE
 from smartem_lib.config.model import Config
 from smartem_lib.config.read import merged, read_config, read_values
-from smartem_lib.core.files import replacing, write_bytes
+from smartem_lib.core.files import replacing, unused_name, write_bytes
 from smartem_lib.core.progress import note
 from smartem_lib.core.text import read_text
 from smartem_lib.project.folder import Project, config_path
@@ -25,7 +25,7 @@ def write_settings(folder: Path, values: Mapping[str, Mapping[str, Any]]) -> Pat
         partial.write_text(text, "utf-8")
         read_config(partial)
         if path.exists():
-            write_bytes(path.with_suffix(".previous.yaml"), path.read_bytes())
+            write_bytes(unused_name(path.with_suffix(".previous.yaml")), path.read_bytes())
     return path
 
 
@@ -33,12 +33,13 @@ def migrate_config(folder: Path) -> None:
     """A file without a version is changed only if its scans need that."""
     version = read_values(config_path(folder))[0].get("format_version")
     if str(version) in ("1", "2") or _unstated_schedule(folder):
+        former = unused_name(config_path(folder).with_suffix(".previous.yaml"))
         path = write_settings(folder, {})
         note(
             "%s: is brought up to date. It keeps what you have set and what the scans were taken "
             "with, and all else has today's defaults. %s has its former text.",
             path.name,
-            path.with_suffix(".previous.yaml").name,
+            former.name,
         )
 
 

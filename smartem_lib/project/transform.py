@@ -10,12 +10,14 @@ import pandas as pd
 from scipy.spatial import KDTree
 
 from smartem_lib.core.errors import SmartEMError
-from smartem_lib.core.geometry import apply_affine
+from smartem_lib.core.geometry import Box, apply_affine
 from smartem_lib.project.folder import Project
 from smartem_lib.project.plan import Plan
 from smartem_lib.project.proofreading import anchorage_of
 from smartem_lib.readers.tables import Table, read_table, words
 from smartem_lib.register.montage import Montages
+from smartem_lib.store.filling import Frame
+from smartem_lib.store.volume import Volume
 from smartem_lib.wafer.grid import Mosaic
 
 FRAMES = {
@@ -28,6 +30,8 @@ FRAMES = {
 
 _NAMES = ("section", "tile")
 _ITERATIONS = 12
+_MARGIN_SHARE = 0.1
+_FARTHEST = 1e30  # Beyond that the arithmetic would overflow.
 
 
 def transform_table(project: Project, path: Path, source: str, target: str) -> pd.DataFrame:
@@ -36,9 +40,10 @@ def transform_table(project: Project, path: Path, source: str, target: str) -> p
     table = read_table(path, lambda cells: set(wanted) <= set(map(_key, cells)), ", ".join(wanted))
     keys = list(map(_key, table.headings))
     points = pd.DataFrame({key: _column(table, keys.index(key), key) for key in wanted}, table.rows)
-    frames, order = _Frames(project, table), list(FRAMES)
+    frames, order = _Frames(project, table, source), list(FRAMES)
     first, last = order.index(source), order.index(target)
     way = order[first : last + 1] if first < last else order[last : first + 1][::-1]
+    points.update(points.select_dtypes(float).clip(-_FARTHEST, _FARTHEST))
     for here, there in pairwise(way if len(points) else ()):
         step = getattr(frames, f"{here}_to_{there}")
         groups = points.groupby("z" if here == "volume" else "section")
@@ -69,8 +74,8 @@ def _at(rows: pd.DataFrame, points: np.ndarray, **columns: object) -> pd.DataFra
 class _Frames:
     """Each step takes the rows of one section, or of one plane."""
 
-    def __init__(self, project: Project, table: Table) -> None:
-        self._project, self._table = project, table
+    def __init__(self, project: Project, table: Table, source: str) -> None:
+        self._project, self._table, self._source = project, table, source
 
     @cached_property
     def _montages(self) -> Montages:
@@ -86,6 +91,23 @@ class _Frames:
         if len(unknown := rows[column][~rows[column].isin(known)]):
             problem = f"there is no {column} '{unknown.iloc[0]}'. Use names such as {known[0]}."
             raise self._table.error(unknown.index[0], problem)
+
+    def _require_near(
+        self, frame: str, rows: pd.DataFrame, points: np.ndarray, box: Box, what: str
+    ) -> None:
+        """Far from the tissue a map means nothing, and the point's unit or frame is a slip."""
+        reach = np.multiply(box.shape, 0.5 + _MARGIN_SHARE)
+        is_near = (np.abs(points - box.centre) <= reach).all(axis=1)
+        if frame == self._source and not is_near.all():
+            problem = f"the point lies far outside {what}. Check its unit, and --from."
+            raise self._table.error(rows.index[~is_near][0], problem)
+
+    @cached_property
+    def _volume_box(self) -> Box:
+        """Before the volumes are rendered, the frame tells their size."""
+        if (supervoxels := self._project.volume_path("supervoxels")).exists():
+            return Volume(supervoxels).box()
+        return Box.of(Frame.load(self._project.results / "work" / "frame.json").shape[1:])
 
     @staticmethod
     def _in_nearest_tile(
@@ -105,6 +127,8 @@ class _Frames:
         to_stage, tiles = self._planned[name].to_stage, self._planned[name].tiles
         offsets_m = rows[["x_mm", "y_mm"]].to_numpy() / 1000 - to_stage[:, 2]
         points = np.linalg.solve(to_stage[:, :2], offsets_m.T).T
+        corners = np.array([tile.box.lattice(2, 2) for tile in tiles])
+        self._require_near("stage", rows, points, Box.around(corners), f"section {name}")
         into = [partial(np.add, -tile.box.origin) for tile in tiles]
         centres, names = [tile.box.centre for tile in tiles], [tile.name for tile in tiles]
         return self._in_nearest_tile(rows, points, centres, into, names)
@@ -113,6 +137,8 @@ class _Frames:
         self._require(rows, "section", list(self._planned))
         origins = {tile.name: tile.box.origin for tile in self._planned[name].tiles}
         self._require(rows, "tile", list(origins))
+        frame = Box.of(self._planned[name].tiles[0].box.shape)
+        self._require_near("tile", rows, _yx(rows), frame, "its tile")
         points = _yx(rows) + [origins[tile] for tile in rows.tile]
         places_mm = 1000 * apply_affine(self._planned[name].to_stage, points)
         return pd.DataFrame(places_mm, rows.index, ["x_mm", "y_mm"]).assign(section=name)
@@ -121,13 +147,15 @@ class _Frames:
         self._require(rows, "section", list(self._montages.mosaics.z))
         tiles = {tile.ref.name: tile for tile in self._montages[name].tiles}
         self._require(rows, "tile", list(tiles))
-        groups = rows.groupby("tile")
+        for key, own in (groups := rows.groupby("tile")):
+            self._require_near("tile", own, _yx(own), Box.of(tiles[key].shape), "its tile")
         return pd.concat(
             _at(own, tiles[key].in_section(_yx(own)), section=name) for key, own in groups
         )
 
     def section_to_tile(self, name: str, rows: pd.DataFrame) -> pd.DataFrame:
         self._require(rows, "section", list(self._montages.mosaics.z))
+        self._require_near("section", rows, _yx(rows), self._montages[name].box, f"section {name}")
         tiles = self._montages[name].tiles
         centres = [tile.to_section.bounds().centre for tile in tiles]
         into, names = [tile.in_tile for tile in tiles], [tile.ref.name for tile in tiles]
@@ -135,6 +163,7 @@ class _Frames:
 
     def section_to_volume(self, name: str, rows: pd.DataFrame) -> pd.DataFrame:
         self._require(rows, "section", list(self._montages.mosaics.z))
+        self._require_near("section", rows, _yx(rows), self._montages[name].box, f"section {name}")
         points = self._montages.to_section(name).inverse(_yx(rows), _ITERATIONS)
         return _at(rows, points, z=self._montages.mosaics.z[name])
 
@@ -142,6 +171,7 @@ class _Frames:
         """A plane with several regions gives each point to the one that it lies deepest in."""
         if not (names := [name for name, own in self._montages.mosaics.z.items() if own == z]):
             raise self._table.error(rows.index[0], f"no section lies at z = {z:g}. Correct it.")
+        self._require_near("volume", rows, _yx(rows), self._volume_box, "the volume")
         points = np.array([self._montages.to_section(name)(_yx(rows)) for name in names])
         boxes = [self._montages[name].box for name in names]
         reach = [

@@ -25,6 +25,7 @@ from smartem_lib.readers.containers.tiff import ome_file_set
 MAX_IMAGE_PIXELS = 2**30
 _JPEG_COLOUR_TOLERANCE = 8
 _LISTED_CHANNELS = 12
+_RESERVED_IDS = 2**64 - 4  # As CREMI and Paintera mark what is unlabelled.
 
 
 @dataclass(frozen=True)
@@ -83,22 +84,16 @@ class Page:
         return (_without_nan(np.ascontiguousarray(whole[box.slices]), nan) for box in boxes)
 
     def read_labels(self) -> np.ndarray:
-        """Unsigned ids. In a colour image, each colour is an id."""
-        return next(self.read_label_parts([Box.of(self._stored_shape())]))
+        """Unsigned ids, as `as_ids` gives them."""
+        return as_ids(self.read_stored(Box.of(self._stored_shape())), self.path)
 
-    def read_label_parts(self, boxes: Sequence[Box]) -> Iterator[np.ndarray]:
-        if self._stack().reads_parts:
-            return map(self._labels, boxes)
-        whole = self._labels(Box.of(self._stored_shape()))
-        return (whole[box.slices] for box in boxes)
+    def read_stored(self, box: Box) -> np.ndarray:
+        """The numbers in the file, whatever colours a viewer would show for them."""
+        return self._decode(box, as_labels=True)
 
-    def _labels(self, box: Box) -> np.ndarray:
-        pixels = self._decode(box, as_labels=True)
-        if pixels.ndim == 3:
-            pixels = pixels[..., :3].astype(np.uint32) @ np.array([1 << 16, 1 << 8, 1], np.uint32)
-        if pixels.min() < 0 or (pixels.dtype.kind == "f" and np.any(pixels % 1 != 0)):
-            raise SmartEMError(f"{self.path}: labels must be whole numbers from 0. Export ids.")
-        return pixels.astype(np.uint64 if pixels.max() >= 2**32 else np.uint32)
+    @property
+    def reads_parts(self) -> bool:
+        return self._stack().reads_parts
 
     def _stack(self) -> Stack:
         stacks = stacks_in(self.path)
@@ -136,6 +131,21 @@ class Page:
         pixels = pixels[::-1].copy() if self.is_mirrored else pixels
         native = np.uint8 if pixels.dtype == bool else pixels.dtype.newbyteorder("=")
         return pixels.astype(native, copy=False)
+
+
+def as_ids(stored: np.ndarray, path: Path) -> np.ndarray:
+    """In a colour image each colour is an id. -1 and the highest ids of 64 bits mean none."""
+    if stored.ndim == 3:
+        colours = stored[..., : 3 if stored.shape[2] > 2 else 1].astype(np.uint32)
+        is_grey = not np.ptp(colours, axis=2).any()
+        stored = colours[..., 0] if is_grey else colours @ np.array([1 << 16, 1 << 8, 1], np.uint32)
+    if stored.min() < -1 or (stored.dtype.kind == "f" and np.any(stored % 1 != 0)):
+        raise SmartEMError(
+            f"{path}: labels must be whole numbers from 0, but it has fractions or negative ones. "
+            "Export ids, in an unsigned type."
+        )
+    ids = np.where((stored > 0) & (stored < _RESERVED_IDS), stored, 0)
+    return ids.astype(np.uint64 if ids.max() >= 2**32 else np.uint32)
 
 
 def _without_nan(pixels: np.ndarray, value: float | None) -> np.ndarray:

@@ -26,7 +26,7 @@ def link_to(page: Page, box: Box, folder: Path) -> dict[str, Any]:
     return {"file": inside.as_posix(), "page": own, "box": list(box)}
 
 
-def follow_link(tile: Path, link: dict[str, Any]) -> np.ndarray:
+def follow_link(tile: Path, link: dict[str, Any], version: int) -> np.ndarray:
     record = tile.parents[1] / SOURCE_RECORD
     file = Path(read_record(record)["folder"], link["file"])
     if not file.exists():
@@ -34,6 +34,8 @@ def follow_link(tile: Path, link: dict[str, Any]) -> np.ndarray:
             f"{file}: is missing, and {tile} links to it. Put it back, or if the whole source has "
             f"moved, write its new place into {record}."
         )
-    # A link of version 2 took an MRC file's first row for the top one, and so it stays.
-    page = {"is_mirrored": file.suffix.lower() in MRC_SUFFIXES} | link["page"]
+    page = link["page"]
+    if file.suffix.lower() in MRC_SUFFIXES and version < 4:
+        # Version 2 took every MRC file's first row for the top one, and version 3 for the bottom.
+        page = page | {"is_mirrored": Page(file, **page).header().rows_run_up == (version == 2)}
     return next(Page(file, **page).read_parts([Box(*link["box"])]))

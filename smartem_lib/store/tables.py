@@ -18,7 +18,7 @@ from smartem_lib.store.arrays import load_arrays, save_arrays
 from smartem_lib.store.columns import Columns, Kind
 
 FORMAT_VERSION = 1
-_FORMULA_START = r"^(?=[=+\-@\t\r])"
+_FORMULA_START = r"^(?=[=+\-@\t\r])(?![+-][\d.,]*\d(?:[eE][+-]?\d+)?\Z)"
 _LARGEST = {Kind.ID: 2**64 - 1, Kind.COUNT: 2**63 - 1}
 _LARGEST_EXACT_FLOAT = 2**53
 

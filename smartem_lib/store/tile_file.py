@@ -16,7 +16,7 @@ from smartem_lib.store.raw import RawStore, TileRecord
 from smartem_lib.store.scans import Rescan, TileScans
 
 FORMAT_VERSION = 1
-_VERSION_WITH_LINK = 3
+_VERSION_WITH_LINK = 4
 _PLACEHOLDER = np.zeros((1, 1), np.uint8)
 
 
@@ -94,7 +94,7 @@ def read_tile(path: Path, expected_sha256: str | None = None) -> TileScans:
         if link := header.get("link"):
             from smartem_lib.readers.links import follow_link  # It loads every reader.
 
-            pages[0] = follow_link(path, link)
+            pages[0] = follow_link(path, link, header["format_version"])
             if _checksum(header, pages) != stored:
                 raise SmartEMError(
                     f"{path}: its source {link['file']} has changed since the import. Restore "

@@ -175,7 +175,7 @@ def get_exported_volume(wildcards):
 
 
 def get_earlier_models(wildcards):
-    this_run.require_own(f"models/{wildcards.model}.safetensors")
+    this_run.require_own(*expand(rules.train_model.output, model=wildcards.model))
     return expand("models/{model}.safetensors", model=CHAIN[wildcards.model].needs)
 
 

@@ -5,6 +5,7 @@ rule train_model:
         earlier=get_earlier_models,
     output:
         model="models/{model}.safetensors",
+        losses="models/{model}.png",
     log:
         "results/logs/train/{model}.log",
     conda:
@@ -22,7 +23,7 @@ rule train_model:
 
 
 rule adapt_models:
-    """Tune the starter models to the fields, and name them in the config if they are better."""
+    """Tune the starter models to the fields, and keep them if they are better."""
     input:
         fields=rules.collect_fields.output.manifest,
     output:

@@ -20,7 +20,6 @@ from smartem_lib.core.workers import Workers
 from smartem_lib.jobs.workers import DaskWorkers
 from smartem_lib.nets.borders import Polarity
 from smartem_lib.project.importing.survey import Survey
-from smartem_lib.readers.containers.formats import MRC_SUFFIXES
 from smartem_lib.readers.layouts.source import SourceTile
 from smartem_lib.readers.links import link_to, note_source
 from smartem_lib.store.raw import AcquisitionRecord, MosaicEntry, MosaicRecord, RawStore, TileRecord
@@ -156,7 +155,7 @@ def _describe(survey: Survey, is_linked: bool, given: Sequence[str] | None) -> A
     how: dict[str, Any] = {"layout": survey.layout} | ({"linked": True} if is_linked else {})
     if given is not None:
         how["aligned_with"] = list(given)
-    if next(iter(survey.sections.values()))[0].page.path.suffix.lower() in MRC_SUFFIXES:
+    if next(iter(survey.sections.values()))[0].page.header().rows_run_up:
         how["rows"] = "bottom up"  # So that no import which mirrored them is continued.
     settings = {
         "microscope": {"driver": "none"},

@@ -6,8 +6,8 @@ import numpy as np
 from matplotlib.figure import Figure
 from matplotlib.patches import Rectangle
 
-from smartem_lib.core.files import replacing
 from smartem_lib.core.geometry import Box
+from smartem_lib.core.outputs import new_output
 from smartem_lib.core.resample import resize, scaled_shape
 from smartem_lib.project.importing.survey import Survey
 
@@ -53,5 +53,5 @@ def draw_preview(survey: Survey, path: Path) -> None:
         f"{name}, before stitching. Tissue should run on across the tiles.", parse_math=False
     )
     axes.axis("off")
-    with replacing(path) as partial:
+    with new_output(path) as partial:
         figure.savefig(partial, dpi=150)

@@ -6,9 +6,11 @@ from typing import Any
 from smartem_lib.config.model import Config
 from smartem_lib.config.read import build_config
 from smartem_lib.core.errors import SmartEMError
+from smartem_lib.core.files import unused_name
+from smartem_lib.core.outputs import refuse_raw
 from smartem_lib.core.progress import log
-from smartem_lib.core.workers import Workers
 from smartem_lib.project.importing.copying import copy_into
+from smartem_lib.project.importing.evidence import Images
 from smartem_lib.project.importing.fields import import_fields
 from smartem_lib.project.importing.given import Given, copy_given, survey_given
 from smartem_lib.project.importing.survey import Request, Survey, survey
@@ -25,6 +27,9 @@ def import_source(request: Request, folder: Path, cores: int = 1, link: bool = F
     if found.doubt:
         raise found.doubt
     given, settings = _survey_given(request, found), _settings(found.pixel_nm, found.section_nm)
+    corner_nm = next(iter(found.sections.values()))[0].page.header().offset_nm
+    if request.aligned and corner_nm and any(corner_nm):
+        settings["proofreading"] = {"skeleton_origin_nm": corner_nm[::-1]}
     if request.aligned:
         settings |= {"align": {}, "homogenize": {"enabled": False}}
     if {"segmentation", "mask"} & request.given.keys():
@@ -40,7 +45,7 @@ def import_source(request: Request, folder: Path, cores: int = 1, link: bool = F
     raw, names = RawStore(folder / "raw"), list(request.given) if request.aligned else None
     copy_into(raw, found, cores, home if link else None, names)
     for each in given:
-        copy_given(each, raw.root, (config.wafer.section_nm, found.pixel_nm), Workers())
+        copy_given(each, raw.root, (config.wafer.section_nm, found.pixel_nm))
     log.info("%s %s.", "Linked to" if link else "Imported", found.describe())
     return config
 
@@ -55,7 +60,7 @@ def preview_source(request: Request, folder: Path) -> None:
         return
     found, path = (
         survey(request),
-        folder.absolute().with_name(f"{folder.absolute().name}.preview.png"),
+        unused_name(folder.absolute().with_name(f"{folder.absolute().name}.preview.png")),
     )
     _survey_given(request, found)
     draw_preview(found, path)
@@ -65,11 +70,15 @@ def preview_source(request: Request, folder: Path) -> None:
 
 
 def _survey_given(request: Request, found: Survey) -> list[Given]:
-    shape = len(found.sections), *next(iter(found.sections.values()))[0].box.shape
-    return [survey_given(name, source, shape) for name, source in request.given.items()]
+    if not request.given:
+        return []
+    voxel_nm = found.section_nm or Config().wafer.section_nm, found.pixel_nm
+    images = Images([tiles[0].page for tiles in found.sections.values()], voxel_nm)
+    return [survey_given(*each, images, request.trust_layout) for each in request.given.items()]
 
 
 def _check_folder(source: Path, folder: Path) -> None:
+    refuse_raw(folder)
     if (folder / "config.yaml").exists():
         raise SmartEMError(f"{folder}: is a project already. Import into a new folder.")
     if folder.resolve().is_relative_to(source.resolve()):

@@ -17,6 +17,7 @@ from smartem_lib.readers.containers.stack import (
     array_stacks,
     guessed_axes,
     length_nm,
+    offset_nm,
     with_z,
 )
 
@@ -97,8 +98,13 @@ def _cosem_sizes(attributes: Mapping[str, Any]) -> Header | None:
     units = transform.get("units", ["nm"] * len(transform["scale"]))
     sizes = map(length_nm, transform["scale"], units)
     by_axis = dict(zip(transform.get("axes", "zyx"), sizes, strict=False))
+    offset = offset_nm(transform.get("translate"), transform.get("axes", "zyx"), units[-1])
     return Header(
-        "the attribute `transform`", by_axis.get("x"), by_axis.get("z"), row_nm=by_axis.get("y")
+        "the attribute `transform`",
+        by_axis.get("x"),
+        by_axis.get("z"),
+        row_nm=by_axis.get("y"),
+        offset_nm=offset,
     )
 
 
@@ -142,6 +148,11 @@ def _multiscale(
             header = Header(
                 "the OME-Zarr metadata", sizes.get("x"), sizes.get("z"), row_nm=sizes.get("y")
             )
+            if header.pixel_nm and (
+                shifts := [s["translation"] for s in steps if "translation" in s]
+            ):
+                unit = listed[axes.index("x")]["unit"]
+                header = header._replace(offset_nm=offset_nm(np.sum(shifts, axis=0), axes, unit))
             return axes, header if header.pixel_nm else None
     return None, None
 
@@ -165,7 +176,8 @@ def _precomputed(folder: Path) -> dict[str, Stack]:
         return np.asarray(volume[tuple(spans)])[:, :, 0, 0]
 
     pixel_nm, row_nm, section_nm = (length_nm(size, "nm") for size in sizes)
-    header = Header("the file `info`", pixel_nm, section_nm, row_nm=row_nm)
+    offset = offset_nm(np.multiply(origin[:3], list(sizes)), "xyz")
+    header = Header("the file `info`", pixel_nm, section_nm, row_nm=row_nm, offset_nm=offset)
     return array_stacks(
         cut, [int(side) for side in volume.shape], np.dtype(volume.dtype), "xyzc", header
     )

@@ -11,7 +11,7 @@ import numpy as np
 
 from smartem_lib.core.geometry import Box
 from smartem_lib.core.text import natural_key
-from smartem_lib.readers.containers.stack import Header, Stack, length_nm
+from smartem_lib.readers.containers.stack import Header, Stack, length_nm, offset_nm
 
 _LABEL_NAME = re.compile(r"label|seg|mask|neuron|cleft", re.IGNORECASE)
 _CHANNEL_NAME = re.compile(r"(.*[^a-z])?(c|ch|channel|det|detector)[ _-]?#", re.IGNORECASE)
@@ -39,6 +39,13 @@ def named_axes(names: object, dimensions: int) -> str | None:
 
 
 def sizes_in(attributes: Mapping[str, Any], axes: str) -> Header:
+    unit = np.ravel(attributes.get("units", attributes.get("unit", "nm")))[-1]
+    unit = unit.decode() if isinstance(unit, bytes) else unit
+    offset = offset_nm(attributes.get("offset"), axes if "z" in axes else "zyx", unit)
+    return _voxel_size(attributes, axes)._replace(offset_nm=offset)
+
+
+def _voxel_size(attributes: Mapping[str, Any], axes: str) -> Header:
     for key, unit in _SIZE_KEYS.items():
         if (value := attributes.get(key)) is None:
             continue

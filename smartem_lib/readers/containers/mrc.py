@@ -1,4 +1,4 @@
-"""MRC files. Their rows run from the bottom up."""
+"""MRC files. Their rows run from the bottom up, except in Thermo Fisher's."""
 
 import warnings
 from collections.abc import Iterator
@@ -13,6 +13,7 @@ from smartem_lib.readers.containers.stack import Header, Stack, array_stacks, le
 
 _UNSET_ANGSTROMS = 1
 _SAMPLED_ROWS = 64
+_IMOD_STAMP_AT = 152
 
 
 @contextmanager
@@ -33,7 +34,8 @@ def mrc_stacks(path: Path) -> dict[str, Stack]:
             (file.data.size // np.prod(file.data.shape[-2:]), *file.data.shape[-2:]),
             file.data.dtype,
         )
-        order = [int(file.header[key]) for key in ("maps", "mapr", "mapc")]
+        order = [abs(int(file.header[key])) for key in ("maps", "mapr", "mapc")]
+        rows_run_up = not _is_top_down(file.header)
         with np.errstate(all="ignore"):
             sizes = [float(file.voxel_size[axis]) for axis in "xyz"]
         if dtype == np.int8 and _is_smoother_unsigned(file.data.reshape(shape)):
@@ -45,10 +47,18 @@ def mrc_stacks(path: Path) -> dict[str, Stack]:
 
     def cut(index: tuple[Any, ...]) -> np.ndarray:
         with _mapped(path) as file:
-            return np.array(np.flip(file.data.reshape(shape), axes.index("y"))[index]).view(dtype)
+            upright = np.flip(file.data.reshape(shape), axes.index("y") if rows_run_up else ())
+            return np.array(upright[index]).view(dtype)
 
-    header = Header("the MRC header", pixel_nm, section_nm, row_nm=row_nm)
+    header = Header("the MRC header", pixel_nm, section_nm, row_nm=row_nm, rows_run_up=rows_run_up)
     return array_stacks(cut, [int(side) for side in shape], dtype, axes, header)
+
+
+def _is_top_down(header: Any) -> bool:
+    """As IMOD decides it. A file that IMOD has written has been turned already."""
+    stamp = header.tobytes()[_IMOD_STAMP_AT : _IMOD_STAMP_AT + 4]
+    is_of_fei = bytes(header.exttyp).startswith(b"FEI") and header.nversion == 20140
+    return stamp not in (b"IMOD", b"DOMI") and bool(is_of_fei or header.mapr == -2)
 
 
 def _is_smoother_unsigned(signed: np.ndarray) -> bool:

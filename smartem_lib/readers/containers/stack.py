@@ -1,7 +1,7 @@
 """What every container gives: named stacks of planes, and what their headers say."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Callable, Iterable, Iterator, Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from typing import Any, NamedTuple
@@ -33,6 +33,10 @@ class Header(NamedTuple):
     stage_nm: tuple[float, float] | None = None
     row_nm: float | None = None
     """A pixel's height. `pixel_nm` is its width."""
+    offset_nm: tuple[float, ...] | None = None
+    """Where its first voxel lies in a larger volume, as (z, y, x)."""
+    rows_run_up: bool = False
+    """In the file. They are read from the top down all the same."""
 
 
 @dataclass(frozen=True)
@@ -58,6 +62,20 @@ def length_nm(value: object, unit: object) -> float | None:
     except (TypeError, ValueError):
         return None
     return float(f"{number * factor:.6g}") if factor and 0 < number < math.inf else None
+
+
+def offset_nm(values: Any, axes: Iterable[str], unit: object = "nm") -> tuple[float, ...] | None:
+    """As (z, y, x), from a number for each of the axes, or for each of those in space."""
+    numbers, axes = np.ravel(values if values is not None else []), list(axes)
+    axes = axes if len(axes) == len(numbers) else [axis for axis in axes if axis in "zyx"]
+    if (
+        len(axes) != len(numbers)
+        or numbers.dtype.kind not in "iuf"
+        or not np.isfinite(numbers).all()
+    ):
+        return None
+    by_axis = dict(zip(axes, numbers.tolist(), strict=True))
+    return tuple(by_axis.get(axis, 0) * (length_nm(1, unit) or 1) for axis in "zyx")
 
 
 def channel_names(count: int, given: Sequence[object] = ()) -> list[str]:

@@ -71,8 +71,9 @@ class History:
         self.has_own_files = False
 
     def run(self):
-        before = self.exported()
+        scans, before = digests(self.folder / "raw"), self.exported()
         smartem("run", self.folder, "--cores", 2)
+        before = before if scans == digests(self.folder / "raw") else None
         if (after := self.exported()) is None or before not in (None, after):
             raise RuntimeError("An export has given stale neurons, or refused current ones.")
 

@@ -1,6 +1,5 @@
 """What earlier releases stored must go on opening. These files are never made anew."""
 
-import json
 import re
 import shutil
 from functools import reduce
@@ -11,19 +10,23 @@ import numpy as np
 import pytest
 
 import smartem_lib
-from benchmarks.common import ROOT, table_of
+from benchmarks.common import ROOT, edit_config, table_of
 from smartem_lib.cli.main import build_parser
+from smartem_lib.config.imaging import PAPER_SCHEDULE
+from smartem_lib.config.model import Config
 from smartem_lib.config.read import read_config
 from smartem_lib.core.files import write_record
 from smartem_lib.nets.model import load_model
 from smartem_lib.project.acquisition import acquire
 from smartem_lib.project.folder import Project
 from smartem_lib.project.plan import Plan
+from smartem_lib.project.proofreading import anchorage_of, live_edits
 from smartem_lib.project.scope import Scope
 from smartem_lib.readers.images import Page
 from smartem_lib.store.volume import Volume
 from smartem_lib.viewer.state import viewer_state
-from tests.conftest import digests, typed
+from tests.conftest import digests, run_workflow, typed
+from tests.connectome.test_ledger import kept_share, neurons_by_true_place
 
 RELEASED = Path(__file__).parent / "released"
 VERSION_1 = RELEASED / "v1"
@@ -108,8 +111,59 @@ def test_every_released_rule_and_name_is_there():
     assert all(getattr(smartem_lib, name) for (name,) in released("name"))
 
 
-def test_every_released_key_keeps_its_default_in_a_config_of_version_1(tmp_path):
+def test_every_released_key_is_there_and_a_config_without_a_version_has_todays_defaults(tmp_path):
     (tmp_path / "config.yaml").write_text("membranes: auto")
-    values = read_config(tmp_path / "config.yaml").model_dump(mode="json")
-    for key, default in released("key"):
-        assert reduce(getitem, key.split("."), values) == json.loads(default), key
+    config = read_config(tmp_path / "config.yaml")
+    assert config == Config()
+    assert config.imaging == smartem_lib.Imaging.recommended()
+    for key, _ in released("key"):
+        reduce(getitem, key.split("."), config.model_dump())
+
+
+def test_an_old_config_is_migrated_once_and_keeps_only_what_its_scans_depend_on(tmp_path):
+    folder = shutil.copytree(VERSION_1, tmp_path / "old")
+    before = (folder / "config.yaml").read_text()
+    run_workflow(folder, "--dry-run")
+    assert (folder / "config.yaml").read_text() == before
+    assert "brought up to date" in run_workflow(folder, "acquire")
+    assert (folder / "config.previous.yaml").read_text() == before
+    config = read_config(folder / "config.yaml")
+    assert config.imaging.schedule.items() >= PAPER_SCHEDULE.items()
+    assert (config.series, config.agglomerate) == (Config().series, Config().agglomerate)
+    assert "brought up to date" not in run_workflow(folder, "acquire")
+
+
+def test_a_proofread_project_keeps_its_edits_names_and_ids_through_the_upgrade(tmp_path, smartem):
+    """Its split was typed and never anchored, and the first run brings a new alignment."""
+    folder = shutil.copytree(RELEASED / "0.4.1", tmp_path / "old")
+    smartem("export", folder, "neurons", "--format", "tiff", "--out", tmp_path / "old.tif")
+    assert live_edits(Project.open(folder)).ask("state", [])["edits"] == 2
+    before = neurons_by_true_place(Project.open(folder))
+    smartem("retake", folder, "s0001/r000_c001")
+    edit_config(folder, wafer={"sections": 4}, align={"root": "s0003"})
+    assert "left out" not in run_workflow(folder)
+    after = neurons_by_true_place(project := Project.open(folder))
+    assert kept_share(before, after) > 0.9
+    named = table_of(project, "neurons").set_index("name").neuron
+    assert named["traced"] == 3
+    merge, split = anchorage_of(project).read(folder / "edits.csv", "merge", "split")
+    assert np.abs(np.subtract(split.voxels, ((1, 151, 355), (1, 205, 315)))).max() > 5
+    neurons = Volume(project.volume_path("neurons"))
+    assert [neurons[voxel] for voxel in merge.voxels] == [4, 4]
+    assert neurons[split.voxels[0]] != neurons[split.voxels[1]]
+    assert (folder / "edits.csv").read_bytes() == (RELEASED / "0.4.1" / "edits.csv").read_bytes()
+
+
+def test_an_aligned_stack_with_linked_tiles_and_its_labels_opens(tmp_path, smartem):
+    folder = shutil.copytree(RELEASED / "aligned" / "project", tmp_path / "old")
+    write_record(folder / "raw" / "source.json", {"folder": str(RELEASED / "aligned")})
+    smartem("verify", folder)
+    assert Plan(Project.open(folder)).given.keys() == {"segmentation"}
+
+
+def test_an_imported_model_of_version_4_gives_the_same_answer():
+    model = load_model(RELEASED / "models" / "v4.safetensors", "borders")
+    # It takes twice the sum of 3 x 3 values from 8, and the standard grey is 135 of 255.
+    assert model(np.zeros((2, 16, 16), np.float32))[0, 8, 8] == pytest.approx(
+        8 - 18 * 135 / 255, abs=1e-3
+    )

@@ -1,5 +1,5 @@
 # A small simulated wafer. Run `smartem run .` or `snakemake --cores 4` in this folder.
-format_version: 2
+format_version: 3
 wafer:
   sections: 4
   grid: 2x2
@@ -8,5 +8,3 @@ imaging:
   tile_width_px: 256
   tile_height_px: 256
   pixel_nm: 6
-synapses:
-  min_per_connection: 1

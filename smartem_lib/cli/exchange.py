@@ -1,5 +1,6 @@
 """Commands that bring a network in, and take one out."""
 
+import re
 from dataclasses import fields
 from pathlib import Path
 from typing import TYPE_CHECKING
@@ -85,6 +86,7 @@ def add_commands(commands: Commands) -> None:
     parser = command(commands, "export-model", export_model, in_project=False)
     parser.add_argument("model", metavar="MODEL", help="a model file, or a starter such as borders")
     parser.add_argument("--out", type=Path, required=True, metavar="FILE.zip")
+    parser.add_argument("--license", default="MIT", metavar="ID", help="as SPDX names it (MIT)")
 
 
 def import_model(options: Options) -> None:
@@ -160,7 +162,13 @@ def export_model(options: Options) -> None:
 
     if options.out.suffix != ".zip":
         raise SmartEMError(f"{options.out}: give a name that ends in .zip.")
+    if not re.fullmatch(r"[A-Za-z0-9.+-]+", options.license):
+        raise SmartEMError(f"--license {options.license}: give an SPDX id, such as CC-BY-4.0.")
     is_starter = options.model.isalpha() and starter_path(options.model).is_file()
     with new_output(options.out) as partial:
-        export_package(starter_path(options.model) if is_starter else Path(options.model), partial)
-    print(f"Wrote {options.out}.")
+        export_package(
+            starter_path(options.model) if is_starter else Path(options.model),
+            options.license,
+            partial,
+        )
+    print(f"Wrote {options.out}, which states the licence {options.license}.")

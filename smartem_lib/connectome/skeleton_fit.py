@@ -169,8 +169,8 @@ def _zones(border: np.ndarray, pixel_nm: float) -> np.ndarray:
     """0 on membranes, 2 in the deeper half of each cell, and 1 between."""
     inside = (border < 0.5).view(np.uint8)
     depth = np.minimum(cv2.distanceTransform(inside, cv2.DIST_L2, 3), _WIDEST_CORE_NM / pixel_nm)
-    count, cells = cv2.connectedComponents(inside, connectivity=4)
-    deepest = np.zeros(count, np.float32)
+    cells = np.asarray(cv2.connectedComponents(inside, connectivity=4)[1], int)
+    deepest = np.zeros(cells.max() + 1, np.float32)
     np.maximum.at(deepest, cells.ravel(), depth.ravel())
     return np.asarray(inside * (1 + (2 * depth >= deepest[cells])))
 

@@ -1,6 +1,7 @@
 """Predicting where the active zones of synapses lie."""
 
 from collections.abc import Sequence
+from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
 
@@ -8,8 +9,8 @@ import numpy as np
 
 from smartem_lib.core.geometry import Box
 from smartem_lib.core.workers import Workers
-from smartem_lib.segment.slabs import SlabNetwork
-from smartem_lib.store.filling import fill_by_pieces, filling
+from smartem_lib.segment.slabs import SlabNetwork, piece_px
+from smartem_lib.store.filling import filling
 from smartem_lib.store.volume import Volume
 
 _NEGLIGIBLE = 0.05
@@ -26,26 +27,37 @@ def predict_zones(
     """`tissue` is 0 on resin and padding, of which the network is spared the most."""
     tissue = tissue or network.volumes[0]
     with filling([inventory], planes, workers) as (zones,):
-        blocks = [(z, box) for z in planes for box in tissue.filled_blocks([z])]
-        fill_by_pieces(zones, partial(_zones_in, network, tissue), blocks, workers, "active zones")
+        groups = network.groups(planes)
+        blocks = [(group, box) for group in groups for box in tissue.filled_blocks(group)]
+        workers.finish(partial(_fill_block, network, tissue, zones), blocks, "active zones")
 
 
-def _zones_in(network: SlabNetwork, tissue: Volume, z: int, piece: Box) -> np.ndarray:
-    zones = np.zeros(piece.shape, np.uint8)
-    if (box := _around_tissue(tissue, z, piece)).area:
-        probability = network(z, box, outputs=1)[0]
-        # Zeros take no space, and nearly all of the volume is no synapse.
-        kept = (probability > 255 * _NEGLIGIBLE) & (network.volumes[0].read(z, box) > 0)
-        if network.spoiled:
-            kept &= network.spoiled.read(z, box) == 0
-        zones[box.within(piece)] = probability * kept
-    return zones
+def _fill_block(
+    network: SlabNetwork, tissue: Volume, zones: Volume, block: tuple[Sequence[int], Box]
+) -> list[Path]:
+    group, box = block
+    with ExitStack() as stack:
+        puts = [stack.enter_context(zones.writing(z, box)) for z in group]
+        for piece in box.blocks(piece_px(group)):
+            if (wanted := _around_tissue(tissue, group, piece)).area:
+                maps = network.of_group(group, wanted, outputs=1)
+                for z, put, (probability,) in zip(group, puts, maps, strict=True):
+                    put(wanted, _kept(network, z, wanted, probability))
+    return [file for z in group for file in zones.files_of(z, box)]
 
 
-def _around_tissue(tissue: Volume, z: int, piece: Box) -> Box:
+def _kept(network: SlabNetwork, z: int, box: Box, probability: np.ndarray) -> np.ndarray:
+    """Zeros take no space, and nearly all of the volume is no synapse."""
+    kept = (probability > 255 * _NEGLIGIBLE) & (network.volumes[0].read(z, box) > 0)
+    if network.spoiled:
+        kept &= network.spoiled.read(z, box) == 0
+    return np.asarray(probability * kept)
+
+
+def _around_tissue(tissue: Volume, planes: Sequence[int], piece: Box) -> Box:
     """A coarser level is read much faster, and tells it to within a cell or two."""
-    level = tissue.level_up_to(z, _TISSUE_LEVEL)
+    level = min(tissue.level_up_to(z, _TISSUE_LEVEL) for z in planes)
     cells = Box(*(edge >> level for edge in piece)).with_next()
-    if not (found := Box.around_mask(tissue.read(z, cells, level))).area:
+    if not (found := Box.around_mask(tissue.read_planes(planes, cells, level).max(axis=0))).area:
         return found
     return Box(*(edge << level for edge in found.shift(*cells.origin).grow(2))).intersect(piece)

@@ -21,7 +21,7 @@ _MOST_DIFFERING_SHARE = 1e-3
 
 
 def read_package(path: Path) -> Source:
-    description = _described(path)
+    description, halos, value_range = _described(path)
     if len(description.inputs) != 1:
         raise SmartEMError(
             f"{path}: takes {len(description.inputs)} inputs. Give one that takes just the image."
@@ -37,24 +37,32 @@ def read_package(path: Path) -> Source:
         "preprocessing": _steps(path, given.preprocessing, inputs, given.id),
         "postprocessing": _steps(path, wanted.postprocessing, outputs, wanted.id),
     }
-    if halo_px := max(getattr(outputs[letter], "halo", 0) for letter in "yx"):
+    halos = halos or {letter: getattr(axis, "halo", 0) for letter, axis in outputs.items()}
+    if halo_px := max(halos["y"], halos["x"]):
         stated["halo_px"] = halo_px
     test = [_tensor(path, each.test_tensor) for each in (given, wanted) if each.test_tensor]
     shape = test[0].shape if test else [least + 4 * step for least, step in sizes.values()]
     graph = _graph(path, description.weights, shape)
     if len(test) == 2:
         _check_test_tensors(path, graph, stated, *test)
-    stated["black_and_white"] = _range(given, test[0] if test else None)
+    stated["black_and_white"] = _range(given, value_range, test[0] if test else None)
     stated["postprocessing"] = _as_probabilities(stated["postprocessing"])
     depth = shape[list(inputs).index("z")] if "z" in inputs else 1
     pixel_nm = length_nm(inputs["x"].scale, inputs["x"].unit)
-    return Source(graph, stated, depth, pixel_nm)
+    return Source(graph, stated, depth, pixel_nm, halos.get("z", 0))
 
 
-def _described(path: Path) -> Any:
+def _described(path: Path) -> tuple[Any, dict[str, int], Any]:
+    """In the newest format, with what its conversion from 0.4 cannot hold: halos and a range."""
     try:
         import loguru
-        from bioimageio.spec import load_description
+        from bioimageio.spec import (
+            ValidationContext,
+            build_description,
+            dump_description,
+            load_description,
+        )
+        from bioimageio.spec.model import v0_4
         from bioimageio.spec.model.v0_5 import ModelDescr
     except ImportError as error:
         raise SmartEMError(
@@ -63,9 +71,17 @@ def _described(path: Path) -> Any:
     loguru.logger.disable("bioimageio")
     try:
         # Its own checks of the files would fetch every address that the package names.
-        description = load_description(
-            path.absolute(), format_version="latest", perform_io_checks=False
-        )
+        description = load_description(path.absolute(), perform_io_checks=False)
+        halos, value_range = {}, None
+        if isinstance(description, v0_4.ModelDescr):
+            content: Any = dump_description(description)
+            wanted = description.outputs[0]
+            halos = dict(zip(wanted.axes, wanted.halo or (), strict=False))
+            value_range = description.inputs[0].data_range
+            for output in content["outputs"]:
+                output.pop("halo", None)
+            context = ValidationContext(root=description.root, perform_io_checks=False)
+            description = build_description(content, context=context, format_version="latest")
     except Exception as error:  # It raises many kinds for foreign files.
         raise SmartEMError(
             f"{path}: is no bioimage.io package ({first_line(error)}). Download it again."
@@ -78,7 +94,7 @@ def _described(path: Path) -> Any:
         raise SmartEMError(
             f"{path}: is no valid bioimage.io model ({reason}). Mend its description."
         )
-    return description
+    return description, halos, value_range
 
 
 def _axes(path: Path, tensor: Any) -> dict[str, Any]:
@@ -182,13 +198,13 @@ def _check_test_tensors(
     log.info("It gives its own test output, to %.1g.", np.abs(ours - theirs).max())
 
 
-def _range(tensor: Any, test: np.ndarray | None) -> tuple[float, float]:
+def _range(tensor: Any, stated: Any, test: np.ndarray | None) -> tuple[float, float]:
     """Of the images that it expects."""
-    low, high = getattr(tensor.data, "range", (None, None))
-    if low is not None and high is not None:
+    low, high = stated or getattr(tensor.data, "range", (None, None))
+    if low is not None and high is not None and np.isfinite([low, high]).all():
         return low, high
     if test is None:
         return 0, 65_535 if tensor.dtype == "uint16" else 255
     if test.min() < 0:
         return float(test.min()), float(test.max())
-    return 0, next((top for top in (1, 255) if test.max() <= top), 65_535)
+    return 0, next((top for top in (1, 255, 4095) if test.max() <= top), 65_535)

@@ -62,7 +62,7 @@ def import_network(path: Path, role: str, told: Told, out: Path) -> None:
         interface, depth = find_geometry(path, session, source, told.sections, told.halo)
         sections = tuple(range(-(depth // 2), depth - depth // 2))
         network = ForeignNetwork(session, _with_input(interface, told), role, sections)
-        interface = _with_output(path, network, told, pixel_nm)
+        interface = _with_output(path, network, told, pixel_nm, source.halo_sections)
     except SmartEMError:
         raise
     except Exception as error:  # ONNX Runtime's errors share no base class.
@@ -99,7 +99,7 @@ def _read(path: Path, role: str, told: Told) -> Source:
         return read_package(path)
     if not is_torchscript(path):
         return Source(read_onnx(path))
-    flat, deep = (1, 1, *[TRIAL_PX] * 2), (1, 1, told.sections or USUAL_DEPTH, *[TRIAL_PX // 2] * 2)
+    flat, deep = (1, 1, *[TRIAL_PX] * 2), (1, 1, told.sections or USUAL_DEPTH, *[TRIAL_PX] * 2)
     shapes = [deep] if role == "affinities" or told.sections else [flat, deep]
     return Source(from_torchscript(path.read_bytes(), path, shapes))
 
@@ -115,13 +115,16 @@ def _with_input(interface: Interface, told: Told) -> Interface:
     )
 
 
-def _with_output(path: Path, network: ForeignNetwork, told: Told, pixel_nm: float) -> Interface:
+def _with_output(
+    path: Path, network: ForeignNetwork, told: Told, pixel_nm: float, halo_sections: int
+) -> Interface:
     """What is not told is read from its answer to the phantom, whose borders are known."""
     own, side = network.interface, round(TRIAL_PX * pixel_nm / _PHANTOM_NM)
     tissue = Phantom(0, 30).tissue(0, Box.of((min(side, 1024),) * 2))
     shape = scaled_shape(tissue.image.shape, _PHANTOM_NM / pixel_nm)
     grey = resize(standardised(tissue.image).astype(np.float32), shape)
     maps = network.probabilities(np.array([grey] * len(network.sections)))
+    step = _section_step(len(network.sections), maps.shape[1], halo_sections, network.role)
     maps = maps[:, maps.shape[1] // 2]
     if not np.isfinite(maps).all():
         raise SmartEMError(f"{path}: gives values that are not numbers. Check --input-range.")
@@ -166,7 +169,13 @@ def _with_output(path: Path, network: ForeignNetwork, told: Told, pixel_nm: floa
             path,
         )
     changes = {"postprocessing": own.postprocessing + steps, "channels": channels}
-    return own.model_copy(update=changes | {"is_inverse": told.invert})
+    return own.model_copy(update=changes | {"is_inverse": told.invert, "section_step": step})
+
+
+def _section_step(seen: int, answered: int, halo_sections: int, role: str) -> int:
+    """The outermost sections of its answer lack their neighbours. Affinities need one more."""
+    margin = max(halo_sections, answered // 8, answered == seen) + (role == "affinities")
+    return max(answered - 2 * margin, 1)
 
 
 def _correlation(first: np.ndarray, second: np.ndarray) -> float:

@@ -19,7 +19,7 @@ from smartem_lib.core.version import __version__
 from smartem_lib.nets.graphs import float_graph
 from smartem_lib.nets.inputs import NOISE_KERNEL
 from smartem_lib.nets.model import open_session, sigmoid
-from smartem_lib.nets.model_file import ModelCard, read_card, starter_path
+from smartem_lib.nets.model_file import ModelCard, read_card
 from smartem_lib.nets.slabs import slab_input
 from smartem_lib.simulate.phantom import Phantom
 
@@ -60,7 +60,7 @@ prepare (float[batch, 1, y, x] image) => (float[batch, 2, y, x] prepared) {
 """
 
 
-def export_package(path: Path, out: Path) -> None:
+def export_package(path: Path, licence: str, out: Path) -> None:
     card = read_card(path)
     if card.family != "unet" or card.clahe:
         raise SmartEMError(
@@ -96,7 +96,7 @@ def export_package(path: Path, out: Path) -> None:
         "test_output.npy": _as_npy(sigmoid(answer) if card.role in _PROBABILITIES else answer),
         "README.md": _documentation(card).encode(),
     }
-    description = _description(card, path, files, names, steps)
+    description = _description(card, licence, files, names, steps)
     with replacing(out) as partial, zipfile.ZipFile(partial, "w", zipfile.ZIP_DEFLATED) as archive:
         archive.writestr("rdf.yaml", yaml.safe_dump(description, sort_keys=False))
         for name, content in files.items():
@@ -132,7 +132,7 @@ def _documentation(card: ModelCard) -> str:
 
 
 def _description(
-    card: ModelCard, path: Path, files: dict[str, bytes], names: list[str], steps: list[Any]
+    card: ModelCard, licence: str, files: dict[str, bytes], names: list[str], steps: list[Any]
 ) -> dict[str, Any]:
     def file(name: str) -> dict[str, str]:
         return {"source": name, "sha256": hashlib.sha256(files[name]).hexdigest()}
@@ -148,7 +148,6 @@ def _description(
     step, known = card.side_multiple, _PROBABILITIES.get(card.role, [])
     least = step * -(-4 * _HALO_PX // step)
     outputs = known + [f"output_{n}" for n in range(len(known), card.architecture["outputs"])]
-    is_starter = path.parent == starter_path("borders").parent
     return {
         "type": "model",
         "format_version": "0.5.4",
@@ -157,7 +156,7 @@ def _description(
         "tissue.",
         "authors": [{"name": "smartem-workflow"}],
         "cite": [{"text": "Ronneberger et al. (2015)", "doi": "10.1007/978-3-319-24574-4_28"}],
-        **({"license": "MIT"} if is_starter else {}),
+        "license": licence,
         "documentation": "README.md",
         "inputs": [
             {

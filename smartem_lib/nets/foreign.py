@@ -44,14 +44,17 @@ class ForeignNetwork:
     role: str
     sections: Sequence[int]
 
-    def __call__(self, planes: np.ndarray) -> np.ndarray:
-        """From the planes of `network_input` or `slab_input`, to logits."""
+    def __call__(self, planes: np.ndarray, offsets: Sequence[int] = (0,)) -> np.ndarray:
+        """From the planes of `network_input` or `slab_input`, to logits for each of `offsets`."""
         own, count = self.interface, len(self.sections)
         # A border network sees one tile, so a 3D one gets that for each of its sections.
         images = planes[[0] * count] if self.role == "borders" else _without_gaps(planes[:count])
         maps = self.probabilities(images * STANDARD.contrast + STANDARD.mean)[own.channels]
         maps = 1 - maps if own.is_inverse else maps
-        here = self.sections.index(0) - (count - maps.shape[1]) // 2
+        middle = self.sections.index(0) - (count - maps.shape[1]) // 2
+        return np.array([self._logits(maps, middle + offset) for offset in offsets])
+
+    def _logits(self, maps: np.ndarray, here: int) -> np.ndarray:
         if self.role == "borders":
             chosen = [maps[0, here], depth_inside(maps[0, here])]
         elif self.role == "affinities":

@@ -1,7 +1,7 @@
 """Running a model file with ONNX Runtime, on images of any size."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import lru_cache
 from pathlib import Path
@@ -114,10 +114,8 @@ class Model:
 
     def __call__(self, planes: np.ndarray) -> np.ndarray:
         """(channel, y, x) in, and the network's raw (channel, y, x) out."""
-        if interface := self.card.interface:
-            return ForeignNetwork(self._session, interface, self.card.role, self.card.sections)(
-                planes
-            )
+        if self.card.interface:
+            return np.asarray(self.for_sections(planes, [0])[0])
         frame = Box.of(planes.shape)
         if max(frame.shape) <= _BLOCK_PX + 2 * _HALO_PX:
             return self._run(planes)
@@ -126,6 +124,13 @@ class Model:
             read = block.grow(_HALO_PX).intersect(frame)
             output[:, *block.slices] = self._run(planes[:, *read.slices])[:, *block.within(read)]
         return output
+
+    def for_sections(self, planes: np.ndarray, offsets: Sequence[int]) -> np.ndarray:
+        """The output for each of these sections. Only an imported network knows any but 0."""
+        if not (interface := self.card.interface):
+            return self(planes)[None]
+        network = ForeignNetwork(self._session, interface, self.card.role, self.card.sections)
+        return network(planes, offsets)
 
     def _run(self, planes: np.ndarray) -> np.ndarray:
         _, rows, columns = planes.shape

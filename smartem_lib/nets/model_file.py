@@ -45,6 +45,8 @@ class Interface(BaseModel):
     channels: list[int] = [0]
     """Of the output. Affinities take those along z, y and x."""
     is_inverse: bool = False
+    section_step: int = Field(1, ge=1)
+    """For how many sections, in the middle of those that it sees, one answer is good."""
 
 
 class ModelCard(BaseModel):
@@ -68,6 +70,11 @@ class ModelCard(BaseModel):
     """Only an imported network has one."""
     trained_on: str
     steps: int
+
+    @property
+    def section_step(self) -> int:
+        """How many sections one run of it serves."""
+        return self.interface.section_step if self.interface else 1
 
     @model_validator(mode="after")
     def _note_version(self) -> Self:

@@ -1,6 +1,6 @@
 """Networks that see a slab of aligned sections at once, and so have a 3D field of view."""
 
-from collections.abc import Callable, Sequence
+from collections.abc import Callable, Iterator, Sequence
 
 import numpy as np
 
@@ -24,14 +24,16 @@ def predict_block(
     grid: NetworkGrid,
     outputs: int,
     finish: Callable[[np.ndarray], np.ndarray] | None = None,
-) -> np.ndarray:
-    """The first `outputs` probabilities over the grid's box, in bytes.
+    offsets: Sequence[int] = (0,),
+) -> Iterator[np.ndarray]:
+    """For each section of `offsets`, the first `outputs` probabilities over the box, in bytes.
 
     `stacks` are those of `slab_input`, over the grid's source. `finish` takes the probabilities
     while they are still on the network's own pixels.
     """
     images, *borders = (np.array([grid.averaged(plane) for plane in stack]) for stack in stacks)
     images *= np.array([grid.imaged(image) for image in stacks[0]])
-    maps = sigmoid(model(slab_input(images, *borders))[:outputs])
-    maps = np.rint(255 * (finish(maps) if finish else maps)).astype(np.uint8)
-    return np.array([grid.over_box(plane) for plane in maps])
+    for logits in model.for_sections(slab_input(images, *borders), offsets):
+        maps = sigmoid(logits[:outputs])
+        maps = np.rint(255 * (finish(maps) if finish else maps)).astype(np.uint8)
+        yield np.array([grid.over_box(plane) for plane in maps])

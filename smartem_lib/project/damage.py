@@ -35,10 +35,10 @@ class _Outputs:
     def __init__(self, scope: Scope) -> None:
         self._results = scope.project.results
         self._batches = {
-            "any": set(scope.batches(scope.z)),
-            "fine": set(scope.batches(scope.all_usable)),
             OVERVIEW: set(scope.batches(scope.all_reference)),
+            "zones": set(scope.batches(scope.all_usable, "synapses")),
         }
+        self._any, self._fine = scope.every_batch(scope.z), set(scope.batches(scope.all_usable))
         self._unwanted = [*switched_off(scope.plan), *cleaned(scope.project)]
         self.receipts: dict[Path, Path] = {}
         self._as_written: dict[Path, Listed] = {}
@@ -60,12 +60,12 @@ class _Outputs:
             return False
         if any(map(output.is_relative_to, self._unwanted)):
             return False
-        if not re.fullmatch(r"z\d+", output.stem):
+        if not re.fullmatch(r"z\d+(x\d+)?", output.stem):
             return True
         folder, name = output.relative_to(self._results).parts[:2]
         if folder != "volumes":
-            return output.stem in self._batches["any"]
-        return output.stem in self._batches[OVERVIEW if name.startswith(OVERVIEW) else "fine"]
+            return output.stem in self._any
+        return output.stem in self._batches.get(name.removesuffix(".ome.zarr"), self._fine)
 
     def problems(self, output: Path, thorough: bool) -> list[str]:
         """Unless `thorough`, only the sizes of the files that Snakemake does not see."""

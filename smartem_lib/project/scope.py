@@ -60,8 +60,9 @@ class Scope:
             self._mosaics_at.setdefault(self.z[name], []).append(name)
         self._planes = sorted(self._mosaics_at)
         self._batches: dict[str, list[str]] = {}
-        self._batch_of: dict[str, str] = {}
-        self._form_batches()
+        self._cards = {name: read_card(*model) for name, model in project.models().items()}
+        steps = {1, *(card.section_step for card in self._cards.values())}
+        self._batch_of = {step: self._form_batches(step) for step in steps}
 
     def _in_order(self, planes: dict[str, int]) -> dict[str, int]:
         """By rising plane. A repeat shares the plane before it, and is not analysed."""
@@ -110,15 +111,18 @@ class Scope:
                 "Choose another."
             )
 
-    def _form_batches(self) -> None:
-        batch, pixels, last_z = "", 0, -1
+    def _form_batches(self, step: int) -> dict[str, str]:
+        """Each mosaic's batch. None ends within a group of `step` planes, and its name says so."""
+        batch, pixels, last_z, batch_of = "", 0, -1, {}
         for entry, z in ((self._entries[name], z) for name, z in self._planned_z.items()):
-            if z != last_z and (not batch or pixels + entry.pixels > self.batch_px):
-                batch, pixels = f"z{z:04d}", 0
+            is_full = pixels + entry.pixels > self.batch_px and z // step != last_z // step
+            if not batch or is_full:
+                batch, pixels = f"z{z:04d}" + f"x{step}" * (step > 1), 0
             pixels, last_z = pixels + entry.pixels, z
             if entry.name in self.z:
                 self._batches.setdefault(batch, []).append(entry.name)
-                self._batch_of[entry.name] = batch
+                batch_of[entry.name] = batch
+        return batch_of
 
     @property
     def batch_px(self) -> float:
@@ -207,7 +211,7 @@ class Scope:
 
     @cached_property
     def _reach(self) -> int:
-        cards = [read_card(*model) for model in self.project.models().values()]
+        cards = self._cards.values()
         reach = max(_CONTEXT_PLANES, *(abs(z) for card in cards for z in card.sections))
         return reach + MOST_SPOILED * self._series.applies("spoiled")
 
@@ -229,11 +233,19 @@ class Scope:
         looks = self.project.config.model_dump(mode="json", include={"membranes", "not_tissue"})
         return {"raw": "raw", "z": {name: self.z[name] for name in names}} | looks
 
-    def planes_by_batch(self, names: Iterable[str]) -> dict[str, list[int]]:
+    def planes_by_batch(self, names: Iterable[str], model: str = "") -> dict[str, list[int]]:
         planes: dict[str, list[int]] = {}
         for name in names:
-            planes.setdefault(self._batch_of[name], []).append(self.z[name])
+            planes.setdefault(self._batches_for(model)[name], []).append(self.z[name])
         return planes
 
-    def batches(self, mosaics: Iterable[str]) -> list[str]:
-        return list(dict.fromkeys(self._batch_of[name] for name in mosaics))
+    def batches(self, mosaics: Iterable[str], model: str = "") -> list[str]:
+        """Those of the rule that runs this model, or the usual ones."""
+        return list(dict.fromkeys(map(self._batches_for(model).__getitem__, mosaics)))
+
+    def every_batch(self, mosaics: Collection[str]) -> set[str]:
+        return {batch_of[name] for batch_of in self._batch_of.values() for name in mosaics}
+
+    def _batches_for(self, model: str) -> dict[str, str]:
+        """A 3D network answers for several sections at once, so one job must hold them."""
+        return self._batch_of[self._cards[model].section_step if model in self._cards else 1]

@@ -47,7 +47,7 @@ def require_scans_of_results(project: Project, planned: Collection[str]) -> None
 
 def made_from_other_scans(scope: Scope) -> dict[Path, str]:
     """The manifests that raw/ no longer matches, each with the first section that differs."""
-    raw, found = scope.project.raw_store, {}
+    raw, found = scope.project.raw_store, dict[Path, str]()
     for batch in scope.batches(scope.z):
         manifest = scope.project.results / "work" / "sections" / f"{batch}.json"
         for name, digest in _scans_behind(manifest).items():

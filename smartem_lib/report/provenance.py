@@ -21,7 +21,7 @@ def software_of(receipts: Path, batches: Collection[str]) -> dict[str, Any]:
     jobs = []
     for path in sorted(receipts.glob("[!.]*.json"), key=lambda path: path.stat().st_mtime):
         rule, _, batch = path.stem.partition(".")
-        is_of_batch = batch[1:].isdecimal()
+        is_of_batch = batch[1:2].isdecimal()
         if rule not in _NOT_OF_THE_ANALYSIS and (batch in batches or not is_of_batch):
             receipt = read_record(path, remedy="Delete it.")
             jobs.append((rule, receipt.get("versions", {PACKAGE: "0.4.1 or earlier"})))

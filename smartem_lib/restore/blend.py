@@ -73,7 +73,7 @@ def _like_noise(image: np.ndarray, dwell_ns: np.ndarray) -> np.ndarray:
     # Tissue looks the same in both directions, so the difference is the detector's.
     if (correlation := min(along_x - along_y, _MOST_CORRELATION)) > _LEAST_CORRELATION:
         lag = (1 - np.sqrt(1 - 2 * correlation**2)) / (2 * correlation)
-        noise = cv2.filter2D(noise, -1, np.array([[lag, 1, lag]], np.float32))
+        noise[:] = cv2.filter2D(noise, -1, np.array([[lag, 1, lag]], np.float32))
         across = _EVERY_OTHER  # It passes what the smear leaves as it is.
     noise /= np.sqrt(dwell_ns)
     grain, own = (

@@ -30,6 +30,12 @@ class SoundPlanes:
                     ranks[is_sound & (found == number)] = rank
                 found += is_sound
 
+    @property
+    def passes_over(self) -> bool:
+        in_turn = np.arange(self._count)[:, None, None]
+        expected = np.where(in_turn < len(self._planes), in_turn, -1)
+        return self.ranks is not None and bool((self.ranks != expected).any())
+
     def read(self, volume: Volume) -> np.ndarray:
         """(count, y, x), with 0 where the planes have run out."""
         stack = np.zeros((self._count, *self._box.shape), volume.dtype)

@@ -10,15 +10,16 @@ import pandas as pd
 from smartem_lib.core.geometry import Box
 from smartem_lib.core.workers import Workers
 from smartem_lib.segment.passing import SoundPlanes
-from smartem_lib.segment.slabs import SlabNetwork, run_around
+from smartem_lib.segment.slabs import SlabNetwork, piece_px, run_around
 from smartem_lib.segment.tally import add_up, tally
 from smartem_lib.store.inventory import building
 from smartem_lib.store.tables import load_tables, save_tables, write_table
-from smartem_lib.store.volume import Volume, pieces_of
+from smartem_lib.store.volume import Volume
 
 _KEYS = {"nodes": ["id"], "contacts": ["a", "b"], "overlaps": ["a", "b", "step"]}
 # Links reach past the previous section, in case that one is damaged.
 LINK_DEPTH = 2
+Affinities = Callable[[int, Box], np.ndarray]
 
 
 def measure_planes(
@@ -37,35 +38,57 @@ def measure_planes(
     spoiled = volumes.get("spoiled")
     network = SlabNetwork(affinities, "affinities", seen, context, spoiled) if affinities else None
     with building(out, workers) as folder:
-        for z in planes:
-            earlier = [other for other in run_around(z, context)[::-1] if other < z]
+        for group in network.groups(planes) if network else ([z] for z in planes):
+            filled = supervoxels.filled_blocks(group)
             # A section without tissue gets empty tables.
-            boxes = pieces_of(supervoxels.filled_blocks([z])) or [Box.of((1, 1))]
-            blocks = [(box, workers.scratch / f"{z}_{box.top}_{box.left}") for box in boxes]
-            measure = partial(measure_block, volumes, network, z, earlier)
-            workers.finish(partial(_store_block, measure), blocks, f"graph z={z}")
-            stored = [load_tables(path) for _, path in blocks]
-            for name, keys in _KEYS.items():
-                sums = add_up((tables[name] for tables in stored), keys)
-                write_table(folder / f"{z}.{name}.parquet", sums)
+            boxes = [b for own in filled for b in own.blocks(piece_px(group))] or [Box.of((1, 1))]
+            measure = partial(_store_block, volumes, network, group, context, workers.scratch)
+            workers.finish(measure, boxes, f"graph z={group[0]}")
+            for z in group:
+                stored = [load_tables(_block_file(workers.scratch, z, box)) for box in boxes]
+                for name, keys in _KEYS.items():
+                    sums = add_up((tables[name] for tables in stored), keys)
+                    write_table(folder / f"{z}.{name}.parquet", sums)
+
+
+def _block_file(scratch: Path, z: int, box: Box) -> Path:
+    return scratch / f"{z}_{box.top}_{box.left}"
 
 
 def _store_block(
-    measure: Callable[[Box], Mapping[str, pd.DataFrame]], block: tuple[Box, Path]
+    volumes: Mapping[str, Volume],
+    network: SlabNetwork | None,
+    group: Sequence[int],
+    context: Sequence[int],
+    scratch: Path,
+    box: Box,
 ) -> list[Path]:
-    return [save_tables(block[1], **measure(block[0]))]
+    affinities = partial(network, outputs=4, finish=_as_affinities) if network else None
+    if network and len(group) > 1:
+        maps = dict(zip(group, network.of_group(group, box, 4, _as_affinities), strict=True))
+        affinities = partial(_cut_out, maps, box)
+    files = []
+    for z in group:
+        earlier = [other for other in run_around(z, context)[::-1] if other < z]
+        tables = measure_block(volumes, affinities, z, earlier, box)
+        files.append(save_tables(_block_file(scratch, z, box), **tables))
+    return files
+
+
+def _cut_out(maps: Mapping[int, np.ndarray], whole: Box, z: int, box: Box) -> np.ndarray:
+    return maps[z][:, *box.within(whole)]
 
 
 def measure_block(
     volumes: Mapping[str, Volume],
-    network: SlabNetwork | None,
+    affinities: Affinities | None,
     z: int,
     earlier: Sequence[int],
     box: Box,
 ) -> dict[str, pd.DataFrame]:
     """`earlier` lists the planes before `z`, nearest first. All sums are exact integers.
 
-    With a `network`, edges get its affinities. Without, they get borders and medial axes.
+    With `affinities`, edges get those. Without, they get borders and medial axes.
     """
     padded = volumes["supervoxels"].read(z, box.with_next())
     # Resin and padding have no supervoxels, and the network need not see them.
@@ -73,10 +96,10 @@ def measure_block(
     tissue = tissue if tissue.area else Box.of((1, 1))
     padded, box = padded[tissue.with_next().slices], tissue.shift(*box.origin)
     labels = np.ascontiguousarray(padded[:-1, :-1])
-    of_nodes = {} if network else {"axis": volumes["depth"].read(z, box)}
+    of_nodes = {} if affinities else {"axis": volumes["depth"].read(z, box)}
     before = SoundPlanes(volumes.get("spoiled"), earlier, min(len(earlier), LINK_DEPTH), box)
-    if network:
-        maps = network(z, box, outputs=4, finish=_as_affinities)
+    if affinities:
+        maps = affinities(z, box)
         across, within = ("affinity", maps[:2]), ("affinity", maps[2])
     else:
         across = ("axis", np.minimum(of_nodes["axis"], before.read(volumes["depth"])))

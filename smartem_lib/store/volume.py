@@ -2,6 +2,7 @@
 
 import json
 import os
+import re
 import shutil
 from bisect import bisect_right
 from collections.abc import Callable, Iterable, Iterator, Sequence
@@ -358,7 +359,9 @@ class Volume:
     def _inventories(self) -> list[tuple[int, Path]]:
         """Each is named after the first plane of its job."""
         paths = (self._folder / INVENTORIES).glob("z*.json")
-        return sorted((int(path.stem[1:]), path) for path in paths if path.stem[1:].isdigit())
+        return sorted(
+            (int(at[1]), path) for path in paths if (at := re.match(r"z(\d+)", path.stem))
+        )
 
     def _listed(self, z: int) -> dict[Path, Listed]:
         if not (rank := bisect_right(self._inventories, z, key=itemgetter(0))):

@@ -23,7 +23,7 @@ from smartem_lib import SmartEMError
 from smartem_lib.connectome.proofread import Proofreader
 from smartem_lib.project.folder import Project
 from smartem_lib.readers.edits import Edit, read_edits
-from smartem_lib.readers.skeletons import read_skeletons
+from smartem_lib.readers.skeletons import read_tracings
 from smartem_lib.store.volume import Volume
 from tests.conftest import run_workflow
 from tests.segment.test_neurons import graph_of, groups, two_fibres
@@ -37,6 +37,10 @@ DETAIL = [
     [],
     [],
 ]
+
+
+def read_skeletons(source):
+    return pd.concat([tracing.nodes for tracing in read_tracings(source)], ignore_index=True)
 
 
 def inner_voxel(project, neuron, z):
@@ -63,7 +67,6 @@ def proofread(finished, tmp_path_factory):
     edit_config(
         folder,
         proofreading={"edits": "edits.csv", "skeletons": "traced.json"},
-        synapses={"min_per_connection": 1},
         export={"cave_chunk": [200, 3]},
     )
     run_workflow(folder, "analysis", "cave", "catmaid", "sweep", "--cores", "2")

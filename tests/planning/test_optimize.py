@@ -6,7 +6,6 @@ import pytest
 
 from benchmarks.ties import calibration_of, win_rate
 from smartem_lib.config.acquisition import Overheads, Wafer
-from smartem_lib.config.read import VERSION_1_DEFAULTS
 from smartem_lib.config.regions import Multiresolution
 from smartem_lib.microscope.drivers import Freedom
 from smartem_lib.planning.optimize import CONVENTIONAL, Limits, Search, best_within, fastest
@@ -75,7 +74,16 @@ def search(overheads, **sroi):
 
 
 def test_rescans_win_only_where_they_cost_less_than_they_save():
-    free = Overheads(**dict.fromkeys(VERSION_1_DEFAULTS["microscope"]["overheads"], 0))
+    free = Overheads(
+        **dict.fromkeys(
+            [
+                k
+                for k in Overheads.model_fields
+                if k not in ("crop_ns_per_px", "stream_ns_per_point", "grab_rescans")
+            ],
+            0,
+        )
+    )
     # The schedule takes 200 ns for the quality of 900 ns, and so saves 700 ns a pixel.
     costs = [free.changed(rescan_ns_per_px=800), free.changed(rescan_s=1e3)]
     costs.append(free.changed(rescan_ns_per_px=500))

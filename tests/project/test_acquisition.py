@@ -11,12 +11,17 @@ import pytest
 from benchmarks.common import edit_config
 from smartem_lib import SmartEMError
 from smartem_lib.acquire.gain import GainScorer
-from smartem_lib.config.read import VERSION_1_DEFAULTS
 from smartem_lib.project.acquisition import acquire
 from smartem_lib.simulate.simulator import Simulator
 from smartem_lib.store.raw import RawStore
 from smartem_lib.store.tile_file import read_tile
 from tests.conftest import digests
+
+FOR_EACH_CALL = {
+    **dict.fromkeys(["frame_ns_per_px", "rescan_ns_per_px", "section_s"], 0),
+    **dict.fromkeys(["first_decision_ms_per_um2", "later_decision_ms_per_um2"], 0),
+    "frame_s": 0.63, "rescan_s": 1.69, "move_s": 2,
+}
 
 
 def tiles(project):
@@ -155,7 +160,7 @@ def test_the_doctor_measures_what_the_simulator_was_given(small_project, smartem
     project = small_project(
         simulator=settings,
         imaging={"tile_width_px": 512, "tile_height_px": 442},
-        microscope={"overheads": VERSION_1_DEFAULTS["microscope"]["overheads"] | {"move_s": 2}},
+        microscope={"overheads": FOR_EACH_CALL},
     )
     found = json.loads(smartem("doctor", project.root, "--json"))
     assert {"section_s": 0, "frame_s": 0.63, "rescan_s": 1.69, "move_s": 2}.items() <= found[

@@ -76,6 +76,7 @@ def test_only_one_microscope_job_runs_at_a_time(finished):
             {
                 "watershed",
                 "render",
+                "record_placement",
                 "homogenize",
                 "active_zones",
                 "find_synapses",

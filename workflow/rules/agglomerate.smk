@@ -26,7 +26,7 @@ rule region_graph:
 rule score_graph:
     """Score each pair of touching supervoxels by how surely they are one neuron."""
     input:
-        measured=gather(rules.region_graph.output.measured),
+        measured=gather(rules.region_graph.output.measured, model="affinities"),
     output:
         supervoxels="results/graph/supervoxels.parquet",
         edges="results/graph/edges.parquet",

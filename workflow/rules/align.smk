@@ -91,7 +91,9 @@ rule check_order:
         sections=get_sections(ALIGNED),
         align=keys("align", "mesh_nm", "min_confidence"),
         series=keys("series", "corrections", "except_in", "order", "repeats"),
-        as_imaged=lambda wildcards: sorted(this_run.scope.reference(), key=this_run.scope.imaged_z.get),
+        as_imaged=lambda wildcards: sorted(
+            this_run.scope.reference(), key=this_run.scope.imaged_z.get
+        ),
     script:
         "../scripts/check_order.py"
 

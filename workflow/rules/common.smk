@@ -57,7 +57,7 @@ FIRST, NEXT, SOON, LATER, LAST = -1, -2, -3, -4, -5
 
 
 wildcard_constraints:
-    batch=r"z\d+",
+    batch=r"z\d+(?:x\d+)?",
     volume="[a-z]+",
     model="|".join(CHAIN),
 
@@ -67,10 +67,13 @@ def of_job(what):
     return lambda wildcards: what(this_run.scope, wildcards.get("batch"))
 
 
-def gather(output, sections=USABLE):
-    """That output of each job whose batch holds one of these sections."""
+def gather(output, sections=USABLE, model=""):
+    """That output of each job whose batch holds one of these sections.
+
+    `model` names the network that those jobs run, if it may be a 3D one with deeper batches.
+    """
     names = of_job(sections)
-    return lambda wildcards: expand(output, batch=this_run.scope.batches(names(wildcards)))
+    return lambda wildcards: expand(output, batch=this_run.scope.batches(names(wildcards), model))
 
 
 def only_if(condition, files):
@@ -82,8 +85,8 @@ def get_sections(sections):
     return lambda wildcards: this_run.scope.select(names(wildcards))
 
 
-def get_planes_by_batch(sections):
-    return lambda wildcards: this_run.scope.planes_by_batch(sections(this_run.scope))
+def get_planes_by_batch(sections, model=""):
+    return lambda wildcards: this_run.scope.planes_by_batch(sections(this_run.scope), model)
 
 
 def keys(group, *names):
@@ -211,7 +214,6 @@ def get_results(wildcards):
         (rules.render.output, USABLE),
         (only_if(HAS_EXTRAS, rules.render_extras.output), USABLE),
         (only_if(config["homogenize"]["enabled"], rules.homogenize.output), USABLE),
-        (only_if(HAS_SYNAPSES, rules.active_zones.output), USABLE),
         (only_if(HAS_REGIONS, rules.render_overview.output), ALIGNED),
         (only_if(HAS_REGIONS, rules.place_regions.output), USABLE),
     ]
@@ -234,6 +236,7 @@ def get_results(wildcards):
     ]
     files = [
         *(file for output, which in by_batch for file in gather(list(output), which)(wildcards)),
+        *only_if(HAS_SYNAPSES, gather(rules.active_zones.output, model="synapses")(wildcards)),
         *(file for each in of_stack for file in each.output),
         *expand(rules.export_precomputed.output, volume=COPIED),
     ]

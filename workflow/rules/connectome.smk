@@ -12,7 +12,7 @@ rule create_zones:
         **request(serial_ns_per_px=0.2),
     params:
         grid=get_grid,
-        batches=get_planes_by_batch(USABLE),
+        batches=get_planes_by_batch(USABLE, "synapses"),
     script:
         "../scripts/create_volumes.py"
 
@@ -46,7 +46,7 @@ rule active_zones:
 rule find_synapses:
     """Find connected active zones, and the supervoxels that send and receive at each."""
     input:
-        zones=gather(rules.active_zones.output.zones),
+        zones=gather(rules.active_zones.output.zones, model="synapses"),
         fused=gather(rules.render.output.fused),
         supervoxels=gather(rules.render.output.supervoxels),
     output:

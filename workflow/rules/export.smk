@@ -186,7 +186,7 @@ rule export_provenance:
         **request(serial_ns_per_px=0.1),
     params:
         known=lambda wildcards: provenance_of(plan, this_run.asked.own_rules()),
-        batches=lambda wildcards: this_run.scope.batches(this_run.scope.mosaics()),
+        batches=lambda wildcards: sorted(this_run.scope.every_batch(this_run.scope.mosaics())),
     script:
         "../scripts/export_provenance.py"
 
@@ -209,7 +209,7 @@ rule export_report:
         views=rules.stage_views.output.views,
         fused=gather(rules.render.output.fused),
         painted=rules.export_neurons.output.inventory,
-        zones=only_if(HAS_SYNAPSES, gather(rules.active_zones.output)),
+        zones=only_if(HAS_SYNAPSES, gather(rules.active_zones.output, model="synapses")),
         overview=only_if(HAS_REGIONS, gather(rules.render_overview.output.overview, ALIGNED)),
         repaired=only_if(config["restore"]["inpaint"], rules.inpaint.output.repaired),
         isotropic=only_if(config["restore"]["isotropic"], rules.isotropic.output.isotropic),

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from functools import cache, cached_property
-from itertools import product
+from itertools import compress, product
 
 import numpy as np
 
@@ -22,8 +22,9 @@ LEAST_FIT = 0.2
 _FIELD_NM = 2000
 _LEAST_FIELD_PX = 128
 _FIELDS_ACROSS = 4
-_NEARLY = 0.88
-_MOST_MISFITS = 1 / 3
+_NEARLY = 0.94
+_NUDGE_NM = 24
+_MOST_MISFITS = 1 / 4
 
 
 class Images:
@@ -137,29 +138,44 @@ class Inquiry:
             log.warning("%s: the images show nothing to check it against.", self.brought.source)
             return self.plainest(self.candidates)
         best = max(own.mean() for own in fits.values())
-        if best < LEAST_FIT:
+        as_said = max((own.mean() for how, own in fits.items() if not how.departures), default=0)
+        # Among many ways of turning it, one may fit a little by chance.
+        if as_said < LEAST_FIT and best < 2 * LEAST_FIT:
             raise self.misfit(
                 "does not fit the images: it follows their membranes in no order of its axes, "
                 "flipped or not. Check that it is of these images, with the same offset."
             )
         how = self.plainest([how for how, own in fits.items() if own.mean() >= _NEARLY * best])
-        self._require_its_sections(how, fit, fits[how])
+        self._require_its_place(how, fit)
         return how
 
-    def _require_its_sections(self, how: Arrangement, fit: Fit, own: np.ndarray) -> None:
-        """Neighbouring sections look alike, so a stack that is one off still fits somewhat."""
-        shifted = [how._replace(offset=(how.offset[0] + by, *how.offset[1:])) for by in (-1, 1)]
-        inside = [each for each in shifted if self.brought.covered(each, self.images.shape)[0]]
-        if any(_NEARLY * other.mean() > own.mean() for other in self.fits(fit, inside).values()):
+    def _require_its_place(self, how: Arrangement, fit: Fit) -> None:
+        """What lies a section or a few pixels off still fits somewhat, but better if it is moved."""
+        places, nudge_px = self.places(how), max(round(_NUDGE_NM / self.images.pixel_nm), 1)
+        own = np.array([fit(how, place) for place in places])
+        places, own = list(compress(places, ~np.isnan(own))), own[~np.isnan(own)]
+        most = max(_MOST_MISFITS * len(own), min(len(own) / 2, 1))
+
+        def improved(steps: Sequence[tuple[int, int, int]]) -> int:
+            moved = [how._replace(offset=tuple(np.add(how.offset, s).tolist())) for s in steps]
+            fits = [[self._fit_within(fit, each, place) for each in moved] for place in places]
+            return int(np.sum(_NEARLY * np.fmax.reduce(fits, axis=1) > np.maximum(own, LEAST_FIT)))
+
+        if improved([(0, *step) for step in np.r_[np.eye(2), -np.eye(2)] * nudge_px]) > 2 * most:
             raise self.misfit(
-                "does not fit the images section by section, but better with an offset along z. "
-                "Check whether both count their sections from the same one."
+                "does not fit the images where it lies, but better with an offset along y or x. "
+                "Export both from the same box, or store its `offset`."
             )
-        if np.mean(own < max(LEAST_FIT, own.max() / 2)) > _MOST_MISFITS:
+        if improved([(-1, 0, 0), (1, 0, 0)]) > most or np.sum(own < own.max() / 3) > 2 * most:
             raise self.misfit(
-                "does not fit the images in many of its sections. Check their order, and that "
-                "their names sort like the images'."
+                "does not fit the images section by section. Check the order of its sections, and "
+                "whether it has an offset along z, as when one counts from 0 and the other from 1."
             )
+
+    def _fit_within(self, fit: Fit, how: Arrangement, place: Place) -> float:
+        planes, box = self.brought.covered(how, self.images.shape)
+        box = box.intersect(place[1])
+        return fit(how, (place[0], box)) if place[0] in planes and box.area else np.nan
 
     def announce(self, how: Arrangement) -> None:
         source = self.brought.source

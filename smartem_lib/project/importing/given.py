@@ -33,7 +33,7 @@ class Given:
     meaning: Meaning
 
     def blocks(self) -> Iterator[tuple[int, Box, np.ndarray]]:
-        """Those that it reaches. What it leaves uncovered is no neuron or tissue, and all border."""
+        """Those that it reaches. Beyond it is no neuron or tissue, and all is border."""
         how, convert, channels = self.meaning
         planes, covered = self.brought.covered(how, self.shape)
         step, frame = 1 if how.axes[0] == 1 else _SLAB_PLANES, Box.of(self.shape[1:])
@@ -73,7 +73,7 @@ def copy_given(given: Given, raw: Path, voxel_nm: tuple[float, float]) -> None:
 
 
 def refuse_turned_labels(images: Path, labels: Path, pixel_nm: float) -> None:
-    """For the commands that read labels as they stand. Scribbles fit in no way, and so they pass."""
+    """For commands that read labels as they stand. Scribbles fit in no way, and so pass."""
     pages, brought = list_pages(images), Brought(labels, holds_ids=True)
     if brought.shape[1:4] != (len(pages), *pages[0].shape()) or brought.odd_page:
         return  # They are paired by name, or refused for their shapes.

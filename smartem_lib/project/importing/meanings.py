@@ -41,9 +41,10 @@ def _edges(labels: np.ndarray) -> np.ndarray:
     return np.asarray(np.logical_or.reduce([labels != each for each in neighbours]))
 
 
-def label_fit(inquiry: Inquiry, how: Arrangement, place: Place) -> float:
+def label_fit(inquiry: Inquiry, how: Arrangement, place: Place, blank: Sequence[int] = ()) -> float:
     """Labels change at membranes. Only what is labelled counts, since that may be a few cells."""
     labels = inquiry.read(how, place)
+    labels = labels * ~np.isin(labels, blank)
     is_near = _blurred(inquiry, labels > 0) > 0.1
     outlines = np.where(is_near, _blurred(inquiry, _edges(labels) | (labels == 0)), np.nan)
     return correlation(outlines, inquiry.images.membranes(place))
@@ -52,11 +53,11 @@ def label_fit(inquiry: Inquiry, how: Arrangement, place: Place) -> float:
 def of_labels(inquiry: Inquiry, is_trusted: bool) -> Meaning:
     if is_trusted:
         return Meaning(inquiry.plainest(inquiry.candidates), lambda values: values[0])
-    fit = partial(label_fit, inquiry)
-    plain = min(inquiry.candidates, key=lambda how: len(how.departures))
-    _require_many_neurons(inquiry, plain, _ids_of_no_cell(inquiry, plain))
-    how = inquiry.on_membranes(fit)
-    for own in (blank := _ids_of_no_cell(inquiry, how)):
+    # One of these may cover a large part that nobody has labelled.
+    how = inquiry.on_membranes(partial(label_fit, inquiry, blank=_TOP_IDS[1:]))
+    blank = _ids_of_no_cell(inquiry, how)
+    _require_many_neurons(inquiry, how, blank)
+    for own in blank:
         note("%s: the id %d lies in no one cell, so it means none.", inquiry.brought.source, own)
     _require_whole_neurons(inquiry, how, blank)
     return Meaning(how, lambda values: np.where(np.isin(values[0], blank), 0, values[0]))
@@ -71,8 +72,9 @@ def _ids_of_no_cell(inquiry: Inquiry, how: Arrangement) -> list[int]:
         tables.append(tally(keys, border=(membranes > 0.5).view(np.uint8)))
     ids = add_up(tables, ["id"])
     share, usual = ids.border / ids.pixels, ids.border.sum() / max(ids.pixels.sum(), 1)
-    is_large = (ids.pixels > 0.05 * ids.pixels.sum()) & (len(ids) > 2)
-    return list(ids.id[is_large & ((share > 0.6) | (ids.id.isin(_TOP_IDS) & (share > usual)))])
+    is_membrane = (share > 0.6) & (ids.border > 0.4 * ids.border.sum()) & (len(ids) > 2)
+    is_unlabelled = ids.id.isin(_TOP_IDS) & (ids.pixels > 0.05 * ids.pixels.sum())
+    return list(ids.id[is_membrane | (is_unlabelled & (share > 0.7 * usual) & (len(ids) > 2))])
 
 
 def _require_many_neurons(inquiry: Inquiry, how: Arrangement, blank: Sequence[int]) -> None:
@@ -100,8 +102,8 @@ def _require_whole_neurons(inquiry: Inquiry, how: Arrangement, blank: Sequence[i
     for z, box in inquiry.places(how):
         labels = inquiry.read(how, (z, box))
         labels, is_edge = labels * ~np.isin(labels, blank), _edges(labels)
-        at_edges += np.count_nonzero(labels[is_edge])
-        thin += np.count_nonzero(~np.isin(labels[is_edge], [0, *np.unique(labels[~is_edge])]))
+        at_edges += int(np.count_nonzero(labels[is_edge]))
+        thin += int(np.sum((labels[is_edge] > 0) & ~np.isin(labels[is_edge], labels[~is_edge])))
         if z + 1 in planes:
             pairs = tally({"a": labels, "b": inquiry.read(how, (z + 1, box))})
             carried += pairs.pixels[pairs.a == pairs.b].sum()

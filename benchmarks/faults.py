@@ -19,6 +19,7 @@ import numpy as np
 
 from benchmarks.common import ROOT, make_project, options, report
 from smartem_lib import SmartEMError
+from smartem_lib.config.imaging import PAPER_SCHEDULE
 from smartem_lib.core.files import file_digest
 from smartem_lib.core.progress import log_to
 from smartem_lib.project.acquisition import acquire
@@ -35,7 +36,7 @@ def fake_hardware_project(folder, *layers):
     sroi.write_text("name,x_mm,y_mm,rotation_deg,focus_mm\na,1,2,30,6.4\nb,-4,2,-100,6.5\n")
     settings = {
         "wafer": {"sroi": str(sroi), "grid": "2x3", "overlap": 0.2},
-        "imaging": {"tile_width_px": 256, "tile_height_px": 256},
+        "imaging": {"tile_width_px": 256, "tile_height_px": 256, **PAPER_SCHEDULE},
         "microscope": {"driver": "autoscript", "allow_hardware": True, "host": "fake.invalid"},
         "faults": {"retry_wait_s": 0},
     }

@@ -27,6 +27,8 @@ def pooled(true, factor):
 
 def restored(scratch, stack, factor, *arguments):
     tifffile.imwrite(scratch / "in.tif", stack, photometric="minisblack")
+    for earlier in scratch.glob("out.*"):
+        earlier.unlink()
     arguments = [scratch / "in.tif", "--factor", factor, "--out", scratch / "out.tif", *arguments]
     command = [sys.executable, "-m", "smartem_lib", "isotropic", *map(str, arguments)]
     started = time.perf_counter()

@@ -135,7 +135,10 @@ def source_offset(data, folder):
         project = make_project(
             folder / name,
             values,
-            {"imaging": {"pixel_nm": 6, "rescan_rate": 0}, "simulator": simulator},
+            {
+                "imaging": {"pixel_nm": 6, "scan_dwell_ns": 75, "rescan_rate": 0},
+                "simulator": simulator,
+            },
         )
         acquire(project)
         frame, _ = register(project)

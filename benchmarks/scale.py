@@ -24,6 +24,7 @@ from benchmarks.common import (
     run_workflow,
     smartem_of,
 )
+from smartem_lib.config.imaging import PAPER_SCHEDULE
 from smartem_lib.project.folder import Project
 from smartem_lib.project.footprint import analysis_footprint
 
@@ -62,7 +63,7 @@ def measure(folder, side, sections, tile, chosen):
     (width, height), tiles = tile, sections * side**2
     settings = {
         "wafer": {"sections": sections, "grid": f"{side}x{side}", "overlap": 0.15},
-        "imaging": {"tile_width_px": width, "tile_height_px": height},
+        "imaging": {"tile_width_px": width, "tile_height_px": height, **PAPER_SCHEDULE},
     }
     pixels, acquire_s = tiles * width * height, None
     target = ["--until", "render"] if chosen.target == "render" else []

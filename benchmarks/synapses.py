@@ -168,7 +168,7 @@ def true_connections(project, min_synapses):
 
 
 def phantom(scratch, chosen):
-    project = make_project(scratch / "phantom", PHANTOM)
+    project = make_project(scratch / "phantom", PHANTOM, {"synapses": {"min_per_connection": 3}})
     run_workflow(project, "acquire", "results/summary.json", "--cores", chosen.cores)
     truth = graph_table(project, "truth").merge(graph_table(project, "assignment"))
     overlaps = truth.groupby(["neuron", "label"], as_index=False).pixels.sum().sort_values("pixels")

@@ -115,7 +115,7 @@ def test_a_cleaned_project_is_up_to_date_and_takes_edits_with_ids_of_64_bits(
     merged = edits.ask("merge", [voxel(first, 0), voxel(second, 1)])["merged"]
     assert merged == [sorted([str(first.neuron), str(second.neuron)])]
     refusal = smartem("training-data", copy, "--box", ":,:,:", "--out", tmp_path / "t", fails=True)
-    assert "edits that the neurons do not show yet" in refusal
+    assert "is out of date" in refusal
     assert "render" not in run_workflow(copy, "--until", "export_neurons")
     after = open_project(copy).volume("neurons")[:]
     assert after[*voxel(first, 0)] == after[*voxel(second, 1)] == int(merged[0][0])

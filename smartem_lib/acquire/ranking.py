@@ -31,7 +31,7 @@ class RankingPolicy:
     >>> darkest = RankingPolicy(lambda scanned: 255 - scanned.image, Imaging(pixel_nm=6))
     >>> request = darkest.next_rescan(Scanned(image, np.full_like(image, 75), pixel_nm=6))
     >>> round(float(request.mask.mean()), 2), request.dwell_ns
-    (0.1, 800.0)
+    (0.35, 100.0)
     """
 
     score: Scorer

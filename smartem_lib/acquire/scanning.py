@@ -27,7 +27,7 @@ class ScannedTile:
 
     >>> tile = scan_tile(scanner, Imaging(pixel_nm=6))
     >>> float(tile.dwell_ns.min()), float(tile.dwell_ns.max())
-    (75.0, 875.0)
+    (50.0, 750.0)
     """
 
     image: np.ndarray

@@ -40,8 +40,8 @@ def _image(options: Options, names: list[str], seconds: float = math.inf) -> Non
     from smartem_lib.core.workers import prepare_process
     from smartem_lib.project.acquisition import acquire
     from smartem_lib.project.folder import Project
+    from smartem_lib.project.manifests import require_scans_of_results
     from smartem_lib.project.preflight import check_inputs, warn_of_absent_tiles, warn_of_slips
-    from smartem_lib.project.staleness import require_scans_of_results
     from smartem_lib.project.status import absent_tiles, tiles_named
 
     prepare_process()

@@ -31,8 +31,8 @@ _SAMPLED_NODES = 32
 _FIELD_NM = 700
 _APART_NM = 50
 _WIDEST_CORE_NM = 100
-# Of traced nodes: on a membrane, beside one, and in the core of a cell.
-_TRACED_SHARES = np.array([0.08, 0.27, 0.65])
+# How readily a tracer takes a pixel: on a membrane, beside one, and in the core of a cell.
+_PREFERENCES = np.array([0.17, 0.36, 1])
 _OTHER_UNIT, _OTHER_AXES = 2, 4
 _CLEAR = 2
 _AGAINST = -4
@@ -162,7 +162,7 @@ class _Placer:
         if not image[at]:
             return 0.0
         zones = _zones(membranes_in(np.where(image, image, np.float32("nan")), pixel_nm), pixel_nm)
-        return float(np.log(_TRACED_SHARES[zones[at]] / np.mean(zones[image > 0] == zones[at])))
+        return float(np.log(_PREFERENCES[zones[at]] / _PREFERENCES[zones[image > 0]].mean()))
 
 
 def _zones(border: np.ndarray, pixel_nm: float) -> np.ndarray:

@@ -14,8 +14,9 @@ from smartem_lib.core.progress import log, progress
 from smartem_lib.jobs.launch import rules_that_made
 from smartem_lib.project.cleaning import cleaned
 from smartem_lib.project.folder import Project
+from smartem_lib.project.manifests import made_from_other_scans
 from smartem_lib.project.scope import Scope
-from smartem_lib.project.staleness import made_from_other_scans, switched_off
+from smartem_lib.project.staleness import switched_off
 from smartem_lib.store.inventory import (
     INVENTORIES,
     OWN_INVENTORY,

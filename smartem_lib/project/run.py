@@ -17,6 +17,7 @@ from smartem_lib.jobs.stopping import pass_stop_signals_to_jobs
 from smartem_lib.project.cleaning import cleaned
 from smartem_lib.project.damage import clear_damage, is_as_written
 from smartem_lib.project.folder import LAST_RUN, PROJECT_LOCK, Project, config_path
+from smartem_lib.project.manifests import made_from_other_scans, manifests, require_scans_of_results
 from smartem_lib.project.plan import Plan
 from smartem_lib.project.preflight import (
     check_plugins,
@@ -26,13 +27,7 @@ from smartem_lib.project.preflight import (
 )
 from smartem_lib.project.scope import Scope
 from smartem_lib.project.settings_file import migrate_config
-from smartem_lib.project.staleness import (
-    made_by_outdated_release,
-    made_from_other_scans,
-    manifests,
-    remove_switched_off,
-    require_scans_of_results,
-)
+from smartem_lib.project.staleness import made_by_outdated_release, remove_switched_off
 from smartem_lib.project.status import estimate_project
 from smartem_lib.wafer.estimate import describe
 

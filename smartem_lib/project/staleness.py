@@ -1,12 +1,13 @@
 """Results that no longer follow from their inputs, where Snakemake cannot see that by itself."""
 
 import shutil
-from collections.abc import Collection, Iterator
+from collections.abc import Iterator
 from contextlib import suppress
 from pathlib import Path
 from typing import Any
 
 from smartem_lib.jobs.job import RECEIPTS
+from smartem_lib.config.read import merged
 from smartem_lib.core.errors import SmartEMError
 from smartem_lib.core.files import content_digest, file_digest, read_record
 from smartem_lib.core.progress import log, note
@@ -16,44 +17,9 @@ from smartem_lib.jobs.launch import would_make
 from smartem_lib.project.folder import LAST_RUN, Project, config_path
 from smartem_lib.project.plan import Plan
 from smartem_lib.project.provenance import CHANGE_NO_RESULT
-from smartem_lib.project.scope import Scope
 from smartem_lib.store.inventory import INVENTORIES, OWN_INVENTORY, read_inventory
 
 _SYNAPSE_TABLES = ("synapses", "autapses", "partners", "connections")
-
-
-def manifests(project: Project) -> list[Path]:
-    return sorted(project.results.glob("work/sections/z*.json"))
-
-
-def _scans_behind(manifest: Path) -> dict[str, str]:
-    """A damaged one names none. `smartem verify` finds it."""
-    with suppress(SmartEMError, KeyError):
-        return dict(read_record(manifest)["sections"])
-    return {}
-
-
-def require_scans_of_results(project: Project, planned: Collection[str]) -> None:
-    """Otherwise a raw/ that has been moved away would be imaged all over again."""
-    raw = project.raw_store
-    for name in (name for path in manifests(project) for name in _scans_behind(path)):
-        if name in planned and not ((raw.root / name).exists() or raw.committed_tiles(name)):
-            raise SmartEMError(
-                f"{raw.root}: has no trace of section {name}, from which the results were made. "
-                "Put raw/ back, with its journal.jsonl. To image everything again on purpose, "
-                "move results/ away too."
-            )
-
-
-def made_from_other_scans(scope: Scope) -> dict[Path, str]:
-    """The manifests that raw/ no longer matches, each with the first section that differs."""
-    raw, found = scope.project.raw_store, dict[Path, str]()
-    for batch in scope.batches(scope.z):
-        manifest = scope.project.results / "work" / "sections" / f"{batch}.json"
-        for name, digest in _scans_behind(manifest).items():
-            if name in scope.z and raw.mosaic_digest(name) != digest:
-                found.setdefault(manifest, name)
-    return found
 
 
 def made_by_outdated_release(project: Project) -> Iterator[Path]:
@@ -142,13 +108,17 @@ def require_current(project: Project, volume: str) -> None:
 
 def _still_holds(provenance: dict[str, Any], project: Project) -> bool:
     """This spares asking Snakemake, and holds for a copy that lacks its records, or raw/."""
-    settings = project.config.model_dump(mode="json", exclude={*CHANGE_NO_RESULT, "format_version"})
+    config, before = project.config, provenance["settings"]
+    # An older release had other defaults, so then only what the user has set can be compared.
+    is_older = before["format_version"] != config.format_version
+    left_out = {*CHANGE_NO_RESULT, "format_version"}
+    settings = config.model_dump(mode="json", exclude=left_out, exclude_unset=is_older)
     inputs, raw = dict(provenance["inputs"]), project.raw_store
     scans, recorded = inputs.pop("sections"), raw.read_acquisition()
     models = [model for model in provenance["models"].values() if not model["is_starter"]]
     files = {project.path(each["file"]): each["sha256"] for each in (*inputs.values(), *models)}
     return (
-        all(provenance["settings"].get(group) == values for group, values in settings.items())
+        (merged(before, settings) if is_older else before | settings) == before
         and all(content_digest(path) == digest for path, digest in files.items() if path.exists())
         and all(
             raw.mosaic_digest(entry.name) in (None, scans.get(entry.name))

@@ -25,7 +25,7 @@ from smartem_lib.readers.containers.tiff import ome_file_set
 MAX_IMAGE_PIXELS = 2**30
 _JPEG_COLOUR_TOLERANCE = 8
 _LISTED_CHANNELS = 12
-_RESERVED_IDS = 2**64 - 4  # As CREMI and Paintera mark what is unlabelled.
+_UNLABELLED_IDS = (2**64 - 3, 2**64 - 2)  # In CREMI and Paintera.
 
 
 @dataclass(frozen=True)
@@ -134,7 +134,7 @@ class Page:
 
 
 def as_ids(stored: np.ndarray, path: Path) -> np.ndarray:
-    """In a colour image each colour is an id. -1 and the highest ids of 64 bits mean none."""
+    """In a colour image each colour is an id. -1 and the reserved ids mean none."""
     if stored.ndim == 3:
         colours = stored[..., : 3 if stored.shape[2] > 2 else 1].astype(np.uint32)
         is_grey = not np.ptp(colours, axis=2).any()
@@ -144,7 +144,8 @@ def as_ids(stored: np.ndarray, path: Path) -> np.ndarray:
             f"{path}: labels must be whole numbers from 0, but it has fractions or negative ones. "
             "Export ids, in an unsigned type."
         )
-    ids = np.where((stored > 0) & (stored < _RESERVED_IDS), stored, 0)
+    is_reserved = (stored >= _UNLABELLED_IDS[0]) & (stored <= _UNLABELLED_IDS[1])
+    ids = np.where((stored < 0) | is_reserved, 0, stored)
     return ids.astype(np.uint64 if ids.max() >= 2**32 else np.uint32)
 
 

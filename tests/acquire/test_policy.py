@@ -11,7 +11,7 @@ from smartem_lib.acquire.scanning import scan_tile
 from smartem_lib.acquire.structures import StructureScorer
 from smartem_lib.acquire.tile import Carry, rescan_tile
 from smartem_lib.config.acquisition import Overheads
-from smartem_lib.config.imaging import Imaging
+from smartem_lib.config.imaging import PAPER_SCHEDULE, Imaging
 from smartem_lib.core.geometry import Box
 from smartem_lib.core.resample import resize_labels
 from smartem_lib.nets.borders import Polarity
@@ -43,7 +43,9 @@ def test_the_rate_is_never_exceeded_even_with_ties(rows, columns, rate, tied):
 def test_a_shared_budget_moves_from_easy_tiles_to_hard_ones():
     texture, memory, shares = np.random.default_rng(0).random((40, 40), np.float32), {}, []
     for number, hardness in enumerate([1, 0.01, 0.01, 1, 5, 1]):
-        policy = RankingPolicy(lambda _, h=hardness: texture * h, Imaging(share_budget=True))
+        policy = RankingPolicy(
+            lambda _, h=hardness: texture * h, Imaging(share_budget=True, **PAPER_SCHEDULE)
+        )
         request = policy.next_rescan(scanned((240, 240), tiles_left=6 - number, memory=memory))
         shares.append(request.mask.mean() if request else 0)
     assert shares[1] == shares[2] == 0

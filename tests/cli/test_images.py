@@ -27,8 +27,9 @@ def test_segments_do_not_depend_on_depth_gain_offset_polarity_or_pixel_size(
         ("finer", resize(scan, finer).clip(0, 255).astype(np.uint8), 4),
     ):
         write_image(tmp_path / name / "a.png", image)
-        smartem("segment", tmp_path / name, "--pixel-nm", pixel_nm, "--out", tmp_path / "out")
-        assert vi(resize_labels(truth, image.shape), tmp_path / "out" / "a.tif") < 0.1, name
+        out = tmp_path / "out" / name
+        smartem("segment", tmp_path / name, "--pixel-nm", pixel_nm, "--out", out)
+        assert vi(resize_labels(truth, image.shape), out / "a.tif") < 0.1, name
 
 
 def test_dwell_maps_are_checked(tmp_path, tissue, smartem):
@@ -75,7 +76,7 @@ def test_masks_keep_to_the_rate_at_any_size(tmp_path, tissue, smartem, policy):
     assert masks["640"].shape == (640, 601)
     assert masks["640"].mean() > 0.065
     assert [mask.mean() <= 0.07 for mask in masks.values()] == [True] * 5
-    assert "overwritten" in smartem(
+    assert "exists already" in smartem(
         "mask", tmp_path / "images", "--pixel-nm", 4, "--out", tmp_path / "images", fails=True
     )
 

@@ -38,7 +38,7 @@ def read(tmp_path, text, encoding="utf-8"):
         ("wafer:\n\tgrid: 3x3\n", r"line 2: is not valid YAML"),
         ("wafer: &a\n  grid: *a\n", r"nests or repeats too much"),
         ("wafer: 3\n", r"must hold indented"),
-        ("format_version: 3\n", r"version 3"),
+        ("format_version: 4\n", r"version 4"),
     ],
 )
 def test_bad_settings_name_the_place_and_the_cause(tmp_path, text, message):
@@ -49,7 +49,7 @@ def test_bad_settings_name_the_place_and_the_cause(tmp_path, text, message):
 @pytest.mark.parametrize("encoding", ["utf-8", "utf-8-sig", "utf-16", "utf-16-be", "cp1252"])
 def test_a_config_reads_the_same_however_it_was_saved(tmp_path, encoding):
     text = "# 4 µm\r\nformat_version: 2\r\n"
-    text += "imaging:\r\n  scan_dwell_ns: 075\r\n  rescan_dwell_ns: 8e2\r\n"
+    text += "imaging:\r\n  scan_dwell_ns: 050\r\n  tile_width_px: 2048\r\n  padding_nm: 2.8e1\r\n"
     text += "wafer:\r\n  grid: 3 X 3\r\nalign:\r\n"
     assert read(tmp_path, text, encoding) == Config()
 
@@ -88,3 +88,17 @@ def test_keys_are_set_without_touching_the_rest(text):
     edited = with_values(text, values)
     assert yaml.safe_load(edited) == merged(yaml.safe_load(text) or {}, values)
     assert ("# mine" in edited) == ("# mine" in text)
+
+
+@pytest.mark.parametrize(
+    ("imaging", "expected"),
+    [
+        ("{pixel_nm: 6}", (50, 300, 0.35, 3)),
+        ("{policy: errnet}", (75, 800, 0.1, 1)),
+        ("{scan_dwell_ns: 75, rescan_dwell_ns: 800, rescan_rate: 0.1}", (75, 800, 0.1, 1)),
+    ],
+)
+def test_the_best_schedule_is_the_default_and_the_papers_has_a_name(tmp_path, imaging, expected):
+    config = read(tmp_path, f"imaging: {imaging}")
+    assert tuple(config.imaging.schedule.values())[:4] == expected
+    assert config.synapses.min_per_connection == 1

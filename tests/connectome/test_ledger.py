@@ -51,7 +51,7 @@ def test_typed_edits_and_tracings_outlast_a_retake_a_section_and_lost_results(
     before = neurons_by_true_place(finished)
     # No run has seen the edits when the tissue moves.
     smartem("retake", finished_copy, "s0000/r001_c001", "s0003")
-    edit_config(finished_copy, wafer={"sections": 5}, align={"root": "s0004"})
+    edit_config(finished_copy, wafer={"sections": 6}, align={"root": "s0005"})
     shutil.rmtree(finished_copy / "results")
     assert "warning" not in run_workflow(finished_copy, *UNTIL_NEURONS)
 

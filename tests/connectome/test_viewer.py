@@ -112,6 +112,7 @@ def test_a_typed_table_keeps_its_columns_and_an_edit_without_its_section_is_left
         == typed.voxels
     )
     edit_config(finished_copy, align={"bad_sections": ["s0001"]})
+    run_workflow(finished_copy, "analysis", "--until", "record_placement")
     assert anchorage_of(Project.open(finished_copy)).placed(read_edits(table)) == []
 
 

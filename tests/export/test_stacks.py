@@ -89,6 +89,7 @@ def test_bad_requests_are_refused_and_nothing_is_overwritten(finished, tmp_path,
         ("fused", ":,9:9,:", "along y"),
         ("nerons", ":,:,:", "neurons"),
     ):
-        command = "export", finished.root, name, "--format", "tiff", "--out", out, "--box", box
+        target = out if message == "exists already" else tmp_path / "new.tif"
+        command = "export", finished.root, name, "--format", "tiff", "--out", target, "--box", box
         assert message in smartem(*command, fails=True)
     assert out.read_text() == "mine"

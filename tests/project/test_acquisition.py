@@ -20,7 +20,9 @@ from tests.conftest import digests
 FOR_EACH_CALL = {
     **dict.fromkeys(["frame_ns_per_px", "rescan_ns_per_px", "section_s"], 0),
     **dict.fromkeys(["first_decision_ms_per_um2", "later_decision_ms_per_um2"], 0),
-    "frame_s": 0.63, "rescan_s": 1.69, "move_s": 2,
+    "frame_s": 0.63,
+    "rescan_s": 1.69,
+    "move_s": 2,
 }
 
 

@@ -9,7 +9,9 @@ from smartem_lib import open_project, variation_of_information
 from smartem_lib.core.geometry import Box
 from smartem_lib.metrics.vi import near_edges, scored_profiles
 from smartem_lib.project.importing import copying
+from smartem_lib.project.importing.evidence import Images
 from smartem_lib.project.importing.given import survey_given
+from smartem_lib.readers.images import list_pages
 from smartem_lib.simulate.phantom import Phantom
 from tests.conftest import run_workflow
 
@@ -37,9 +39,9 @@ def save(path, stack):
     ],
 )
 def test_borders_interiors_and_affinities_give_the_same_borders(tmp_path, maps):
-    maps = maps.repeat(3, axis=-3)
-    given = survey_given("borders", save(tmp_path / "a.h5", maps), (6, 300, 421))
-    assert np.array_equal(next(given.read(4, [Box(0, 0, 300, 421)])), 255 * BORDERS[1])
+    images = Images(list_pages(save(tmp_path / "i.h5", IMAGES.repeat(3, axis=0))), (30, 6))
+    given = survey_given("borders", save(tmp_path / "a.h5", maps.repeat(3, axis=-3)), images, False)
+    assert np.array_equal(list(given.blocks())[4][2], 255 * BORDERS[1])
 
 
 def test_a_stack_in_pieces_follows_its_borders_and_mask(tmp_path, smartem, monkeypatch):

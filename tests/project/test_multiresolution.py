@@ -7,6 +7,7 @@ import pytest
 from benchmarks.common import alignment_of, make_project, table_of
 from benchmarks.multiresolution import main_pieces, trace
 from smartem_lib import SmartEMError
+from smartem_lib.config.imaging import PAPER_SCHEDULE
 from smartem_lib.core.geometry import Box
 from smartem_lib.core.resample import resize
 from smartem_lib.project.folder import Project
@@ -25,7 +26,7 @@ LIGHT = {
 }
 FRAMES = {
     "wafer": {"sections": 7, "grid": "1x1", "overlap": 0.2},
-    "imaging": {"tile_width_px": 320, "tile_height_px": 320, "pixel_nm": 6},
+    "imaging": {"tile_width_px": 320, "tile_height_px": 320, "pixel_nm": 6, **PAPER_SCHEDULE},
 }
 
 

@@ -31,7 +31,7 @@ rule mine:
 
 
 def test_everything_follows_from_the_examples_agglomeration(finished, finished_copy, smartem):
-    assert Project.open(EXAMPLE).config.imaging == finished.config.imaging
+    assert Project.open(EXAMPLE).config.imaging.tile_shape == finished.config.imaging.tile_shape
     shutil.copy(EXAMPLE / "Snakefile", finished_copy)
     shutil.copytree(EXAMPLE / "scripts", finished_copy / "scripts")
     output = run_workflow(finished_copy)

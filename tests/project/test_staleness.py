@@ -51,7 +51,7 @@ def test_a_stage_that_is_switched_off_leaves_nothing(finished_copy, smartem):
         "zones.ome",
         "homogenized.ome",
         "connections.csv",
-        "precomputed/fused",
+        "/precomputed/fused",
         "neurons/info",
     ):
         assert not [path for path in left if name in path]

@@ -10,6 +10,7 @@ from smartem_lib.core.resample import interpolate
 def mapped(finished, tmp_path, smartem):
     def call(points, source, target, fails=False):
         points.to_csv(tmp_path / "in.csv", index=False)
+        (tmp_path / "out.csv").unlink(missing_ok=True)
         frames = "--from", source, "--to", target, "--out", tmp_path / "out.csv"
         said = smartem("transform", finished.root, tmp_path / "in.csv", *frames, fails=fails)
         return said if fails else pd.read_csv(tmp_path / "out.csv")

@@ -143,9 +143,9 @@ def test_a_correction_is_overruled_for_one_section_and_a_painted_mask_counts(tmp
     assert np.array_equal(spoiled_in(project, "s2"), ~np.tri(20, dtype=bool))
 
 
-def test_a_config_of_the_last_release_asks_for_no_correction(tmp_path):
+def test_a_config_of_an_old_version_gets_the_corrections_too(tmp_path):
     project = project_of(tmp_path, [view(0), view(1, MIRROR), view(2)], format_version=1)
-    assert causes(register(project)[1]) == {}
+    assert causes(register(project)[1]) == {"s1": "mirrored"}
 
 
 @pytest.mark.parametrize(

@@ -55,6 +55,8 @@ def restored(smartem, tmp_path):
             tmp_path / "out.tif",
             *arguments,
         ]
+        for earlier in tmp_path.glob("out.*"):
+            earlier.unlink()
         output = smartem("isotropic", *arguments, "--cores", 1, fails=fails)
         return output if fails else tifffile.imread(tmp_path / "out.tif")
 

@@ -5,6 +5,7 @@ import pytest
 from benchmarks.common import edit_config
 from smartem_lib import open_project
 from smartem_lib.config.acquisition import Overheads
+from tests.project.test_acquisition import FOR_EACH_CALL
 
 
 @pytest.fixture
@@ -44,6 +45,7 @@ def test_overheads_grow_with_the_frame_as_the_references_do(frame_px, seconds):
 
 def test_the_planner_reveals_when_overheads_eat_the_saving(wafer, smartem):
     imaging = "imaging: {scan_dwell_ns: 50, rescan_dwell_ns: 500, rescan_rate: 0.05}"
+    imaging += f"\nmicroscope: {{overheads: {FOR_EACH_CALL | {'move_s': 0}}}}"
     (wafer / "config.yaml").write_text(f"wafer: {{sroi: list.csv, grid: 30x30}}\n{imaging}")
     text = smartem("plan", wafer, "--uniform-ns", 500)
     assert "6.67x" in text

@@ -150,7 +150,7 @@ class Inquiry:
         return how
 
     def _require_its_place(self, how: Arrangement, fit: Fit) -> None:
-        """What lies a section or a few pixels off still fits somewhat, but better if it is moved."""
+        """What lies a section or a few pixels off fits somewhat, but better if it is moved."""
         places, nudge_px = self.places(how), max(round(_NUDGE_NM / self.images.pixel_nm), 1)
         own = np.array([fit(how, place) for place in places])
         places, own = list(compress(places, ~np.isnan(own))), own[~np.isnan(own)]

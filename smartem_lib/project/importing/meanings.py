@@ -17,7 +17,7 @@ from smartem_lib.store.tiles import to_bytes
 
 _BLUR_NM = 12
 _FIRST_CHANNELS = 3
-_TOP_IDS = (2**8 - 1, 2**16 - 1, 2**31 - 1, 2**32 - 1)
+_TOP_IDS = [2**bits - 1 for bits in (8, 16, 31, 32, 63, 64)]
 _LEAST_CELLS = 6
 _LEAST_CELL_NM2 = 60**2
 _LEAST_MASK_FIT = 0.6
@@ -41,10 +41,14 @@ def _edges(labels: np.ndarray) -> np.ndarray:
     return np.asarray(np.logical_or.reduce([labels != each for each in neighbours]))
 
 
+def _without(labels: np.ndarray, ids: Sequence[int]) -> np.ndarray:
+    return np.asarray(labels * ~np.isin(labels, np.array(ids, np.uint64)))
+
+
 def label_fit(inquiry: Inquiry, how: Arrangement, place: Place, blank: Sequence[int] = ()) -> float:
     """Labels change at membranes. Only what is labelled counts, since that may be a few cells."""
     labels = inquiry.read(how, place)
-    labels = labels * ~np.isin(labels, blank)
+    labels = _without(labels, blank)
     is_near = _blurred(inquiry, labels > 0) > 0.1
     outlines = np.where(is_near, _blurred(inquiry, _edges(labels) | (labels == 0)), np.nan)
     return correlation(outlines, inquiry.images.membranes(place))
@@ -60,7 +64,7 @@ def of_labels(inquiry: Inquiry, is_trusted: bool) -> Meaning:
     for own in blank:
         note("%s: the id %d lies in no one cell, so it means none.", inquiry.brought.source, own)
     _require_whole_neurons(inquiry, how, blank)
-    return Meaning(how, lambda values: np.where(np.isin(values[0], blank), 0, values[0]))
+    return Meaning(how, lambda values: _without(values[0], blank))
 
 
 def _ids_of_no_cell(inquiry: Inquiry, how: Arrangement) -> list[int]:
@@ -72,9 +76,10 @@ def _ids_of_no_cell(inquiry: Inquiry, how: Arrangement) -> list[int]:
         tables.append(tally(keys, border=(membranes > 0.5).view(np.uint8)))
     ids = add_up(tables, ["id"])
     share, usual = ids.border / ids.pixels, ids.border.sum() / max(ids.pixels.sum(), 1)
-    is_membrane = (share > 0.6) & (ids.border > 0.4 * ids.border.sum()) & (len(ids) > 2)
-    is_unlabelled = ids.id.isin(_TOP_IDS) & (ids.pixels > 0.05 * ids.pixels.sum())
-    return list(ids.id[is_membrane | (is_unlabelled & (share > 0.7 * usual) & (len(ids) > 2))])
+    is_membrane = (share > 0.7) & (ids.border > 0.25 * ids.border.sum())
+    is_highest = _without(ids.id.to_numpy(), _TOP_IDS) == 0
+    is_unlabelled = is_highest & (ids.pixels > 0.05 * ids.pixels.sum()) & (share > 0.7 * usual)
+    return list(map(int, ids.id[is_membrane | is_unlabelled])) if len(ids) > 2 else []
 
 
 def _require_many_neurons(inquiry: Inquiry, how: Arrangement, blank: Sequence[int]) -> None:
@@ -82,12 +87,14 @@ def _require_many_neurons(inquiry: Inquiry, how: Arrangement, blank: Sequence[in
     owners = []
     for place in inquiry.places(how):
         inside = (inquiry.images.membranes(place) < 0.3).view(np.uint8)
-        labels = inquiry.read(how, place).astype(np.uint64) + 1
-        cells = tally({"cell": cv2.connectedComponents(inside, connectivity=4)[1], "id": labels})
+        ids, ranks = np.unique(inquiry.read(how, place), return_inverse=True)
+        numbered = cv2.connectedComponents(inside, connectivity=4)[1]
+        cells = tally({"cell": numbered, "rank": ranks + 1})
         cells = cells[cells.pixels * inquiry.images.pixel_nm**2 > _LEAST_CELL_NM2]
-        owners += [cells.sort_values("pixels").drop_duplicates("cell", keep="last").id - 1]
+        mostly = cells.sort_values("pixels").drop_duplicates("cell", keep="last")["rank"]
+        owners.append(pd.Series(_without(ids, blank)[mostly - 1], dtype=np.uint64))
     counts = pd.concat(owners).value_counts()
-    neurons = counts.drop([0, *blank], errors="ignore")
+    neurons = counts[counts.index > 0]
     if neurons.sum() and neurons.max() >= max(0.6 * counts.sum(), _LEAST_CELLS * len(owners)):
         raise inquiry.misfit(
             f"gives most cells one id, {neurons.idxmax()}, as a binary picture or one of classes "
@@ -101,7 +108,7 @@ def _require_whole_neurons(inquiry: Inquiry, how: Arrangement, blank: Sequence[i
     thin, at_edges, carried, possible = 0, 0, 0, 0
     for z, box in inquiry.places(how):
         labels = inquiry.read(how, (z, box))
-        labels, is_edge = labels * ~np.isin(labels, blank), _edges(labels)
+        labels, is_edge = _without(labels, blank), _edges(labels)
         at_edges += int(np.count_nonzero(labels[is_edge]))
         thin += int(np.sum((labels[is_edge] > 0) & ~np.isin(labels[is_edge], labels[~is_edge])))
         if z + 1 in planes:

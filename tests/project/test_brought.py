@@ -157,7 +157,7 @@ def nml(voxels):
 
 def test_skeletons_in_any_unit_and_order_name_the_right_neurons(finished, finished_copy):
     voxels = np.array(
-        [inner_voxel(finished, neuron, z) for neuron in range(4, 9) for z in range(4)]
+        [inner_voxel(finished, neuron, z) for neuron in range(4, 14) for z in range(4)]
     )
     (folder := finished_copy / "traced").mkdir()
     places_nm = (voxels + 0.25) * [6, 6, 30]
@@ -165,7 +165,6 @@ def test_skeletons_in_any_unit_and_order_name_the_right_neurons(finished, finish
         "nm.swc": swc(places_nm),
         "um.swc": swc(places_nm / 1000),
         "voxels.swc": swc(voxels),
-        "swapped.swc": swc(places_nm[:, [1, 0, 2]]),
         "stated.swc": swc(places_nm / 8, '# Meta: {"id": "1", "units": "8 nanometer"}\n'),
         "cell.nml": nml(voxels),
     }
@@ -176,12 +175,19 @@ def test_skeletons_in_any_unit_and_order_name_the_right_neurons(finished, finish
     edit_config(finished_copy, proofreading={"skeletons": "traced"})
     said = run_workflow(finished_copy, table := "results/graph/skeletons.parquet")
     assert "um.swc: is read in micrometres" in said
-    assert said.count("is read") == 3
+    assert said.count("is read") == 2
     nodes = pd.read_parquet(finished_copy / table).sort_values(["skeleton", "node"])
     supervoxels = Volume(finished.volume_path("supervoxels"))[:][*voxels.T[::-1]]
-    assert nodes.id.tolist() == supervoxels.tolist() * 7
+    assert nodes.id.tolist() == supervoxels.tolist() * 6
 
-    (folder / "mm.swc").write_text(swc(places_nm / 1e6))
+    (finished_copy / "swapped").mkdir()
+    for number, own in enumerate(np.split(places_nm, 5)):
+        (finished_copy / f"swapped/{number}.swc").write_text(swc(own[:, [1, 0, 2]]))
+    edit_config(finished_copy, proofreading={"skeletons": "swapped"})
+    run_workflow(finished_copy, table)
+    assert pd.read_parquet(finished_copy / table).id.tolist() == supervoxels.tolist()
+
+    (finished_copy / "swapped/mm.swc").write_text(swc(places_nm / 1e6))
     assert "mm.swc: does not fit the images" in run_workflow(finished_copy, table, fails=True)
 
 

@@ -156,8 +156,9 @@ class Inquiry:
         places, own = list(compress(places, ~np.isnan(own))), own[~np.isnan(own)]
         most = max(_MOST_MISFITS * len(own), min(len(own) / 2, 1))
 
-        def improved(steps: Sequence[tuple[int, int, int]]) -> int:
-            moved = [how._replace(offset=tuple(np.add(how.offset, s).tolist())) for s in steps]
+        def improved(steps: Sequence[Sequence[float]]) -> int:
+            offsets = np.add(how.offset, steps).tolist()
+            moved = [how._replace(offset=(z, y, x)) for z, y, x in offsets]
             fits = [[self._fit_within(fit, each, place) for each in moved] for place in places]
             return int(np.sum(_NEARLY * np.fmax.reduce(fits, axis=1) > np.maximum(own, LEAST_FIT)))
 

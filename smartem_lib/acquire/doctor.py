@@ -243,7 +243,7 @@ class Doctor:
         if (
             len(found) < len(patches)
             or np.ptp(found, axis=0).max() > 1
-            or np.abs(found).max() > most_px
+            or np.abs(np.median(found, axis=0)).max() > most_px
         ):
             return f"three patches landed at offsets {offsets}"
         return None

@@ -16,6 +16,7 @@ from autoscript_sdb_microscope_client.structures import Misuse
 from benchmarks.common import ROOT, edit_config
 from benchmarks.faults import FAKE_AUTOSCRIPT, fake_hardware_project, instrument_events
 from smartem_lib import SmartEMError
+from smartem_lib.config.imaging import Imaging
 from smartem_lib.microscope.autoscript import patterns
 from smartem_lib.project.acquisition import acquire
 from smartem_lib.project.folder import Project
@@ -357,7 +358,8 @@ def test_the_driver_conforms(rig, smartem):
 
 
 def test_the_doctor_confirms_only_the_patterns_that_land_right(rig, smartem):
-    project, device = rig(imaging={"tile_width_px": 512, "tile_height_px": 442})
+    faint = Imaging().schedule
+    project, device = rig(imaging={"tile_width_px": 512, "tile_height_px": 442, **faint})
 
     def examined():
         found = json.loads(smartem("doctor", project.root, "--at-mm", 1.1, 2, "--json"))

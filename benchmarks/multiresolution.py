@@ -14,11 +14,16 @@ import numpy as np
 import pandas as pd
 
 from benchmarks.common import graph_table, make_project, options, report, run_workflow, true_places
+from smartem_lib.config.imaging import PAPER_SCHEDULE
 from smartem_lib.core.resample import nearest, pixel_map
 from smartem_lib.readers.images import list_pages
 from smartem_lib.store.volume import Volume
 
-COMMON = {"homogenize": {"enabled": False}, "export": {"precomputed": []}}
+COMMON = {
+    "imaging": PAPER_SCHEDULE,
+    "homogenize": {"enabled": False},
+    "export": {"precomputed": []},
+}
 PHANTOM = {
     "wafer": {"sections": 16, "grid": "1x1", "overlap": 0.15},
     "imaging": {"tile_width_px": 256, "tile_height_px": 256, "pixel_nm": 6},

@@ -29,7 +29,7 @@ from benchmarks.common import (
 )
 from smartem_lib.acquire.policies import build_policy
 from smartem_lib.acquire.tile import Carry, rescan_tile
-from smartem_lib.config.imaging import Imaging
+from smartem_lib.config.imaging import PAPER_SCHEDULE, Imaging
 from smartem_lib.core.levels import standardised
 from smartem_lib.core.resample import nearest, pixel_map
 from smartem_lib.core.workers import Workers
@@ -46,7 +46,7 @@ MATCH_NM = 200
 FIRST_SCORED = 10
 PHANTOM = {
     "wafer": {"sections": 48, "grid": "3x3", "overlap": 0.15},
-    "imaging": {"tile_width_px": 512, "tile_height_px": 442, "pixel_nm": 6},
+    "imaging": {"tile_width_px": 512, "tile_height_px": 442, "pixel_nm": 6, **PAPER_SCHEDULE},
     "simulator": {"seed": 78},
     "homogenize": {"enabled": False},
 }

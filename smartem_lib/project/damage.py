@@ -40,7 +40,7 @@ class _Outputs:
             "zones": set(scope.batches(scope.all_usable, "synapses")),
         }
         self._any, self._fine = scope.every_batch(scope.z), set(scope.batches(scope.all_usable))
-        self._unwanted = [*switched_off(scope.plan), *cleaned(scope.project)]
+        self._unwanted = [*switched_off(scope), *cleaned(scope.project)]
         self.receipts: dict[Path, Path] = {}
         self._as_written: dict[Path, Listed] = {}
         for receipt in sorted((scope.project.root / RECEIPTS).glob("*.json")):

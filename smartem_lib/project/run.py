@@ -147,7 +147,7 @@ class Run:
         return [path.relative_to(self.project.root).as_posix() for path in paths]
 
     def _prepare(self, scope: Scope) -> None:
-        remove_switched_off(self.plan)
+        remove_switched_off(scope)
         log.info("Networks run on the %s.", "GPU" if self.project.config.compute.gpu else "CPU")
         config = file_digest(config_path(self.project.root))
         settings = {"config": config, "overrides": self._overrides}

@@ -15,8 +15,8 @@ from smartem_lib.core.text import quoted
 from smartem_lib.core.version import PACKAGE, RESULT_CHANGED_IN, release_number
 from smartem_lib.jobs.launch import would_make
 from smartem_lib.project.folder import LAST_RUN, Project, config_path
-from smartem_lib.project.plan import Plan
 from smartem_lib.project.provenance import CHANGE_NO_RESULT
+from smartem_lib.project.scope import Scope
 from smartem_lib.store.inventory import INVENTORIES, OWN_INVENTORY, read_inventory
 
 _SYNAPSE_TABLES = ("synapses", "autapses", "partners", "connections")
@@ -36,9 +36,13 @@ def made_by_outdated_release(project: Project) -> Iterator[Path]:
                             yield from [file.path.parent] * (file.path.name == OWN_INVENTORY)
 
 
-def switched_off(plan: Plan) -> list[Path]:
-    """Where the results of the stages that do not run would lie."""
-    project, config, names = plan.project, plan.project.config, []
+def switched_off(scope: Scope) -> list[Path]:
+    """Where the results of the stages and batches that do not run would lie."""
+    plan, project, config, names = scope.plan, scope.project, scope.project.config, []
+    masked = {path.parent.name for path in project.results.glob(f"qc/masks/*/{OWN_INVENTORY}")}
+    for batch in sorted(masked.difference(scope.batches(scope.all_reference))):
+        names += [f"qc/masks/{batch}"]
+        names += [f"work/{table}/{batch}.parquet" for table in ("judged", "findings")]
     if not config.synapses.enabled:
         names += [f"tables/{name}.{end}" for name in _SYNAPSE_TABLES for end in ("csv", "parquet")]
         names += ["tables/connectome.graphml", "precomputed/synapses"]
@@ -60,10 +64,10 @@ def switched_off(plan: Plan) -> list[Path]:
     return paths + list(map(project.volume_path, config.volumes_switched_off))
 
 
-def remove_switched_off(plan: Plan) -> None:
+def remove_switched_off(scope: Scope) -> None:
     """They would look current. Their jobs' receipts go with them."""
-    project = plan.project
-    if not (left := [path for path in switched_off(plan) if path.exists()]):
+    project = scope.project
+    if not (left := [path for path in switched_off(scope) if path.exists()]):
         return
     for receipt in (project.root / RECEIPTS).glob("*.json"):
         with suppress(SmartEMError):
@@ -75,7 +79,7 @@ def remove_switched_off(plan: Plan) -> None:
             shutil.rmtree(path)
         path.unlink(missing_ok=True)
     names = ", ".join(path.relative_to(project.results).as_posix() for path in left)
-    note("These results are deleted, because their stages are switched off: %s.", names)
+    note("These results are deleted, because their stages or sections are switched off: %s.", names)
 
 
 def require_current(project: Project, volume: str) -> None:

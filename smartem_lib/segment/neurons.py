@@ -105,7 +105,10 @@ def _neurons_in(
         area = box.grow(_DEEPEST_PX + 1)
         near, sides = [own for own in usable if abs(own - z) <= MOST_SPOILED], []
         for planes in ([own for own in near[::-1] if own < z], [own for own in near if own > z]):
-            sound = SoundPlanes(spoiled, planes, 1, area).read(supervoxels)[0]
+            side = SoundPlanes(spoiled, planes, 1, area)
+            # With nothing sound beyond it, as at the end of a series, there is no gap to fill.
+            is_spoiled &= side.has_any()[box.within(area)]
+            sound = side.read(supervoxels)[0]
             ids, places = fastremap.unique(sound, return_inverse=True)
             sides.append(assignment.of(ids)[places.reshape(sound.shape)])
         labels[is_spoiled] = _between(*sides)[box.within(area)][is_spoiled]

@@ -36,6 +36,12 @@ class SoundPlanes:
         expected = np.where(in_turn < len(self._planes), in_turn, -1)
         return self.ranks is not None and bool((self.ranks != expected).any())
 
+    def has_any(self) -> np.ndarray:
+        """Where one of the planes is sound."""
+        if self.ranks is None:
+            return np.full(self._box.shape, len(self._planes) > 0)
+        return np.asarray(self.ranks[0] >= 0)
+
     def read(self, volume: Volume) -> np.ndarray:
         """(count, y, x), with 0 where the planes have run out."""
         stack = np.zeros((self._count, *self._box.shape), volume.dtype)

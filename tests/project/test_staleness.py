@@ -59,6 +59,16 @@ def test_a_stage_that_is_switched_off_leaves_nothing(finished_copy, smartem):
     smartem("verify", finished_copy)
 
 
+def test_a_batch_that_is_left_out_leaves_no_masks(finished_copy):
+    masks = finished_copy / "results" / "qc" / "masks"
+    first, *_, last = sorted(masks.iterdir())
+    left_out = [path.stem for path in last.glob("*.png")]
+    edit_config(finished_copy, align={"bad_sections": left_out})
+    run_workflow(finished_copy, "acquire")
+    assert first.exists()
+    assert not last.exists()
+
+
 @pytest.mark.parametrize("change", ["threshold", "edits"])
 def test_stale_neurons_are_not_exported_but_the_images_are(
     finished_copy, tmp_path, smartem, change

@@ -212,8 +212,8 @@ def test_no_neuron_passes_through_padding_resin_or_a_blank_section(tmp_path, sma
     ]
     report = (results / "report.html").read_text()
     assert (
-        report.index("The worst sections")
-        < report.index("align.bad_sections")
+        report.index("as if the beam was off")
+        < report.index("The worst sections")
         < report.index("From scan to")
     )
 

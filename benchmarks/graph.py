@@ -21,13 +21,13 @@ from benchmarks.common import options, report
 from smartem_lib.config.analysis import Agglomerate, Compute
 from smartem_lib.jobs.workers import DaskWorkers
 from smartem_lib.metrics.vi import variation_of_information
-from smartem_lib.segment.agglomerate import Graph, agglomerate
+from smartem_lib.segment.agglomerate import Graph
 from smartem_lib.segment.chunked_graph import (
     CHUNK_NM,
     ChunkedGraph,
     chunk_graph,
 )
-from smartem_lib.segment.hierarchy import cluster_graph
+from smartem_lib.segment.hierarchy import cluster_by_mean
 from smartem_lib.segment.neurons import measure_neurons
 from smartem_lib.store.graph import Assignment
 from smartem_lib.store.tables import load_table, write_parts, write_table
@@ -115,7 +115,7 @@ def write_graph(folder, side, depth, workers, chunk_px=CHUNK_NM / PIXEL_NM, **ch
 
 def join(folder, workers, threshold=THRESHOLD):
     graph, clusters = ChunkedGraph.load(folder / "chunks"), folder / "clusters.parquet"
-    cluster_graph(graph, "affinities", threshold, clusters, workers)
+    cluster_by_mean(graph, threshold, clusters, workers)
     nodes, voxel_nm = folder / "supervoxels.parquet", (30, PIXEL_NM)
     neurons = measure_neurons(nodes, Assignment(clusters), graph.planes, voxel_nm, workers)
     write_table(folder / "neurons.parquet", neurons)
@@ -124,7 +124,7 @@ def join(folder, workers, threshold=THRESHOLD):
 
 def vi_to_whole_bits(folder, threshold=THRESHOLD):
     nodes, edges = (load_table(folder / f"{name}.parquet") for name in ("supervoxels", "edges"))
-    whole = agglomerate(Graph.of(nodes, edges), "affinities", threshold) + 1
+    whole = Graph.of(nodes, edges).cluster(threshold) + 1
     chunked = Assignment(folder / "clusters.parquet").of(nodes.id)
     return variation_of_information(whole, chunked).total / np.log(2)
 

@@ -10,7 +10,11 @@ import tifffile
 from benchmarks.common import read_stack
 from smartem_lib.core.resample import resize, resize_labels, scaled_shape
 from smartem_lib.metrics.vi import count_overlaps, scored_profiles, vi_of
+from smartem_lib.simulate.bodies import Part, with_bodies
 from smartem_lib.simulate.noise import add_noise, record
+from smartem_lib.train.stacks import Stack
+
+SCORED_MEDULLA_PLANES = 100
 
 
 class Labelled(NamedTuple):
@@ -56,6 +60,33 @@ def medulla(data):
     cuts = [(axis, z) for axis in range(3) for z in range(1, len(volume) - 1, 4)]
     images = [volume.take([z - 1, z, z + 1], axis).mean(axis).astype(np.uint8) for axis, z in cuts]
     return Labelled(images, [labels.take(z, axis) for axis, z in cuts], 10)
+
+
+def medulla_stacks(data, pixel_nm):
+    """Its unscored planes, cut along each axis into sections of 30 nm, and then as they are."""
+    volume, labels = unscored_medulla(data)
+    for axis in range(3):
+        planes, ids = np.moveaxis(volume, axis, 0), np.moveaxis(labels, axis, 0)
+        middles = range(1, len(planes) - 1, 3)
+        images = [planes[z - 1 : z + 2].mean(axis=0) for z in middles]
+        yield Stack.of(images, ids[middles]).scaled(10 / pixel_nm)
+    yield Stack.of(volume[-60:], labels[-60:]).scaled(10 / pixel_nm)
+
+
+def unscored_medulla(data):
+    return (
+        tifffile.imread(data / "fly-medulla-isotropic" / f"{name}.tif")[SCORED_MEDULLA_PLANES:]
+        for name in ("volume", "labels")
+    )
+
+
+def painted_over(stack, shape, number, rng):
+    """A random box of a stack at 6 nm, with a cell body or a vessel, and a myelinated axon."""
+    shape = np.minimum(shape, stack.labels.shape)
+    corner = rng.integers(np.subtract(stack.labels.shape, shape) + 1)
+    box = tuple(map(slice, corner, corner + shape))
+    bodies = [Part.MYELINATED_AXON, Part.VESSEL if number % 3 == 2 else Part.CYTOPLASM]
+    return with_bodies(stack.layers[0][box], stack.labels[box], bodies, rng)
 
 
 def real_pair(data):

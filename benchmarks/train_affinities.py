@@ -4,12 +4,12 @@ from dataclasses import replace
 from pathlib import Path
 
 import numpy as np
-import tifffile
 
 from benchmarks.common import options, report
-from benchmarks.tissues import cortex, cremi
+from benchmarks.tissues import cortex, cremi, medulla_stacks, painted_over
 from smartem_lib.nets.model import load_model
 from smartem_lib.nets.model_file import starter_path
+from smartem_lib.simulate.bodies import Part
 from smartem_lib.simulate.phantom import Phantom
 from smartem_lib.train.run import Run, train
 from smartem_lib.train.stack_recipes import affinity_recipe, scanned_stacks
@@ -20,32 +20,24 @@ BORDERS_NM = 6
 CREDIT = (
     "AC3 mouse cortex, sections 0-79 (Kasthuri et al. 2015, Lichtman lab; no licence stated); fly "
     "medulla (Janelia FlyEM; Creative Commons attribution); CREMI sample B (images by Zheng et al. "
-    "2018, labels by the CREMI challenge; no licence stated for the data); and the phantom. Short "
-    "scans were simulated"
+    "2018, labels by the CREMI challenge; no licence stated for the data); the phantom; and "
+    "painted cell bodies. Short scans were simulated"
 )
 
 
-def medulla_stacks(data):
-    """Cut along each axis, into sections of 30 nm."""
-    volume, labels = (
-        tifffile.imread(data / "fly-medulla-isotropic" / f"{name}.tif")
-        for name in ("volume", "labels")
-    )
-    for axis in range(3):
-        planes, ids = np.moveaxis(volume, axis, 0), np.moveaxis(labels, axis, 0)
-        middles = range(1, len(planes) - 1, 3)
-        images = [planes[z - 1 : z + 2].mean(axis=0) for z in middles]
-        yield Stack.of(images, ids[middles]).scaled(10 / BORDERS_NM)
-
-
-def stacks(data, phantoms):
+def stacks(data, phantoms, rng):
     mouse, fly = cortex(data, "train", "validate"), cremi(data)
-    yield Stack.of(mouse.images, mouse.labels)
-    yield from medulla_stacks(data)
+    yield (real := Stack.of(mouse.images, mouse.labels))
+    yield from medulla_stacks(data, BORDERS_NM)
     yield Stack.of(fly.images, fly.labels).scaled(fly.pixel_nm / BORDERS_NM)
     for tissue in map(phantom_tissue, range(phantoms)):
         stack = Stack.of([t.image for t in tissue], [t.labels for t in tissue])
         yield stack.scaled(Phantom.pixel_nm / BORDERS_NM)
+    for number in range(2 * phantoms):
+        painted = painted_over(real, (8, 640, 640), number, rng)
+        # The network parts at every membrane. It is the joiner that knows a nucleus.
+        apart = np.where(painted.parts == Part.NUCLEUS, painted.labels.max() + 1, painted.labels)
+        yield Stack([painted.images], apart)
 
 
 if __name__ == "__main__":
@@ -60,7 +52,7 @@ if __name__ == "__main__":
     )
     model_nm, labelled, scanned = (
         PIXEL_NM["affinities"],
-        list(stacks(chosen.data, chosen.phantoms)),
+        list(stacks(chosen.data, chosen.phantoms, np.random.default_rng(chosen.seed))),
         [],
     )
     # The strong network knows these sections. The weak one errs as it would on new tissue.

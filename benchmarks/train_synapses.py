@@ -1,23 +1,17 @@
 """Train the starter's active zones on real, phantom and painted tissue.
 
-The cortex has no public synapse labels, so it is model-labelled. Of what the present starter finds
-there, the zones that last over sections and lie between two labelled neurons count as synapses.
-All its other finds thereby become hard negatives.
+The cortex has marked points but no masks, so its zones are model-labelled.
 """
 
 from dataclasses import replace
 from pathlib import Path
 
-import cc3d
-import cv2
 import numpy as np
 
 from benchmarks.common import options, read_stack, report
+from benchmarks.cortex_labels import active_zones, teacher_clefts
 from benchmarks.tissues import cortex
 from smartem_lib.core.resample import resize, resize_labels
-from smartem_lib.nets.model import load_model, sigmoid
-from smartem_lib.nets.model_file import starter_path
-from smartem_lib.nets.slabs import slab_input
 from smartem_lib.simulate.phantom import Phantom
 from smartem_lib.train.painting import FIELD_PX, painted_synapses
 from smartem_lib.train.patterns import random_cells, wobbled
@@ -27,37 +21,21 @@ from smartem_lib.train.stacks import Stack, phantom_tissue
 from smartem_lib.train.volume_models import PIXEL_NM
 
 MODEL_NM, PAINTED_NM = PIXEL_NM["synapses"], 6
-SHARES = {"cortex": 0.33, "hippocampus": 0.12, "phantom": 0.15, "painted": 0.4}
-MIN_SECTIONS, MIN_VOXELS, MIN_SECOND_NEURON_SHARE = 3, 250, 0.1
+SHARES = {"cortex": 0.55, "hippocampus": 0.08, "phantom": 0.1, "painted": 0.27}
 PAINTED_SECTIONS = 7
 CREDIT = (
     "EPFL hippocampus (images by Lucchi, Li and Fua, masks by N. Sokolov and co-authors; "
     "repository under MIT); AC3 mouse cortex, sections 0-79 (Kasthuri et al. 2015, Lichtman lab; "
-    "no licence stated) with model-labelled synapses; the phantom; and painted tissue. Short scans "
-    "were simulated"
+    "no licence stated) with synapses that are model-labelled, from their marked points and the "
+    "Seung lab's cleft network (MIT); the phantom; and painted tissue. Short scans were simulated"
 )
 
 
-def model_labelled_cortex(data):
-    mouse, model = (
-        cortex(data, "train", "validate"),
-        load_model(starter_path("synapses"), "synapses"),
-    )
+def model_labelled_cortex(data, cache):
+    mouse = cortex(data, "train", "validate")
     stack = Stack.of(mouse.images, mouse.labels).scaled(mouse.pixel_nm / MODEL_NM)
-    padded = np.pad(stack.layers[0], ((1, 1), (0, 0), (0, 0)))
-    chances = np.array(
-        [sigmoid(model(slab_input(padded[z : z + 3])))[0] for z in range(len(stack.labels))]
-    )
-    found, zones = cc3d.connected_components(chances > 0.8), np.zeros(chances.shape, np.uint8)
-    for number, box in enumerate(cc3d.statistics(found)["bounding_boxes"][1:], 1):
-        zone = found[box] == number
-        if len(zone) >= MIN_SECTIONS and zone.sum() >= MIN_VOXELS:
-            grown = np.array([cv2.dilate(plane.view(np.uint8), np.ones((5, 5))) for plane in zone])
-            voxels = np.sort(np.bincount(stack.labels[box][grown > 0], minlength=3)[1:])
-            zones[box] |= zone & (voxels[-2] > MIN_SECOND_NEURON_SHARE * voxels[-1])
-    # Keep each zone's fainter rim, or every round of labelling would shrink it.
-    rims = np.array([cv2.dilate(plane, np.ones((5, 5))) for plane in zones]) & (chances > 0.4)
-    return Stack(stack.layers, rims.astype(np.uint16))
+    clefts = teacher_clefts(data, mouse.images, cache)
+    return Stack(stack.layers, active_zones(data, clefts, stack.labels, MODEL_NM))
 
 
 def hippocampus(data):
@@ -89,6 +67,7 @@ if __name__ == "__main__":
         __doc__,
         out="synapses.safetensors",
         start_from="",
+        clefts=Path("clefts.npy"),
         steps=6000,
         seed=0,
         phantoms=6,
@@ -96,7 +75,7 @@ if __name__ == "__main__":
     )
     rng = np.random.default_rng(chosen.seed)
     sources = {
-        "cortex": [model_labelled_cortex(chosen.data)],
+        "cortex": [model_labelled_cortex(chosen.data, chosen.clefts)],
         "hippocampus": list(hippocampus(chosen.data)),
         "phantom": [phantom(number) for number in range(chosen.phantoms)],
         "painted": [painted(rng) for _ in range(chosen.paintings)],

@@ -5,6 +5,7 @@ import runpy
 import sys
 
 import numpy as np
+import pandas as pd
 import pytest
 import tifffile
 
@@ -24,6 +25,7 @@ STACKS = {
 TOYS = {
     "borders": ("--networks decision --noises white --dwells-ns 75 --cores 1", "decision"),
     "cascade": ("--structures mitochondria --steps 1 --against-paper 0 --cores 1", "curves noise"),
+    "connectome": ("--parts aligned", "wired_share wired_share_test synapse_f1 kind_accuracy"),
     "decision": ("--tile 128 128", "speedup_vs_reference ns_per_px default"),
     "dry_run": ("--sroi targets.csv --grid 2x2", "seconds ratio"),
     "faults": ("--faults 1", "faults"),
@@ -33,7 +35,6 @@ TOYS = {
     "importing": ("--sections 1 --side-px 256", "time_ratio memory_ratio"),
     "isotropic": ("--factors 4 --minutes 0 --parts upsampling --cores 1", "gain_4x_db"),
     "multiresolution": ("--parts mouse", "error_overview_px"),
-    "neurons": ("--schedules uniform_155ns", "uniform_155ns"),
     "quality": ("--cores 1", "vi vi_3d_bits missed_synapses schedules"),
     "real_time": ("--side-px 256 --strips 2", "strips_2"),
     "registration": ("--parts fold", "fold"),
@@ -55,11 +56,13 @@ TOYS = {
     ),
     "train_affinities": ("--steps 1 --phantoms 0", "model"),
     "train_isotropic": ("--steps 1", "model"),
+    "train_joiner": ("--copies 1 --trees 2 --cores 1", "model"),
+    "train_kinds": ("--steps 1 --phantoms 1 --bodies 1", "model"),
     "train_starter": (
         "--kind homogenizer --steps 1 --leave-out painted phantom cortex medulla",
         "model",
     ),
-    "train_synapses": ("--steps 1 --phantoms 1 --paintings 1", "model"),
+    "train_synapses": ("--steps 1 --phantoms 1 --paintings 1 --clefts DATA/clefts.npy", "model"),
 }
 
 
@@ -93,7 +96,13 @@ def toy_data(tmp_path_factory):
         write_image(folder / f"{name}.png", image)
     (medulla := folder / "fly-medulla-isotropic").mkdir()
     for name, stack in (("volume", images), ("labels", labels)):
-        tifffile.imwrite(medulla / f"{name}.tif", stack[:, :48, :48].repeat(4, axis=0)[:48])
+        tifffile.imwrite(medulla / f"{name}.tif", stack[:, :48, :48].repeat(9, axis=0))
+    marks = [(z, 90, 90, 1, 2, 0, 1) for z in (1, 7)]
+    columns = ["z", "y", "x", "pre", "post", "inhibitory", "on_spine"]
+    pd.DataFrame(marks, columns=columns).to_csv(folder / "mouse-cortex/synapses.csv", index=False)
+    hulls = np.ones((9, SIDE_PX // 8, SIDE_PX // 8), np.uint8)
+    tifffile.imwrite(folder / "mouse-cortex/synapses_annotated.tif", hulls)
+    np.save(folder / "clefts.npy", kinds["synapses"][:6])
     (folder / "targets.csv").write_text("name,x_um,y_um\ns1,0,0\n")
     return folder
 
@@ -118,5 +127,5 @@ def test_a_benchmark_prints_its_keys(name, toy_data, tmp_path, capfd, monkeypatc
         pytest.skip("needs the history of the repository")
     words, keys = TOYS[name]
     monkeypatch.chdir(tmp_path)
-    figures = printed_by(name, ["--data", toy_data, *words.split()], capfd, monkeypatch)
+    figures = printed_by(name, ["--data", toy_data, *words.replace("DATA", str(toy_data)).split()], capfd, monkeypatch)
     assert figures.keys() >= set(keys.split())

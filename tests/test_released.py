@@ -23,6 +23,7 @@ from smartem_lib.project.plan import Plan
 from smartem_lib.project.proofreading import anchorage_of, live_edits
 from smartem_lib.project.scope import Scope
 from smartem_lib.readers.images import Page
+from smartem_lib.project.settings_file import migrate_config
 from smartem_lib.store.volume import Volume
 from smartem_lib.viewer.state import viewer_state
 from tests.conftest import digests, run_workflow, typed
@@ -131,6 +132,22 @@ def test_an_old_config_is_migrated_once_and_keeps_only_what_its_scans_depend_on(
     assert config.imaging.schedule.items() >= PAPER_SCHEDULE.items()
     assert (config.series, config.agglomerate) == (Config().series, Config().agglomerate)
     assert "brought up to date" not in run_workflow(folder, "acquire")
+
+
+@pytest.mark.parametrize(
+    "text",
+    [
+        "format_version: 2\nagglomerate:\n  attach_fragments: false\n  threshold: 0.5\n",
+        "agglomerate: {attach_fragments: true, threshold: 0.5}\n",
+        "format_version: 2\nagglomerate: {threshold: 0.5, attach_fragments: true}\n",
+    ],
+)
+def test_a_config_with_the_key_that_the_joiner_replaced_opens_and_loses_it(tmp_path, text):
+    (path := tmp_path / "config.yaml").write_text(text)
+    assert read_config(path).agglomerate.threshold == 0.5
+    migrate_config(tmp_path)
+    assert "attach_fragments" not in path.read_text()
+    assert read_config(path).agglomerate.threshold == 0.5
 
 
 def test_a_proofread_project_keeps_its_edits_names_and_ids_through_the_upgrade(tmp_path, smartem):

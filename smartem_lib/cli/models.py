@@ -16,7 +16,11 @@ def add_commands(commands: Commands) -> None:
     parser = command(commands, "train", train, in_project=False)
     parser.add_argument("kind", choices=(*_KINDS, *_VOLUME_KINDS))
     parser.add_argument("images", metavar="IMAGES", type=Path, nargs="?", help="long-dwell images")
-    parser.add_argument("--labels", type=Path, help="neuron ids, or masks of a structure")
+    parser.add_argument(
+        "--labels",
+        type=Path,
+        help="neuron ids, masks of a structure, or a table of clicked synapses",
+    )
     parser.add_argument("--pixel-nm", type=PIXEL_NM, metavar="N", help="of IMAGES")
     parser.add_argument("--out", type=Path, required=True, metavar="FILE.safetensors")
     parser.add_argument("--steps", type=number(1, 1e8, int), default=2000, metavar="N")
@@ -74,11 +78,15 @@ def check_out(path: Path) -> None:
 
 def train(options: Options) -> None:
     """Train or fine-tune one model on long-dwell images. A stopped run resumes."""
+    from smartem_lib.readers.points import is_table
+
     check_out(options.out)
     require_new(options.out.with_suffix(".png"))
     needs_no_images = options.kind in _VOLUME_KINDS and options.phantoms and not options.labels
     if bool(options.images) != bool(options.pixel_nm) or not (options.images or needs_no_images):
         raise SmartEMError("Give IMAGES to learn from, and their --pixel-nm.")
+    if options.labels and options.kind != "synapses" and is_table(options.labels):
+        raise SmartEMError(f"{options.labels}: points can teach only `synapses`. Give images.")
     if options.labels and options.kind in _LEARN_NEURONS:
         from smartem_lib.project.importing.given import refuse_turned_labels
 

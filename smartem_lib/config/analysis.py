@@ -10,6 +10,8 @@ MATCH_DEPTH = 3
 """A section that cannot be matched is bridged by trying this many nearer the root."""
 SMALL_PROJECT_PX = 100_000_000
 """Up to this size, what few users look at takes only seconds, and is made without being asked."""
+THIN_SECTION_NM = 15
+"""Up to this thickness, a membrane cannot lie between two sections without showing in them."""
 
 
 class Borders(Group):
@@ -89,11 +91,10 @@ class Agglomerate(Group):
     """Joining 2D segments into neurons."""
 
     method: Literal["affinities", "axes"] = "affinities"
-    """Score links by the 3D affinity network, or by overlap, shape and medial axes."""
+    """Join by the 3D affinity network and the joiner, or by overlap, shape and medial axes."""
     threshold: Share = 0.4
-    """Segments join while their score is above this. Higher gives splits, lower gives merges."""
-    attach_fragments: bool = True
-    """Join what is left over in a single section to a neuron, if one neighbour is clearly best."""
+    """Objects join if the probability that they are one neuron, or with `axes` their score, is
+    above this. Higher gives splits, lower gives merges."""
     model: str | None = None
     """Model file for affinities. Empty: the starter model."""
 
@@ -192,7 +193,8 @@ class Export(Group):
     """Volumes to write as Neuroglancer precomputed too. Empty: `neurons`, and in a project of up
     to 100 megapixels `fused` as well."""
     shapes: int = Field(2000, ge=0)
-    """This many neurons get a mesh and a skeleton: named ones first, then the largest."""
+    """This many neurons get a mesh and a skeleton: named ones first, then the largest. Fragments
+    get none."""
     shape_pixel_nm: float = Field(24, ge=1, le=1000)
     """Meshes and skeletons are made at about this pixel size."""
     cave_chunk: tuple[

@@ -1,6 +1,7 @@
 """Changing some keys of a config.yaml, and leaving its other lines as the user wrote them."""
 
 import json
+import re
 from collections.abc import Mapping
 from typing import Any
 
@@ -31,6 +32,14 @@ def _with_value(text: str, group: str, key: str, value: str) -> str:
     first = members.value[0][0].start_mark
     separator = ", " if members.flow_style else "\n" + " " * first.column
     return _spliced(text, first.index, first.index, f"{key}: {value}{separator}")
+
+
+def without_key(text: str, group: str, key: str) -> str:
+    _, members = _entry(yaml.compose(text, yaml.SafeLoader), group) or (None, None)
+    if not (members and (entry := _entry(members, key))):
+        return text
+    end = entry[1].end_mark.index
+    return text[: entry[0].start_mark.index] + re.sub(r"\A\s*,", "", text[end:])
 
 
 def _entry(mapping: yaml.Node | None, key: str) -> tuple[yaml.Node, yaml.Node] | None:

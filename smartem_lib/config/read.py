@@ -21,6 +21,9 @@ _NEWEST = Config.model_fields["format_version"].default
 _MAX_DEPTH = 6
 _MAX_VALUES = 200_000
 
+RETIRED_KEY = ("agglomerate", "attach_fragments")
+"""The joiner does its work now. Only a file of an older release may have it."""
+
 Lines = dict[tuple[str, ...], int]
 
 
@@ -32,11 +35,19 @@ def read_config(
     """`scanned_with` has the imaging settings of the project's scans, if there are any."""
     values, lines = read_values(path)
     values = merged(values, {"imaging": _imaging_of(values, scanned_with or {})})
+    if has_retired_key(values):
+        del values[RETIRED_KEY[0]][RETIRED_KEY[1]]
     values = merged(values, overrides or {})
     if re.fullmatch(r"[1-9]\d{0,5}", version := str(values.get("format_version"))):
         check_version(path, int(version), _NEWEST)
         values["format_version"] = _NEWEST
     return build_config(values, str(path), lines)
+
+
+def has_retired_key(values: Mapping[str, Any]) -> bool:
+    group = values.get(RETIRED_KEY[0])
+    is_older = values.get("format_version") != _NEWEST
+    return is_older and isinstance(group, Mapping) and RETIRED_KEY[1] in group
 
 
 def _imaging_of(values: Mapping[str, Any], scanned_with: Mapping[str, Any]) -> Any:

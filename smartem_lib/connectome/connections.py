@@ -8,16 +8,20 @@ import networkx as nx
 import numpy as np
 import pandas as pd
 
+from smartem_lib.connectome.repeats import one_for_each_contact
 from smartem_lib.core.files import replacing
 from smartem_lib.core.progress import log
 from smartem_lib.readers.edits import Edit
+from smartem_lib.segment.neurons import in_nanometres
 from smartem_lib.store.columns import CLEFTS, FOUND_SYNAPSES, SITES
+from smartem_lib.store.graph import nodes_of
 from smartem_lib.store.tables import column_error, conformed, load_table, read_whole_runs
 
 # Ten pixels of full certainty. Less than this tells little of the direction.
 _SLIGHT_EVIDENCE = 10 * 255
 _MIN_PARTNER_SHARE = 0.25
 _POINTING_NM = 300
+_LEAST_DENDRITE_SHARE = 0.25
 _SIDES = ("pre", "post")
 NO_NEURON = "no neuron lies beside it"
 NO_CONTACT = "the neurons beside it do not touch there"
@@ -163,14 +167,15 @@ def synapses_with_partners(
     edits: Sequence[Edit],
     voxel_nm: tuple[float, float],
     beside: int | None = None,
+    supervoxels: Path | None = None,
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
     """The proofread synapses with their two neurons, and all the neurons that receive at each.
 
-    With `beside`, only those beside that neuron are given their partners.
+    With `beside`, only those beside that neuron are given their partners. With the table of
+    `supervoxels`, each gets `on_spine`.
     """
     found = load_table(synapses, FOUND_SYNAPSES)
     rejected, turned = rejected_and_turned(found, edits, voxel_nm)
-    found = found[~found.synapse.isin(rejected)]
     assigned, partners = [], []
     for stored in read_whole_runs(sites_path, SITES, "synapse"):
         sites = stored.assign(neuron=neurons_of(stored.id.to_numpy()))
@@ -180,6 +185,8 @@ def synapses_with_partners(
         if beside:
             sites = sites[sites.synapse.isin(sites.synapse[sites.neuron == beside])]
         own, receivers = assign_partners(found[found.synapse.isin(sites.synapse)], sites, turned)
+        if supervoxels:
+            own["on_spine"] = _on_spine(own, sites, supervoxels)
         assigned.append(own)
         partners.append(receivers)
     if pd.concat(assigned).synapse.duplicated().any():
@@ -187,10 +194,37 @@ def synapses_with_partners(
     # A synapse with no supervoxel beside it is in no part.
     alone = found[~found.synapse.isin(pd.concat(assigned).synapse)]
     assigned.append(assign_partners(alone, sites[:0])[0])
-    return (
+    table, receivers = one_for_each_contact(
         pd.concat(assigned).sort_values("synapse", ignore_index=True),
-        pd.concat(partners).sort_values("synapse", kind="stable", ignore_index=True),
+        pd.concat(partners),
+        rejected,
+        turned,
+        voxel_nm,
     )
+    if supervoxels:
+        table["on_spine"] = table.on_spine.astype("boolean")
+    for prefix in ("", "pre_", "post_"):
+        table = table.assign(**in_nanometres(table, voxel_nm, prefix))
+    return table, receivers
+
+
+def _on_spine(synapses: pd.DataFrame, sites: pd.DataFrame, supervoxels: Path) -> pd.Series:
+    """By the look of the receiving supervoxels. It is not known where they are of no dendrite."""
+    own = sites.merge(synapses[["synapse"]].assign(neuron=synapses.post)).query("neuron > 0")
+    looks = nodes_of(supervoxels, own.id)[["spine", "shaft", "soma"]].reindex(own.id, fill_value=0)
+    weights = (own.post + 1) / (own.post + 1).groupby(own.synapse).transform("sum")
+    means = looks.mul(weights.to_numpy(), axis=0).groupby(own.synapse.to_numpy()).sum()
+    means = means.reindex(synapses.synapse, fill_value=0).set_axis(synapses.index)
+    is_known = means.sum(axis=1) > _LEAST_DENDRITE_SHARE
+    return (means.spine > means.shaft + means.soma).astype("boolean").where(is_known)
+
+
+def with_synapse_counts(neurons: pd.DataFrame, synapses: pd.DataFrame) -> pd.DataFrame:
+    counts = {
+        column: synapses[side].value_counts().reindex(neurons.neuron, fill_value=0).to_numpy()
+        for column, side in (("inputs", "post"), ("outputs", "pre"))
+    }
+    return neurons.assign(**counts)
 
 
 def connections_of(synapses: pd.DataFrame, min_synapses: int) -> pd.DataFrame:
@@ -253,6 +287,7 @@ def write_wiring(path: Path, connections: pd.DataFrame, neurons: pd.DataFrame) -
     """As GraphML, with the connected neurons and the named ones."""
     graph = nx.from_pandas_edgelist(connections, "pre", "post", ["synapses", "voxels"], nx.DiGraph)
     shown = neurons[neurons.neuron.isin(graph.nodes) | (neurons["name"] != "")].set_index("neuron")
-    graph.add_nodes_from(shown[["name", "volume_um3", "z", "y", "x"]].to_dict("index").items())
+    described = shown.filter(["name", "kind", "volume_um3", "z", "y", "x"])
+    graph.add_nodes_from(described.to_dict("index").items())
     with replacing(path) as partial:
         nx.write_graphml_xml(graph, partial, named_key_ids=True)

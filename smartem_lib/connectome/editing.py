@@ -1,8 +1,10 @@
 """Applying edits to just the clusters that they point at, however large the graph."""
 
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
+from itertools import chain
+from pathlib import Path
 
 import numpy as np
 import pandas as pd
@@ -11,11 +13,14 @@ from smartem_lib.connectome.proofread import Proofreader, changing_neurons, supe
 from smartem_lib.readers.edits import Edit
 from smartem_lib.segment.agglomerate import Graph
 from smartem_lib.segment.chunked_graph import ChunkedGraph
+from smartem_lib.store.columns import JOINS
 from smartem_lib.store.graph import NUMBERED_BY_SIZE, Assignment
-from smartem_lib.store.tables import remark
+from smartem_lib.store.tables import read_parts, remark
 from smartem_lib.store.volume import Volume
 
 _KEPT_CHUNKS = 12
+# That of a thin neck.
+_JOIN_WEIGHT = 10
 _HIGHEST_USUAL = 2**64 - 2**32
 
 
@@ -28,6 +33,8 @@ class Editor:
     traced: pd.DataFrame | None
     """The skeleton nodes that join clusters, each with its supervoxel's `id`."""
     min_nodes: int
+    joins: Path | None = None
+    """The joiner's. They hold together what the graph's own edges hardly link."""
 
     def __post_init__(self) -> None:
         self._chunks = {chunk.number: chunk for chunk in self.graph.chunks}
@@ -39,6 +46,10 @@ class Editor:
     def _clustered_nodes(self, chunk: int) -> pd.DataFrame:
         nodes = self._chunks[chunk].nodes()
         return nodes.assign(cluster=self.clusters.of(nodes.id))
+
+    def _joins_as_edges(self) -> Iterator[pd.DataFrame]:
+        for part in read_parts(self.joins, JOINS) if self.joins else ():
+            yield part[part.is_choice].assign(step=0, score=part.probability, weight=_JOIN_WEIGHT)
 
     @cached_property
     def _pieces(self) -> pd.DataFrame:
@@ -83,9 +94,8 @@ class Editor:
         chunks = self._pieces.chunk[self._pieces.cluster.isin(clusters)].unique().tolist()
         nodes = pd.concat(own[own.cluster.isin(clusters)] for own in map(self._nodes, chunks))
         nodes = nodes.sort_values("id", ignore_index=True)
-        edges = pd.concat(
-            own[own.a.isin(nodes.id) & own.b.isin(nodes.id)] for own in map(self._edges, chunks)
-        )
+        linking = chain(map(self._edges, chunks), self._joins_as_edges())
+        edges = pd.concat(own[own.a.isin(nodes.id) & own.b.isin(nodes.id)] for own in linking)
         ids, before, pixels = (
             nodes[name].to_numpy(copy=True) for name in ("id", "cluster", "pixels")
         )

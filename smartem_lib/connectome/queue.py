@@ -1,7 +1,7 @@
 """The likeliest errors of the neurons, in the order of what mending them would change."""
 
 from collections.abc import Iterator, Sequence
-from functools import partial
+from dataclasses import dataclass
 from pathlib import Path
 
 import numpy as np
@@ -13,58 +13,73 @@ from scipy.special import xlogy
 from smartem_lib.core.workers import Workers
 from smartem_lib.segment.agglomerate import Graph
 from smartem_lib.segment.graph import connect
-from smartem_lib.store.graph import Assignment, plane_of, section_edges, section_nodes
+from smartem_lib.segment.joiner import SURE_SCORE
+from smartem_lib.store.columns import JOINS
+from smartem_lib.store.graph import Assignment, nodes_of, section_edges, section_nodes
+from smartem_lib.store.tables import read_parts
 
 _LENGTH = 2000
 # These bound its memory. In a small stack they take in every neuron.
 _MOST_NEURONS = 20_000
 _MOST_SUPERVOXELS = 400_000
-_SURE_SCORE = 0.7
+_LEAST_CHANCE = 0.005
 _LEAST_GAP_CHANCE = 0.05
-_SUMS = {"weight": "sum", "support": "sum", "across": "sum", "a": "first", "b": "first"}
+_POOLING = dict.fromkeys(["weight", "support", "across"], "sum") | dict.fromkeys(
+    ["a", "b", "judged", "best"], "first"
+)
+
+
+@dataclass(frozen=True)
+class Evidence:
+    supervoxels: Path
+    edges: Path
+    joins: Path | None
+    """Without the joiner's, the mean score between two parts stands in for a probability."""
+    assignment: Assignment
+    clusters: Assignment
+    """The neurons before proofreading. What a person has changed is not asked again."""
 
 
 def rank_errors(
-    supervoxels: Path,
-    edges_path: Path,
-    assignment: Assignment,
-    neurons: pd.DataFrame,
-    synapses: pd.DataFrame | None,
-    planes: Sequence[int],
-    workers: Workers,
+    evidence: Evidence, neurons: pd.DataFrame, planes: Sequence[int], workers: Workers
 ) -> pd.DataFrame:
-    """Each row proposes to merge or split at the supervoxels `a` and `b`.
+    """Each row proposes to merge or split at the supervoxels `a` and `b`, by `chance` x `effect`.
 
     `effect` is the information, in bits, between the two parts that it would join or part. A part
     weighs by its share of the voxels and of the synapses, in halves.
     """
     neurons = neurons.set_index("neuron")
     mass = neurons.voxels / neurons.voxels.sum()
-    if synapses is not None and len(synapses):
-        ends = pd.concat([synapses.pre, synapses.post]).value_counts(normalize=True)
-        mass = (mass + ends.reindex(mass.index, fill_value=0)) / 2
+    if (ends := neurons.filter(["inputs", "outputs"]).sum(axis=1)).any():
+        mass = (mass + ends / ends.sum()) / 2
     heaviest = neurons.loc[mass.nlargest(_MOST_NEURONS).index]
     searched = heaviest.index[heaviest.supervoxels.cumsum() <= _MOST_SUPERVOXELS]
-    survey = partial(
-        _survey, supervoxels, edges_path, assignment, heaviest.index.to_numpy(), searched.to_numpy()
-    )
-    contacts, nodes, edges = pd.DataFrame(), [], []
-    for between, own_nodes, within in workers.stream(survey, planes, "likely errors"):
-        contacts = _pooled(pd.concat([contacts, between]), ["first", "second"])
+    survey = _Survey(evidence, heaviest.index.to_numpy(), searched.to_numpy())
+    contacts, nodes, links = pd.DataFrame(), [], []
+    for own_nodes, between, within in workers.stream(survey.section, planes, "likely errors"):
+        contacts = _pooled(pd.concat([contacts, between]))
         nodes.append(own_nodes)
-        edges.append(within)
+        links.append(within)
+    for part in read_parts(evidence.joins, JOINS) if evidence.joins else ():
+        as_edges = part.assign(step=0, score=0.0, weight=0.0, crosses_gap=False)
+        between, within = survey.sorted_out(as_edges.rename(columns={"probability": "judged"}))
+        contacts = _pooled(pd.concat([contacts, between]))
+        links.append(within)
     merges = contacts.assign(
         action="merge",
-        chance=_chance_of_one(contacts),
+        chance=_chance_of_one(contacts, bool(evidence.joins)),
         effect=_information(mass[contacts["first"]].to_numpy(), mass[contacts.second].to_numpy()),
     )
     members = pd.concat(nodes, ignore_index=True)
     members["mass"] = members.pixels * (mass / neurons.voxels)[members.neuron].to_numpy()
-    proposals = pd.concat([merges, *_splits(members, pd.concat(edges))], ignore_index=True)
+    splits = _splits(members, pd.concat(links), bool(evidence.joins))
+    proposals = pd.concat([merges, *splits], ignore_index=True)
     proposals["crosses_gap"] = (proposals.action == "split") & (
         proposals.across > proposals.support / 2
     )
     proposals.loc[proposals.crosses_gap, "chance"] = proposals.chance.clip(lower=_LEAST_GAP_CHANCE)
+    was_one = evidence.clusters.of(proposals.a) == evidence.clusters.of(proposals.b)
+    proposals = proposals[was_one == (proposals.action == "split")]
     by_worth = proposals.loc[
         (proposals.chance * proposals.effect).sort_values(ascending=False, kind="stable").index
     ]
@@ -72,44 +87,44 @@ def rank_errors(
     is_first = by_worth.crosses_gap & (by_worth.crosses_gap.cumsum() <= _LENGTH // 2)
     ranked = pd.concat([by_worth[is_first], by_worth[~is_first]]).head(_LENGTH)
     queue = ranked[["action", "a", "b", "chance", "effect", "crosses_gap"]].reset_index(drop=True)
-    return _with_places(supervoxels, queue)
+    return _with_places(evidence.supervoxels, queue)
 
 
-def _survey(
-    supervoxels: Path,
-    edges_path: Path,
-    assignment: Assignment,
-    wanted: np.ndarray,
-    searched: np.ndarray,
-    z: int,
-) -> tuple[pd.DataFrame, ...]:
-    """One section's contacts between wanted neurons, and its part of the searched ones."""
-    nodes, edges = section_nodes(supervoxels, z), section_edges(edges_path, z)
-    nodes["neuron"] = assignment.of(nodes.id)
-    ends = np.sort([assignment.of(edges[end]) for end in "ab"], axis=0)
-    edges = edges.assign(first=ends[0], second=ends[1], support=edges.score * edges.weight)
-    edges["across"] = edges.support * edges.crosses_gap
-    is_between = (ends[0] != ends[1]) & np.isin(ends, wanted).all(axis=0) & (edges.weight > 0)
-    is_within = (ends[0] == ends[1]) & np.isin(ends[0], searched) & (edges.weight > 0)
-    between = _pooled(edges[is_between], ["first", "second"])
-    return (
-        between,
-        nodes[nodes.neuron.isin(searched)],
-        edges[is_within].drop(columns=["first", "second"]),
-    )
+@dataclass(frozen=True)
+class _Survey:
+    evidence: Evidence
+    wanted: np.ndarray
+    """The neurons between which merges are looked for."""
+    searched: np.ndarray
+    """Those within which splits are."""
+
+    def section(self, z: int) -> tuple[pd.DataFrame, ...]:
+        nodes = section_nodes(self.evidence.supervoxels, z)[["id", "pixels", "z"]]
+        nodes["neuron"] = self.evidence.assignment.of(nodes.id)
+        edges = section_edges(self.evidence.edges, z).query("weight > 0").assign(judged=np.nan)
+        return nodes[nodes.neuron.isin(self.searched)], *self.sorted_out(edges)
+
+    def sorted_out(self, edges: pd.DataFrame) -> tuple[pd.DataFrame, pd.DataFrame]:
+        """The contacts between wanted neurons, and the edges within searched ones."""
+        ends = np.sort([self.evidence.assignment.of(edges[end]) for end in "ab"], axis=0)
+        edges = edges.assign(first=ends[0], second=ends[1], support=edges.score * edges.weight)
+        edges = edges.assign(across=edges.support * edges.crosses_gap, best=edges.support)
+        is_between = (ends[0] != ends[1]) & np.isin(ends, self.wanted).all(axis=0)
+        is_within = (ends[0] == ends[1]) & np.isin(ends[0], self.searched)
+        return _pooled(edges[is_between]), edges[is_within]
 
 
-def _pooled(edges: pd.DataFrame, keys: list[str]) -> pd.DataFrame:
-    """The edge with the most support stands for the whole contact."""
-    edges = edges if "best" in edges else edges.assign(best=edges.support)
-    groups = edges.sort_values("best", ascending=False).groupby(keys, as_index=False)
-    return groups.agg(_SUMS | {"best": "first"})
+def _pooled(edges: pd.DataFrame) -> pd.DataFrame:
+    """The joiner's likeliest pair stands for a whole contact, or else the best-supported edge."""
+    ranked = edges.sort_values(["judged", "best"], ascending=False, kind="stable")
+    return ranked.groupby(["first", "second"], as_index=False).agg(_POOLING)
 
 
-def _chance_of_one(contacts: pd.DataFrame) -> pd.Series:
-    """Like the chance for a split, this roughly follows the labels of the cortex's `tune` block."""
-    mean = contacts.support / contacts.weight
-    return ((mean / 0.35) ** 4 / (1 + contacts.weight / 300)).clip(0.001, 0.7)
+def _chance_of_one(contacts: pd.DataFrame, has_joiner: bool) -> pd.Series:
+    """The joiner lists neither the sure joins nor those that it has ruled out."""
+    mean = (contacts.support / contacts.weight).fillna(0)
+    unlisted = mean.where(mean > SURE_SCORE, 0) if has_joiner else mean
+    return contacts.judged.fillna(unlisted).clip(_LEAST_CHANCE, 1 - _LEAST_CHANCE)
 
 
 def _information(first: np.ndarray, second: np.ndarray) -> np.ndarray:
@@ -119,20 +134,18 @@ def _information(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     )
 
 
-def _splits(nodes: pd.DataFrame, edges: pd.DataFrame) -> Iterator[pd.DataFrame]:
+def _splits(nodes: pd.DataFrame, edges: pd.DataFrame, has_joiner: bool) -> Iterator[pd.DataFrame]:
     """A neuron is cut into sure fragments, and each link of the tree over them is a suspect."""
     if not len(edges):
         return
     graph = Graph.of(nodes, edges)
-    fragment = graph.where(~edges.crosses_gap.to_numpy()).cluster(_SURE_SCORE)
+    fragment = graph.where((~edges.crosses_gap & edges.judged.isna()).to_numpy()).cluster(
+        SURE_SCORE
+    )
     ends, count = np.sort(fragment[graph.pairs], axis=1).astype(np.int64), int(fragment.max()) + 1
-    links = _pooled(
-        edges.assign(first=ends[:, 0], second=ends[:, 1])[ends[:, 0] != ends[:, 1]],
-        ["first", "second"],
-    )
-    costs = sparse.coo_array(
-        (1 / (1 + links.support), (links["first"], links.second)), (count + 1,) * 2
-    )
+    links = _pooled(edges.assign(first=ends[:, 0], second=ends[:, 1])[ends[:, 0] != ends[:, 1]])
+    links["chance"] = 1 - _chance_of_one(links, has_joiner)
+    costs = sparse.coo_array((links.chance, (links["first"], links.second)), (count + 1,) * 2)
     tree = minimum_spanning_tree(costs).tocoo()
     pairs = np.column_stack([tree.row, tree.col])
     neuron = connect(count, pairs)
@@ -150,19 +163,12 @@ def _splits(nodes: pd.DataFrame, edges: pd.DataFrame) -> Iterator[pd.DataFrame]:
         below[children], np.maximum(below[roots][neuron[children]] - below[children], 0)
     )
     found = pd.DataFrame({"first": sides[0], "second": sides[1], "effect": effect}).merge(links)
-    doubt = (0.75 - found.support / found.weight).clip(lower=0)
-    yield found.assign(action="split", chance=(4.5 * doubt**2).clip(upper=0.6))
+    yield found.assign(action="split")
 
 
 def _with_places(supervoxels: Path, queue: pd.DataFrame) -> pd.DataFrame:
     """With the centre of each supervoxel, in the columns of the edits table."""
-    planes = np.unique(plane_of(queue[["a", "b"]].to_numpy(np.uint64))).tolist()
-    if not len(planes):
-        return queue.assign(**{f"{axis}{number}": 0 for number in "12" for axis in "xyz"})
-    wanted = np.r_[queue.a, queue.b]
-    nodes = pd.concat(
-        own[own.id.isin(wanted)] for own in map(partial(section_nodes, supervoxels), planes)
-    ).set_index("id")
+    nodes = nodes_of(supervoxels, np.r_[queue.a, queue.b].astype(np.uint64))
     places = {
         f"{axis}{number}": nodes[axis][queue[end]].round().to_numpy(int)
         for number, end in enumerate("ab", 1)

@@ -9,6 +9,7 @@ PACKAGE = "smartem-workflow"
 
 RESULT_CHANGED_IN = {
     "cluster_graph": "0.5.0",
+    "region_graph": "0.5.0",
     "homogenize": "0.5.0",
 }
 """The last release in which the library changed a rule's result. Earlier ones are made anew."""

@@ -34,13 +34,10 @@ def export_annotations(
     points_out: Path,
     workers: Workers,
 ) -> None:
-    numbers = ["volume_um3"]
+    numbers = neurons.columns.intersection(["volume_um3", "inputs", "outputs"])
     if synapses is not None:
         with building(points_out, workers) as folder:
             write_synapses(folder, synapses, frame)
-        for column, side in (("outputs", "pre"), ("inputs", "post")):
-            neurons[column] = neurons.neuron.map(synapses[side].value_counts()).fillna(0)
-            numbers.append(column)
     listed = neurons[(neurons.index < _MAX_LISTED) | (neurons["name"] != "")]
     properties: list[dict[str, Any]] = [
         {"id": "name", "type": "label", "values": listed["name"].tolist()},
@@ -49,6 +46,11 @@ def export_annotations(
             for name in numbers
         ),
     ]
+    if "kind" in listed:
+        # A tag holds no space, and the viewer finds it after a #.
+        numbered, tags = pd.factorize(listed.kind.fillna("unknown").str.replace(" ", "_"), True)
+        values = numbered[:, None].tolist()
+        properties.append({"id": "kind", "type": "tags", "tags": tags.tolist(), "values": values})
     info = {
         "@type": "neuroglancer_segment_properties",
         "inline": {"ids": listed.neuron.astype(str).tolist(), "properties": properties},

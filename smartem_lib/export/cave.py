@@ -21,10 +21,10 @@ from smartem_lib.export.cave_messages import components_message, edges_message
 from smartem_lib.export.precomputed import layer_info, open_layer
 from smartem_lib.segment.graph import connect
 from smartem_lib.segment.region_graph import LINK_DEPTH
-from smartem_lib.store.columns import EDGES
-from smartem_lib.store.graph import Assignment, section_edges
+from smartem_lib.store.columns import EDGES, JOINS
+from smartem_lib.store.graph import Assignment, plane_of, section_edges
 from smartem_lib.store.inventory import building
-from smartem_lib.store.tables import load_part, write_grouped, write_parts
+from smartem_lib.store.tables import load_part, load_table, write_grouped, write_parts
 from smartem_lib.store.volume import SECTION_SHIFT, Volume, halve
 
 _AXES = ["cx", "cy", "cz"]
@@ -125,11 +125,12 @@ class _Chunks:
         table = pd.concat(load_part(self.path("pieces", group), "z", z) for group in groups)
         return table.drop(columns="z").assign(neuron=self.assignment.of(table.id))
 
-    def place_edges(self, section: tuple[int, Mapping[int, Sequence[int]]]) -> None:
-        """Given the groups of this section, and of those before it that it links to."""
-        z, groups = section
+    def place_edges(self, section: tuple[int, Mapping[int, Sequence[int]], pd.DataFrame]) -> None:
+        """Given the groups of this section and of those before it that it links to, and its joins."""
+        z, groups, joins = section
         pieces = pd.concat((self.pieces(*each) for each in groups.items()), ignore_index=True)
-        edges = _chunk_edges(pieces, section_edges(self.edges, z)[list(EDGES)], z)
+        links = pd.concat([section_edges(self.edges, z)[list(EDGES)], joins])
+        edges = _chunk_edges(pieces, links.drop_duplicates(["a", "b"]), z)
         write_grouped(self.path("edges", z), edges.assign(group=self.group_of(edges)), "group")
 
     def write_group(self, group: tuple[int, Sequence[int]]) -> pd.DataFrame:
@@ -153,6 +154,7 @@ class _Chunks:
 def export_cave(
     supervoxels: Volume,
     edges: Path,
+    joins: Path | None,
     assignment: Assignment,
     planes: Sequence[int],
     chunk_size: Sequence[int],
@@ -163,11 +165,19 @@ def export_cave(
     side_px, sections = chunk_size
     with building(out, workers) as folder:
         chunks = _Chunks(supervoxels, edges, assignment, side_px, sections, folder, workers.scratch)
-        _write_chunks(chunks, planes, workers)
+        _write_chunks(chunks, _joins_as_edges(joins, assignment), planes, workers)
         write_bytes(folder / "ingest.yaml", _ingest_settings(chunks, out).encode())
 
 
-def _write_chunks(chunks: _Chunks, planes: Sequence[int], workers: Workers) -> None:
+def _joins_as_edges(joins: Path | None, assignment: Assignment) -> pd.DataFrame:
+    """Those that were made. One across a gap follows no edge of the graph, and CAVE needs one."""
+    table = load_table(joins, JOINS) if joins else pd.DataFrame(columns=list(JOINS), dtype=np.uint64)
+    table = table[(table.is_choice > 0) & (assignment.of(table.a) == assignment.of(table.b))]
+    ends = {"a": np.minimum(table.a, table.b), "b": np.maximum(table.a, table.b)}
+    return pd.DataFrame(ends).assign(step=0, pixels=1, score=table.probability, weight=1.0)
+
+
+def _write_chunks(chunks: _Chunks, joins: pd.DataFrame, planes: Sequence[int], workers: Workers) -> None:
     if chunks.levels <= _MESHING_LEVEL:
         log.warning("CAVE meshes at a quarter of the size. Make export.cave_chunk a multiple of 4.")
     every = pd.DataFrame(product(*map(range, chunks.counts)), columns=_AXES)
@@ -176,10 +186,14 @@ def _write_chunks(chunks: _Chunks, planes: Sequence[int], workers: Workers) -> N
     open_layer(chunks.folder / "supervoxels", chunks.info, 0).commit_info()
     in_slab = chunks.group_of(every).groupby(every.cz).unique()
     groups_at = {z: in_slab[z // chunks.sections].tolist() for z in planes}
-    linked = {z: planes[max(rank - LINK_DEPTH, 0) : rank + 1] for rank, z in enumerate(planes)}
-    workers.map(
-        chunks.place_edges, [(z, {p: groups_at[p] for p in linked[z]}) for z in planes], "edges"
-    )
+    ends_in = plane_of(joins.b)
+    joins_in = {z: joins[ends_in == z] for z in planes}
+    linked = {
+        z: sorted({*planes[max(rank - LINK_DEPTH, 0) : rank + 1], *plane_of(joins_in[z].a).tolist()})
+        for rank, z in enumerate(planes)
+    }
+    sections = [(z, {p: groups_at[p] for p in linked[z]}, joins_in[z]) for z in planes]
+    workers.map(chunks.place_edges, sections, "edges")
     write_parts(
         chunks.folder / "ids.parquet",
         (chunks.pieces(z, groups_at[z])[["graphene", "id", "neuron"]] for z in planes),

@@ -51,8 +51,13 @@ def export_shapes(
     ply_inventory: Path,
     workers: Workers,
 ) -> pd.DataFrame:
-    """For `count` neurons: named ones first, then the largest. Returns their path lengths."""
+    """For `count` neurons: named ones first, then the largest, but no fragment without a name.
+
+    Returns their path lengths.
+    """
     ranked = neurons.assign(is_named=neurons["name"] != "")
+    if "is_fragment" in ranked:
+        ranked = ranked[ranked.is_named | ~ranked.is_fragment]
     ranked = ranked.sort_values(["is_named", "voxels"], ascending=False, kind="stable")
     level = round(math.log2(pixel_nm / volume.voxel_nm[1]))
     level = min(max(level, 0), volume.levels - 1)
@@ -63,7 +68,7 @@ def export_shapes(
         building_beside_others(ply_inventory, workers) as ply,
     ):
         maker = _Maker(volume, level, planes, ranked.neuron.to_numpy()[:count])
-        blocks = list(maker.blocks(workers.scratch)) if count else []
+        blocks = list(maker.blocks(workers.scratch)) if len(maker.chosen) else []
         workers.finish(maker, blocks, "shapes")
         blocks_of = defaultdict(list)
         for _, _, path in blocks:

@@ -16,9 +16,13 @@ SKELETON_INFO = {
 }
 
 
-def path_length_um(skeleton: Path) -> float:
+def load_skeleton(path: Path) -> Skeleton:
     attributes = SKELETON_INFO["vertex_attributes"]
-    stored = Skeleton.from_precomputed(skeleton.read_bytes(), vertex_attributes=attributes)
+    return Skeleton.from_precomputed(path.read_bytes(), vertex_attributes=attributes)
+
+
+def path_length_um(skeleton: Path) -> float:
+    stored = load_skeleton(skeleton)
     steps = np.diff(stored.vertices[stored.edges.astype(int).reshape(-1, 2)], axis=1)
     return float(np.linalg.norm(steps, axis=-1).sum() / 1000)
 

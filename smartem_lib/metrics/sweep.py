@@ -12,10 +12,11 @@ from smartem_lib.core.progress import note, progress
 from smartem_lib.core.workers import Workers
 from smartem_lib.metrics.neurons import expected_run_length_nm, score_neurons
 from smartem_lib.readers.images import Page, list_pages
-from smartem_lib.segment.agglomerate import Graph, agglomerate
+from smartem_lib.segment.agglomerate import Graph, join_by_axes
+from smartem_lib.segment.joins import clusters_at
 from smartem_lib.segment.tally import add_up, tally
-from smartem_lib.store.columns import EDGES, SUPERVOXELS
-from smartem_lib.store.graph import plane_of
+from smartem_lib.store.columns import EDGES, JOINS, SUPERVOXELS
+from smartem_lib.store.graph import Assignment, plane_of
 from smartem_lib.store.tables import load_table
 from smartem_lib.store.volume import Volume
 
@@ -27,11 +28,15 @@ _MERGE_COST = 2
 def sweep_thresholds(
     supervoxels: Path,
     edges: Path,
-    method: str,
+    objects: Path | None,
+    joins: Path | None,
     labelled: pd.DataFrame | None,
     traced: pd.DataFrame | None,
 ) -> pd.DataFrame:
-    """A row for each threshold. Edits and joins by skeleton are left out of the scores."""
+    """A row for each threshold. Edits and joins by skeleton are left out of the scores.
+
+    Without the joiner's `objects` and `joins`, the method is `axes`.
+    """
     references = {"labels": labelled} if labelled is not None and len(labelled) else {}
     if traced is not None:
         references["skeletons"] = tally({"label": traced.skeleton.values, "id": traced.id.values})
@@ -42,9 +47,13 @@ def sweep_thresholds(
         )
     nodes = load_table(supervoxels, SUPERVOXELS).sort_values("id", ignore_index=True)
     nodes["z"] = plane_of(nodes.id)
-    graph, ids, rows = Graph.of(nodes, load_table(edges, EDGES)), nodes.id.to_numpy(), []
+    ids, rows = nodes.id.to_numpy(), []
+    if objects and joins:
+        at = partial(clusters_at, ids, Assignment(objects).of(ids), load_table(joins, JOINS))
+    else:
+        at = partial(join_by_axes, Graph.of(nodes, load_table(edges, EDGES)))
     for threshold in progress(_THRESHOLDS, "sweep", len(_THRESHOLDS)):
-        neurons = agglomerate(graph, method, threshold)
+        neurons = at(threshold)
         for against, truth in references.items():
             row = {"against": against, "threshold": threshold, "neurons": int(neurons.max()) + 1}
             rows.append(row | score_neurons(truth, ids, neurons))

@@ -53,7 +53,7 @@ class ModelCard(BaseModel):
     format_version: int = 1
     role: str
     """What it predicts, such as `borders` or `errors`."""
-    family: Literal["unet", "reference", "transformer", "imported"] = "unet"
+    family: Literal["unet", "reference", "transformer", "imported", "trees"] = "unet"
     architecture: dict[str, Any]
     """Arguments of the network's class."""
     side_multiple: int

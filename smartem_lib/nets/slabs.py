@@ -18,6 +18,15 @@ def slab_input(images: np.ndarray, borders: np.ndarray | None = None) -> np.ndar
     return np.concatenate(planes, dtype=np.float32)
 
 
+def predict_stack(model: Model, images: np.ndarray) -> np.ndarray:
+    """(z, channel, y, x) probabilities, for a small stack that is at the model's pixel size."""
+    offsets = np.array(model.card.sections)
+    reach = np.abs(offsets).max()
+    padded = np.pad(images, ((reach, reach), (0, 0), (0, 0)))
+    slabs = (padded[z + reach + offsets] for z in range(len(images)))
+    return np.array([sigmoid(model(slab_input(slab))) for slab in slabs])
+
+
 def predict_block(
     model: Model,
     stacks: Sequence[np.ndarray],

@@ -9,6 +9,7 @@ from smartem_lib.project.folder import Project
 _RECORD = Path("results", ".cleaned.json")
 _INTERMEDIATE = [
     ".unfinished",
+    "work/across",
     *(f"work/{name}" for name in ("borders", "segments", "thumbnails", "matches", "measured")),
     *(f"volumes/{name}.ome.zarr" for name in ("fast", "borders", "depth")),
 ]

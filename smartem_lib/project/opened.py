@@ -9,6 +9,7 @@ import pandas as pd
 
 from smartem_lib.acquire.scanning import ScannedTile
 from smartem_lib.core.errors import SmartEMError
+from smartem_lib.export.navis import as_navis
 from smartem_lib.project.folder import Project
 from smartem_lib.project.preflight import check_inputs
 from smartem_lib.project.status import estimate_project
@@ -94,6 +95,22 @@ class OpenedProject:
         return pd.read_csv(
             path, dtype=dict.fromkeys(("section", "partner", "overview", "name"), str)
         )
+
+    def neuron(self, number: int) -> Any:
+        """Its skeleton as a `navis.TreeNeuron` in nanometres, with its `id`, `name` and `kind`.
+
+        Its synapses are the `connectors`, whose `type` is 0 where it sends and 1 where it receives.
+        """
+        rows = self.table("neurons").query("neuron == @number")
+        if not len(rows):
+            raise SmartEMError(f"The project has no neuron {number}. See the table `neurons`.")
+        if not (swc := self._project.results / "skeletons" / f"{int(number)}.swc").exists():
+            raise SmartEMError(
+                f"{swc}: does not exist. Fragments get no skeleton. For a small neuron, raise "
+                "export.shapes in config.yaml, and run the analysis."
+            )
+        synapses = self.table("synapses") if "synapses" in self.tables() else None
+        return as_navis(swc, rows.iloc[0], synapses, self.volume("neurons").voxel_nm)
 
     def _table_files(self) -> dict[str, Path]:
         patterns = ("qc/*.csv", "qc/*.parquet", "tables/*.parquet")

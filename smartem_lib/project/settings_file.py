@@ -4,10 +4,10 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from smartem_lib.config.edit import with_values, with_version
+from smartem_lib.config.edit import with_values, with_version, without_key
 from smartem_lib.config.imaging import PAPER_SCHEDULE
 from smartem_lib.config.model import Config
-from smartem_lib.config.read import merged, read_config, read_values
+from smartem_lib.config.read import RETIRED_KEY, has_retired_key, merged, read_config, read_values
 from smartem_lib.core.files import replacing, unused_name, write_bytes
 from smartem_lib.core.progress import note
 from smartem_lib.core.text import read_text
@@ -19,6 +19,8 @@ def write_settings(folder: Path, values: Mapping[str, Mapping[str, Any]]) -> Pat
     """The file is made if there is none, and otherwise its former text is kept beside it."""
     path = config_path(folder)
     text = read_text(path) if path.exists() else ""
+    if text and has_retired_key(read_values(path)[0]):
+        text = without_key(text, *RETIRED_KEY)
     values = merged({"imaging": _unstated_schedule(folder) if text else {}}, values)
     with replacing(path) as partial:
         text = with_version(with_values(text, values), Config().format_version)
@@ -31,8 +33,9 @@ def write_settings(folder: Path, values: Mapping[str, Mapping[str, Any]]) -> Pat
 
 def migrate_config(folder: Path) -> None:
     """A file without a version is changed only if its scans need that."""
-    version = read_values(config_path(folder))[0].get("format_version")
-    if str(version) in ("1", "2") or _unstated_schedule(folder):
+    values = read_values(config_path(folder))[0]
+    is_older = str(values.get("format_version")) in ("1", "2") or has_retired_key(values)
+    if is_older or _unstated_schedule(folder):
         former = unused_name(config_path(folder).with_suffix(".previous.yaml"))
         path = write_settings(folder, {})
         note(

@@ -47,6 +47,8 @@ def switched_off(scope: Scope) -> list[Path]:
         names += [f"tables/{name}.{end}" for name in _SYNAPSE_TABLES for end in ("csv", "parquet")]
         names += ["tables/connectome.graphml", "precomputed/synapses"]
         names += ["graph/synapses.parquet", "graph/sites.parquet"]
+    if config.agglomerate.method != "affinities":
+        names += ["graph/objects.parquet", "graph/joins.parquet"]
     if not config.proofreading.skeletons:
         names += ["graph/skeletons.parquet", "qc/skeletons.csv"]
     if "spoiled" not in plan.corrections:

@@ -14,13 +14,14 @@ from smartem_lib.connectome.connections import connections_of
 from smartem_lib.core.errors import MEND
 from smartem_lib.core.files import read_record
 from smartem_lib.core.workers import Workers
+from smartem_lib.export.skeletons import load_skeleton
 from smartem_lib.register.montage import Montages
 from smartem_lib.register.quality import unmatched
 from smartem_lib.report import pictures
 from smartem_lib.report.methods import methods_chapter
 from smartem_lib.report.page import Chapter, write_page
 from smartem_lib.report.verdict import verdict_chapter
-from smartem_lib.report.wiring import SHOWN_CONNECTIONS, wiring
+from smartem_lib.report.wiring import SHOWN_CONNECTIONS, best_connected_dendrite, inputs_on, wiring
 from smartem_lib.report.worst import worst_chapter
 from smartem_lib.segment.neurons import LEAST_NEURON_UM3
 from smartem_lib.store import columns
@@ -32,6 +33,11 @@ from smartem_lib.wafer.draw import draw_wafer
 from smartem_lib.wafer.grid import Mosaic
 
 _FIGURES = {
+    "Tissue": {
+        "volume_um3": "The imaged volume that holds tissue.",
+        "synapses_per_um3": "Cortex has about one in each µm³, and insect neuropil more.",
+        "on_spine_share": "The synapses on dendrites that lie on spines. Cortex has about 0.8.",
+    },
     "Acquisition": {
         "sections": "This should be the number that you cut.",
         "tiles": "Each is one frame of the microscope.",
@@ -49,7 +55,7 @@ _FIGURES = {
         "neurons": "All the pieces that were found, with the fragments among them.",
         "fragments": f"Pieces in one section, or under {LEAST_NEURON_UM3:g} µm³. Many are usual.",
         "fragment_volume_share": "The fragments' share of the tissue. Under 0.05 is good.",
-        "synapses": "Cortex has about one in each µm³, and insect neuropil more.",
+        "synapses": "All that are in the table of synapses.",
         "autapses": "Finds with one neuron on both sides. Most are false, so fewer is better.",
         "connections": "Pairs of neurons with enough synapses. A small volume has few.",
     },
@@ -64,6 +70,7 @@ _FIGURES = {
         "best_run_length_um": "What a perfect result would give for that, in this volume.",
     },
 }
+_OF_THE_LARGEST = ["neuron", "name", "kind", "volume_um3", "path_length_um", "inputs", "outputs"]
 
 
 @dataclass(frozen=True)
@@ -190,6 +197,7 @@ def _stage_chapters(contents: Contents) -> Iterator[Chapter]:
             "The largest": contents.table("neurons")
             .head(10)
             .merge(contents.table("path_lengths"), "left")
+            .filter([*_OF_THE_LARGEST, "z", "y", "x"])
         },
     )
     if restored := {name: volumes[name] for name in ("repaired", "isotropic") if name in volumes}:
@@ -211,7 +219,7 @@ def _connectome_chapter(contents: Contents) -> Chapter:
     text = (
         "Synapses picked evenly from the least to the most certain. Each outline should lie on "
         "a dark, thick membrane between two cells, and its arrow should run from the side with "
-        "vesicles. Direction has been validated on the phantom only. "
+        "vesicles. "
         f"{len(connections)} pair(s) of neurons share {min_per_connection} "
         "or more synapses, and make up the connectome. "
     )
@@ -221,4 +229,10 @@ def _connectome_chapter(contents: Contents) -> Chapter:
         which = "them" if len(connections) else "the pairs that fall short"
         text += f"Up to {SHOWN_CONNECTIONS} of {which} are drawn, strongest first. "
         text += "Axons should send, and dendrites receive."
+    neurons = contents.table("neurons").merge(contents.table("path_lengths"))
+    if (dendrite := best_connected_dendrite(neurons)) is not None:
+        skeleton = load_skeleton(contents.tables["skeletons"] / str(dendrite))
+        inputs = synapses[synapses.post == dendrite]
+        figures.append(inputs_on(skeleton, dendrite, inputs, fused.voxel_nm))
+        text += " The last picture shows the dendrite with the most inputs. Each should lie on it."
     return Chapter("Connectome", text, figures, {"The strongest": connections.head(10)})

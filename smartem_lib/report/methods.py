@@ -8,6 +8,7 @@ import pandas as pd
 
 from smartem_lib.core.version import PACKAGE, release_number
 from smartem_lib.report.page import Chapter
+from smartem_lib.segment.joiner import SURE_SCORE
 
 _REFERENCES = {
     "Meirovitch et al. 2025": "SmartEM: machine learning-guided electron microscopy.",
@@ -16,6 +17,8 @@ _REFERENCES = {
     "segmentation. MICCAI.",
     "Wu": "FEABAS: finite-element assisted brain assembly system. github.com/YuelongWu/feabas",
     "Sheridan et al. 2023": "Local shape descriptors for neuron segmentation. Nat. Methods 20:295.",
+    "Nunez-Iglesias et al. 2013": "Machine learning of hierarchical clustering to segment 2D and "
+    "3D images. PLoS ONE 8:e71715.",
     "Lu et al. 2021": "Large-scale image segmentation based on distributed clustering "
     "algorithms. arXiv:2106.10795.",
 }
@@ -87,7 +90,9 @@ def _neurons(provenance: Mapping[str, Any], summary: Mapping[str, Any]) -> Itera
         yield (
             "A network predicted affinities between sections"
             f"{aid if provenance['models']['affinities']['is_starter'] else ''}. Supervoxels were "
-            f"joined by mean affinity (Lu et al. 2021) down to {joining['threshold']:g}."
+            f"joined by mean affinity (Lu et al. 2021) down to {SURE_SCORE:g}. A learned model "
+            "(after Nunez-Iglesias et al. 2013) then joined whole objects by their contacts, "
+            f"shapes and kinds, down to a probability of {joining['threshold']:g}."
         )
     else:
         yield (
@@ -104,7 +109,7 @@ def _connectome(provenance: Mapping[str, Any]) -> Iterator[str]:
         yield (
             f"Synapses were connected voxels with an active-zone probability above "
             f"{synapses['threshold']:g} and a volume of {synapses['min_volume_nm3']:,.0f} nm³ or "
-            f"more{depth}."
+            f"more{depth}. Those on one contact between two neurons counted as one."
         )
         if (least := synapses["min_per_connection"]) > 1:
             yield f"A connection needed {least} or more of them."

@@ -75,10 +75,10 @@ def registration_figures(seams: Path, alignment: Path, regions: Path | None) -> 
 
 def neuron_figures(neurons: Path) -> dict[str, Any]:
     table = load_table(neurons, columns.NEURONS)
+    figures = {"neurons": len(table), "volume_um3": float(table.volume_um3.sum())}
     if "is_fragment" not in table:
-        return {"neurons": len(table)}
-    return {
-        "neurons": len(table),
+        return figures
+    return figures | {
         "fragments": int(table.is_fragment.sum()),
         "fragment_volume_share": float(table.voxels[table.is_fragment].sum() / table.voxels.sum()),
     }
@@ -91,10 +91,15 @@ def skeleton_figures(placed: Path, clusters: Assignment) -> dict[str, float]:
     return {"expected_run_length_um": run_nm / 1000}
 
 
-def connectome_figures(synapses: Path, autapses: Path, connections: Path) -> dict[str, int]:
+def connectome_figures(
+    synapses: Path, autapses: Path, connections: Path, volume_um3: float
+) -> dict[str, float | None]:
     listed = load_table(synapses, columns.SYNAPSES)
+    on_spine = listed.on_spine.astype(float).mean() if "on_spine" in listed else math.nan
     return {
         "synapses": len(listed),
+        "synapses_per_um3": len(listed) / volume_um3,
+        "on_spine_share": _known(on_spine),
         "autapses": row_count(autapses),
         "synapses_without_partner": int(((listed.pre == 0) | (listed.post == 0)).sum()),
         "connections": row_count(connections),

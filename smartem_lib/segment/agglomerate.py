@@ -79,10 +79,8 @@ class Graph:
         return cluster(len(self.z), self.pairs, self.score - threshold, self.weight)
 
 
-def agglomerate(graph: Graph, method: str, threshold: float) -> np.ndarray:
-    """A cluster for each node."""
-    if method == "affinities":
-        return graph.cluster(threshold)
+def join_by_axes(graph: Graph, threshold: float) -> np.ndarray:
+    """A cluster for each node, by the steps of the SmartEM paper."""
     graph = _without_needless_skips(graph.where(graph.weight > 0), threshold)
     linked = connect(len(graph.z), graph.pairs[graph.score > threshold])
     return _attach_orphans(graph, _part_suspects(graph, linked, threshold), threshold)

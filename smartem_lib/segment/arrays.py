@@ -7,7 +7,9 @@ from typing import Literal
 
 import fastremap
 import numpy as np
+import pandas as pd
 
+from smartem_lib.config.analysis import Agglomerate
 from smartem_lib.core.arguments import (
     check_pixel_nm,
     check_same_shape,
@@ -21,7 +23,9 @@ from smartem_lib.core.workers import Workers
 from smartem_lib.nets.borders import predict_borders, with_dark_membranes
 from smartem_lib.nets.model import load_model
 from smartem_lib.nets.model_file import starter_path
-from smartem_lib.segment.agglomerate import Graph, agglomerate
+from smartem_lib.segment.agglomerate import Graph
+from smartem_lib.segment.joiner import SURE_SCORE
+from smartem_lib.segment.joins import clusters_at, joins_of
 from smartem_lib.segment.neurons import numbered_by_size
 from smartem_lib.segment.region_graph import measure_planes
 from smartem_lib.segment.scores import score_graph
@@ -33,6 +37,7 @@ from smartem_lib.store.volume import SECTION_SHIFT, Volume
 
 Membranes = Literal["auto", "dark", "bright"]
 _BLOCK_PX = 1024
+_THICKEST_NM = 10_000
 
 
 def segment_image(
@@ -73,14 +78,15 @@ def agglomerate_segments(
     segments: np.ndarray,
     pixel_nm: float,
     *,
-    threshold: float = 0.35,
+    section_nm: float = 30,
+    threshold: float = Agglomerate().threshold,
     membranes: Membranes = "auto",
 ) -> np.ndarray:
-    """Join the 2D segments of aligned sections into 3D neurons, by the starter affinity network.
+    """Join the 2D segments of aligned sections into 3D neurons, by the starter models.
 
-    `images` and `segments` are (z, y, x), and `pixel_nm` is in nm. A label stands for one segment
-    within its own section only, and 0 for none. The result is (z, y, x) uint32, with the largest
-    neuron as 1. A higher `threshold` gives more splits and fewer merges.
+    `images` and `segments` are (z, y, x), and `section_nm` is the sections' thickness. A label
+    stands for one segment within its own section only, and 0 for none. The result is (z, y, x)
+    uint32, with the largest neuron as 1. A higher `threshold` gives more splits and fewer merges.
 
     >>> segments = np.array([segment_image(section, pixel_nm=6) for section in sections])
     >>> neurons = agglomerate_segments(sections, segments, pixel_nm=6)
@@ -91,40 +97,44 @@ def agglomerate_segments(
     stack, segments = checked_image("images", images, 3), checked_labels("segments", segments)
     check_same_shape("segments", segments, stack.shape)
     if not 0 <= threshold <= 1:
-        raise SmartEMError(f"threshold: is {threshold}. Give a score from 0 to 1.")
+        raise SmartEMError(f"threshold: is {threshold}. Give a probability from 0 to 1.")
+    if not 0 < section_nm <= _THICKEST_NM:
+        raise SmartEMError(f"section_nm: is {section_nm}. Give the thickness in nanometres.")
     if not segments.any():
         return np.zeros(stack.shape, np.uint32)
+    dark = with_dark_membranes(list(stack), pixel_nm, membranes)
+    model, voxel_nm = load_model(starter_path("borders"), "borders"), (section_nm, pixel_nm)
+    borders = [predict_borders(model, image, None, pixel_nm)[0] for image in dark]
+    nodes, edges, voxels = graph_of_arrays(dark, borders, segments, voxel_nm)
+    ids, objects = nodes.id.to_numpy(), Graph.of(nodes, edges).cluster(SURE_SCORE)
+    joins = joins_of(nodes, edges, objects, starter_path("joiner"), voxel_nm)
+    clusters = clusters_at(ids, objects, joins, threshold)
+    neurons = np.r_[0, numbered_by_size(clusters, nodes.pixels.to_numpy())].astype(np.uint32)
+    return np.asarray(neurons[np.searchsorted(ids, voxels, side="right")])
+
+
+def graph_of_arrays(
+    images: Sequence[np.ndarray],
+    borders: Sequence[np.ndarray],
+    segments: np.ndarray,
+    voxel_nm: tuple[float, float],
+) -> tuple[pd.DataFrame, pd.DataFrame, np.ndarray]:
+    """The supervoxels and the edges, as the workflow measures them, and each voxel's supervoxel."""
+    voxels, types = segments.astype(np.uint64), ("uint8", "uint8", "uint64")
     planes = [z for z, labels in enumerate(segments) if labels.any()]
     with tempfile.TemporaryDirectory() as scratch:
-        dark = with_dark_membranes(list(stack), pixel_nm, membranes)
-        volumes, ids = _store(Path(scratch), dark, segments, pixel_nm)
-        measured, *tables = (Path(scratch, name) for name in ("measured", "nodes", "edges"))
-        measure_planes(volumes, planes, planes, starter_path("affinities"), measured, Workers())
-        score_graph(Folders(measured), planes, "affinities", tables[0], tables[1], Workers())
-        nodes, edges = map(load_table, tables)
-    clusters = agglomerate(Graph.of(nodes, edges), "affinities", threshold)
-    neurons = np.r_[0, numbered_by_size(clusters, nodes.pixels.to_numpy())].astype(np.uint32)
-    return np.asarray(neurons[np.searchsorted(nodes.id.to_numpy(), ids, side="right")])
-
-
-def _store(
-    folder: Path, images: Sequence[np.ndarray], segments: np.ndarray, pixel_nm: float
-) -> tuple[dict[str, Volume], np.ndarray]:
-    """The volumes that the workflow measures its graph on, and the supervoxels."""
-    model, ids = load_model(starter_path("borders"), "borders"), segments.astype(np.uint64)
-    types = {"fused": "uint8", "borders": "uint8", "depth": "uint8", "supervoxels": "uint64"}
-    volumes = [
-        Volume.create(folder / name, segments.shape, dtype, (1, pixel_nm), _BLOCK_PX)
-        for name, dtype in types.items()
-    ]
-    for z, image in enumerate(images):
-        numbers = fastremap.renumber(ids[z])[0].astype(np.uint64)
-        ids[z] = (numbers + np.uint64(z << SECTION_SHIFT)) * (numbers > 0)
-        maps = [
-            to_bytes(resize(m, image.shape)) for m in predict_borders(model, image, None, pixel_nm)
-        ]
-        for volume, layer in zip(
-            volumes, (np.maximum(standardised(image), 1), *maps, ids[z]), strict=True
-        ):
-            volume.write_plane(z, layer)
-    return dict(zip(types, volumes, strict=True)), ids
+        volumes = {
+            name: Volume.create(Path(scratch, name), segments.shape, dtype, voxel_nm, _BLOCK_PX)
+            for name, dtype in zip(("fused", "borders", "supervoxels"), types, strict=True)
+        }
+        for z, (image, border) in enumerate(zip(images, borders, strict=True)):
+            numbers = fastremap.renumber(voxels[z])[0].astype(np.uint64)
+            voxels[z] = (numbers + np.uint64(z << SECTION_SHIFT)) * (numbers > 0)
+            volumes["fused"].write_plane(z, np.maximum(standardised(image), 1))
+            volumes["borders"].write_plane(z, to_bytes(resize(border, image.shape)))
+            volumes["supervoxels"].write_plane(z, voxels[z])
+        measured, nodes, edges = (Path(scratch, name) for name in ("measured", "nodes", "edges"))
+        models = starter_path("affinities"), starter_path("kinds")
+        measure_planes(volumes, planes, planes, *models, measured, Workers())
+        score_graph(Folders(measured), planes, "affinities", nodes, edges, Workers())
+        return load_table(nodes), load_table(edges), voxels

@@ -37,6 +37,9 @@ class Chunk:
     planes: Sequence[int]
     """Those whose files may hold its nodes or edges."""
 
+    def between(self, first_z: float, last_z: float) -> "Chunk":
+        return Chunk(self.folder, self.number, [z for z in self.planes if first_z <= z <= last_z])
+
     def nodes(self) -> pd.DataFrame:
         """By rising id."""
         return self._read("nodes").sort_values("id", ignore_index=True)

@@ -14,7 +14,7 @@ import numpy as np
 import pandas as pd
 
 from smartem_lib.core.workers import Workers
-from smartem_lib.segment.agglomerate import Graph, agglomerate
+from smartem_lib.segment.agglomerate import Graph, join_by_axes
 from smartem_lib.segment.chunked_graph import Chunk, ChunkedGraph, chunk_axes
 from smartem_lib.segment.graph import cluster
 from smartem_lib.segment.mutual import Links, join_mutual_best
@@ -151,12 +151,8 @@ def _still_open(links: Links, ids: np.ndarray, far: np.ndarray) -> _Open:
     return _Open(ids[own], ids[other], far[other], pull, weight)
 
 
-def cluster_graph(
-    graph: ChunkedGraph, method: str, threshold: float, out: Path, workers: Workers
-) -> None:
+def cluster_by_mean(graph: ChunkedGraph, threshold: float, out: Path, workers: Workers) -> None:
     """Write each supervoxel's `id` with its `neuron`, of which 1 is the largest."""
-    if method != "affinities":
-        return _cluster_whole(graph, method, threshold, out)
     levels: dict[int, list[_Group]] = {}
     leaves = []
     for group, joins in _Group.of(graph.chunks, threshold, workers.scratch).descent():
@@ -178,7 +174,6 @@ def cluster_graph(
         return nodes[["id"]].assign(neuron=neurons[np.searchsorted(clusters, nodes.cluster)])
 
     write_clusters(out, map(numbered, graph.planes))
-    return None
 
 
 def _resolve(scratch: Path, leaf: tuple[Chunk, Sequence[Path]]) -> pd.Series:
@@ -192,10 +187,10 @@ def _resolve(scratch: Path, leaf: tuple[Chunk, Sequence[Path]]) -> pd.Series:
     return nodes.pixels.groupby(clusters).sum()
 
 
-def _cluster_whole(graph: ChunkedGraph, method: str, threshold: float, out: Path) -> None:
+def cluster_by_axes(graph: ChunkedGraph, threshold: float, out: Path) -> None:
     """The medial axes' rules look at whole objects, so they need the whole graph in memory."""
     nodes = pd.concat(map(graph.nodes_in, graph.planes)).sort_values("id", ignore_index=True)
     edges = pd.concat(chunk.edges().query("not is_copy") for chunk in graph.chunks)
-    clusters = agglomerate(Graph.of(nodes, edges.sort_values(["a", "b"])), method, threshold)
+    clusters = join_by_axes(Graph.of(nodes, edges.sort_values(["a", "b"])), threshold)
     nodes["neuron"] = numbered_by_size(clusters, nodes.pixels.to_numpy())
     write_clusters(out, (part[["id", "neuron"]] for _, part in nodes.groupby("z")))

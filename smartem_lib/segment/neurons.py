@@ -12,6 +12,7 @@ import pandas as pd
 
 from smartem_lib.config.series import MOST_SPOILED
 from smartem_lib.core.geometry import Box
+from smartem_lib.core.kinds import TISSUES, kinds_of
 from smartem_lib.core.workers import Workers
 from smartem_lib.segment.passing import SoundPlanes
 from smartem_lib.store.filling import create_like, fill_by_pieces, filling
@@ -39,7 +40,7 @@ def measure_neurons(
     voxel_nm: tuple[float, float],
     workers: Workers,
 ) -> pd.DataFrame:
-    """The size and reach of each, and the centre of its largest supervoxel. Largest first."""
+    """The size, reach and kind of each, and the centre of its largest supervoxel. Largest first."""
     found = workers.stream(partial(_measured_in, supervoxels, assignment), planes, "neurons")
     parts = []
     while some := list(islice(found, _PLANES_AT_ONCE)):
@@ -55,17 +56,33 @@ def measure_neurons(
     sizes = table[["neuron", "voxels", "volume_um3", "supervoxels", "first_z", "last_z"]]
     is_flat = (table.first_z == table.last_z) & (len(planes) > 1)
     is_fragment = is_flat | (table.volume_um3 < LEAST_NEURON_UM3)
-    return sizes.join(table[["z", "y", "x"]].round().astype(int)).assign(is_fragment=is_fragment)
+    places = table[["z", "y", "x"]].round().astype(int)
+    return sizes.join(places).assign(
+        **in_nanometres(places, voxel_nm),
+        is_fragment=is_fragment,
+        leaves_volume=table.at_edge,
+        kind=kinds_of(table[list(TISSUES)].div(table.voxels, axis=0), table.volume_um3),
+    )
+
+
+def in_nanometres(
+    table: pd.DataFrame, voxel_nm: tuple[float, float], prefix: str = ""
+) -> dict[str, pd.Series]:
+    """The voxels' centres from the volume's corner, which is the frame of meshes and skeletons."""
+    steps = zip("zyx", np.take(voxel_nm, [0, 1, 1]), strict=True)
+    return {f"{prefix}{axis}_nm": (table[prefix + axis] + 0.5) * nm for axis, nm in steps}
 
 
 def _measured_in(supervoxels: Path, assignment: Assignment, z: int) -> pd.DataFrame:
     nodes = section_nodes(supervoxels, z).merge(assignment.rows(z))
+    nodes[list(TISSUES)] = nodes[list(TISSUES)].mul(nodes.pixels, axis=0)
     return _pooled(nodes.assign(voxels=nodes.pixels, supervoxels=1, first_z=z, last_z=z))
 
 
 def _pooled(pieces: pd.DataFrame) -> pd.DataFrame:
     groups = pieces.groupby("neuron")
-    sums = groups.agg({"voxels": "sum", "supervoxels": "sum", "first_z": "min", "last_z": "max"})
+    added = dict.fromkeys(["voxels", "supervoxels", *TISSUES], "sum")
+    sums = groups.agg(added | {"first_z": "min", "last_z": "max", "at_edge": "max"})
     largest = pieces.loc[groups.pixels.idxmax(), ["neuron", "pixels", "z", "y", "x"]]
     return sums.join(largest.set_index("neuron")).reset_index()
 

@@ -4,10 +4,13 @@ from collections.abc import Callable, Mapping, Sequence
 from functools import partial
 from pathlib import Path
 
+import cv2
 import numpy as np
 import pandas as pd
 
+from smartem_lib.config.analysis import THIN_SECTION_NM
 from smartem_lib.core.geometry import Box
+from smartem_lib.core.kinds import TISSUES
 from smartem_lib.core.workers import Workers
 from smartem_lib.segment.passing import SoundPlanes
 from smartem_lib.segment.slabs import SlabNetwork, piece_px, run_around
@@ -19,7 +22,9 @@ from smartem_lib.store.volume import Volume
 _KEYS = {"nodes": ["id"], "contacts": ["a", "b"], "overlaps": ["a", "b", "step"]}
 # Links reach past the previous section, in case that one is damaged.
 LINK_DEPTH = 2
-Affinities = Callable[[int, Box], np.ndarray]
+# A lab's labels may have gaps between them, and those are no edge of the tissue.
+_LEAST_VOID_NM = 100
+Maps = Callable[[int, Box], np.ndarray]
 
 
 def measure_planes(
@@ -27,6 +32,7 @@ def measure_planes(
     planes: Sequence[int],
     context: Sequence[int],
     affinities: Path | None,
+    kinds: Path,
     out: Path,
     workers: Workers,
 ) -> None:
@@ -37,12 +43,15 @@ def measure_planes(
     supervoxels, seen = volumes["supervoxels"], [volumes["fused"], volumes["borders"]]
     spoiled = volumes.get("spoiled")
     network = SlabNetwork(affinities, "affinities", seen, context, spoiled) if affinities else None
+    tissues = partial(SlabNetwork(kinds, "kinds", seen[:1], context, spoiled), outputs=len(TISSUES))
     with building(out, workers) as folder:
         for group in network.groups(planes) if network else ([z] for z in planes):
             filled = supervoxels.filled_blocks(group)
             # A section without tissue gets empty tables.
             boxes = [b for own in filled for b in own.blocks(piece_px(group))] or [Box.of((1, 1))]
-            measure = partial(_store_block, volumes, network, group, context, workers.scratch)
+            measure = partial(
+                _store_block, volumes, network, tissues, group, context, workers.scratch
+            )
             workers.finish(measure, boxes, f"graph z={group[0]}")
             for z in group:
                 stored = [load_tables(_block_file(workers.scratch, z, box)) for box in boxes]
@@ -58,6 +67,7 @@ def _block_file(scratch: Path, z: int, box: Box) -> Path:
 def _store_block(
     volumes: Mapping[str, Volume],
     network: SlabNetwork | None,
+    tissues: Maps,
     group: Sequence[int],
     context: Sequence[int],
     scratch: Path,
@@ -69,8 +79,7 @@ def _store_block(
         affinities = partial(_cut_out, maps, box)
     files = []
     for z in group:
-        earlier = [other for other in run_around(z, context)[::-1] if other < z]
-        tables = measure_block(volumes, affinities, z, earlier, box)
+        tables = measure_block(volumes, affinities, tissues, z, run_around(z, context), box)
         files.append(save_tables(_block_file(scratch, z, box), **tables))
     return files
 
@@ -81,25 +90,41 @@ def _cut_out(maps: Mapping[int, np.ndarray], whole: Box, z: int, box: Box) -> np
 
 def measure_block(
     volumes: Mapping[str, Volume],
-    affinities: Affinities | None,
+    affinities: Maps | None,
+    tissues: Maps,
     z: int,
-    earlier: Sequence[int],
+    run: Sequence[int],
     box: Box,
 ) -> dict[str, pd.DataFrame]:
-    """`earlier` lists the planes before `z`, nearest first. All sums are exact integers.
+    """`run` lists `z` with the planes around it. All sums are exact integers.
 
     With `affinities`, edges get those. Without, they get borders and medial axes.
     """
-    padded = volumes["supervoxels"].read(z, box.with_next())
+    earlier = [other for other in run[::-1] if other < z]
+    reach = int(np.ceil(_LEAST_VOID_NM / 2 / volumes["supervoxels"].voxel_nm[1]))
+    seen = box.grow(2 * reach + 1)
+    around = volumes["supervoxels"].read(z, seen)
+    padded = around[box.with_next().within(seen)]
     # Resin and padding have no supervoxels, and the network need not see them.
     tissue = Box.around_mask(padded[:-1, :-1])
     tissue = tissue if tissue.area else Box.of((1, 1))
     padded, box = padded[tissue.with_next().slices], tissue.shift(*box.origin)
     labels = np.ascontiguousarray(padded[:-1, :-1])
-    of_nodes = {} if affinities else {"axis": volumes["depth"].read(z, box)}
+    of_nodes = dict(zip(TISSUES, tissues(z, box), strict=True))
+    if z in (run[0], run[-1]):
+        of_nodes["edge"] = np.ones(box.shape, np.uint8)
+    else:
+        is_void = around == 0
+        if "spoiled" in volumes:
+            is_void &= volumes["spoiled"].read(z, seen) == 0
+        of_nodes["edge"] = _beside(is_void, reach)[box.within(seen)]
+    if not affinities:
+        of_nodes["axis"] = volumes["depth"].read(z, box)
     before = SoundPlanes(volumes.get("spoiled"), earlier, min(len(earlier), LINK_DEPTH), box)
     if affinities:
         maps = affinities(z, box)
+        if volumes["supervoxels"].voxel_nm[0] <= THIN_SECTION_NM:
+            maps = _with_open_ways(maps, volumes["borders"], z, box, before)
         across, within = ("affinity", maps[:2]), ("affinity", maps[2])
     else:
         across = ("axis", np.minimum(of_nodes["axis"], before.read(volumes["depth"])))
@@ -117,6 +142,23 @@ def measure_block(
         "contacts": _contacts(padded, *within),
         "overlaps": pd.concat(overlaps),
     }
+
+
+def _with_open_ways(
+    affinities: np.ndarray, borders: Volume, z: int, box: Box, before: SoundPlanes
+) -> np.ndarray:
+    """Thin sections are so alike that the network links them too readily. So half of each affinity
+    is how free of borders the way is.
+    """
+    worst = np.maximum.accumulate([borders.read(z, box), *before.read(borders)])
+    ways = worst[np.minimum([1, 2, 0], len(worst) - 1)]
+    return np.asarray((affinities + (255 - ways).astype(np.uint16) ** 2 // 255) // 2, np.uint8)
+
+
+def _beside(is_void: np.ndarray, reach: int) -> np.ndarray:
+    """The pixels next to a void that is more than twice `reach` wide."""
+    wide = cv2.erode(is_void.view(np.uint8), np.ones((2 * reach + 1,) * 2, np.uint8))
+    return cv2.dilate(wide, np.ones((2 * reach + 3,) * 2, np.uint8))
 
 
 def _as_affinities(maps: np.ndarray) -> np.ndarray:

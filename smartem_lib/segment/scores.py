@@ -7,6 +7,7 @@ from pathlib import Path
 import pandas as pd
 
 from smartem_lib.core.errors import SmartEMError
+from smartem_lib.core.kinds import TISSUES
 from smartem_lib.core.workers import Workers
 from smartem_lib.segment.agglomerate import score_by_affinities, score_by_axes
 from smartem_lib.store.arrays import Folders
@@ -39,7 +40,9 @@ def _sums(measured: Folders, z: int, columns: Columns) -> pd.DataFrame:
 
 def _nodes(measured: Folders, z: int) -> pd.DataFrame:
     sums = _sums(measured, z, SUPERVOXELS)
-    return sums[["id", "pixels"]].assign(z=z, y=sums.y / sums.pixels, x=sums.x / sums.pixels)
+    nodes = sums[["id", "pixels"]].assign(z=z, y=sums.y / sums.pixels, x=sums.x / sums.pixels)
+    shares = sums.reindex(columns=TISSUES, fill_value=0).div(255 * sums.pixels, axis=0)
+    return nodes.assign(at_edge=sums.get("edge", 0) > 0).join(shares.astype("float32"))
 
 
 def _edges(measured: Folders, method: str, z: int) -> pd.DataFrame:

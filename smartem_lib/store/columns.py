@@ -3,6 +3,8 @@
 from collections.abc import Mapping
 from enum import Enum
 
+from smartem_lib.core.kinds import TISSUES
+
 
 class Kind(Enum):
     ID = "whole numbers from 0 up"
@@ -50,8 +52,10 @@ OVERLAPS = {
     "axes": _of(id="a b", count="step pixels", number="axis"),
 }
 SUPERVOXELS = _of(id="id", count="pixels", number="y x")
+LOOKS = _of(flag="at_edge", number=" ".join(TISSUES))
 AXES = _of(id="id", count="pixels", number="axis")
 EDGES = _of(id="a b", count="step pixels", number="score weight")
+JOINS = _of(id="a b", number="probability", flag="is_choice")
 ASSIGNMENT = _of(id="id neuron")
 SKELETON_NODES = _of(id="id", text="name", count="skeleton", number="node parent x y z")
 NEURONS = _of(id="neuron", count="voxels supervoxels z y x", number="volume_um3", text="name")

@@ -9,7 +9,7 @@ import numpy as np
 import pandas as pd
 
 from smartem_lib.core.files import file_stamp
-from smartem_lib.store.columns import ASSIGNMENT, EDGES, SUPERVOXELS, Columns, Kind
+from smartem_lib.store.columns import ASSIGNMENT, EDGES, LOOKS, SUPERVOXELS, Columns, Kind
 from smartem_lib.store.tables import column_error, conformed, load_range, write_parts
 from smartem_lib.store.volume import SECTION_SHIFT
 
@@ -31,19 +31,27 @@ def _rows_of_plane(path: Path, columns: Columns, keys: list[str], z: int) -> pd.
 
 
 def _by_id(path: Path, columns: Columns, z: int) -> pd.DataFrame:
-    rows = _rows_of_plane(path, columns, ["id"], z)[list(columns)].sort_values(
-        "id", ignore_index=True
-    )
+    rows = _rows_of_plane(path, columns, ["id"], z).sort_values("id", ignore_index=True)
     if len(repeated := rows.id[rows.id.duplicated()]):
         raise column_error(path, "id", f"has {repeated.iloc[0]} twice")
     return rows
 
 
 def section_nodes(supervoxels: Path, z: int) -> pd.DataFrame:
-    """By rising id."""
-    nodes = _by_id(supervoxels, SUPERVOXELS, z)
+    """By rising id. Of looks that a lab's rule has left out, nothing is known."""
+    nodes = _by_id(supervoxels, SUPERVOXELS, z).reindex(
+        columns=[*SUPERVOXELS, *LOOKS], fill_value=0
+    )
+    nodes = conformed(supervoxels, nodes, LOOKS)
     nodes.insert(2, "z", z)
     return nodes
+
+
+def nodes_of(supervoxels: Path, ids: np.ndarray | pd.Series) -> pd.DataFrame:
+    """Those of these ids that the table has, with `id` as the index."""
+    planes = np.unique(plane_of(ids)).tolist() or [0]
+    sections = (section_nodes(supervoxels, z) for z in planes)
+    return pd.concat(nodes[nodes.id.isin(ids)] for nodes in sections).set_index("id")
 
 
 def section_edges(edges: Path, z: int) -> pd.DataFrame:
@@ -77,7 +85,7 @@ class Assignment:
 
 @lru_cache(maxsize=4)
 def _assigned(path: Path, _stamp: object, z: int) -> pd.DataFrame:
-    return _by_id(path, ASSIGNMENT, z)
+    return _by_id(path, ASSIGNMENT, z)[list(ASSIGNMENT)]
 
 
 def painted(supervoxels: np.ndarray, rows: pd.DataFrame, dtype: np.dtype) -> np.ndarray:

@@ -75,13 +75,17 @@ class AffinitiesWithShapes(nn.Module):
         self.network = network
 
     def forward(
-        self, inputs: torch.Tensor, affinities: torch.Tensor, shapes: torch.Tensor
+        self,
+        inputs: torch.Tensor,
+        affinities: torch.Tensor,
+        weights: torch.Tensor,
+        shapes: torch.Tensor,
     ) -> dict[str, torch.Tensor]:
         logits, count = self.network(inputs), affinities.shape[1]
         described = logits[:, count:, ::2, ::2].float().sigmoid()
         return {
             "affinities": functional.binary_cross_entropy_with_logits(
-                logits[:, :count].float(), affinities
+                logits[:, :count].float(), affinities, weights / weights.mean()
             ),
             "shapes": _SHAPE_WEIGHT * functional.mse_loss(described, shapes),
         }

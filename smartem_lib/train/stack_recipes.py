@@ -1,4 +1,4 @@
-"""Recipes for the networks that work on the aligned volume: affinities, synapses and partners."""
+"""Recipes for the networks that work on the aligned volume: affinities, kinds and synapses."""
 
 from collections.abc import Sequence
 from functools import partial
@@ -7,6 +7,7 @@ import cv2
 import numpy as np
 from skimage.segmentation import expand_labels
 
+from smartem_lib.core.kinds import TISSUES
 from smartem_lib.core.levels import STANDARD
 from smartem_lib.core.progress import progress
 from smartem_lib.core.resample import resize
@@ -15,20 +16,27 @@ from smartem_lib.nets.model import Model
 from smartem_lib.nets.slabs import slab_input
 from smartem_lib.simulate.noise import add_noise
 from smartem_lib.store.tiles import to_bytes
-from smartem_lib.train.objectives import AffinitiesWithShapes, SparseClassification
+from smartem_lib.train.objectives import (
+    AffinitiesWithShapes,
+    SparseClassification,
+    WeightedClassification,
+)
 from smartem_lib.train.run import Recipe
 from smartem_lib.train.stacks import Stack, choose
-from smartem_lib.train.targets import affinity_targets, shape_descriptors
+from smartem_lib.train.targets import affinity_targets, shape_descriptors, thinness_weights
 
 _AFFINITY_NET = {"outputs": 14, "widths": (40, 64, 96, 112), "stride": 2, "blocks": 1}
 _AFFINITY_SECTIONS = (-2, -1, 0, 1)
 _SYNAPSE_NET = {"outputs": 1, "widths": (24, 40, 64, 80), "stride": 2, "blocks": 1}
 _PARTNER_NET = {"outputs": 2, "widths": (16, 32, 48), "stride": 2, "blocks": 0}
-_SYNAPSE_SECTIONS = (-1, 0, 1)
+_KIND_NET = {"outputs": len(TISSUES), "widths": (32, 48, 64, 96), "stride": 2, "blocks": 1}
+SECTIONS = {"synapses": (-2, -1, 0, 1, 2), "partners": (-1, 0, 1), "kinds": (-2, -1, 0, 1, 2)}
+UNKNOWN_TISSUE = len(TISSUES) + 1
 _SCANS_OF_EACH_STACK = 2
 _DAMAGED_SHARE = 0.03
 _EDGE_SHARE = 0.12
 _GAP_PX = 3
+_SHAFT_WEIGHT = 0.4
 
 
 def scanned_stacks(stacks: Sequence[Stack], model: Model, seed: int) -> list[Stack]:
@@ -83,7 +91,8 @@ def affinity_recipe(stacks: Sequence[Stack]) -> Recipe:
             images[z] = add_noise(blurred, rng.uniform(200, 3000), rng).clip(1, 255)
             borders[z] = cv2.resize(rng.random((6, 6)) ** 2 * 255, borders[z].shape)
             labels[z] = 0
-        return slab_input(images[:-1], borders[:-1]), affinity_targets(labels[:3]), shapes
+        targets, weights = affinity_targets(labels[:3]), thinness_weights(labels[2])
+        return slab_input(images[:-1], borders[:-1]), targets, weights, shapes
 
     architecture = {"inputs": 2 * len(_AFFINITY_SECTIONS), **_AFFINITY_NET}
     return Recipe(
@@ -97,30 +106,52 @@ def affinity_recipe(stacks: Sequence[Stack]) -> Recipe:
 
 
 def synapse_recipe(
-    kind: str, stacks: Sequence[Stack], shares: Sequence[float] | None = None
+    kind: str,
+    stacks: Sequence[Stack],
+    shares: Sequence[float] | None = None,
+    sections: tuple[int, ...] | None = None,
 ) -> Recipe:
     """For `synapses`, labels mark active zones. For `partners`, 1 is sending and 2 receiving.
 
     `shares` says how often each stack is drawn, and by default that goes by their sizes.
+    `sections` are those of the model that it starts from.
     """
+    offsets = sections or SECTIONS[kind]
 
     def sample(rng: np.random.Generator, focus: bool = True) -> tuple[np.ndarray, np.ndarray]:
-        (images,), labels = choose(stacks, rng, shares).slab(_SYNAPSE_SECTIONS, 80, rng, focus)
+        (images,), labels = choose(stacks, rng, shares).slab(offsets, 80, rng, focus)
         # These pixels are means of several scanned ones, so they are as if scanned for longer.
         _vary_looks(images, rng, 200 * 30 ** rng.random())
         _cut_off(images, labels, rng)
-        marks = [labels[1] > 0] if kind == "synapses" else [labels[1] == 1, labels[1] == 2]
+        own = labels[offsets.index(0)]
+        marks = [own > 0] if kind == "synapses" else [own == 1, own == 2]
         return slab_input(images), np.array(marks, np.float32)
 
     network = _SYNAPSE_NET if kind == "synapses" else _PARTNER_NET
-    architecture = {"inputs": len(_SYNAPSE_SECTIONS), **network}
     return Recipe(
         kind,
-        architecture,
+        {"inputs": len(offsets), **network},
         SparseClassification,
         sample,
         8,
-        _SYNAPSE_SECTIONS,
+        offsets,
         int8=kind == "synapses",
         fair_sample=partial(sample, focus=False) if kind == "synapses" else None,
     )
+
+
+def kind_recipe(stacks: Sequence[Stack], shares: Sequence[float]) -> Recipe:
+    """Labels are places in `TISSUES` from 1, or `UNKNOWN_TISSUE`, or 0 for no label."""
+    offsets, tissues = SECTIONS["kinds"], np.arange(1, UNKNOWN_TISSUE)[:, None, None]
+
+    def sample(rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:
+        (images,), labels = choose(stacks, rng, shares).slab(offsets, 96, rng)
+        _vary_looks(images, rng, 600 * 30 ** rng.random())
+        _cut_off(images, labels, rng)
+        own = labels[offsets.index(0)]
+        # Shafts fill half of the volume, and are the easiest to tell.
+        weights = np.where(own == TISSUES.index("shaft") + 1, _SHAFT_WEIGHT, own > 0)
+        return slab_input(images), np.array([*(own == tissues), weights], np.float32)
+
+    architecture = {"inputs": len(offsets), **_KIND_NET}
+    return Recipe("kinds", architecture, WeightedClassification, sample, 6, offsets, averaged=True)

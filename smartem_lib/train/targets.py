@@ -13,6 +13,7 @@ from smartem_lib.train.patterns import filled
 _LARGE_PROFILE_PX = 10_000
 _STAKE_POWER = 0.2
 _SHAPE_STEP_PX = 4
+_THIN_PROFILE_PX = 800
 
 
 def border_targets(labels: np.ndarray) -> np.ndarray:
@@ -38,6 +39,13 @@ def affinity_targets(labels: np.ndarray) -> np.ndarray:
         (around[1:-1, :-2], around[1:-1, 2:]),
     ]
     return np.array([(a == b) & (a != 0) for a, b in pairs], np.float32)
+
+
+def thinness_weights(labels: np.ndarray) -> np.ndarray:
+    """How much each pixel counts. A spine's neck has few, yet a synapse hangs on them."""
+    profiles = cc3d.connected_components(labels.astype(np.uint16), connectivity=4)
+    area_px = np.bincount(profiles.reshape(-1)).astype(np.float32).take(profiles)
+    return np.where(labels > 0, np.sqrt(_THIN_PROFILE_PX / area_px).clip(1, 4), 1)[None]
 
 
 def shape_descriptors(labels: np.ndarray) -> np.ndarray:

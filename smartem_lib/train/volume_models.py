@@ -1,7 +1,7 @@
 """Training the models that work on the aligned volume, from labelled sections and the phantom."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import cv2
@@ -11,18 +11,25 @@ from smartem_lib.core.errors import SmartEMError
 from smartem_lib.core.files import file_digest, value_digest
 from smartem_lib.nets.model import load_model
 from smartem_lib.nets.model_file import read_card, starter_path
+from smartem_lib.nets.slabs import predict_stack
+from smartem_lib.readers.images import list_pages
+from smartem_lib.readers.points import is_table, read_points
 from smartem_lib.simulate.phantom import Phantom, Tissue
 from smartem_lib.train.corpus import from_images
+from smartem_lib.train.points import zones_at_points
 from smartem_lib.train.restoration import inpainter_recipe, upsampler_recipe
 from smartem_lib.train.run import Run, train
 from smartem_lib.train.stack_recipes import affinity_recipe, scanned_stacks, synapse_recipe
 from smartem_lib.train.stacks import Stack, phantom_tissue
 
-PIXEL_NM = {"affinities": 12.0, "synapses": 10.0, "partners": 10.0}
+PIXEL_NM = {"affinities": 12.0, "synapses": 10.0, "partners": 10.0, "kinds": 18.0}
 SELF_SUPERVISED = ("isotropic", "inpainting")
 _RESTORER_SCALES = (1, 0.7, 0.5)
 _FACTORS = (2, 12)
 _SITE_REACH_PX = 12
+_USUAL_SECTION_NM = 40
+# A lab marks a few dozen synapses. At the usual rate, the network learns just those by heart.
+_GENTLE_RATE = 2e-4
 
 
 @dataclass(frozen=True)
@@ -52,7 +59,11 @@ def train_volume_model(order: VolumeOrder, sections: Sections | None) -> None:
     teacher = load_model(order.teacher, "borders")
     loaded_nm = teacher.card.pixel_nm if order.kind == "affinities" else model_nm
     stacks, sources, digest = [], [], ""
-    if sections:
+    if sections and sections.labels and is_table(sections.labels):
+        stack, digest = _clicked(sections, sections.labels, model_nm)
+        stacks.append(stack)
+        sources.append(f"{len(stack.labels)} sections with zones model-labelled at clicked points")
+    elif sections:
         corpus = from_images(sections.images, sections.labels, sections.pixel_nm, loaded_nm)
         labelled = [(p.slowest, p.annotation) for p in corpus.places if p.annotation is not None]
         stacks, digest = _as_stacks(order.kind, sections, labelled), corpus.digest
@@ -66,15 +77,30 @@ def train_volume_model(order: VolumeOrder, sections: Sections | None) -> None:
         scanned = scanned_stacks(stacks, teacher, order.seed)
         recipe = affinity_recipe([stack.scaled(loaded_nm / model_nm) for stack in scanned])
     else:
-        recipe = synapse_recipe(order.kind, stacks)
+        seen = read_card(order.start_from).sections if order.start_from else None
+        recipe = synapse_recipe(order.kind, stacks, sections=seen)
     description = f"{' and '.join(sources)}, with simulated dwell times"
     digest = value_digest([digest, len(stacks), file_digest(order.teacher)])
-    train(
-        recipe,
-        Run(
-            order.out, order.steps, model_nm, description, digest, order.start_from, seed=order.seed
-        ),
-    )
+    run = Run(order.out, order.steps, model_nm, description, digest, order.start_from)
+    is_gentle = order.kind == "synapses" and order.start_from
+    train(recipe, replace(run, seed=order.seed, learning_rate=_GENTLE_RATE if is_gentle else None))
+
+
+def _clicked(sections: Sections, table: Path, model_nm: float) -> tuple[Stack, str]:
+    """The starter outlines a zone at each point. Returns the stack, and a digest of its sources."""
+    if sections.scattered:
+        raise SmartEMError(
+            f"{table}: points need consecutive sections. With --scattered, give masks."
+        )
+    pages = list_pages(sections.images)
+    points = read_points(table, (len(pages), *pages[0].shape()))
+    corpus = from_images(sections.images, None, sections.pixel_nm, model_nm)
+    stack = _consecutive(sections, [(p.slowest, np.zeros_like(p.slowest)) for p in corpus.places])
+    scale = np.divide(stack.labels.shape, (len(pages), *pages[0].shape()))
+    chances = predict_stack(load_model(starter_path("synapses"), "synapses"), stack.layers[0])[:, 0]
+    zones = zones_at_points(chances, (points + 0.5) * scale - 0.5, (_USUAL_SECTION_NM, model_nm))
+    digest = value_digest([corpus.digest, file_digest(table)])
+    return Stack(stack.layers, zones.astype(np.uint16)), digest
 
 
 def _train_restorer(order: VolumeOrder, sections: Sections) -> None:

@@ -125,7 +125,8 @@ class LiveEdits:
         joins = known.skeletons and known.join_by_skeleton
         traced = nodes_in_tissue(results / "graph" / "skeletons.parquet" if joins else None)
         graph = ChunkedGraph.load(results / "work" / "chunks")
-        editor = Editor(graph, clusters, self._supervoxels, traced, known.min_nodes)
+        joined = path if (path := results / "graph" / "joins.parquet").exists() else None
+        editor = Editor(graph, clusters, self._supervoxels, traced, known.min_nodes, joined)
         return LiveNeurons(editor, self._stored, self._anchorage().ledger)
 
     def _read(self) -> list[Edit]:

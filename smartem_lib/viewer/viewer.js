@@ -4,10 +4,12 @@
   const POLL_MS = 1000;
   const HELP =
     "m, m: merge two points | c, c: split them | u: undo mine | U: undo anyone's\n" +
-    "j: reject synapse | t: turn it | p: list partners | Esc: clear\n" +
+    "j: reject synapse | t: turn it | p: list partners | K: colour by kind | Esc: clear\n" +
     "q, w: next and last proposal | y: yes | k: no, keep it";
   const FROM_EDITS = { annotations: undefined };
   const MARK_COLOURS = { point: 0x00ffff, reject: 0x808080, turn: 0x80ff00 }; // Blue, green, red.
+  const KIND_COLOURS = { axon: 0x009fe6n, dendrite: 0xe9b456n, glia: 0x739e00n, cell_body: 0xa779ccn };
+  const OTHER_COLOUR = 0x808080n;
 
   // Neuroglancer would read the address before it is ready, so that is emptied until then.
   const link = location.hash.slice(2) || sessionStorage.getItem("link");
@@ -22,6 +24,7 @@
   const [words, partnerList, help] = [0, 1, 2].map(() => panel.appendChild(document.createElement("div")));
   let shown = { synapses: [] };
   let pending = null;
+  let isByKind = false;
   let requests = Promise.resolve();
 
   const layer = (name) => viewer.layerManager.getLayerByName(name)?.layer;
@@ -177,7 +180,23 @@
     return (await ask(agrees ? pending.action : "keep", pending.voxels)) && ask("next");
   }
 
+  async function colourByKind() {
+    const colours = layer("neurons").displayState.segmentationColorGroupState.value.segmentStatedColors;
+    colours.clear();
+    isByKind = !isByKind;
+    if (!isByKind) return say("Each neuron has its own colour again.");
+    const { inline } = await fetch("/precomputed/neurons/properties/info").then((r) => (r.ok ? r.json() : {}));
+    const kinds = inline?.properties.find(({ id }) => id === "kind");
+    if (!kinds) return say("The table of neurons has no kinds. Run the analysis.");
+    // One signal for each neuron would redraw the page as often.
+    const colourOf = (row) => KIND_COLOURS[kinds.tags[kinds.values[row][0]]] ?? OTHER_COLOUR;
+    inline.ids.forEach((id, row) => colours.set_(BigInt(id), colourOf(row)));
+    colours.changed.dispatch(null, true);
+    return say("Axons are orange, dendrites blue, glia green, cell bodies pink, and the rest grey.");
+  }
+
   const KEYS = {
+    K: colourByKind,
     m: () => atPointer("merge", 2),
     c: () => atPointer("split", 2),
     j: () => atPointer("reject", 1),
@@ -206,7 +225,9 @@
 
   // The address always shows the present view, without the token, so it can be kept as a link.
   function keepAddress() {
-    const state = JSON.stringify(viewer.state.toJSON(), (_, v) => (typeof v === "bigint" ? `${v}` : v));
+    // A colour for every neuron would not fit into an address.
+    const kept = (key, v) => (key === "segmentColors" && isByKind ? undefined : typeof v === "bigint" ? `${v}` : v);
+    const state = JSON.stringify(viewer.state.toJSON(), kept);
     const text = encodeURIComponent(state);
     if (text === sessionStorage.getItem("link") && location.hash.length > 2) return;
     sessionStorage.setItem("link", text);

@@ -279,6 +279,21 @@ def test_two_tabs_show_each_others_edits_and_undo_their_own(
     assert not open_tab.missing
 
 
+def test_neurons_are_coloured_and_searched_by_kind(finished, server, open_tab):
+    page, kinds = open_tab(server.link), table_of(finished, "neurons").set_index("neuron").kind
+    shown = "viewer.layerManager.getLayerByName('neurons').layer.displayState"
+    colours = f"{shown}.segmentationColorGroupState.value.segmentStatedColors"
+    press(page, "K", "Axons are orange")
+    for kind, colour in (("axon", 0x009FE6), ("dendrite", 0xE9B456)):
+        assert page.evaluate(f"Number({colours}.get({(kinds == kind).idxmax()}n))") == colour
+    page.evaluate("viewer.selectedLayer.restoreState({layer: 'neurons', visible: true})")
+    page.evaluate("viewer.selectedLayer.layer.layer.tabs.value = 'segments'")
+    press(page, "K", "its own colour again")
+    assert page.evaluate(f"{colours}.size") == 0
+    page.locator(".neuroglancer-segment-list-query").fill("#axon")
+    page.get_by_text(f"{(kinds == 'axon').sum()} match").wait_for()
+
+
 def farthest_from_synapses(project):
     voxels = np.array([voxel_of(project, n, 0) for n in range(1, 12)])
     centres = graph_table(project, "synapses")[["y", "x"]].to_numpy()

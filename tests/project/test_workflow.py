@@ -18,18 +18,17 @@ from smartem_lib.store.volume import Volume
 from tests.conftest import COMMAND, PROGRAMS, counted_jobs, digests, jobs, run_workflow, typed
 
 EXPORTS = {"export_summary", "export_provenance", "export_report", "all"}
-WIRING = {"connectome", "export_annotations", *EXPORTS}
+WIRING = {"connectome", "neuron_table", "rank_errors", "export_annotations", *EXPORTS}
 NEURONS = {
     "cluster_graph",
     "agglomerate",
-    "neuron_table",
-    "rank_errors",
+    "measure_neurons",
     "export_neurons",
     "export_precomputed",
     "export_shapes",
     *WIRING,
 }
-GRAPH = {"region_graph", "score_graph", "chunk_graph", *NEURONS}
+GRAPH = {"region_graph", "score_graph", "chunk_graph", "score_joins", *NEURONS}
 
 
 def test_a_run_gives_good_neurons(finished):

@@ -22,7 +22,7 @@ from smartem_lib.core.workers import Workers
 from smartem_lib.metrics.matching import match_centroids
 from smartem_lib.metrics.neurons import expected_run_length_nm
 from smartem_lib.nets.model_file import starter_path
-from smartem_lib.segment.agglomerate import Graph, agglomerate
+from smartem_lib.segment.agglomerate import Graph, join_by_axes
 from smartem_lib.segment.slabs import SlabNetwork
 from smartem_lib.store.volume import Volume
 from smartem_lib.train.targets import affinity_targets, shape_descriptors
@@ -45,22 +45,22 @@ def two_fibres(*further):
     return [*along, *((n, n + 5, 0.05) for n in range(5)), *further]
 
 
-@pytest.mark.parametrize("method", ["affinities", "axes"])
+@pytest.mark.parametrize("method", [Graph.cluster, join_by_axes])
 def test_membranes_outvote_a_stray_link(method):
     graph = graph_of([0, 1, 2, 3, 4] * 2, *two_fibres((1, 7, 0.6)))
-    assert groups(agglomerate(graph, method, 0.35)) == [[0, 1, 2, 3, 4], [5, 6, 7, 8, 9]]
+    assert groups(method(graph, 0.35)) == [[0, 1, 2, 3, 4], [5, 6, 7, 8, 9]]
 
 
 def test_an_orphan_joins_its_best_link_and_links_no_two_neurons():
     graph = graph_of([0, 1, 2, 3, 4] * 2 + [5], *two_fibres((4, 10, 0.31), (9, 10, 0.33)))
-    assert groups(agglomerate(graph, "axes", 0.35)) == [[0, 1, 2, 3, 4], [5, 6, 7, 8, 9, 10]]
+    assert groups(join_by_axes(graph, 0.35)) == [[0, 1, 2, 3, 4], [5, 6, 7, 8, 9, 10]]
 
 
 def test_only_loose_ends_link_across_a_damaged_section():
     z = [0, 1, 2, 4, 5, 6, 3, 4, 5]
     edges = [(0, 1, 0.9), (1, 2, 0.9), (2, 3, 0.8), (3, 4, 0.9), (4, 5, 0.9)]
     graph = graph_of(z, *edges, (6, 7, 0.9), (7, 8, 0.9), (1, 6, 0.9))
-    assert groups(agglomerate(graph, "axes", 0.35)) == [[0, 1, 2, 3, 4, 5], [6, 7, 8]]
+    assert groups(join_by_axes(graph, 0.35)) == [[0, 1, 2, 3, 4, 5], [6, 7, 8]]
 
 
 def test_affinities_and_shapes_have_their_known_values():

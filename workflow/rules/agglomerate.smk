@@ -1,5 +1,5 @@
 rule region_graph:
-    """Measure the supervoxels, and how they meet within and across sections."""
+    """Measure the supervoxels, what they look like, and how they meet within and across sections."""
     input:
         supervoxels=gather(rules.render.output.supervoxels, NEARBY),
         fused=gather(rules.render.output.fused, NEARBY),
@@ -19,6 +19,7 @@ rule region_graph:
         planes=of_job(Scope.planes),
         context=of_job(Scope.context),
         model=get_model("affinities") if BY_AFFINITIES else None,
+        kinds=get_model("kinds"),
     script:
         "../scripts/region_graph.py"
 
@@ -65,22 +66,43 @@ rule chunk_graph:
         "../scripts/chunk_graph.py"
 
 
-rule cluster_graph:
-    """Join supervoxels while the mean score between them is above the threshold, then fragments."""
+rule score_joins:
+    """Make the sure joins by mean score, and let the joiner judge the pairs of objects that are left."""
     input:
         chunks=rules.chunk_graph.output.chunks,
-        edges=rules.score_graph.output.edges,
+    output:
+        objects="results/graph/objects.parquet",
+        joins="results/graph/joins.parquet",
+    log:
+        "results/logs/score_joins.log",
+    conda:
+        "../envs/smartem.yaml"
+    threads: get_threads
+    resources:
+        **request(ns_per_px=60, bytes_per_px=0.02),
+    params:
+        voxel_nm=VOXEL_NM,
+        model=get_model("joiner"),
+    script:
+        "../scripts/score_joins.py"
+
+
+rule cluster_graph:
+    """Make the joins that are likelier than the threshold."""
+    input:
+        chunks=rules.chunk_graph.output.chunks,
+        objects=only_if(BY_AFFINITIES, rules.score_joins.output.objects),
+        joins=only_if(BY_AFFINITIES, rules.score_joins.output.joins),
     output:
         clusters="results/graph/clusters.parquet",
     log:
         "results/logs/cluster_graph.log",
     conda:
         "../envs/smartem.yaml"
-    threads: get_few_threads
     resources:
-        **request(ns_per_px=5, bytes_per_px=0.02 if BY_AFFINITIES else 0.6),
+        **request(serial_ns_per_px=5, bytes_per_px=0.02 if BY_AFFINITIES else 0.6),
     params:
-        agglomerate=keys("agglomerate", "method", "threshold", "attach_fragments"),
+        agglomerate=keys("agglomerate", "threshold"),
     script:
         "../scripts/cluster_graph.py"
 
@@ -113,6 +135,7 @@ rule agglomerate:
     input:
         clusters=rules.cluster_graph.output.clusters,
         chunks=rules.chunk_graph.output.chunks,
+        joins=only_if(BY_AFFINITIES, rules.score_joins.output.joins),
         skeletons=only_if(
             HAS_SKELETONS and config["proofreading"]["join_by_skeleton"],
             rules.place_skeletons.output.nodes,
@@ -134,18 +157,17 @@ rule agglomerate:
         "../scripts/agglomerate.py"
 
 
-rule neuron_table:
-    """Measure the neurons, and name them after the traced skeletons."""
+rule measure_neurons:
+    """Measure the neurons, tell their kinds, and name them after the traced skeletons."""
     input:
         assignment=rules.agglomerate.output.assignment,
         nodes=rules.score_graph.output.supervoxels,
         skeletons=only_if(HAS_SKELETONS, rules.place_skeletons.output.nodes),
     output:
-        neurons="results/tables/neurons.parquet",
-        neurons_csv=report("results/tables/neurons.csv", "../report/neurons.rst", category="Tables"),
+        neurons="results/graph/neurons.parquet",
         matches=only_if(HAS_SKELETONS, "results/qc/skeletons.csv"),
     log:
-        "results/logs/neuron_table.log",
+        "results/logs/measure_neurons.log",
     conda:
         "../envs/smartem.yaml"
     threads: get_few_threads
@@ -153,18 +175,18 @@ rule neuron_table:
         **request(ns_per_px=1, bytes_per_px=0.02),
     params:
         planes=of_job(Scope.planes),
-        voxel_nm=(config["wafer"]["section_nm"], config["imaging"]["pixel_nm"]),
+        voxel_nm=VOXEL_NM,
         edits=get_file(config["proofreading"]["edits"]),
         min_nodes=config["proofreading"]["min_nodes"],
     script:
-        "../scripts/neuron_table.py"
+        "../scripts/measure_neurons.py"
 
 
 rule export_neurons:
     """Paint each supervoxel with the number of its neuron, and carry that across spoiled parts."""
     input:
         assignment=rules.agglomerate.output.assignment,
-        neurons=rules.neuron_table.output.neurons,
+        neurons=rules.measure_neurons.output.neurons,
         supervoxels=gather(rules.render.output.supervoxels),
         spoiled=gather(rules.render.output.spoiled),
     output:

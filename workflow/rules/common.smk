@@ -2,7 +2,7 @@
 # A job works on a batch, which is one large section or a few small ones, or on the whole stack.
 
 from smartem_lib.acquire.policies import deciding_models
-from smartem_lib.config.analysis import SMALL_PROJECT_PX
+from smartem_lib.config.analysis import SMALL_PROJECT_PX, THIN_SECTION_NM
 from smartem_lib.jobs.references import UntiedRules
 from smartem_lib.jobs.requests import Cost, threads_for, workers_mb
 from smartem_lib.project.provenance import provenance_of
@@ -21,12 +21,15 @@ HAS_SYNAPSES = config["synapses"]["enabled"]
 HAS_SKELETONS = bool(config["proofreading"]["skeletons"])
 HAS_TRUTH = config["microscope"]["driver"] == "simulator"
 BY_AFFINITIES = config["agglomerate"]["method"] == "affinities"
+VOXEL_NM = (config["wafer"]["section_nm"], config["imaging"]["pixel_nm"])
 PLANNED_PX = sum(entry.pixels for entry in plan.entries.values())
 COPIED = settings.export.copies(PLANNED_PX)
 IS_SMALL = PLANNED_PX <= SMALL_PROJECT_PX
 # Once they have been asked for, they are kept up to date.
 HAS_EXTRAS = IS_SMALL or this_run.project.volume_path("fast").exists()
 IS_ALIGNED = plan.acquisition.given is not None
+# From the side, a few sections show too little.
+IS_ISOTROPIC = IS_ALIGNED and VOXEL_NM[0] <= THIN_SECTION_NM and len(plan.entries) >= 16
 GIVEN = plan.acquisition.given or []
 CORRECTIONS = {"corrections": plan.corrections, "except_in": config["series"]["except_in"]}
 IS_JUDGED = "spoiled" in plan.corrections
@@ -219,7 +222,8 @@ def get_results(wildcards):
     ]
     of_stack = [
         *(rules.seam_table, rules.align, rules.create_volumes, rules.score_graph),
-        rules.record_placement,
+        *(rules.record_placement, rules.measure_neurons),
+        *only_if(BY_AFFINITIES, [rules.score_joins]),
         *(rules.chunk_graph, rules.cluster_graph, rules.agglomerate, rules.neuron_table),
         *(rules.export_neurons, rules.export_shapes, rules.export_annotations, rules.rank_errors),
         *(rules.export_summary, rules.export_provenance, rules.export_report),

@@ -73,7 +73,8 @@ rule connectome:
         found=rules.find_synapses.output.synapses,
         sites=rules.find_synapses.output.sites,
         assignment=rules.agglomerate.output.assignment,
-        neurons=rules.neuron_table.output.neurons,
+        neurons=rules.measure_neurons.output.neurons,
+        nodes=rules.score_graph.output.supervoxels,
         placement=rules.record_placement.output.placement,
         supervoxels=gather(rules.render.output.supervoxels),
     output:
@@ -103,14 +104,33 @@ rule connectome:
         "../scripts/connectome.py"
 
 
+rule neuron_table:
+    """List the neurons, with their counts of inputs and outputs."""
+    input:
+        neurons=rules.measure_neurons.output.neurons,
+        synapses=only_if(HAS_SYNAPSES, rules.connectome.output.synapses),
+    output:
+        neurons="results/tables/neurons.parquet",
+        neurons_csv=report("results/tables/neurons.csv", "../report/neurons.rst", category="Tables"),
+    log:
+        "results/logs/neuron_table.log",
+    conda:
+        "../envs/smartem.yaml"
+    resources:
+        **request(serial_ns_per_px=0.5, bytes_per_px=0.02),
+    script:
+        "../scripts/neuron_table.py"
+
+
 rule rank_errors:
     """List the likeliest errors of the neurons, for a proofreader to step through."""
     input:
         nodes=rules.score_graph.output.supervoxels,
         edges=rules.score_graph.output.edges,
+        joins=only_if(BY_AFFINITIES, rules.score_joins.output.joins),
+        clusters=rules.cluster_graph.output.clusters,
         assignment=rules.agglomerate.output.assignment,
         neurons=rules.neuron_table.output.neurons,
-        synapses=only_if(HAS_SYNAPSES, rules.connectome.output.synapses),
     output:
         queue="results/tables/queue.parquet",
         queue_csv="results/tables/queue.csv",

@@ -21,7 +21,7 @@ rule export_shapes:
     """Make meshes and skeletons of the named neurons and of the largest."""
     input:
         volume=rules.export_neurons.output.inventory,
-        neurons=rules.neuron_table.output.neurons,
+        neurons=rules.measure_neurons.output.neurons,
     output:
         meshes=directory("results/precomputed/neurons/mesh"),
         meshes_info="results/precomputed/neurons/mesh/info",
@@ -89,6 +89,7 @@ rule export_cave:
     input:
         supervoxels=gather(rules.render.output.supervoxels),
         edges=rules.score_graph.output.edges,
+        joins=only_if(BY_AFFINITIES, rules.score_joins.output.joins),
         assignment=rules.agglomerate.output.assignment,
     output:
         cave=directory("results/cave"),
@@ -136,7 +137,7 @@ rule export_summary:
         **request(serial_ns_per_px=0.5, bytes_per_px=0.02),
     params:
         sections=get_sections(ALL),
-        voxel_nm=(config["wafer"]["section_nm"], config["imaging"]["pixel_nm"]),
+        voxel_nm=VOXEL_NM,
         source=plan.acquisition.settings.get("microscope", {}).get("driver"),
         models=lambda wildcards: {name: model["sha256"] for name, model in plan.models.items()},
     script:
@@ -205,6 +206,7 @@ rule export_report:
         synapses=only_if(HAS_SYNAPSES, rules.connectome.output.synapses),
         connections=only_if(HAS_SYNAPSES, rules.connectome.output.connections),
         path_lengths=rules.export_shapes.output.lengths,
+        skeletons=rules.export_shapes.output.skeletons,
         provenance=rules.export_provenance.output.provenance,
         views=rules.stage_views.output.views,
         fused=gather(rules.render.output.fused),

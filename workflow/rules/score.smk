@@ -32,6 +32,8 @@ rule sweep_thresholds:
     input:
         nodes=rules.score_graph.output.supervoxels,
         edges=rules.score_graph.output.edges,
+        objects=only_if(BY_AFFINITIES, rules.score_joins.output.objects),
+        joins=only_if(BY_AFFINITIES, rules.score_joins.output.joins),
         supervoxels=gather(rules.render.output.supervoxels),
         skeletons=only_if(HAS_SKELETONS, rules.place_skeletons.output.nodes),
         truth=only_if(HAS_TRUTH, rules.compare_with_truth.output.overlaps),
@@ -48,6 +50,5 @@ rule sweep_thresholds:
     params:
         sections=get_sections(ALL),
         labels=get_file(config["proofreading"]["labels"]),
-        method=config["agglomerate"]["method"],
     script:
         "../scripts/sweep_thresholds.py"

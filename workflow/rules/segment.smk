@@ -1,7 +1,29 @@
+rule borders_across:
+    """Predict the cell borders from the two sides of an aligned stack of thin sections."""
+    input:
+        manifests=gather(rules.collect_sections.output.manifest, FINE),
+    output:
+        across=directory("results/work/across"),
+    log:
+        "results/logs/borders_across.log",
+    conda:
+        "../envs/smartem.yaml"
+    threads: get_threads
+    resources:
+        **request(ns_per_px=1200, section_bytes_per_px=200, network=True),
+    params:
+        sections=get_sections(FINE),
+        model=get_model("borders"),
+        section_nm=config["wafer"]["section_nm"],
+    script:
+        "../scripts/borders_across.py"
+
+
 rule borders:
     """Predict the cell borders in each tile, fused from its scans."""
     input:
         manifest=rules.collect_sections.output.manifest,
+        across=only_if(IS_ISOTROPIC, rules.borders_across.output.across),
     output:
         borders=directory("results/work/borders/{batch}"),
     log:

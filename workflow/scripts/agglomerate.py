@@ -15,5 +15,5 @@ with job(snakemake) as (inputs, outputs, params, workers):
     anchorage = Anchorage(Ledger.of(Path.cwd()), supervoxels)
     edits = anchorage.read(params.edits, "merge", "split")
     graph, clusters = ChunkedGraph.load(inputs.chunks), Assignment(inputs.clusters)
-    editor = Editor(graph, clusters, supervoxels, traced, params.min_nodes)
+    editor = Editor(graph, clusters, supervoxels, traced, params.min_nodes, inputs.joins)
     proofread_neurons(editor, edits, anchorage, outputs.assignment, workers)

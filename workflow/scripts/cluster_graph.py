@@ -1,10 +1,12 @@
 from smartem_lib.jobs.job import job
 from smartem_lib.segment.chunked_graph import ChunkedGraph
-from smartem_lib.segment.fragments import attach_fragments
-from smartem_lib.segment.hierarchy import cluster_graph
+from smartem_lib.segment.hierarchy import cluster_by_axes
+from smartem_lib.segment.joins import apply_joins
+from smartem_lib.store.graph import Assignment
 
 with job(snakemake) as (inputs, outputs, params, workers):
-    graph, settings = ChunkedGraph.load(inputs.chunks), params.agglomerate
-    cluster_graph(graph, settings["method"], settings["threshold"], outputs.clusters, workers)
-    if settings["attach_fragments"]:
-        attach_fragments(graph, inputs.edges, outputs.clusters, settings["threshold"], workers)
+    graph, threshold = ChunkedGraph.load(inputs.chunks), params.agglomerate["threshold"]
+    if inputs.joins:
+        apply_joins(graph, Assignment(inputs.objects), inputs.joins, threshold, outputs.clusters)
+    else:
+        cluster_by_axes(graph, threshold, outputs.clusters)

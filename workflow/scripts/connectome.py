@@ -18,8 +18,9 @@ from smartem_lib.store.volume import Volume
 with job(snakemake) as (inputs, outputs, params, workers):
     volume, neurons = Volume.of(inputs.supervoxels), load_table(inputs.neurons, NEURONS)
     edits = Anchorage(Ledger.of(Path.cwd()), volume).read(params.edits, "reject", "turn")
+    neurons_of = Assignment(inputs.assignment).of
     found, partners = synapses_with_partners(
-        inputs.found, inputs.sites, Assignment(inputs.assignment).of, edits, volume.voxel_nm
+        inputs.found, inputs.sites, neurons_of, edits, volume.voxel_nm, supervoxels=inputs.nodes
     )
     tables = connectome_of(found, partners, neurons, **params.synapses)
     for name, table in tables._asdict().items():

@@ -12,7 +12,8 @@ with job(snakemake) as (inputs, outputs, params, workers):
     figures |= summary.registration_figures(inputs.seams, inputs.alignment, inputs.regions)
     figures |= summary.neuron_figures(inputs.neurons)
     if inputs.synapses:
-        figures |= summary.connectome_figures(inputs.synapses, inputs.autapses, inputs.connections)
+        tables = inputs.synapses, inputs.autapses, inputs.connections
+        figures |= summary.connectome_figures(*tables, figures["volume_um3"])
     if inputs.truth:
         neurons = Assignment(inputs.assignment)
         figures |= summary.truth_figures(

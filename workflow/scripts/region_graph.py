@@ -4,4 +4,5 @@ from smartem_lib.store.volume import Volume
 
 with job(snakemake) as (inputs, outputs, params, workers):
     volumes = {name: Volume.of(files) for name, files in vars(inputs).items() if files}
-    measure_planes(volumes, params.planes, params.context, params.model, outputs.measured, workers)
+    models = params.model, params.kinds
+    measure_planes(volumes, params.planes, params.context, *models, outputs.measured, workers)

@@ -13,6 +13,5 @@ with job(snakemake) as (inputs, outputs, params, workers):
     else:
         labelled = inputs.truth and load_table(inputs.truth, TRUTH)
     traced = nodes_in_tissue(inputs.skeletons)
-    publish_table(
-        outputs.sweep, sweep_thresholds(inputs.nodes, inputs.edges, params.method, labelled, traced)
-    )
+    tables = inputs.nodes, inputs.edges, inputs.objects, inputs.joins
+    publish_table(outputs.sweep, sweep_thresholds(*tables, labelled, traced))

@@ -37,6 +37,7 @@ from smartem_lib.readers.edits import COLUMNS
 from smartem_lib.store.volume import Volume
 
 DECISIONS = 50
+SCORED_FILES = "results/tables/neurons.csv", "results/volumes/neurons.ome.zarr/zarr.json"
 PAPER_DWELL_NS = 99
 CORTEX_VOXEL_NM, MEDULLA_VOXEL_NM = (SECTION_NM, SOURCE_NM), (10, 10)
 
@@ -46,7 +47,7 @@ def analysed_stack(folder, images, voxel_nm, cores):
         tifffile.imwrite(stack := folder.with_suffix(".tif"), images)
         sizes = "--section-nm", voxel_nm[0], "--pixel-nm", voxel_nm[1]
         smartem("import", stack, folder, "--aligned", *sizes)
-    run_workflow(project := Project.open(folder), "--cores", cores)
+    run_workflow(project := Project.open(folder), *SCORED_FILES, "--cores", cores)
     return project, np.asarray(Volume(project.volume_path("neurons")))
 
 
@@ -82,8 +83,8 @@ def isotropic(scratch, chosen):
     return {"vi_bits_isotropic": scores["vi_bits"], "isotropic": scores}
 
 
-def imaged(folder, chosen, **settings):
-    """By the two commands that the README gives."""
+def imaged(folder, chosen, is_whole=False, **settings):
+    """By the two commands that a user types. Unless it `is_whole`, only what is scored is made."""
     if not folder.exists():
         source = chosen.data / "mouse-cortex" / chosen.part
         sizes = "--pixel-nm", SOURCE_NM, "--section-nm", SECTION_NM
@@ -92,7 +93,10 @@ def imaged(folder, chosen, **settings):
         )
     edit_config(folder, **settings)
     snakemake = Path(sys.executable).with_name("snakemake")
-    subprocess.run([snakemake, "--cores", "16"], cwd=folder, check=True, stdout=sys.stderr)
+    targets = [] if is_whole else ["acquire", "rank_errors", "compare_with_truth", *SCORED_FILES]
+    subprocess.run(
+        [snakemake, *targets, "--cores", "16"], cwd=folder, check=True, stdout=sys.stderr
+    )
     return Project.open(folder)
 
 
@@ -114,7 +118,9 @@ def mean_scores(projects):
 
 def workflow(scratch, chosen):
     projects = [
-        imaged(scratch / f"default_{seed}", chosen, simulator={"seed": seed})
+        imaged(
+            scratch / f"default_{seed}", chosen, seed == chosen.seeds[0], simulator={"seed": seed}
+        )
         for seed in chosen.seeds
     ]
     scores, jobs = mean_scores(projects), receipts(projects[0].root)

@@ -187,7 +187,7 @@ def phantom(scratch, chosen):
 
 if __name__ == "__main__":
     chosen = options(
-        __doc__, steps=4000, cores=2, parts=["fly", "hippocampus", "phantom"], keep_in=""
+        __doc__, steps=1000, cores=2, parts=["fly", "hippocampus", "phantom"], keep_in=""
     )
     figures = {}
     with tempfile.TemporaryDirectory() as temporary:

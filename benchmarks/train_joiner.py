@@ -24,7 +24,7 @@ from smartem_lib.train.joiner import LabelledGraph, train_joiner
 from smartem_lib.train.stacks import Stack, phantom_tissue
 
 PIXEL_NM = 6
-WEAK_SHARE, THICK_SHARE = 0.25, 0.2
+WEAK_SHARE, THICK_SHARE, MISREAD_SHARE = 0.25, 0.2, 0.5
 DWELLS_NS = (50, 1500)
 THIN_PLANES, FIRST_UNSEEN_PHANTOM = 60, 20
 CREDIT = (
@@ -69,6 +69,10 @@ def labelled_graph(stack, section_nm, rng):
     nodes, edges, voxels = graph_of_arrays(scans, borders, segments, (section_nm, PIXEL_NM))
     planes = zip(labels, voxels, strict=True)
     truth = add_up((tally({"label": own, "id": ids}) for own, ids in planes), ["label", "id"])
+    if rng.random() < MISREAD_SHARE:
+        # The cell bodies are all painted, so a real one may pass for anything.
+        nodes[rng.choice(["shaft", "glia"])] += nodes.soma * rng.random()
+        nodes["soma"] = 0.0
     return LabelledGraph(nodes, edges, truth, (section_nm, PIXEL_NM))
 
 
@@ -80,20 +84,25 @@ def stacks(chosen, rng):
     for number in range(chosen.copies):
         yield real, 30
         yield cuts[number % 3], 30
-        for body in (2 * number, 2 * number + 1):
-            painted = painted_over(real, (10, 768, 768), body, rng)
-            yield Stack([painted.images], painted.labels), 30
         planes, ids = (np.moveaxis(own, number % 3, 0) for own in (volume, labels))
         first = rng.integers(max(len(planes) - THIN_PLANES, 0) + 1)
         thin = Stack.of(planes[first:][:THIN_PLANES], ids[first:][:THIN_PLANES])
         yield thin.scaled(10 / PIXEL_NM), 10
         tissue = phantom_tissue(FIRST_UNSEEN_PHANTOM + number)
-        yield Stack.of([t.image for t in tissue], [t.labels for t in tissue]), 30
+        yield (phantom := Stack.of([t.image for t in tissue], [t.labels for t in tissue])), 30
+        for body in range(chosen.bodies):
+            painted = painted_over(real if body % 4 else phantom, (8, 704, 704), body, rng)
+            yield Stack([painted.images], painted.labels), 30
 
 
 if __name__ == "__main__":
-    chosen = options(__doc__, out="joiner.safetensors", copies=8, trees=600, seed=0, cores=2)
+    chosen = options(
+        __doc__, out="joiner.safetensors", copies=8, bodies=9, trees=600, passes=3, seed=0, cores=2
+    )
     rng = np.random.default_rng(chosen.seed)
     graphs = [labelled_graph(*each, rng) for each in stacks(chosen, rng)]
-    train_joiner(graphs, chosen.trees, Path(chosen.out), CREDIT, chosen.cores)
+    teacher, out = None, Path(chosen.out)
+    for _ in range(chosen.passes):
+        train_joiner(graphs, teacher, chosen.trees, out, CREDIT, chosen.cores)
+        teacher = out
     report({"model": chosen.out})

@@ -56,7 +56,7 @@ TOYS = {
     ),
     "train_affinities": ("--steps 1 --phantoms 0", "model"),
     "train_isotropic": ("--steps 1", "model"),
-    "train_joiner": ("--copies 1 --trees 2 --cores 1", "model"),
+    "train_joiner": ("--copies 1 --bodies 1 --trees 2 --passes 2 --cores 1", "model"),
     "train_kinds": ("--steps 1 --phantoms 1 --bodies 1", "model"),
     "train_starter": (
         "--kind homogenizer --steps 1 --leave-out painted phantom cortex medulla",
@@ -127,5 +127,10 @@ def test_a_benchmark_prints_its_keys(name, toy_data, tmp_path, capfd, monkeypatc
         pytest.skip("needs the history of the repository")
     words, keys = TOYS[name]
     monkeypatch.chdir(tmp_path)
-    figures = printed_by(name, ["--data", toy_data, *words.replace("DATA", str(toy_data)).split()], capfd, monkeypatch)
+    figures = printed_by(
+        name,
+        ["--data", toy_data, *words.replace("DATA", str(toy_data)).split()],
+        capfd,
+        monkeypatch,
+    )
     assert figures.keys() >= set(keys.split())

@@ -22,8 +22,8 @@ from smartem_lib.project.folder import Project
 from smartem_lib.project.plan import Plan
 from smartem_lib.project.proofreading import anchorage_of, live_edits
 from smartem_lib.project.scope import Scope
-from smartem_lib.readers.images import Page
 from smartem_lib.project.settings_file import migrate_config
+from smartem_lib.readers.images import Page
 from smartem_lib.store.volume import Volume
 from smartem_lib.viewer.state import viewer_state
 from tests.conftest import digests, run_workflow, typed

@@ -237,6 +237,14 @@ def connections_of(synapses: pd.DataFrame, min_synapses: int) -> pd.DataFrame:
     return table.sort_values("synapses", ascending=False, kind="stable")
 
 
+def is_plausible(synapses: pd.DataFrame, neurons: pd.DataFrame) -> pd.Series:
+    """A synapse has an axon on one side, and glia on neither. An unknown kind may be an axon."""
+    kinds = neurons.set_index("neuron").get("kind", pd.Series(dtype=str))
+    sides = pd.DataFrame({side: kinds.reindex(synapses[side]).array for side in _SIDES})
+    is_false = sides.isin(["dendrite", "cell body"]).all(axis=1) | (sides == "glia").any(axis=1)
+    return ~is_false.set_axis(synapses.index) | (synapses.pre == synapses.post)
+
+
 class Connectome(NamedTuple):
     synapses: pd.DataFrame
     autapses: pd.DataFrame
@@ -249,6 +257,7 @@ def connectome_of(
     found: pd.DataFrame, partners: pd.DataFrame, neurons: pd.DataFrame, min_per_connection: int
 ) -> Connectome:
     """From what `synapses_with_partners` gives."""
+    found = found[is_plausible(found, neurons)]
     is_autapse = (found.pre == found.post) & (found.pre > 0)
     synapses, names = found[~is_autapse], neurons.set_index("neuron")["name"]
     connections = connections_of(synapses, min_per_connection)

@@ -126,7 +126,7 @@ class _Chunks:
         return table.drop(columns="z").assign(neuron=self.assignment.of(table.id))
 
     def place_edges(self, section: tuple[int, Mapping[int, Sequence[int]], pd.DataFrame]) -> None:
-        """Given the groups of this section and of those before it that it links to, and its joins."""
+        """Given the groups of this section and of the earlier ones that it links to, and joins."""
         z, groups, joins = section
         pieces = pd.concat((self.pieces(*each) for each in groups.items()), ignore_index=True)
         links = pd.concat([section_edges(self.edges, z)[list(EDGES)], joins])
@@ -171,13 +171,17 @@ def export_cave(
 
 def _joins_as_edges(joins: Path | None, assignment: Assignment) -> pd.DataFrame:
     """Those that were made. One across a gap follows no edge of the graph, and CAVE needs one."""
-    table = load_table(joins, JOINS) if joins else pd.DataFrame(columns=list(JOINS), dtype=np.uint64)
+    table = (
+        load_table(joins, JOINS) if joins else pd.DataFrame(columns=list(JOINS), dtype=np.uint64)
+    )
     table = table[(table.is_choice > 0) & (assignment.of(table.a) == assignment.of(table.b))]
     ends = {"a": np.minimum(table.a, table.b), "b": np.maximum(table.a, table.b)}
     return pd.DataFrame(ends).assign(step=0, pixels=1, score=table.probability, weight=1.0)
 
 
-def _write_chunks(chunks: _Chunks, joins: pd.DataFrame, planes: Sequence[int], workers: Workers) -> None:
+def _write_chunks(
+    chunks: _Chunks, joins: pd.DataFrame, planes: Sequence[int], workers: Workers
+) -> None:
     if chunks.levels <= _MESHING_LEVEL:
         log.warning("CAVE meshes at a quarter of the size. Make export.cave_chunk a multiple of 4.")
     every = pd.DataFrame(product(*map(range, chunks.counts)), columns=_AXES)
@@ -189,7 +193,9 @@ def _write_chunks(chunks: _Chunks, joins: pd.DataFrame, planes: Sequence[int], w
     ends_in = plane_of(joins.b)
     joins_in = {z: joins[ends_in == z] for z in planes}
     linked = {
-        z: sorted({*planes[max(rank - LINK_DEPTH, 0) : rank + 1], *plane_of(joins_in[z].a).tolist()})
+        z: sorted(
+            {*planes[max(rank - LINK_DEPTH, 0) : rank + 1], *plane_of(joins_in[z].a).tolist()}
+        )
         for rank, z in enumerate(planes)
     }
     sections = [(z, {p: groups_at[p] for p in linked[z]}, joins_in[z]) for z in planes]

@@ -9,7 +9,7 @@ from safetensors import SafetensorError, safe_open
 from smartem_lib.core.errors import SmartEMError
 from smartem_lib.core.files import check_version, resolved
 
-FORMAT_VERSION = 4
+FORMAT_VERSION = 5
 GRAPH_KEY = "onnx_graph"
 INT8_GRAPH_KEY = "onnx_int8_graph"
 
@@ -80,7 +80,7 @@ class ModelCard(BaseModel):
     def _note_version(self) -> Self:
         """A release that does not know a feature has to refuse the file."""
         needed = 4 if self.interface else 3 if self.has_int8 else 2 if self.noise_lag_px != 1 else 1
-        self.format_version = max(self.format_version, needed)
+        self.format_version = max(self.format_version, 5 if self.family == "trees" else needed)
         return self
 
 

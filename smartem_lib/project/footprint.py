@@ -39,7 +39,7 @@ class _Stage(NamedTuple):
     files: int = 0
 
 
-_ALWAYS = _Stage(8, 16, 28, 140, 8, 4, 5, 1.8, 26_000, 70)
+_ALWAYS = _Stage(8, 18, 28, 140, 10, 4, 5, 1.8, 26_000, 70)
 _JUDGING = _Stage(1, 1, ms_per_um2=1)
 _HOMOGENIZING = _Stage(1, 1, ns_per_px=12, ms_per_um2=2.7, volumes=1, bytes_per_voxel=1.0)
 _SYNAPSES = _Stage(1, 3, ms_per_um2=3.7, volumes=1, bytes_per_voxel=0.02, files=20)

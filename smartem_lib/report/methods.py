@@ -109,7 +109,8 @@ def _connectome(provenance: Mapping[str, Any]) -> Iterator[str]:
         yield (
             f"Synapses were connected voxels with an active-zone probability above "
             f"{synapses['threshold']:g} and a volume of {synapses['min_volume_nm3']:,.0f} nm³ or "
-            f"more{depth}. Those on one contact between two neurons counted as one."
+            f"more{depth}. Those on one contact between two neurons counted as one, and those "
+            "without an axon or with glia on a side were left out."
         )
         if (least := synapses["min_per_connection"]) > 1:
             yield f"A connection needed {least} or more of them."

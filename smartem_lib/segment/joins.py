@@ -112,7 +112,10 @@ def apply_joins(
 ) -> None:
     """Write each supervoxel's `id` with its `neuron`, of which 1 is the largest."""
     pixels = _object_pixels(graph, objects)
-    made = [np.empty((0, 2), np.uint64), *(made_joins(p, threshold) for p in read_parts(joins, JOINS))]
+    made = [
+        np.empty((0, 2), np.uint64),
+        *(made_joins(p, threshold) for p in read_parts(joins, JOINS)),
+    ]
     ends = objects.of(np.concatenate(made).ravel()).reshape(-1, 2)
     clusters = connect(len(pixels), np.searchsorted(pixels.index, ends))
     neurons = pd.Series(numbered_by_size(clusters, pixels.to_numpy()), pixels.index)

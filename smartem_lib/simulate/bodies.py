@@ -98,7 +98,7 @@ def _distance(shape: Shape, rng: np.random.Generator, flatness: float) -> np.nda
     """From a slanted line through the stack, or with `flatness`, from a point on that line."""
     z, y, x = (np.arange(side, dtype=np.float32) for side in shape)
     z = ((z - z.mean()) * _SECTION_PX)[:, None, None]
-    centre, slant = rng.uniform(0.1, 0.9, 2) * shape[1:], rng.normal(0, 0.3, 2)
+    centre, slant = rng.uniform(0, 1, 2) * shape[1:], rng.normal(0, 0.3, 2)
     stretch = np.exp(rng.normal(0, 0.15))
     down = (y[:, None] - centre[0] - slant[0] * z) * stretch
     across = (x - centre[1] - slant[1] * z) / stretch

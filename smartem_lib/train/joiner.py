@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from dataclasses import dataclass
 from pathlib import Path
-from typing import cast
 
 import lightgbm
 import numpy as np
@@ -17,14 +16,14 @@ from smartem_lib.core.progress import progress
 from smartem_lib.nets.model_file import GRAPH_KEY, ModelCard
 from smartem_lib.segment.agglomerate import Graph
 from smartem_lib.segment.candidates import Candidates
-from smartem_lib.segment.joiner import SURE_SCORE, judge_pairs
+from smartem_lib.segment.joiner import SURE_SCORE, judge_pairs, model_judge
 from smartem_lib.segment.objects import Objects, Supervoxels
 
 _BOOSTING = {
     "objective": "binary",
     "learning_rate": 0.08,
-    "num_leaves": 31,
-    "min_data_in_leaf": 100,
+    "num_leaves": 48,
+    "min_data_in_leaf": 40,
     "feature_fraction": 0.3,
     "bagging_fraction": 0.7,
     "bagging_freq": 1,
@@ -38,7 +37,7 @@ _BOOSTING = {
 _LEAST_LABELLED_SHARE = 0.4
 _LEAST_PURITY = 0.55
 _USUAL_VOLUME_NM3 = 1e6
-_WEIGHT_POWER = 0.25
+_WEIGHT_POWER = 0.3
 # Most pairs are scraps on two sides of a clear membrane, and a few of those stand for the rest.
 _EASY_SCORE, _EASY_SHARE = 0.06, 0.05
 
@@ -66,32 +65,35 @@ class LabelledGraph:
 
 
 def train_joiner(
-    graphs: Sequence[LabelledGraph], trees: int, out: Path, trained_on: str, threads: int = 1
+    graphs: Sequence[LabelledGraph],
+    teacher: Path | None,
+    trees: int,
+    out: Path,
+    trained_on: str,
+    threads: int = 1,
 ) -> None:
-    """It first learns from the states of a perfect joining, and then from those of its own."""
-    booster = None
-    for count in (max(trees // 4, 1), trees):
-        cases = (_cases(graph, booster) for graph in progress(graphs, "states", len(graphs)))
-        table = pd.concat(cases, ignore_index=True)
-        answers, weights = table.pop("answer"), table.pop("stands_for")
-        examples = lightgbm.Dataset(table, answers, weight=weights / weights.mean())
-        booster = lightgbm.train(_BOOSTING | {"num_threads": threads}, examples, count)
-    save_trees(out, cast(lightgbm.Booster, booster), "joiner", trained_on)
+    """From the states that an earlier joiner reaches, or else those of a perfect joining."""
+    cases = (_cases(graph, teacher) for graph in progress(graphs, "states", len(graphs)))
+    table = pd.concat(cases, ignore_index=True)
+    answers, weights = table.pop("answer"), table.pop("stands_for")
+    examples = lightgbm.Dataset(table, answers, weight=weights / weights.mean())
+    booster = lightgbm.train(_BOOSTING | {"num_threads": threads}, examples, trees)
+    save_trees(out, booster, "joiner", trained_on)
 
 
-def _cases(graph: LabelledGraph, booster: lightgbm.Booster | None) -> pd.DataFrame:
+def _cases(graph: LabelledGraph, teacher: Path | None) -> pd.DataFrame:
     """The pairs that come up while the graph is joined, with their features and right answers."""
     tables = []
 
     def judge(objects: Objects, candidates: Candidates) -> np.ndarray:
         table = pd.DataFrame(candidates.features, dtype=np.float32)
         answers = graph.answers(objects, objects.of[candidates.ends])
-        # A pair counts again only once one of its objects has grown much.
-        sizes = table[["smaller_whole_volume", "larger_whole_volume"]] * [3, 1.5]
+        # A pair counts again only once one of its objects has grown much, or its rival has changed.
+        sizes = table[["smaller_whole_volume", "larger_whole_volume", "rival_mean"]] * [3, 1.5, 2]
         state = pd.MultiIndex.from_arrays([*candidates.ends.T, *sizes.round().to_numpy().T])
         tables.append(table.assign(answer=answers).set_axis(state))
-        if booster and len(table):
-            return np.asarray(booster.predict(table))
+        if teacher:
+            return model_judge(teacher)(objects, candidates)
         return np.where(answers == 1, 0.6 + 0.4 * np.exp(table["mean"]), 0)
 
     supervoxels = Supervoxels.of(graph.nodes, graph.edges, graph.voxel_nm)
@@ -101,7 +103,7 @@ def _cases(graph: LabelledGraph, booster: lightgbm.Booster | None) -> pd.DataFra
     size = np.exp(table.smaller_whole_volume) / _USUAL_VOLUME_NM3
     is_easy = (table.answer == 0) & (np.exp(table["mean"]) < _EASY_SCORE) & (size < 3)
     kept_share = np.where(is_easy, _EASY_SHARE, 1)
-    table["stands_for"] = size.clip(0.03, 300) ** _WEIGHT_POWER / kept_share
+    table["stands_for"] = size.clip(0.03, 3000) ** _WEIGHT_POWER / kept_share
     return table[np.random.default_rng(0).random(len(table)) < kept_share]
 
 

@@ -12,7 +12,7 @@ import numpy as np
 
 from smartem_lib.config.analysis import Proofreading
 from smartem_lib.connectome.anchors import Anchorage
-from smartem_lib.connectome.connections import synapse_at, synapses_with_partners
+from smartem_lib.connectome.connections import is_plausible, synapse_at, synapses_with_partners
 from smartem_lib.connectome.edit_table import append_edit
 from smartem_lib.connectome.editing import Editor
 from smartem_lib.connectome.live import LiveNeurons
@@ -25,7 +25,7 @@ from smartem_lib.core.geometry import Box
 from smartem_lib.core.locks import wait_for
 from smartem_lib.readers.edits import POINTS_OF, Edit, read_edits
 from smartem_lib.segment.chunked_graph import ChunkedGraph
-from smartem_lib.store.columns import FOUND_SYNAPSES, QUEUE
+from smartem_lib.store.columns import FOUND_SYNAPSES, NEURONS, QUEUE
 from smartem_lib.store.graph import Assignment
 from smartem_lib.store.tables import load_table
 from smartem_lib.store.volume import Volume
@@ -215,6 +215,8 @@ class LiveEdits:
         synapses, receivers = synapses_with_partners(
             found, sites, self._live.of, self._edits, self._supervoxels.voxel_nm, beside=neuron
         )
+        neurons = load_table(self._results / "tables" / "neurons.parquet", NEURONS)
+        synapses = synapses[is_plausible(synapses, neurons)]
         pairs = receivers.merge(synapses[["synapse", "z", "y", "x"]])
         partners = [
             {

@@ -9,6 +9,7 @@ import pytest
 
 from benchmarks.common import ROOT, table_of
 from smartem_lib import SmartEMError, open_project
+from smartem_lib.connectome.connections import is_plausible
 from smartem_lib.connectome.repeats import one_for_each_contact
 from smartem_lib.readers.points import read_points
 from smartem_lib.train.points import zones_at_points
@@ -36,6 +37,15 @@ def test_an_edit_of_one_find_holds_for_its_whole_synapse():
     assert one_for_each_contact(*found, (), (), (30, 6))[0].pre.tolist() == [1]
     assert one_for_each_contact(*found, (), [1], (30, 6))[0].pre.tolist() == [2]
     assert not any(map(len, one_for_each_contact(*found, [1], (), (30, 6))))
+
+
+def test_a_synapse_needs_an_axon_and_no_glia():
+    kinds = ["axon", "dendrite", "dendrite", "glia", "unknown"]
+    neurons = pd.DataFrame({"neuron": range(1, 6), "kind": kinds})
+    pairs = [(1, 2), (2, 1), (5, 2), (0, 0), (2, 2), (2, 3), (1, 4)]
+    synapses = pd.DataFrame(pairs, range(7, 14), ["pre", "post"])
+    assert is_plausible(synapses, neurons).tolist() == [True] * 5 + [False] * 2
+    assert is_plausible(synapses, neurons[["neuron"]]).all()
 
 
 def test_the_tables_have_kinds_counts_and_nanometres(finished):

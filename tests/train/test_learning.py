@@ -1,6 +1,7 @@
 import json
 import pickle
 
+import cc3d
 import h5py
 import numpy as np
 import pandas as pd
@@ -15,6 +16,7 @@ from smartem_lib.core.geometry import Box
 from smartem_lib.nets.model import Model
 from smartem_lib.nets.model_file import read_card, starter_path
 from smartem_lib.nets.reference import ReferenceUNet
+from smartem_lib.nets.slabs import predict_stack
 from smartem_lib.nets.torch_io import load_network, save_network
 from smartem_lib.nets.unet import UNet
 from smartem_lib.planning.calibrate import Calibrator, Question, candidate_trials
@@ -27,6 +29,7 @@ from smartem_lib.store.pictures import write_image
 from smartem_lib.store.raw import CALIBRATION, RawStore
 from smartem_lib.train.loop import Schedule, fit
 from smartem_lib.train.objectives import PixelClassification
+from smartem_lib.train.stacks import Stack
 from tests.conftest import digests, run_workflow
 
 
@@ -236,6 +239,23 @@ def test_fine_tuning_without_labels_from_the_command_line(tmp_path, tissue, smar
         "1 model-labelled images" in read_card(tmp_path / "new.safetensors", "borders").trained_on
     )
     assert not list(tmp_path.glob("*.checkpoint"))
+
+
+def test_synapses_are_learned_from_clicked_points(tmp_path, smartem):
+    tissues = [Phantom(7, 30).tissue(z, Box(0, 0, 320, 320)) for z in range(5)]
+    for z, tissue in enumerate(tissues):
+        write_image(tmp_path / "images" / f"{z}.png", tissue.image.clip(0, 255).astype(np.uint8))
+    zones = cc3d.connected_components(np.array([tissue.presynaptic > 0 for tissue in tissues]))
+    points = cc3d.statistics(zones)["centroids"][1:].round()
+    np.savetxt(clicks := tmp_path / "clicks.csv", points, "%d", ",", header="z,y,x", comments="")
+    out = tmp_path / "mine.safetensors"
+    given = [tmp_path / "images", "--labels", clicks, "--pixel-nm", 6, "--steps", 10, "--out", out]
+    assert "only `synapses`" in smartem("train", "partners", *given, fails=True)
+    assert "consecutive" in smartem("train", "synapses", *given, "--scattered", fails=True)
+    smartem("train", "synapses", *given)
+    stack = Stack.of([tissue.image for tissue in tissues], zones).scaled(0.6)
+    chances = predict_stack(Model(out, "synapses"), stack.layers[0])[:, 0]
+    assert chances[stack.labels > 0].mean() > 0.4 > 40 * chances[stack.labels == 0].mean()
 
 
 @pytest.mark.parametrize("kind", ["affinities", "synapses", "partners", "isotropic", "inpainting"])

@@ -6,4 +6,13 @@ from smartem_lib.store.volume import Volume
 with job(snakemake) as (inputs, outputs, params, workers):
     supervoxels, assignment = Volume.of(inputs.supervoxels), Assignment(inputs.assignment)
     chunk = params.export["cave_chunk"]
-    export_cave(supervoxels, inputs.edges, inputs.joins, assignment, params.planes, chunk, outputs.cave, workers)
+    export_cave(
+        supervoxels,
+        inputs.edges,
+        inputs.joins,
+        assignment,
+        params.planes,
+        chunk,
+        outputs.cave,
+        workers,
+    )

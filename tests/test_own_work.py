@@ -34,7 +34,7 @@ def folder(tmp_path_factory):
     images[:, 5, 5:9] = 0
     labels = np.array([tissue.labels for tissue in tissues], np.uint64)
     labels[labels % 2 == 1] += HIGH
-    labels[:, :9, :20], labels[:, -9:, :20] = 0, 2**64 - 1
+    labels[:, :9, :20], labels[:, -25:, :25] = 0, 2**64 - 1
     for name, stack in (("images", images), ("labels", labels)):
         tifffile.imwrite(folder / f"{name}.tif", stack, photometric="minisblack")
     script = ROOT / "examples" / "own-model" / "train_unet.py"

@@ -18,8 +18,8 @@ _SLOWNESS_OF_OTHER_CORES = 1.8
 _JOB_SECONDS = 0.7
 _FILES_PER_JOB = 2  # Its log and its receipt.
 _SECTION_SECONDS = 0.6
-# With fragments. In each further section, more come in from the sides.
-_NEURONS_PER_UM2, _MORE_PER_UM = 10, 5
+# Without fragments, which get no shape. In each further section, more come in from the sides.
+_NEURONS_PER_UM2, _MORE_PER_UM = 4, 1
 _PRECOMPUTED_SHARD_PX = 64 * 1024**2
 
 

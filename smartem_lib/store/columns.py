@@ -3,7 +3,7 @@
 from collections.abc import Mapping
 from enum import Enum
 
-from smartem_lib.core.kinds import TISSUES
+from smartem_lib.core import kinds
 
 
 class Kind(Enum):
@@ -52,7 +52,7 @@ OVERLAPS = {
     "axes": _of(id="a b", count="step pixels", number="axis"),
 }
 SUPERVOXELS = _of(id="id", count="pixels", number="y x")
-LOOKS = _of(flag="at_edge", number=" ".join(TISSUES))
+LOOKS = _of(flag="at_edge", number=" ".join(kinds.TISSUES))
 AXES = _of(id="id", count="pixels", number="axis")
 EDGES = _of(id="a b", count="step pixels", number="score weight")
 JOINS = _of(id="a b", number="probability", flag="is_choice")

@@ -286,10 +286,10 @@ def test_neurons_are_coloured_and_searched_by_kind(finished, server, open_tab):
     press(page, "K", "Axons are orange")
     for kind, colour in (("axon", 0x009FE6), ("dendrite", 0xE9B456)):
         assert page.evaluate(f"Number({colours}.get({(kinds == kind).idxmax()}n))") == colour
-    page.evaluate("viewer.selectedLayer.restoreState({layer: 'neurons', visible: true})")
-    page.evaluate("viewer.selectedLayer.layer.layer.tabs.value = 'segments'")
     press(page, "K", "its own colour again")
     assert page.evaluate(f"{colours}.size") == 0
+    page.locator(".neuroglancer-layer-item", has_text="neurons").click(button="right")
+    page.get_by_text("Seg.", exact=True).click()
     page.locator(".neuroglancer-segment-list-query").fill("#axon")
     page.get_by_text(f"{(kinds == 'axon').sum()} match").wait_for()
 

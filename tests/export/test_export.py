@@ -186,7 +186,7 @@ def test_the_report_stands_alone(finished):
     report = (finished.results / "report.html").read_text()
     assert "These scans are simulated." in report
     assert "4 sections of 30 nm were simulated as 16 tiles with 6 nm pixels." in report
-    assert re.findall(r'(?:src|href)="(.{10})', report) == ["data:image"] * 10
+    assert re.findall(r'(?:src|href)="(.{10})', report) == ["data:image"] * 11
 
 
 def test_text_stays_text_in_a_page(tmp_path):

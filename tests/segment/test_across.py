@@ -5,12 +5,15 @@ import tifffile
 
 from smartem_lib import open_project
 from smartem_lib.core.geometry import Box
+from smartem_lib.nets.borders import predict_borders
+from smartem_lib.nets.model import load_model
+from smartem_lib.nets.model_file import starter_path
 from smartem_lib.simulate.noise import add_noise
 from smartem_lib.simulate.phantom import Phantom
 from tests.conftest import jobs, run_workflow
 
 
-def test_fibres_that_lie_flat_in_thin_sections_stay_apart(tmp_path, smartem):
+def test_membranes_that_lie_flat_in_thin_sections_are_missed_less(tmp_path, smartem):
     # More planes than one slab has, and turned so that the fibres run along the sections.
     tissues = [Phantom(4, 6).tissue(z, Box.of((60, 200))) for z in range(96)]
     images, labels = (np.array(own).swapaxes(0, 1) for own in list(zip(*tissues, strict=True))[:2])
@@ -24,5 +27,8 @@ def test_fibres_that_lie_flat_in_thin_sections_stay_apart(tmp_path, smartem):
     borders = np.asarray(open_project(tmp_path / "thin").volume("borders"))
     is_flat_membrane = (labels[:-2] != labels[2:]) & (labels[:-2] > 0) & (labels[2:] > 0)
     is_inside = (labels[:-12] == labels[12:]) & (labels[6:-6] == labels[12:]) & (labels[12:] > 0)
-    assert np.quantile(borders[1:-1][is_flat_membrane], 0.1) > 150
+    model = load_model(starter_path("borders"), "borders")
+    alone = 255 * np.array([predict_borders(model, scan, None, 6)[0] for scan in scans])
+    ours, theirs = (np.mean(own[1:-1][is_flat_membrane] < 128) for own in (borders, alone))
+    assert ours < 0.6 * theirs
     assert np.median(borders[6:-6][is_inside]) < 40

@@ -9,6 +9,7 @@ from skimage.metrics import variation_of_information as oracle_vi
 
 from smartem_lib.config.analysis import Watershed
 from smartem_lib.core.geometry import Box
+from smartem_lib.core.kinds import TISSUES
 from smartem_lib.metrics.error_maps import error_density
 from smartem_lib.metrics.neurons import adapted_rand_error
 from smartem_lib.metrics.vi import count_overlaps, scored_profiles, vi_of
@@ -54,8 +55,15 @@ def test_the_region_graph_is_the_same_in_any_blocks(finished):
         name: Volume(finished.volume_path(name)) for name in ("supervoxels", "borders", "depth")
     }
     frame = volumes["supervoxels"].box()
-    whole = measure_block(volumes, None, 2, [1, 0], frame)
-    parts = [measure_block(volumes, None, 2, [1, 0], box) for box in frame.blocks(frame.right - 1)]
+
+    def tissues(z, box):
+        return [volumes["depth"].read(z, box)] * len(TISSUES)
+
+    whole, *parts = (
+        measure_block(volumes, None, tissues, 2, range(4), box)
+        for box in (frame, *frame.blocks(frame.right // 2 - 1))
+    )
+    assert 0 < (whole["nodes"].edge > 0).mean() < 0.6
     for name, keys in (
         ("nodes", ["id"]),
         ("contacts", ["a", "b"]),

@@ -21,6 +21,7 @@ from smartem_lib.store.tables import column_error, conformed, load_table, read_w
 _SLIGHT_EVIDENCE = 10 * 255
 _MIN_PARTNER_SHARE = 0.25
 _POINTING_NM = 300
+_CLEAR_DIRECTION = 0.9
 _LEAST_DENDRITE_SHARE = 0.25
 _SIDES = ("pre", "post")
 NO_NEURON = "no neuron lies beside it"
@@ -238,10 +239,15 @@ def connections_of(synapses: pd.DataFrame, min_synapses: int) -> pd.DataFrame:
 
 
 def is_plausible(synapses: pd.DataFrame, neurons: pd.DataFrame) -> pd.Series:
-    """A synapse has an axon on one side, and glia on neither. An unknown kind may be an axon."""
+    """A synapse has an axon on one side, and glia on neither.
+
+    An unknown kind may be an axon, and so may a dendrite that shows clear signs of sending.
+    """
     kinds = neurons.set_index("neuron").get("kind", pd.Series(dtype=str))
     sides = pd.DataFrame({side: kinds.reindex(synapses[side]).array for side in _SIDES})
-    is_false = sides.isin(["dendrite", "cell body"]).all(axis=1) | (sides == "glia").any(axis=1)
+    sends = synapses.direction_certainty.to_numpy() > _CLEAR_DIRECTION
+    lacks_axon = sides.isin(["dendrite", "cell body"]).all(axis=1) & ~sends
+    is_false = lacks_axon | (sides == "glia").any(axis=1)
     return ~is_false.set_axis(synapses.index) | (synapses.pre == synapses.post)
 
 

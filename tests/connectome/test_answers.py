@@ -43,8 +43,9 @@ def test_a_synapse_needs_an_axon_and_no_glia():
     kinds = ["axon", "dendrite", "dendrite", "glia", "unknown"]
     neurons = pd.DataFrame({"neuron": range(1, 6), "kind": kinds})
     pairs = [(1, 2), (2, 1), (5, 2), (0, 0), (2, 2), (2, 3), (1, 4)]
-    synapses = pd.DataFrame(pairs, range(7, 14), ["pre", "post"])
+    synapses = pd.DataFrame(pairs, range(7, 14), ["pre", "post"]).assign(direction_certainty=0.6)
     assert is_plausible(synapses, neurons).tolist() == [True] * 5 + [False] * 2
+    assert is_plausible(synapses.assign(direction_certainty=1), neurons).sum() == 6
     assert is_plausible(synapses, neurons[["neuron"]]).all()
 
 

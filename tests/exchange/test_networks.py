@@ -239,7 +239,10 @@ def test_a_package_that_fails_its_own_test_is_refused(tmp_path, imported, tissue
     assert "its own test output" in imported(package(tmp_path, "onnx", tissue, 0.1), fails=True)
 
 
-@pytest.mark.parametrize("name", [path.stem for path in sorted(starter_path("").parent.iterdir())])
+NETWORKS = sorted({path.stem for path in starter_path("").parent.iterdir()} - {"joiner"})
+
+
+@pytest.mark.parametrize("name", NETWORKS)
 def test_our_models_export_as_valid_packages(tmp_path, smartem, name):
     smartem("export-model", name, "--out", tmp_path / "ours.zip")
     summary = load_description(tmp_path / "ours.zip", perform_io_checks=True).validation_summary

@@ -120,7 +120,8 @@ def test_a_3d_network_runs_once_for_many_sections_and_gives_the_same_graph(
     runs, run_once = [], foreign.run_once
     monkeypatch.setattr(foreign, "run_once", lambda *a: runs.append(1) or run_once(*a))
     volumes["borders"] = volumes["fused"]
-    measure_planes(volumes, range(30), range(30), path, tmp_path / "out", Workers())
+    models = path, starter_path("kinds")
+    measure_planes(volumes, range(30), range(30), *models, tmp_path / "out", Workers())
     # Ten sections at a time, but one by one where a spoiled one is passed over.
     assert len(runs) == 2 + 10
     network = SlabNetwork(path, "affinities", [volumes["fused"]] * 2, range(30), volumes["spoiled"])

@@ -57,7 +57,7 @@ def medulla(data):
         tifffile.imread(data / "fly-medulla-isotropic" / f"{name}.tif")
         for name in ("volume", "labels")
     )
-    cuts = [(axis, z) for axis in range(3) for z in range(1, len(volume) - 1, 4)]
+    cuts = [(axis, z) for axis in range(3) for z in range(1, volume.shape[axis] - 1, 4)]
     images = [volume.take([z - 1, z, z + 1], axis).mean(axis).astype(np.uint8) for axis, z in cuts]
     return Labelled(images, [labels.take(z, axis) for axis, z in cuts], 10)
 

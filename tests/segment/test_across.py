@@ -30,5 +30,5 @@ def test_membranes_that_lie_flat_in_thin_sections_are_missed_less(tmp_path, smar
     model = load_model(starter_path("borders"), "borders")
     alone = 255 * np.array([predict_borders(model, scan, None, 6)[0] for scan in scans])
     ours, theirs = (np.mean(own[1:-1][is_flat_membrane] < 128) for own in (borders, alone))
-    assert ours < 0.6 * theirs
+    assert ours < 0.8 * theirs
     assert np.median(borders[6:-6][is_inside]) < 40

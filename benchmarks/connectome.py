@@ -27,7 +27,7 @@ from benchmarks.common import (
 )
 from benchmarks.cortex_labels import SECTION_NM, SOURCE_NM, marked_synapses
 from benchmarks.scoring import overlaps_of, segmentation_scores, wiring_scores
-from benchmarks.tissues import SCORED_MEDULLA_PLANES, cortex
+from benchmarks.tissues import SCORED_MEDULLA, cortex, medulla_planes
 from smartem_lib.config.imaging import Imaging
 from smartem_lib.core.resample import nearest, pixel_map
 from smartem_lib.metrics.neurons import score_neurons
@@ -74,10 +74,7 @@ def aligned(scratch, chosen):
 
 
 def isotropic(scratch, chosen):
-    images, labels = (
-        tifffile.imread(chosen.data / f"fly-medulla-isotropic/{name}.tif")[:SCORED_MEDULLA_PLANES]
-        for name in ("volume", "labels")
-    )
+    images, labels = medulla_planes(chosen.data, SCORED_MEDULLA)
     _, neurons = analysed_stack(scratch / "isotropic", images, MEDULLA_VOXEL_NM, chosen.cores)
     scores = segmentation_scores(labels, neurons, MEDULLA_VOXEL_NM)
     return {"vi_bits_isotropic": scores["vi_bits"], "isotropic": scores}

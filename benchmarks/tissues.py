@@ -14,7 +14,7 @@ from smartem_lib.simulate.bodies import Part, with_bodies
 from smartem_lib.simulate.noise import add_noise, record
 from smartem_lib.train.stacks import Stack
 
-SCORED_MEDULLA_PLANES = 100
+SCORED_MEDULLA, UNSCORED_MEDULLA = slice(100), slice(100, None)
 
 
 class Labelled(NamedTuple):
@@ -51,12 +51,17 @@ def cremi(data):
     return Labelled(*(read_stack(data / "fly-cremi" / kind) for kind in ("images", "labels")), 4)
 
 
-def medulla(data):
-    """Cut along all three axes, with three planes averaged into each section."""
-    volume, labels = (
-        tifffile.imread(data / "fly-medulla-isotropic" / f"{name}.tif")
+def medulla_planes(data, planes):
+    """The images and the labels of this slice of its planes."""
+    return (
+        tifffile.imread(data / "fly-medulla-isotropic" / f"{name}.tif")[planes]
         for name in ("volume", "labels")
     )
+
+
+def medulla(data):
+    """Cut along all three axes, with three planes averaged into each section."""
+    volume, labels = medulla_planes(data, slice(None))
     cuts = [(axis, z) for axis in range(3) for z in range(1, volume.shape[axis] - 1, 4)]
     images = [volume.take([z - 1, z, z + 1], axis).mean(axis).astype(np.uint8) for axis, z in cuts]
     return Labelled(images, [labels.take(z, axis) for axis, z in cuts], 10)
@@ -64,20 +69,13 @@ def medulla(data):
 
 def medulla_stacks(data, pixel_nm):
     """Its unscored planes, cut along each axis into sections of 30 nm, and then as they are."""
-    volume, labels = unscored_medulla(data)
+    volume, labels = medulla_planes(data, UNSCORED_MEDULLA)
     for axis in range(3):
         planes, ids = np.moveaxis(volume, axis, 0), np.moveaxis(labels, axis, 0)
         middles = range(1, len(planes) - 1, 3)
         images = [planes[z - 1 : z + 2].mean(axis=0) for z in middles]
         yield Stack.of(images, ids[middles]).scaled(10 / pixel_nm)
     yield Stack.of(volume[-60:], labels[-60:]).scaled(10 / pixel_nm)
-
-
-def unscored_medulla(data):
-    return (
-        tifffile.imread(data / "fly-medulla-isotropic" / f"{name}.tif")[SCORED_MEDULLA_PLANES:]
-        for name in ("volume", "labels")
-    )
 
 
 def painted_over(stack, shape, number, rng):

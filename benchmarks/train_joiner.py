@@ -9,7 +9,13 @@ import cv2
 import numpy as np
 
 from benchmarks.common import options, report
-from benchmarks.tissues import cortex, medulla_stacks, painted_over, unscored_medulla
+from benchmarks.tissues import (
+    UNSCORED_MEDULLA,
+    cortex,
+    medulla_planes,
+    medulla_stacks,
+    painted_over,
+)
 from smartem_lib.config.analysis import THIN_SECTION_NM, Watershed
 from smartem_lib.core.levels import standardised
 from smartem_lib.nets.borders import predict_borders
@@ -80,7 +86,7 @@ def stacks(chosen, rng):
     """Each with the thickness of its sections."""
     mouse = cortex(chosen.data, "train", "validate")
     real, cuts = Stack.of(mouse.images, mouse.labels), list(medulla_stacks(chosen.data, PIXEL_NM))
-    volume, labels = unscored_medulla(chosen.data)
+    volume, labels = medulla_planes(chosen.data, UNSCORED_MEDULLA)
     for number in range(chosen.copies):
         yield real, 30
         yield cuts[number % 3], 30

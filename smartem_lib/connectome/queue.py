@@ -11,9 +11,8 @@ from scipy.sparse.csgraph import breadth_first_order, minimum_spanning_tree
 from scipy.special import xlogy
 
 from smartem_lib.core.workers import Workers
-from smartem_lib.segment.agglomerate import Graph
+from smartem_lib.segment.agglomerate import SURE_SCORE, Graph
 from smartem_lib.segment.graph import connect
-from smartem_lib.segment.joiner import SURE_SCORE
 from smartem_lib.store.columns import JOINS
 from smartem_lib.store.graph import Assignment, nodes_of, section_edges, section_nodes
 from smartem_lib.store.tables import read_parts

@@ -5,7 +5,6 @@ import pandas as pd
 
 TISSUES = ("axon", "shaft", "spine", "glia", "soma")
 """The outputs of the network `kinds`. What is left to 1 is tissue that it does not know."""
-KINDS = ("axon", "dendrite", "glia", "cell body", "unknown")
 _LEAST_SHARE = 0.5
 # A cell with this much of its body in the volume is named after that, however long its branches.
 _LEAST_BODY_UM3 = 1.0

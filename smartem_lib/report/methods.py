@@ -8,7 +8,7 @@ import pandas as pd
 
 from smartem_lib.core.version import PACKAGE, release_number
 from smartem_lib.report.page import Chapter
-from smartem_lib.segment.joiner import SURE_SCORE
+from smartem_lib.segment.agglomerate import SURE_SCORE
 
 _REFERENCES = {
     "Meirovitch et al. 2025": "SmartEM: machine learning-guided electron microscopy.",

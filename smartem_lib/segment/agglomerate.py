@@ -8,6 +8,8 @@ import pandas as pd
 
 from smartem_lib.segment.graph import cluster, connect
 
+SURE_SCORE = 0.7
+"""Down to this mean score, supervoxels are joined without asking the joiner."""
 _MIN_AXIS_SCORE = 0.08
 _SIZE_MISMATCH_POWER = 0.25
 _OPEN_BORDER_SCORE = 0.95

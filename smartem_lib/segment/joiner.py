@@ -11,8 +11,6 @@ from smartem_lib.segment.candidates import Candidates, candidates_of
 from smartem_lib.segment.graph import connect
 from smartem_lib.segment.objects import Links, Objects, Supervoxels, highest
 
-SURE_SCORE = 0.7
-"""Down to this mean score, supervoxels are joined without asking the joiner."""
 _LEVELS = (0.95, 0.9, 0.8, 0.7, 0.6, 0.5, 0.5, 0.4, 0.4, 0.4)
 _LEAST_PROBABILITY = 0.02
 

@@ -93,7 +93,7 @@ def _within(nodes: pd.DataFrame, low: pd.Series, high: pd.Series) -> pd.DataFram
     return nodes[((places >= low) & (places <= high)).all(axis=1)]
 
 
-def made_joins(joins: pd.DataFrame, threshold: float) -> np.ndarray:
+def _made_joins(joins: pd.DataFrame, threshold: float) -> np.ndarray:
     """The (n, 2) supervoxels at the joins that this threshold makes."""
     return np.asarray(joins[joins.is_choice & (joins.probability > threshold)][["a", "b"]])
 
@@ -103,7 +103,7 @@ def clusters_at(
 ) -> np.ndarray:
     """For supervoxels in memory, by rising id, each with its object. Clusters count from 0."""
     numbers, objects = np.unique(objects, return_inverse=True)
-    ends = objects[np.searchsorted(ids, made_joins(joins, threshold))]
+    ends = objects[np.searchsorted(ids, _made_joins(joins, threshold))]
     return np.asarray(connect(len(numbers), ends)[objects])
 
 
@@ -114,7 +114,7 @@ def apply_joins(
     pixels = _object_pixels(graph, objects)
     made = [
         np.empty((0, 2), np.uint64),
-        *(made_joins(p, threshold) for p in read_parts(joins, JOINS)),
+        *(_made_joins(p, threshold) for p in read_parts(joins, JOINS)),
     ]
     ends = objects.of(np.concatenate(made).ravel()).reshape(-1, 2)
     clusters = connect(len(pixels), np.searchsorted(pixels.index, ends))

@@ -16,7 +16,7 @@ GAP_STEP = 3
 """The `step` of a link between supervoxels that do not touch."""
 _GAP_AIM_NM = 70
 _GAP_REACH_NM = 130
-_GAP_LINKS = 4
+_GAP_LINKS = 8
 _TIP_REACH_NM = 250
 _LEAST_TIP_NM3 = 60**3
 _OBJECTS_APART_NM = 1e4
@@ -127,7 +127,7 @@ class Objects:
         heading = unit(places[tips] - self.around(tips, _TIP_REACH_NM).centres_nm)
         targets = np.flatnonzero(self.shapes.volume_nm3[self.of] >= _LEAST_TIP_NM3)
         _, found = KDTree(places[targets]).query(
-            places[tips] + _GAP_AIM_NM * heading, 2 * _GAP_LINKS, distance_upper_bound=_GAP_REACH_NM
+            places[tips] + _GAP_AIM_NM * heading, _GAP_LINKS, distance_upper_bound=_GAP_REACH_NM
         )
         tip, rank = np.nonzero(found < len(targets))
         ends = np.column_stack([tips[tip], targets[found[tip, rank]]])

@@ -14,9 +14,9 @@ from scipy import sparse
 from smartem_lib.core.files import write_bytes
 from smartem_lib.core.progress import progress
 from smartem_lib.nets.model_file import GRAPH_KEY, ModelCard
-from smartem_lib.segment.agglomerate import Graph
+from smartem_lib.segment.agglomerate import SURE_SCORE, Graph
 from smartem_lib.segment.candidates import Candidates
-from smartem_lib.segment.joiner import SURE_SCORE, judge_pairs, model_judge
+from smartem_lib.segment.joiner import judge_pairs, model_judge
 from smartem_lib.segment.objects import Objects, Supervoxels
 
 _BOOSTING = {

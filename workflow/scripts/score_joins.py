@@ -1,7 +1,7 @@
 from smartem_lib.jobs.job import job
+from smartem_lib.segment.agglomerate import SURE_SCORE
 from smartem_lib.segment.chunked_graph import ChunkedGraph
 from smartem_lib.segment.hierarchy import cluster_by_mean
-from smartem_lib.segment.joiner import SURE_SCORE
 from smartem_lib.segment.joins import score_joins
 from smartem_lib.store.graph import Assignment
 

@@ -23,6 +23,8 @@ _MOST_NEURONS = 20_000
 _MOST_SUPERVOXELS = 400_000
 _LEAST_CHANCE = 0.005
 _LEAST_GAP_CHANCE = 0.05
+# Against labels, a doubtful link is mostly a wrong scrap between two parts that do belong together.
+_SPLIT_YIELD = 0.1
 _POOLING = dict.fromkeys(["weight", "support", "across"], "sum") | dict.fromkeys(
     ["a", "b", "judged", "best"], "first"
 )
@@ -42,7 +44,7 @@ class Evidence:
 def rank_errors(
     evidence: Evidence, neurons: pd.DataFrame, planes: Sequence[int], workers: Workers
 ) -> pd.DataFrame:
-    """Each row proposes to merge or split at the supervoxels `a` and `b`, by `chance` x `effect`.
+    """Each row proposes to merge or split at the supervoxels `a` and `b`, by `expected_gain`.
 
     `effect` is the information, in bits, between the two parts that it would join or part. A part
     weighs by its share of the voxels and of the synapses, in halves.
@@ -79,14 +81,18 @@ def rank_errors(
     proposals.loc[proposals.crosses_gap, "chance"] = proposals.chance.clip(lower=_LEAST_GAP_CHANCE)
     was_one = evidence.clusters.of(proposals.a) == evidence.clusters.of(proposals.b)
     proposals = proposals[was_one == (proposals.action == "split")]
-    by_worth = proposals.loc[
-        (proposals.chance * proposals.effect).sort_values(ascending=False, kind="stable").index
-    ]
+    by_worth = proposals.loc[expected_gain(proposals).sort_values(ascending=False, kind="stable").index]
     # Joins across spoiled tissue come first, but leave half of the queue to the rest.
     is_first = by_worth.crosses_gap & (by_worth.crosses_gap.cumsum() <= _LENGTH // 2)
     ranked = pd.concat([by_worth[is_first], by_worth[~is_first]]).head(_LENGTH)
     queue = ranked[["action", "a", "b", "chance", "effect", "crosses_gap"]].reset_index(drop=True)
     return _with_places(evidence.supervoxels, queue)
+
+
+def expected_gain(proposals: pd.DataFrame) -> pd.Series:
+    """In bits, from answering each."""
+    yields = np.where(proposals.action == "split", _SPLIT_YIELD, 1)
+    return proposals.chance * proposals.effect * yields
 
 
 @dataclass(frozen=True)

@@ -149,7 +149,7 @@ def axes(scratch, chosen):
 
 def proofread(project):
     """The VI that the first answers to the queue remove, with the labels as the proofreader."""
-    edits = live_edits(project)
+    (edits := live_edits(project)).ask("state")
     truth, queue = graph_table(project, "truth"), table_of(project, "queue")
     truth = truth.groupby(["id", "label"], as_index=False).pixels.sum()
     ids = truth.id.unique()
@@ -159,20 +159,20 @@ def proofread(project):
         return sums.sort_values("pixels").groupby("key").label.last()
 
     def vi_bits():
-        figures = score_neurons(truth, ids, edits.neurons_of(ids))
+        figures = score_neurons(truth, ids, edits.scene.live.of(ids))
         return figures["vi_split_bits"] + figures["vi_merge_bits"]
 
     curve, label_of = [vi_bits()], commonest(truth.id)
     for row in queue.itertuples():
-        neurons = edits.neurons_of(np.array([row.a, row.b], np.uint64))
+        neurons = edits.scene.live.of(np.array([row.a, row.b], np.uint64))
         if len(curve) > DECISIONS or (neurons[0] == neurons[1]) == (row.action == "merge"):
             continue
         if row.action == "merge":
-            labels = commonest(edits.neurons_of(truth.id.to_numpy())).reindex(neurons)
+            labels = commonest(edits.scene.live.of(truth.id.to_numpy())).reindex(neurons)
         else:
             labels = label_of.reindex([row.a, row.b])
         if labels.notna().all() and (labels.iloc[0] == labels.iloc[1]) == (row.action == "merge"):
-            edits.ask(row.action, edits.voxels_of(row))
+            edits.ask(row.action, edits.scene.between(row))
         curve.append(vi_bits())
     (project.root / "edits.csv").write_text(",".join(COLUMNS))
     return curve[0] - curve[-1]

@@ -21,16 +21,16 @@ from smartem_lib.config.imaging import PAPER_SCHEDULE, Imaging
 from smartem_lib.config.regions import Multiresolution
 from smartem_lib.microscope.drivers import Freedom
 from smartem_lib.microscope.obi import DWELLS_NS
-from smartem_lib.planning.optimize import AS_GOOD_VI, CONVENTIONAL, Limits, Search, fastest
+from smartem_lib.planning.optimize import CONVENTIONAL, Limits, Search, fastest
 from smartem_lib.planning.quality import Quality
 from smartem_lib.planning.simulated import summarise
 from smartem_lib.planning.speedup import compare, resampled_runs
 from smartem_lib.planning.trials import Trial
-from smartem_lib.project.optimizing import Wish
 from smartem_lib.simulate.noise import BENCHMARK_NOISE
 from smartem_lib.wafer.mosaics import lay_out_wafer, simulated_ribbon
 
 NOISY = 1000
+TOLERANCE = 0.005
 # A noisy microscope needs long dwells, so the cap on the dose is out of the way.
 ANY_FRAME = Limits(coarsest_nm=6, max_dose_ns=50_000)
 ANY_DWELL = Freedom(dwells_ns=range(25, 16_001, 25))
@@ -48,7 +48,7 @@ def search_of(overheads, freedom, noise_level, limits=ANY_FRAME):
     return Search(mosaics, wafer, overheads, Quality.ours(noise_level), freedom, limits)
 
 
-def planned(search, tolerance=Wish.tolerance):
+def planned(search, tolerance=TOLERANCE):
     """What the planner chooses, and its fastest plan with rescans, even if that loses."""
     options, worst = list(search.options()), search.quality.uniform(1000, 4).loosened(tolerance)
     smart = [option for option in options if not option.imaging.is_uniform]
@@ -126,9 +126,6 @@ if __name__ == "__main__":
         for name, how in INSTRUMENTS.items()
     }
     plans = {name: planned(search) for name, search in searches.items()}
-    # What `smartem init --sroi` chooses.
-    new_search = search_of(*INSTRUMENTS["autoscript"], Limits(4, keeps_frame=True))
-    new_plan = planned(new_search, AS_GOOD_VI)[0]
     trials = [
         Trial("default", default),
         Trial("random", default, "random"),
@@ -136,7 +133,6 @@ if __name__ == "__main__":
         Trial("one round of masks", Imaging(pixel_nm=6, **PAPER_SCHEDULE), is_guided=False),
         *(as_trial(name, smart, searches[name]) for name, (_, smart) in plans.items()),
         as_trial("optimized", plans["autoscript"][0], searches["autoscript"]),
-        as_trial("new project", new_plan, new_search),
     ]
     outcomes = outcomes_of(
         cortex(chosen.data, "test"), trials, chosen.cores, also_ns=[CONVENTIONAL_DOSE_NS]
@@ -150,11 +146,6 @@ if __name__ == "__main__":
         chosen.cores,
     )
     figures = {
-        "default_vs_conventional": new_search.conventional().wall_seconds / new_plan.wall_seconds,
-        "default_plan": new_plan.settings,
-        "default_vi_labels_above_conventional": label_gap(
-            outcomes, "new project", f"uniform {CONVENTIONAL_DOSE_NS:g} ns"
-        ),
         "beam_speedup_labels": cortex_figures["speedup_labels"],
         "beam_speedup_labels_interval": cortex_figures["speedup_labels_interval"],
         "fly_beam_speedup_labels": fly["speedup_labels"],

@@ -1,6 +1,10 @@
 """The public tissues, as images with their 2D labels."""
 
+import atexit
+import shutil
+import tempfile
 from collections.abc import Sequence
+from pathlib import Path
 from typing import NamedTuple
 
 import cc3d
@@ -15,6 +19,7 @@ from smartem_lib.simulate.noise import add_noise, record
 from smartem_lib.train.stacks import Stack
 
 SCORED_MEDULLA, UNSCORED_MEDULLA = slice(100), slice(100, None)
+TRAINING_FRAMES, SCORED_FRAMES = "*_[12]000V_*", "*_0000V_*"
 
 
 class Labelled(NamedTuple):
@@ -85,6 +90,15 @@ def painted_over(stack, shape, number, rng):
     box = tuple(map(slice, corner, corner + shape))
     bodies = [Part.MYELINATED_AXON, Part.VESSEL if number % 3 == 2 else Part.CYTOPLASM]
     return with_bodies(stack.layers[0][box], stack.labels[box], bodies, rng)
+
+
+def detector_frames(data, pattern):
+    """A temporary folder with those frames of the real detector's noise."""
+    folder = Path(tempfile.mkdtemp())
+    atexit.register(shutil.rmtree, folder)
+    for path in (data / "detector-noise").glob(pattern):
+        (folder / path.name).symlink_to(path.resolve())
+    return folder
 
 
 def real_pair(data):

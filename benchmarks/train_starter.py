@@ -16,7 +16,7 @@ import cv2
 import numpy as np
 
 from benchmarks.common import options, read_stack, report
-from benchmarks.tissues import cortex, cremi, medulla
+from benchmarks.tissues import TRAINING_FRAMES, cortex, cremi, detector_frames, medulla
 from smartem_lib.config.analysis import Watershed
 from smartem_lib.core.geometry import Box
 from smartem_lib.core.resample import resize, resize_labels
@@ -53,7 +53,8 @@ CREDIT = (
     "fly medulla (Janelia FlyEM; Creative Commons attribution); CREMI sample B (images by Zheng "
     "et al. 2018, labels by the CREMI challenge; no licence stated for the data); EPFL hippocampus "
     "(images by Lucchi, Li and Fua, masks by N. Sokolov and co-authors; repository under MIT) with "
-    "model-labelled borders; the phantom; and painted tissue. Short scans were simulated"
+    "model-labelled borders; the phantom; and painted tissue. Short scans were simulated, some "
+    "with a real detector's noise (Lane et al., doi 10.4121/12907205; CC BY 4.0)"
 )
 
 
@@ -104,11 +105,12 @@ def sources(data, rng):
 
 
 def fields_and_shares(chosen, rng):
-    fields, shares = [], []
+    fields, shares, noise = [], [], detector_frames(chosen.data, TRAINING_FRAMES)
     for name, pairs in sources(chosen.data, rng).items():
         if name.partition("_")[0] not in chosen.leave_out:
             own = [
-                SimulatedField(image, weighted_border_targets(labels)) for image, labels in pairs
+                SimulatedField(image, weighted_border_targets(labels), recorded_noise=noise)
+                for image, labels in pairs
             ]
             fields += own
             shares += [SHARES[name] / len(own)] * len(own)
@@ -123,10 +125,10 @@ def border_recipe(chosen, rng):
     recipe = pixel_recipe("borders", fields, "mixed", size, shares=shares, crop_px=crop_px)
     if chosen.kind == "teacher":
         return replace(recipe, grows=True, averaged=True)
-    recipe = replace(recipe, batch=8)
+    recipe = replace(recipe, batch=8, averaged=True)
     if chosen.distil:
         objective = partial(Distillation, teacher=load_network(Path(chosen.distil)))
-        return replace(recipe, objective=objective, averaged=True)
+        return replace(recipe, objective=objective)
     return recipe
 
 

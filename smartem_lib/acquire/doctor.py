@@ -10,14 +10,17 @@ import cv2
 import numpy as np
 from skimage.registration import phase_cross_correlation
 
+from smartem_lib.acquire.measuring import field_of, ladder_ns, noise_of
 from smartem_lib.acquire.offset import measure_offset
-from smartem_lib.acquire.quality import find_defect
+from smartem_lib.acquire.quality import find_defect, is_sharp_to_its_corners
 from smartem_lib.acquire.rectangles import as_mask
 from smartem_lib.config.acquisition import Faults, Overheads, Pattern
 from smartem_lib.core.errors import SmartEMError
 from smartem_lib.core.geometry import Box
 from smartem_lib.core.levels import STANDARD, measure_levels
 from smartem_lib.core.progress import log
+from smartem_lib.core.stripes import without_stripes
+from smartem_lib.microscope.drivers import Freedom
 from smartem_lib.microscope.protocol import (
     Microscope,
     MicroscopeFault,
@@ -32,6 +35,7 @@ T = TypeVar("T")
 _LONG_DWELL_NS = 1000
 _SEARCH_PX = 16
 _STAGE_STEP = 0.2
+_WIDEST_TRIAL = 3
 _PATTERN_KEYS: dict[Pattern, str] = {"crop": "crop_ns_per_px", "stream": "stream_ns_per_point"}
 
 
@@ -39,7 +43,13 @@ _PATTERN_KEYS: dict[Pattern, str] = {"crop": "crop_ns_per_px", "stream": "stream
 class Findings:
     checks: list[dict[str, Any]] = field(default_factory=list)
     overheads: dict[str, float] = field(default_factory=dict)
-    simulator: dict[str, Any] = field(default_factory=dict)
+    driver: str = ""
+    noise: dict[str, Any] | None = None
+    """A `NoiseCurve`."""
+    stripe_spacing_px: float | None = None
+    rescan_offset_px: list[float] | None = None
+    sharp_frame_px: tuple[int, int] | None = None
+    """The width and height of a wider frame, if one was sharp to its corners."""
     models: dict[str, Any] = field(default_factory=dict)
     """Whether the models suit the tissue."""
 
@@ -49,14 +59,37 @@ class Findings:
     def check(self, name: str, passed: object, detail: str) -> None:
         self.checks.append({"name": name, "passed": bool(passed), "detail": detail})
 
+    def remarks(self) -> Iterator[str]:
+        if self.noise:
+            pairs = zip(self.noise["noise"], self.noise["dwells_ns"], strict=True)
+            listed = ", ".join(f"{own / STANDARD.contrast:.2f} at {ns:g} ns" for own, ns in pairs)
+            yield f"The noise, against the tissue's contrast, is {listed}."
+        if self.stripe_spacing_px:
+            yield (
+                f"The scans have stripes, {self.stripe_spacing_px:.1f} px apart. They are taken "
+                "out "
+                "before any analysis. They are electrical pickup, whose source a technician can "
+                "often remove."
+            )
+        if self.sharp_frame_px:
+            yield "A frame of {} x {} is sharp to its corners.".format(*self.sharp_frame_px)
+        if self.models:
+            yield self.models["advice"]
+
 
 class Doctor:
     def __init__(
-        self, microscope: Microscope, mosaic: Mosaic, faults: Faults, search: float
+        self,
+        microscope: Microscope,
+        mosaic: Mosaic,
+        faults: Faults,
+        search: float,
+        freedom: Freedom,
     ) -> None:
         """`search` is how far, as a share of its size, the stitching looks for a tile."""
         self._microscope, self._mosaic, self._imaging = microscope, mosaic, mosaic.imaging
-        self._faults, self._search = faults, search
+        self._faults, self._search, self._freedom = faults, search, freedom
+        self._ladder_ns = ladder_ns(mosaic.imaging.quality_ns, freedom.dwells_ns)
         self._found = Findings()
         self.short_and_long: tuple[np.ndarray, np.ndarray] | None = None
         """Two scans of the field, unless it is blank."""
@@ -65,7 +98,9 @@ class Doctor:
 
     def examine(self) -> Findings:
         microscope, mosaic, imaging = self._microscope, self._mosaic, self._imaging
-        microscope.check([mosaic], [imaging.scan_dwell_ns, self._rescan_ns, _LONG_DWELL_NS])
+        microscope.check(
+            [mosaic], [imaging.scan_dwell_ns, self._rescan_ns, _LONG_DWELL_NS, *self._ladder_ns]
+        )
         self._timed("section_s", partial(microscope.begin_mosaic, mosaic, mosaic.tiles[0].position))
         first, second = (
             self._timed("frame_s", partial(microscope.scan, imaging.scan_dwell_ns))
@@ -82,14 +117,18 @@ class Doctor:
             "Frames have 16 bits", fine_steps, f"{len(np.unique(first))} distinct values"
         )
         if defect != "blank":
-            mean = (first.astype(np.float32) + second) / 2
-            self._measure_noise(mean, first.astype(np.float32) - second)
+            mean = (without_stripes(first) + without_stripes(second)) / 2
+            self._measure_noise()
             self._check_rescan(mean)
-            self.short_and_long = first, microscope.scan(_LONG_DWELL_NS)
+            self.short_and_long = (
+                without_stripes(first),
+                without_stripes(microscope.scan(_LONG_DWELL_NS)),
+            )
             self._try_other_ways(mean)
             self._check_stage(mean)
             self._fit_clock()
             self._price_patterns()
+            self._try_wide_frames()
         if isinstance(microscope, SelfChecking):
             for check in microscope.self_checks():
                 self._found.check(*check)
@@ -136,25 +175,31 @@ class Doctor:
             )
         return result
 
-    def _measure_noise(self, mean: np.ndarray, difference: np.ndarray) -> None:
-        in_grey_levels = (
-            difference.std() / np.sqrt(2) * STANDARD.contrast / measure_levels(mean).contrast
+    def _measure_noise(self) -> None:
+        field = field_of(self._mosaic)
+        frames = [(ns, self._microscope.scan(ns)[field.slices].copy()) for ns in self._ladder_ns]
+        noise = noise_of(frames, self._mosaic.pixel_nm)
+        self._found.noise, self._found.stripe_spacing_px = (
+            noise.model_dump(),
+            noise.stripe_spacing_px,
         )
-        along_line = np.corrcoef(difference[:, 1:].ravel(), difference[:, :-1].ravel())[0, 1]
-        smooth = cv2.GaussianBlur(mean, (0, 0), 3)
-        dark, bright = (
-            difference[side].std()
-            for side in (smooth < np.percentile(smooth, 20), smooth > np.percentile(smooth, 80))
-        )
-        kind = (
-            "correlated"
-            if along_line > 0.2
-            else "signal"
-            if max(dark, bright) > 1.1 * min(dark, bright)
-            else "white"
-        )
-        level = in_grey_levels * np.sqrt(self._imaging.scan_dwell_ns)
-        self._found.simulator |= {"noise": kind, "noise_level": round(float(level))}
+
+    def _try_wide_frames(self) -> None:
+        """The widest first. Fewer and larger tiles save most of the overheads."""
+        own_px, dwell_ns = self._imaging.tile_width_px, self._ladder_ns[len(self._ladder_ns) // 2]
+        for width, height in sorted(self._freedom.frames_px, reverse=True):
+            if not own_px < width <= _WIDEST_TRIAL * own_px:
+                continue
+            imaging = self._imaging.changed(tile_width_px=width, tile_height_px=height)
+            wide = replace(self._mosaic, imaging=imaging, step_px=imaging.tile_shape)
+            try:
+                self._microscope.check([wide], [dwell_ns])
+            except SmartEMError:
+                continue  # This microscope has no such frame.
+            self._microscope.begin_mosaic(wide, self._mosaic.tiles[0].position)
+            if is_sharp_to_its_corners(self._microscope.scan(dwell_ns), imaging.pixel_nm):
+                self._found.sharp_frame_px = width, height
+                return
 
     def _check_rescan(self, scan: np.ndarray) -> None:
         imaging, check = self._imaging, self._found.check
@@ -187,7 +232,7 @@ class Doctor:
             np.abs(found).max() <= imaging.max_offset_px,
             detail,
         )
-        self._found.simulator["rescan_offset_px"] = found.mean(axis=0).round(1).tolist()
+        self._found.rescan_offset_px = found.mean(axis=0).round(1).tolist()
 
         core = np.logical_or.reduce(inner)
         difference = (

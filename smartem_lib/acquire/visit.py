@@ -114,10 +114,16 @@ class Visit:
                 "decision_failed", f"{error}; finishing with a uniform {dwell_ns:.0f} ns scan"
             )
             if dwell_ns >= MIN_DWELL_NS:
-                scans.rescans.append(
-                    Rescan(self.scan(dwell_ns), np.ones(scans.scan.shape, bool), dwell_ns)
-                )
+                self.add_scan(scans, dwell_ns)
         return scans
+
+    def add_scan(self, scans: TileScans, dwell_ns: float) -> None:
+        """Of the whole tile, unless that would pass the cap on the dose."""
+        if dwell_ns > self._dose_left_ns():
+            return self._flag("dose_capped", "it needs a further scan, beyond faults.max_dose_ns")
+        return scans.rescans.append(
+            Rescan(self.scan(dwell_ns), np.ones(scans.scan.shape, bool), dwell_ns)
+        )
 
     def _first_scan(self, rounds: Rounds) -> TileScans:
         imaging, faults = self._imaging, self._faults

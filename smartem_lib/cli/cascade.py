@@ -7,19 +7,19 @@ from smartem_lib.cli.arguments import PIXEL_NM, Commands, Options, command, numb
 from smartem_lib.core.outputs import new_output, require_new
 
 _HELD_OUT_EVERY = 4
+_ASSUMED_NOISE = (400.0, 0.5)
 _DWELL_NS = number(25, 1e5)
 
 
 def add_commands(commands: Commands) -> None:
-    parser = command(commands, "fit-noise", fit_noise, in_project=False)
-    parser.add_argument("frames", metavar="FRAMES", type=Path, help="single scans of one field")
-    parser.add_argument("--dwell-ns", type=_DWELL_NS, required=True, metavar="N")
-
     parser = command(commands, "train-cascade", train_cascade, in_project=False)
     parser.add_argument("images", metavar="IMAGES", type=Path, help="slices at full count")
     parser.add_argument("--labels", type=Path, required=True, help="masks of the structure")
     parser.add_argument("--pixel-nm", type=PIXEL_NM, required=True, metavar="N")
     parser.add_argument("--out", type=Path, required=True, metavar="FOLDER")
+    parser.add_argument(
+        "--project", type=Path, metavar="DIR", help="take its measured noise, and write its config"
+    )
     parser.add_argument(
         "--counts",
         type=number(1, 256, int),
@@ -30,8 +30,13 @@ def add_commands(commands: Commands) -> None:
     )
     for option, kind, default, meaning in (
         ("dwell-ns", _DWELL_NS, 25.0, "of a single scan"),
-        ("noise-level", number(0, 1e5), 400.0, "from fit-noise"),
-        ("noise-slope", number(0, 1), 0.5, "from fit-noise"),
+        (
+            "noise-level",
+            number(0, 1e5),
+            _ASSUMED_NOISE[0],
+            "without --project: grey levels at 1 ns",
+        ),
+        ("noise-slope", number(0, 1), _ASSUMED_NOISE[1], "and the share that grows with intensity"),
         (
             "grab-s",
             number(0, 3600),
@@ -46,16 +51,22 @@ def add_commands(commands: Commands) -> None:
         )
 
 
-def fit_noise(options: Options) -> None:
-    """Fit the simulator's noise to repeated frames: a deviation that is linear in intensity."""
-    from smartem_lib.readers.images import list_pages
-    from smartem_lib.simulate.noise import fitted_noise
+def _noise_of(options: Options) -> tuple[float, float]:
+    """Its level and its slope."""
+    from smartem_lib.project.folder import Project
+    from smartem_lib.project.knowledge import measured_noise
+    from smartem_lib.project.settings_file import holds_scans
 
-    pages = list_pages(options.frames)
-    if len(pages) < 3 or len({page.shape() for page in pages}) > 1:
-        raise SmartEMError(f"{options.frames}: needs three or more frames of one field and size.")
-    noise = fitted_noise([page.read() for page in pages], options.dwell_ns)
-    print(f"simulator:\n  noise_level: {noise.level:.1f}\n  noise_slope: {noise.slope:.3f}")
+    stated = options.noise_level, options.noise_slope
+    if not options.project:
+        return stated
+    if stated != _ASSUMED_NOISE:
+        raise SmartEMError("--project gives the noise. Leave out --noise-level and --noise-slope.")
+    if holds_scans(options.project) or not (noise := measured_noise(Project.open(options.project))):
+        raise SmartEMError(
+            f"{options.project}: must have no scans yet, and needs `smartem doctor` first."
+        )
+    return noise.at(options.dwell_ns) * options.dwell_ns**0.5, noise.slope
 
 
 def train_cascade(options: Options) -> None:
@@ -63,11 +74,12 @@ def train_cascade(options: Options) -> None:
     import yaml
 
     from smartem_lib.acquire.cascade import NetworkClassifier
-    from smartem_lib.config.imaging import classifier_name
+    from smartem_lib.config.imaging import PAPER_SCHEDULE, classifier_name
     from smartem_lib.config.read import build_config
     from smartem_lib.core.progress import log
     from smartem_lib.nets.model import load_model
     from smartem_lib.planning.cascade import quickest, search
+    from smartem_lib.project.settings_file import write_settings
     from smartem_lib.simulate.noise import Noise
     from smartem_lib.store.tables import write_table
     from smartem_lib.train.cascade import train_classifiers
@@ -86,6 +98,7 @@ def train_cascade(options: Options) -> None:
     models = map(classifier_name, options.counts)
     names = [Path(model).with_suffix(end) for model in models for end in (".safetensors", ".png")]
     require_new(*(options.out / name for name in (*names, "search.csv", "cascade.yaml")))
+    noise = Noise("white", *_noise_of(options))
     places = from_images(options.images, options.labels, *[options.pixel_nm] * 2).places
     slices = [(p.slowest, p.annotation > 0) for p in places if p.annotation is not None]
     held_out = slices[1::_HELD_OUT_EVERY]
@@ -95,7 +108,6 @@ def train_cascade(options: Options) -> None:
             f"{options.labels}: needs the structure in more slices. The 2nd, 6th, 10th and so on "
             "are held out for the search, and the others train."
         )
-    noise = Noise("white", options.noise_level, options.noise_slope)
     single_scan = noise._replace(level=noise.level / options.dwell_ns**0.5)
     train_classifiers(
         slices, options.pixel_nm, options.counts, single_scan, options.steps, options.out
@@ -123,5 +135,8 @@ def train_cascade(options: Options) -> None:
         f"Counts {list(best.counts)} image {best.true_positive_rate:.1%} of the held-out structure "
         f"in {best.relative_time:.1%} of the beam time.\n"
         f"At {options.grab_s:g} s a grab, that is {best.relative_wall_time:.1%} of the wall time.\n"
-        f"Copy {options.out / 'cascade.yaml'} into config.yaml."
+        f"The settings are in {options.out / 'cascade.yaml'}."
     )
+    if options.project:
+        chosen = PAPER_SCHEDULE | values | {"cascade": cascade}
+        print(f"They are now in {write_settings(options.project, {'imaging': chosen})} too.")

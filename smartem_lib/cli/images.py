@@ -53,7 +53,9 @@ def add_commands(commands: Commands) -> None:
     parser.add_argument(
         "--rounds", type=number(1, 6, int), metavar="N", help="by default the best number"
     )
-    parser.add_argument("--noise", choices=("white", "signal", "correlated"), default="white")
+    parser.add_argument(
+        "--noise", choices=("white", "signal", "correlated", "lines"), default="white"
+    )
     parser.add_argument("--controls", action="store_true", help="also try random and oracle masks")
     parser.add_argument("--model", type=Path, help="border model for later rounds and the result")
     parser.add_argument("--seed", type=number(0, 2**31, int), default=0)
@@ -145,6 +147,7 @@ def mask(options: Options) -> None:
     from smartem_lib.acquire.policy import Scanned
     from smartem_lib.config.imaging import PAPER_SCHEDULE
     from smartem_lib.core.progress import progress
+    from smartem_lib.core.stripes import without_stripes
     from smartem_lib.store.pictures import write_image
 
     project = _loose_project(options, **PAPER_SCHEDULE | {"rescan_rate": options.rate})
@@ -153,7 +156,7 @@ def mask(options: Options) -> None:
         _open_images(options, ".png"),
     )
     for page in progress(pages, "mask", len(pages)):
-        image = page.read().astype(np.float32) * (-1 if bright else 1)
+        image = without_stripes(page.read()) * (-1 if bright else 1)
         dwell_ns = np.full_like(image, project.config.imaging.scan_dwell_ns)
         request = policy.next_rescan(Scanned(image, dwell_ns, options.pixel_nm))
         chosen = request.mask if request else np.zeros(image.shape, bool)

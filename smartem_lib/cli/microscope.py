@@ -3,6 +3,7 @@
 import json
 import math
 import re
+import sys
 from datetime import datetime, time, timedelta
 
 from smartem_lib.cli.arguments import Commands, Options, command, number
@@ -11,7 +12,11 @@ from smartem_lib.core.text import quoted
 
 
 def add_commands(commands: Commands) -> None:
-    ends = command(commands, "acquire", acquire).add_mutually_exclusive_group()
+    parser = command(commands, "acquire", acquire)
+    parser.add_argument(
+        "--yes", action="store_true", help="go on, however long the measured wafer takes"
+    )
+    ends = parser.add_mutually_exclusive_group()
     ends.add_argument("--hours", type=number(0, 1e4), metavar="H", help="stop within this time")
     ends.add_argument("--until", metavar="TIME", help="such as 17:30, or '2027-03-01 08:00'")
     command(commands, "status", status).add_argument("--json", action="store_true")
@@ -54,7 +59,13 @@ def _image(options: Options, names: list[str], seconds: float = math.inf) -> Non
     require_scans_of_results(project, {mosaic.name for mosaic in mosaics})
     if not names:
         warn_of_absent_tiles(project, absent_tiles(project))
-    print(f"{acquire(project, None, tiles_named(project, names), booking)} tiles imaged.")
+
+    def confirm() -> bool:
+        if getattr(options, "yes", False):
+            return True
+        return sys.stdin.isatty() and input("Go on? [y/N] ").strip().lower() in ("y", "yes")
+
+    print(f"{acquire(project, None, tiles_named(project, names), booking, confirm)} tiles imaged.")
     if booking.is_over:
         print("The booking is over, and the beam is blanked. The same command goes on from here.")
 
@@ -140,17 +151,22 @@ def verify(options: Options) -> int:
 
 
 def doctor(options: Options) -> int:
-    """Test the driver's assumptions on one sacrificial field, and measure overheads and noise."""
+    """Test the driver's assumptions on one sacrificial field, and measure overheads and noise.
+
+    For imported tiles, it only says whether the models suit them.
+    """
     from dataclasses import asdict
 
-    import yaml
-
     from smartem_lib.core.files import unused_name, write_record
-    from smartem_lib.project.examination import examine_microscope
+    from smartem_lib.project.examination import examine_microscope, examine_tiles, keep_overheads
     from smartem_lib.project.folder import Project
 
-    found = examine_microscope(Project.open(options.folder), options.at_mm)
+    project = Project.open(options.folder)
+    is_imported = project.config.microscope.driver == "none"
+    found = examine_tiles(project) if is_imported else examine_microscope(project, options.at_mm)
+    has_passed = all(check["passed"] for check in found.checks)
     write_record(unused_name(options.folder / "doctor.json"), asdict(found))
+    kept_in = keep_overheads(project, found) if has_passed else None
     if options.json:
         print(json.dumps(asdict(found), indent=1))
     else:
@@ -158,14 +174,12 @@ def doctor(options: Options) -> int:
             _print_check(**check)
         for way, verdict in found.ways.items():
             print(f"       Optional rescans by {way}: {verdict}")
-        if found.models:
-            print(f"\n{found.models['advice']}")
-        measured = {"microscope": {"overheads": found.overheads}, "simulator": found.simulator}
-        print(
-            "\nMeasured. Put these in config.yaml, for the planner and the simulator:\n\n"
-            + yaml.safe_dump(measured)
-        )
-    return int(not all(check["passed"] for check in found.checks))
+        print("", *found.remarks(), sep="\n")
+        if kept_in:
+            print(f"The measured overheads are now in {kept_in}.")
+        if found.noise:
+            print(f"`smartem plan {quoted(options.folder)}` now goes by this measurement.")
+    return int(not has_passed)
 
 
 def check_driver(options: Options) -> int:

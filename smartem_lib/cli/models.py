@@ -4,7 +4,7 @@ from pathlib import Path
 
 from smartem_lib import SmartEMError
 from smartem_lib.cli.arguments import PIXEL_NM, Commands, Options, command, given, number
-from smartem_lib.core.outputs import refuse_raw, require_new
+from smartem_lib.core.outputs import require_new
 
 _KINDS = ("borders", "decision", "errors", "gain", "homogenizer", "structure", "interiors")
 _LEARN_NEURONS = ("borders", "decision", "interiors", "affinities")
@@ -47,27 +47,7 @@ def add_commands(commands: Commands) -> None:
     parser.add_argument("--clahe", action="store_true")
     parser.add_argument("--seed", type=number(0, 2**31, int), default=0)
 
-    parser = command(commands, "adapt", adapt, in_project=False)
-    parser.add_argument(
-        "source",
-        metavar="DIR|IMAGES",
-        type=Path,
-        help="a project with calibration fields, or long-dwell images",
-    )
-    parser.add_argument("--pixel-nm", type=PIXEL_NM, metavar="N", help="of IMAGES")
-    parser.add_argument(
-        "--out",
-        type=Path,
-        metavar="DIR",
-        help="for IMAGES: a project or any folder, to get the models and config",
-    )
-    parser.add_argument(
-        "--labels", type=Path, help="labels or scribbles for some images, named like them"
-    )
-    parser.add_argument(
-        "--minutes", type=number(0.01, 1e5), metavar="N", help="about how long to take (10)"
-    )
-    parser.add_argument("--cores", type=number(1, 1024, int), metavar="N", help="by default all")
+    command(commands, "adapt", adapt)
 
 
 def check_out(path: Path) -> None:
@@ -176,30 +156,8 @@ def _train_on_images(options: Options) -> None:
 
 
 def adapt(options: Options) -> None:
-    """Tune the starter models to your own tissue. It needs no labels, and images nothing."""
-    from smartem_lib.config.model import Config
-    from smartem_lib.core.workers import available_cores
-    from smartem_lib.nets.model_file import read_card, starter_path
-    from smartem_lib.project.folder import Project, config_path
+    """Learn from your proofreading and your audit, and keep what proves better."""
+    from smartem_lib.project.adapting import adapt
+    from smartem_lib.project.folder import Project
 
-    is_project = config_path(options.source).is_file()
-    if (bool(options.pixel_nm), bool(options.out)) != (not is_project,) * 2:
-        raise SmartEMError("Give either a project, or IMAGES with --pixel-nm and --out.")
-    refuse_raw(folder := options.source if is_project else options.out)
-    project = Project.open(folder) if config_path(folder).exists() else Project(folder, Config())
-    settings, model_nm = project.config.training, read_card(starter_path("borders")).pixel_nm
-
-    from smartem_lib.project.adapting import adapt_into, fields_corpus
-    from smartem_lib.project.settings_file import write_settings
-    from smartem_lib.train.corpus import from_images
-
-    if is_project:
-        labels = options.labels or project.optional_path(settings.labels)
-        corpus = fields_corpus(project.raw_store, project.config.membranes, labels)
-    else:
-        corpus = from_images(
-            options.source, options.labels, options.pixel_nm, model_nm, partly_annotated=True
-        )
-    minutes, threads = options.minutes or settings.adapt_minutes, options.cores or available_cores()
-    if settings_found := adapt_into(folder, corpus, minutes, project.config.watershed, threads):
-        print(f"{write_settings(folder, settings_found)} now names the adapted models.")
+    print(*adapt(Project.open(options.folder)), sep="\n")

@@ -17,11 +17,15 @@ if TYPE_CHECKING:
     from smartem_lib.wafer.grid import Mosaic
 
 _WISHES = (
-    ("quality-ns", number(25, 1e5), "as good as a uniform scan of this dwell at 4 nm (1000)"),
-    ("tolerance", number(0, 1), "VI, in nats, by which it may fall short of that (0.005)"),
+    ("quality-ns", number(25, 1e5), "as good as a uniform scan of this dwell at 4 nm"),
+    ("tolerance", number(0, 1), "VI, in nats, by which it may fall short of that (0.012)"),
     ("days", number(1e-4, 1e5), "instead: the best quality in this time"),
     ("coarsest-nm", PIXEL_NM, "the largest pixel that you accept (the config's)"),
-    ("widest-um", number(1, 1e4), "the widest tile that you accept (40)"),
+    (
+        "widest-um",
+        number(1, 1e4),
+        "the widest tile that you accept (what doctor found sharp, or 40)",
+    ),
     ("overlap-nm", number(0, 1e5), "the least overlap between tiles (700)"),
 )
 
@@ -44,7 +48,9 @@ def add_commands(commands: Commands) -> None:
     parser.add_argument(
         "--save",
         choices=("time", "dose"),
-        help="take the fastest scan, as a wafer does, or 155 ns with rescans, as a demo does",
+        help=(
+            "measure for the fastest scan, as a wafer does, or 155 ns with rescans, as a demo does"
+        ),
     )
 
     parser = command(commands, "plan", plan)
@@ -62,7 +68,7 @@ def add_commands(commands: Commands) -> None:
         "--uniform-ns",
         type=number(25, 1e5),
         metavar="N",
-        help="dwell to compare with (1000, or a cascade's full count)",
+        help="dwell to compare with (imaging.quality_ns, or a cascade's full count)",
     )
     parser.add_argument(
         "--booking-hours", type=number(1e-3, 1e4), metavar="H", help="split the wafer into bookings"
@@ -84,6 +90,7 @@ def add_commands(commands: Commands) -> None:
 
 def init(options: Options) -> None:
     """Make a project: the phantom demo, a simulation over real sections, or a wafer."""
+    from smartem_lib.config.imaging import AUTO
     from smartem_lib.config.read import build_config, merged
     from smartem_lib.project.new import DEMO, create_project, specimen_values
 
@@ -111,23 +118,22 @@ def init(options: Options) -> None:
     values = {} if options.sroi else DEMO
     if options.specimen:
         values = specimen_values(options.specimen, options.labels, grid if options.grid else None)
-    config = build_config(merged(values, chosen), "smartem init")
     if (options.save or ("time" if options.sroi else "dose")) == "time":
-        from smartem_lib.project.folder import Project
-        from smartem_lib.project.optimizing import fastest_way, ways_to_image
-        from smartem_lib.wafer.estimate import CONVENTIONAL_DWELL_NS
-
-        planned = Project(options.folder.absolute(), config)
-        ways, _ = ways_to_image(planned, planned.mosaics(), CONVENTIONAL_DWELL_NS)
-        imaging = fastest_way(ways).imaging
-        aim = "the fastest that we expect to be as good as a conventional scan"
-    else:
-        imaging = config.imaging
-        aim = "which saves dose but not time"
-    create_project(options.folder, config.model_copy(update={"imaging": imaging}))
+        values = merged(values, {"imaging": {"scan_dwell_ns": AUTO}})
+    config = create_project(
+        options.folder, build_config(merged(values, chosen), "smartem init")
+    ).config
     print(f"Made {options.folder / 'config.yaml'}. It is a rehearsal on the simulator.")
-    how = "in one scan" if imaging.is_uniform else "with rescans"
-    print(f"It takes {imaging.effective_dwell_ns:.0f} ns a pixel {how}, {aim}.")
+    if config.imaging.is_auto:
+        print(
+            "It measures the microscope, and takes the fastest scan that is as good as a "
+            "conventional one."
+        )
+    else:
+        print(
+            f"It takes {config.imaging.effective_dwell_ns:.0f} ns a pixel with rescans, which "
+            "saves dose but not time."
+        )
     folder = quoted(options.folder)
     print(f"Next: smartem plan {folder}, then smartem run {folder}")
 
@@ -135,11 +141,12 @@ def init(options: Options) -> None:
 def plan(options: Options) -> None:
     """Show tiles, time and storage against a uniform scan, without touching the microscope."""
     from smartem_lib.project.folder import Project
-    from smartem_lib.project.optimizing import own_search, ways_to_image
+    from smartem_lib.project.knowledge import known_of
+    from smartem_lib.project.optimizing import as_expected, search_for, ways_to_image
     from smartem_lib.project.preflight import check_inputs, check_plugins, warn_of_slips
     from smartem_lib.project.status import estimate_project
     from smartem_lib.report.optimization import cost_of, draw_payoff
-    from smartem_lib.report.ways import describe_ways, way_in_use
+    from smartem_lib.report.ways import describe_ways, is_as_good, way_in_use
     from smartem_lib.wafer.estimate import bookings, describe, describe_bookings
 
     project = Project.open(options.folder)
@@ -164,22 +171,25 @@ def plan(options: Options) -> None:
 
         _save(draw_wafer(sections), options.draw)
     figures = estimate_project(project, sections, options.uniform_ns)
-    texts, config = [describe(figures)], project.config
+    texts, config, known = list[str](), project.config, known_of(project)
+    figures["notices"] = known.notices
     if config.multiresolution.regions or config.imaging.policy == "cascade":
         if options.map:
             raise SmartEMError("--map: we have no quality curves for regions or cascades.")
         texts.append("We have no quality curves for regions or cascades. These are costs only.")
     else:
         conventional_ns = figures["uniform"]["effective_dwell_ns"]
-        ways, notices = ways_to_image(project, sections, conventional_ns)
+        ways = ways_to_image(project, sections, known, conventional_ns)
         if options.map:
-            search, _ = own_search(project, sections)
-            _save(draw_payoff(search, conventional_ns), options.map)
+            _save(draw_payoff(search_for(project, sections, known), conventional_ns), options.map)
         figures["ways"] = {name: cost_of(way) for name, way in ways.items()}
-        figures |= {"way_in_use": way_in_use(ways, config.imaging), "notices": notices}
-        texts.append("\n".join([describe_ways(ways, config.imaging), *notices]))
+        figures |= {"way_in_use": way_in_use(ways), "is_as_good": is_as_good(ways)}
+        texts.append(describe_ways(ways, quoted(options.folder)))
+    texts = [describe(figures), *texts, "\n".join(known.notices)]
     if hours := options.booking_hours:
-        figures["bookings"] = bookings(sections, config.microscope.overheads, hours)
+        figures["bookings"] = bookings(
+            as_expected(project, sections, known), known.overheads, hours
+        )
         texts.append(describe_bookings(figures["bookings"]))
     print(json.dumps(figures, indent=1) if options.json else "\n\n".join(texts))
 
@@ -192,7 +202,7 @@ def _save(figure: "Figure", path: Path) -> None:
 def _optimize(
     options: Options, project: "Project", mosaics: list["Mosaic"], wishes: dict[str, Any]
 ) -> None:
-    from smartem_lib.project.optimizing import Wish, optimize
+    from smartem_lib.project.optimizing import Wish, optimize, settings_to_write
     from smartem_lib.project.settings_file import holds_scans, write_settings
     from smartem_lib.report.optimization import describe_optimum, draw_frontier, figures_of
 
@@ -210,9 +220,13 @@ def _optimize(
     if options.draw:
         _save(draw_frontier(tried, chosen, conventional), options.draw)
     if options.write:
-        notices.append(
-            f"These settings are now in {write_settings(project.root, chosen.settings)}."
+        settings = settings_to_write(project, chosen, Wish(**wishes))
+        what = (
+            "These settings are"
+            if settings == chosen.settings
+            else "The dwell stays `auto`, and the frame is"
         )
+        notices.append(f"{what} now in {write_settings(project.root, settings)}.")
     if options.json:
         print(
             json.dumps(figures_of(chosen, uniform, conventional) | {"notices": notices}, indent=1)

@@ -1,5 +1,6 @@
 """Commands for looking at the results and proofreading them."""
 
+import atexit
 import json
 import os
 import re
@@ -40,7 +41,7 @@ def view(options: Options) -> None:
     """Serve the results, and print a link that opens them in Neuroglancer, for proofreading."""
     from smartem_lib.core.progress import log
     from smartem_lib.project.folder import Project
-    from smartem_lib.project.proofreading import ViewerAddress, live_edits
+    from smartem_lib.project.proofreading import ViewerAddress, live_edits, snapshots_of
     from smartem_lib.viewer.server import Editing, make_server
     from smartem_lib.viewer.state import viewer_state, viewer_url
 
@@ -48,11 +49,15 @@ def view(options: Options) -> None:
     config, last = project.config, ViewerAddress.last(project)
     first_view = partial(
         viewer_state,
-        project.results,
         imaging=config.imaging,
         switched_off=config.volumes_switched_off,
     )
-    editing = Editing(lambda: live_edits(Project.open(options.folder)), last.token)
+    first_view(project.results, "")  # It refuses a project with nothing to show.
+    snapshots = snapshots_of(project)
+    atexit.register(snapshots.close)
+    editing = Editing(
+        lambda shown: live_edits(Project.open(options.folder), shown), snapshots, last.token
+    )
     serve = partial(
         make_server,
         project.results,
@@ -72,7 +77,7 @@ def view(options: Options) -> None:
         server = serve(0)
     with server:
         base_url = f"http://{options.host}:{server.server_port}"
-        state = first_view(base_url)
+        state = first_view(snapshots.folder / "results", base_url)
         last._replace(port=options.port or last.port or server.server_port).keep(project)
         print(f"Neuroglancer: {viewer_url(state | {'token': editing.token}, base_url)}")
         print(f"Report: {base_url}/report.html\nCtrl-C stops the server.", flush=True)

@@ -12,6 +12,7 @@ Nanoseconds = Annotated[float, Field(ge=0, le=1e6)]
 Pattern = Literal["bitmap", "crop", "stream"]
 """How a mask is sent to the patterning generator."""
 
+ASSUMED_TUNING_S = {"contrast": 3, "focus": 10, "lens_alignment": 15, "stigmator": 15}
 MAX_GRID_SIDE = 1000
 MAX_SECTIONS = 100_000
 MAX_TILES = 10_000_000
@@ -68,7 +69,8 @@ class Wafer(Group):
 
 
 class Overheads(Group):
-    """Time that the microscope takes beyond beam time. `smartem doctor` measures it. The defaults
+    """Time that the microscope takes beyond beam time. `smartem doctor` measures it and
+    writes it here. The defaults
     are those of the reference's AutoScript microscope, and of our decisions on two cores."""
 
     frame_s: Seconds = 0.43
@@ -80,8 +82,8 @@ class Overheads(Group):
     rescan_ns_per_px: Nanoseconds = 276
     """And for each pixel of the whole frame."""
     crop_ns_per_px: Nanoseconds | None = None
-    """For each pixel of a bitmap that is cropped to its mask. Empty: no bitmap is cropped. Enter
-    it only if `smartem doctor` gives it, because that confirms that cropping works."""
+    """For each pixel of a bitmap that is cropped to its mask. Empty: no bitmap is cropped. Leave
+    it to `smartem doctor`, which confirms that cropping works."""
     stream_ns_per_point: Nanoseconds | None = None
     """The same for each point of a stream pattern."""
     grab_rescans: bool = False
@@ -93,9 +95,10 @@ class Overheads(Group):
     """The same for each later round."""
     move_s: Seconds = 0.9
     """For moving to the next tile and tuning there. The default is SBEMimage's 0.5 s of settling,
-    and 0.4 s for the move, for which its users measure 0.14 to 0.73 s. It allows for no tuning."""
+    and 0.4 s for the move, for which its users measure 0.14 to 0.73 s. At the default, the
+    plan adds 3 s for each autofunction of contrast, 10 s for one of focus, and 15 s for others."""
     section_s: Seconds = 0.9
-    """For moving to a new section and tuning there."""
+    """The same for moving to a new section."""
 
     def frame_seconds(self, pixels: float) -> float:
         return self.frame_s + pixels * self.frame_ns_per_px * 1e-9
@@ -174,6 +177,18 @@ class Instrument(Group):
     eight, for a real instrument, and one for the simulator."""
     overheads: Overheads = Overheads()
 
+    @property
+    def expected_overheads(self) -> Overheads:
+        """With an assumed time for the autofunctions, where none has been measured."""
+        tunings = {"move_s": self.tile_autofunctions, "section_s": self.section_autofunctions}
+        return self.overheads.changed(
+            **{
+                key: seconds + sum(ASSUMED_TUNING_S[name] for name in names)
+                for key, names in tunings.items()
+                if (seconds := getattr(self.overheads, key)) == Overheads.model_fields[key].default
+            }
+        )
+
 
 class Faults(Group):
     """What acquisition does when things go wrong."""
@@ -203,12 +218,20 @@ class Simulation(Group):
     """Pixel size of `specimen`. Empty: imaging.pixel_nm."""
     seed: int = Field(0, ge=0, lt=2**32)
     """The same seed gives the same scans."""
-    noise: Literal["white", "signal", "correlated"] = "white"
-    """White, growing with the signal, or correlated along the scan line."""
+    noise: Literal["white", "signal", "correlated", "lines"] = "white"
+    """White, growing with the signal, or correlated along the scan line. `lines` adds an offset
+    to each line, and blurs the image along it as a real short scan does."""
+    noise_frames: str | None = None
+    """A folder of featureless frames of a real detector, each with its dwell in its name, such as
+    blank_500ns.tif. Their noise is played back instead, at the size that noise_level gives."""
     noise_level: float = Field(400, ge=0)
     """Noise is this divided by the square root of the dwell in ns, in 8-bit grey levels."""
     noise_slope: Share = 0
-    """The share of the noise at mid grey that is proportional to intensity; see `fit-noise`."""
+    """The share of the noise at mid grey that is proportional to intensity."""
+    noise_floor: float = Field(0, ge=0)
+    """Further noise, in grey levels, that no dwell lessens."""
+    contrast_halves_after: float | None = Field(None, gt=0)
+    """The stain fades along the wafer, to half in this many sections. Empty: it does not."""
     stage_error_nm: float = Field(20, ge=0, le=10_000)
     """Error of each stage move, along each axis."""
     section_rotation_deg: float = Field(1, ge=0, le=360)
@@ -226,4 +249,6 @@ class Simulation(Group):
     def _check_specimen(self) -> Self:
         if not self.specimen and (self.labels or self.specimen_pixel_nm):
             raise ValueError("labels and specimen_pixel_nm describe a specimen; set specimen too")
+        if self.noise_frames and self.noise != "white":
+            raise ValueError("noise_frames takes the place of noise; remove one of them")
         return self

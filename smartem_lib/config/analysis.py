@@ -97,11 +97,13 @@ class Agglomerate(Group):
     above this. Higher gives splits, lower gives merges."""
     model: str | None = None
     """Model file for affinities. Empty: the starter model."""
+    joiner: str | None = None
+    """Model file for the joiner, as `smartem adapt` writes it. Empty: the starter model."""
 
     @model_validator(mode="after")
     def _check_model(self) -> Self:
-        if self.model and self.method != "affinities":
-            raise ValueError("model goes with method: affinities")
+        if (self.model or self.joiner) and self.method != "affinities":
+            raise ValueError(f"{'model' if self.model else 'joiner'} goes with method: affinities")
         return self
 
 
@@ -134,7 +136,8 @@ class Proofreading(Group):
     """A folder or file of traced skeletons, as SWC, webKnossos NML or CATMAID JSON. They name the
     neurons."""
     labels: str | None = None
-    """Images of true neuron ids in the aligned volume, for the target `sweep`."""
+    """Images of true neuron ids in the aligned volume, which the report and the target `sweep`
+    score against."""
     skeleton_unit_nm: float | None = Field(None, gt=0)
     """The unit of files that state none, such as 1000 for micrometres. Empty: nanometres, unless
     the images show that it is micrometres or voxels."""

@@ -4,12 +4,21 @@ import math
 from itertools import pairwise
 from typing import Annotated, Any, Literal, Self
 
-from pydantic import Field, field_validator, model_validator
+from pydantic import (
+    Field,
+    FieldSerializationInfo,
+    ModelWrapValidatorHandler,
+    field_serializer,
+    field_validator,
+    model_validator,
+)
 
 from smartem_lib.config.group import MIN_DWELL_NS, Dwell, Group, Seconds, Share
 from smartem_lib.core.arguments import check_pixel_nm
 from smartem_lib.core.errors import SmartEMError
 
+AUTO = "auto"
+_STAND_IN_NS = 250
 _BEST_ROUNDS = 3
 _FIRST_SCAN_SHARE = 1 / 3
 _FIRST_RATE = 0.35
@@ -116,11 +125,16 @@ class Imaging(Group):
     pixel_nm: float = Field(4, ge=1, le=100)
     """Pixel size."""
     scan_dwell_ns: Dwell = 50
-    """Dwell of the first scan, which covers the whole tile."""
+    """Dwell of the first scan, which covers the whole tile. With `auto`, acquisition measures the
+    microscope, and follows it with the fastest scans that reach quality_ns."""
+    quality_ns: Dwell = 1000
+    """The quality that you want, as the dwell of a uniform scan on this microscope. `auto` aims
+    for it, and the plan compares with it."""
     rescan_dwell_ns: Dwell = 300
     """Rescan dwell. Effective dwell is at most scan_dwell_ns + rescan_rate x rescan_dwell_ns."""
     rescan_rate: Share = 0.35
-    """The largest share of the pixels that is rescanned. 0 gives a uniform scan."""
+    """The largest share of the pixels that is rescanned. 0 gives a uniform scan. `auto` leaves
+    the rescans to `scan_dwell_ns: auto`, and beside any other dwell it is 0."""
     policy: str = "gain"
     """`gain` rescans where most VI is saved per nanosecond. `errnet` is the paper's policy.
     `cascade` repeats scans of the rectangles that may hold a structure. Any other name is that of
@@ -166,6 +180,40 @@ class Imaging(Group):
     """EMEXCLUDE: a model of what is never rescanned, such as cell interiors or resin."""
     cascade: Cascade = Cascade()
 
+    _measured_keys: tuple[str, ...] = ()
+    """Those that are `auto`. They hold stand-ins, until a measurement gives them values."""
+
+    @model_validator(mode="wrap")
+    @classmethod
+    def _read_auto(cls, values: Any, validate: ModelWrapValidatorHandler[Self]) -> Self:
+        if not isinstance(values, dict):
+            return validate(values)
+        is_auto = values.get("scan_dwell_ns") == AUTO
+        is_open = values.get("rescan_rate", AUTO if is_auto else None) == AUTO
+        stand_ins = {"scan_dwell_ns": _STAND_IN_NS} if is_auto else {}
+        imaging = validate(values | stand_ins | ({"rescan_rate": 0} if is_open else {}))
+        if is_auto:
+            imaging._measured_keys = ("scan_dwell_ns", "rescan_rate")[: 1 + is_open]
+            for key in (*SCHEDULE_KEYS[1:], "policy", "fusion", "share_budget", "decide_ahead"):
+                unset = 0 if key == "rescan_rate" else cls.model_fields[key].default
+                if values.get(key, unset) not in (unset, AUTO):
+                    raise ValueError(
+                        f"{key} needs a number in scan_dwell_ns; give one, or remove it"
+                    )
+        return imaging
+
+    @field_serializer("scan_dwell_ns", "rescan_rate")
+    def _write_auto(self, value: float, field: FieldSerializationInfo) -> float | str:
+        return AUTO if field.field_name in self._measured_keys else value
+
+    @property
+    def is_auto(self) -> bool:
+        return bool(self._measured_keys)
+
+    @property
+    def may_choose_rescans(self) -> bool:
+        return "rescan_rate" in self._measured_keys
+
     @model_validator(mode="before")
     @classmethod
     def _with_implied_schedule(cls, values: Any) -> Any:
@@ -192,7 +240,9 @@ class Imaging(Group):
 
     def uniform(self, dwell_ns: float, **changes: float) -> "Imaging":
         """One scan of the same frame."""
-        frame = self.model_dump(include={"tile_width_px", "tile_height_px", "pixel_nm"})
+        frame = self.model_dump(
+            include={"tile_width_px", "tile_height_px", "pixel_nm", "quality_ns"}
+        )
         one_scan = PAPER_SCHEDULE | {"scan_dwell_ns": dwell_ns, "rescan_rate": 0}
         return Imaging(**frame | one_scan | changes)
 

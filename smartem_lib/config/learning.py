@@ -60,6 +60,3 @@ class Training(Group):
     """Equalise the border networks' input, as the paper does."""
     seed: int = Field(0, ge=0)
     """The same seed gives the same training."""
-    adapt_minutes: float = Field(10, gt=0, le=100_000)
-    """About how long the target `adapt` takes. Of this group, it uses only this key and `labels`,
-    which for it may be scribbles."""

@@ -56,7 +56,7 @@ class Config(Group):
 
     @model_validator(mode="after")
     def _check_across_groups(self) -> Self:
-        dose_ns = self.imaging.most_dose_ns
+        dose_ns = self.imaging.quality_ns if self.imaging.is_auto else self.imaging.most_dose_ns
         if dose_ns > self.faults.max_dose_ns:
             raise ValueError(
                 f"the scan and rescans of imaging add up to {dose_ns:g} ns, over "

@@ -21,8 +21,8 @@ _NEWEST = Config.model_fields["format_version"].default
 _MAX_DEPTH = 6
 _MAX_VALUES = 200_000
 
-RETIRED_KEY = ("agglomerate", "attach_fragments")
-"""The joiner does its work now. Only a file of an older release may have it."""
+_RETIRED_KEYS = (("agglomerate", "attach_fragments"), ("training", "adapt_minutes"))
+"""Only a file of an older release may have them."""
 
 Lines = dict[tuple[str, ...], int]
 
@@ -35,8 +35,8 @@ def read_config(
     """`scanned_with` has the imaging settings of the project's scans, if there are any."""
     values, lines = read_values(path)
     values = merged(values, {"imaging": _imaging_of(values, scanned_with or {})})
-    if has_retired_key(values):
-        del values[RETIRED_KEY[0]][RETIRED_KEY[1]]
+    for group, key in retired_keys(values):
+        del values[group][key]
     values = merged(values, overrides or {})
     if re.fullmatch(r"[1-9]\d{0,5}", version := str(values.get("format_version"))):
         check_version(path, int(version), _NEWEST)
@@ -44,10 +44,10 @@ def read_config(
     return build_config(values, str(path), lines)
 
 
-def has_retired_key(values: Mapping[str, Any]) -> bool:
-    group = values.get(RETIRED_KEY[0])
+def retired_keys(values: Mapping[str, Any]) -> list[tuple[str, str]]:
     is_older = values.get("format_version") != _NEWEST
-    return is_older and isinstance(group, Mapping) and RETIRED_KEY[1] in group
+    stated = (own for own in _RETIRED_KEYS if isinstance(values.get(own[0]), Mapping))
+    return [(group, key) for group, key in stated if is_older and key in values[group]]
 
 
 def _imaging_of(values: Mapping[str, Any], scanned_with: Mapping[str, Any]) -> Any:

@@ -4,6 +4,7 @@ import json
 from collections.abc import Iterator
 
 from smartem_lib.config.group import Group
+from smartem_lib.config.imaging import AUTO, Imaging
 from smartem_lib.config.model import Config
 from smartem_lib.config.regions import Multiresolution, Region
 
@@ -17,7 +18,8 @@ _SHOWN = {
     "imaging.tile_width_px": "nothing under imaging can change once raw/ holds scans",
     "imaging.tile_height_px": "frame height",
     "imaging.pixel_nm": "pixel size",
-    "imaging.scan_dwell_ns": "the first scan, of the whole tile",
+    "imaging.scan_dwell_ns": "the first scan, of the whole tile; auto measures the microscope",
+    "imaging.quality_ns": "aim to be as good as one scan of this dwell",
     "imaging.rescan_dwell_ns": "the rescans",
     "imaging.rescan_rate": "the largest share that is rescanned; 0 for a uniform scan",
     "imaging.rounds": "rescans for each tile",
@@ -35,6 +37,8 @@ _SHOWN = {
 def _yaml_value(value: object) -> str:
     if isinstance(value, float) and value.is_integer():
         value = int(value)
+    if value == AUTO:
+        return AUTO
     return "" if value is None else json.dumps(value, ensure_ascii=False)
 
 
@@ -49,6 +53,8 @@ def _yaml_lines(group: Group, prefix: str) -> Iterator[str]:
         if isinstance(value, Group):
             if lines := list(_yaml_lines(value, f"{prefix}{name}.")):
                 yield from (f"{indent}{name}:", *lines)
+        elif isinstance(group, Imaging) and group.is_auto and name in ("rescan_dwell_ns", "rounds"):
+            continue
         elif hint := _SHOWN.get(prefix + name):
             yield f"{indent}{name}: {_yaml_value(values[name])}".ljust(26) + f"  # {hint}"
         elif value != field.default:

@@ -11,7 +11,7 @@ from smartem_lib.connectome.carrying import Lost, Scan, TileMap
 from smartem_lib.connectome.placements import open_placement
 from smartem_lib.core.geometry import Box
 from smartem_lib.core.progress import log
-from smartem_lib.readers.edits import Anchor, Edit, read_edits
+from smartem_lib.readers.edits import IN_NEURONS, Anchor, Edit, read_edits
 from smartem_lib.register.montage import Montages
 from smartem_lib.store.ledger import Ledger
 from smartem_lib.store.volume import Volume
@@ -70,7 +70,7 @@ class Anchorage:
     def _placed(self, edit: Edit) -> Edit:
         voxels = tuple(map(self._voxel, edit.anchors))
         ids = [self.supervoxels.read(z, Box.of((1, 1), y, x))[0, 0] for z, y, x in voxels]
-        if edit.action in ("merge", "split") and not all(ids):
+        if edit.action in IN_NEURONS and not all(ids):
             raise Lost("its point is no longer in the segmented tissue")
         if edit.action == "split" and ids[0] == ids[1]:
             raise Lost("both its points are now in one supervoxel")

@@ -1,6 +1,7 @@
 """From synapses between supervoxels to connections between neurons."""
 
-from collections.abc import Callable, Collection, Sequence
+from collections.abc import Callable, Collection
+from itertools import chain
 from pathlib import Path
 from typing import NamedTuple
 
@@ -8,19 +9,17 @@ import networkx as nx
 import numpy as np
 import pandas as pd
 
+from smartem_lib.connectome.amendments import Amendments
 from smartem_lib.connectome.repeats import one_for_each_contact
 from smartem_lib.core.files import replacing
-from smartem_lib.core.progress import log
-from smartem_lib.readers.edits import Edit
 from smartem_lib.segment.neurons import in_nanometres
-from smartem_lib.store.columns import CLEFTS, FOUND_SYNAPSES, SITES
+from smartem_lib.store.columns import CLEFTS, SITES
 from smartem_lib.store.graph import nodes_of
-from smartem_lib.store.tables import column_error, conformed, load_table, read_whole_runs
+from smartem_lib.store.tables import column_error, conformed, read_whole_runs
 
 # Ten pixels of full certainty. Less than this tells little of the direction.
 _SLIGHT_EVIDENCE = 10 * 255
 _MIN_PARTNER_SHARE = 0.25
-_POINTING_NM = 300
 _CLEAR_DIRECTION = 0.9
 _LEAST_DENDRITE_SHARE = 0.25
 _SIDES = ("pre", "post")
@@ -136,37 +135,10 @@ def _receivers(pairs: pd.DataFrame, best: pd.DataFrame) -> pd.DataFrame:
     return table[["synapse", "pre", "post", "share", "contact_nm2"]]
 
 
-def synapse_at(
-    synapses: pd.DataFrame, voxel: Sequence[int], voxel_nm: tuple[float, float]
-) -> int | None:
-    """The number of the one nearest to a point, if any is near."""
-    offsets_nm = (synapses[["z", "y", "x"]].to_numpy() - voxel) * np.take(voxel_nm, [0, 1, 1])
-    distances_nm = np.linalg.norm(offsets_nm, axis=1)
-    is_near = distances_nm.min(initial=np.inf) <= _POINTING_NM
-    return int(synapses.synapse.iloc[distances_nm.argmin()]) if is_near else None
-
-
-def rejected_and_turned(
-    synapses: pd.DataFrame, edits: Sequence[Edit], voxel_nm: tuple[float, float]
-) -> tuple[set[int], set[int]]:
-    """The numbers of the synapses that the edits reject, and of those that they turn."""
-    rejected, turned = set[int](), set[int]()
-    for edit in (edit for edit in edits if edit.action in ("reject", "turn")):
-        if (number := synapse_at(synapses, edit.voxels[0], voxel_nm)) is None:
-            log.warning("%s: no synapse is found there now, so it has no effect.", edit.place)
-        elif edit.action == "reject":
-            rejected.add(number)
-        else:
-            turned ^= {number}
-    return rejected, turned
-
-
 def synapses_with_partners(
-    synapses: Path,
+    amended: Amendments,
     sites_path: Path,
     neurons_of: Callable[[np.ndarray], np.ndarray],
-    edits: Sequence[Edit],
-    voxel_nm: tuple[float, float],
     beside: int | None = None,
     supervoxels: Path | None = None,
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
@@ -175,10 +147,10 @@ def synapses_with_partners(
     With `beside`, only those beside that neuron are given their partners. With the table of
     `supervoxels`, each gets `on_spine`.
     """
-    found = load_table(synapses, FOUND_SYNAPSES)
-    rejected, turned = rejected_and_turned(found, edits, voxel_nm)
+    found, turned, voxel_nm = amended.finds, amended.turned, amended.supervoxels.voxel_nm
     assigned, partners = [], []
-    for stored in read_whole_runs(sites_path, SITES, "synapse"):
+    by_hand = [amended.added_sites()] if amended.added else []
+    for stored in chain(read_whole_runs(sites_path, SITES, "synapse"), by_hand):
         sites = stored.assign(neuron=neurons_of(stored.id.to_numpy()))
         if "contact_nm2" in sites:
             sites = conformed(sites_path, sites, CLEFTS)
@@ -195,13 +167,10 @@ def synapses_with_partners(
     # A synapse with no supervoxel beside it is in no part.
     alone = found[~found.synapse.isin(pd.concat(assigned).synapse)]
     assigned.append(assign_partners(alone, sites[:0])[0])
-    table, receivers = one_for_each_contact(
-        pd.concat(assigned).sort_values("synapse", ignore_index=True),
-        pd.concat(partners),
-        rejected,
-        turned,
-        voxel_nm,
-    )
+    finds = pd.concat(assigned).sort_values("synapse", ignore_index=True)
+    changes = [finds.synapse.isin(list(amended.added)), finds.synapse.isin(turned)]
+    finds["edited"] = pd.array(np.select(changes, ["added", "turned"], ""), str)
+    table, receivers = one_for_each_contact(finds, pd.concat(partners), amended.rejected, voxel_nm)
     if supervoxels:
         table["on_spine"] = table.on_spine.astype("boolean")
     for prefix in ("", "pre_", "post_"):
@@ -239,7 +208,7 @@ def connections_of(synapses: pd.DataFrame, min_synapses: int) -> pd.DataFrame:
 
 
 def is_plausible(synapses: pd.DataFrame, neurons: pd.DataFrame) -> pd.Series:
-    """A synapse has an axon on one side, and glia on neither.
+    """A synapse has an axon on one side, and glia on neither, unless a person says otherwise.
 
     An unknown kind may be an axon, and so may a dendrite that shows clear signs of sending.
     """
@@ -248,7 +217,8 @@ def is_plausible(synapses: pd.DataFrame, neurons: pd.DataFrame) -> pd.Series:
     sends = synapses.direction_certainty.to_numpy() > _CLEAR_DIRECTION
     lacks_axon = sides.isin(["dendrite", "cell body"]).all(axis=1) & ~sends
     is_false = lacks_axon | (sides == "glia").any(axis=1)
-    return ~is_false.set_axis(synapses.index) | (synapses.pre == synapses.post)
+    is_vouched = (synapses.pre == synapses.post) | (synapses.edited != "")
+    return ~is_false.set_axis(synapses.index) | is_vouched
 
 
 class Connectome(NamedTuple):

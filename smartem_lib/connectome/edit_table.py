@@ -8,17 +8,17 @@ from pathlib import Path
 
 from smartem_lib.core.files import write_bytes
 from smartem_lib.core.text import read_text
-from smartem_lib.readers.edits import ANCHORS, COLUMNS, Edit, plain, read_edit_table
+from smartem_lib.readers.edits import ANCHORS, COLUMNS, TEXTS, Edit, plain, read_edit_table
 
 
 class _Text:
     """The table's lines. Those that are not rewritten stay as the user typed them."""
 
-    def __init__(self, path: Path) -> None:
+    def __init__(self, path: Path, needed: Sequence[str]) -> None:
         self._table, self.edits = read_edit_table(path)
         self._lines: list[str | None] = list(read_text(path).rstrip("\n").split("\n"))
         known = self._table.headings
-        self._headings = known + [name for name in ANCHORS if name not in map(plain, known)]
+        self._headings = known + [name for name in needed if plain(name) not in map(plain, known)]
         if self._headings != known:
             header = self._lines[self._table.header_line - 1]
             self._rewrite(min(self._table.first_lines), self._headings)
@@ -58,16 +58,21 @@ def append_edit(path: Path, edit: Edit, anchored: Callable[[Edit], Edit]) -> Non
     if not path.exists():
         write_bytes(path, f"{','.join(COLUMNS)}\n".encode())
     values = [edit.action, *(axis for voxel in edit.voxels for axis in voxel[::-1])]
-    text = _Text(path)
+    if edit.label.startswith(tuple("=+-@'")):
+        edit = replace(edit, label=f"'{edit.label}")
+    texts = {heading: own for field, heading in TEXTS.items() if (own := getattr(edit, field))}
+    text = _Text(path, [*ANCHORS, *texts])
     text.append(
-        dict(zip(COLUMNS, values, strict=False)) | dict(zip(ANCHORS, anchors, strict=False))
+        dict(zip(COLUMNS, values, strict=False))
+        | dict(zip(ANCHORS, anchors, strict=False))
+        | {plain(heading): own for heading, own in texts.items()}
     )
     text.save()
 
 
 def write_anchors(path: Path, anchored: Callable[[Edit], Edit]) -> None:
     """Into each line that has none."""
-    text = _Text(path)
+    text = _Text(path, ANCHORS)
     for line, edit in text.edits.items():
         if (anchors := anchored(edit).anchors) != edit.anchors:
             text.fill_in(line, dict(zip(ANCHORS, anchors, strict=False)))

@@ -1,6 +1,8 @@
 """The neurons as the edits leave them now, without running the workflow."""
 
 from collections.abc import Sequence
+from dataclasses import replace
+from itertools import compress
 
 import numpy as np
 import pandas as pd
@@ -9,10 +11,9 @@ from smartem_lib.connectome.editing import Editor
 from smartem_lib.connectome.identities import Identities, matched, with_new_ids
 from smartem_lib.connectome.neurons import touched_clusters
 from smartem_lib.connectome.proofread import changing_neurons
-from smartem_lib.core.geometry import Box
 from smartem_lib.readers.edits import Edit
 from smartem_lib.segment.graph import connect
-from smartem_lib.store.graph import Assignment, painted
+from smartem_lib.store.graph import Assignment
 from smartem_lib.store.ledger import Ledger
 
 
@@ -47,9 +48,7 @@ class LiveNeurons:
         ends = np.r_[self._ends[:same], added]
         differing = np.r_[self._ends[same:].ravel(), added.ravel(), self._pending]
         clusters = _linked(np.r_[ends, self._traced], differing)
-        inside = [
-            edit for edit, own in zip(edits, np.isin(ends[:, 0], clusters), strict=True) if own
-        ]
+        inside = list(compress(edits, np.isin(ends[:, 0], clusters)))
         nodes = self._editor.edited(clusters, inside)
         others = self._changed[~self._changed.cluster.isin(clusters)].drop(columns="neuron")
         self._changed = self._named(pd.concat([others, nodes]))
@@ -74,9 +73,23 @@ class LiveNeurons:
         changed = self._changed.set_index("id").neuron.reindex(ids, fill_value=0).to_numpy()
         return np.where(changed > 0, changed, self._unchanged.of(ids))
 
-    def read(self, z: int, box: Box, level: int, dtype: np.dtype) -> np.ndarray:
-        rows = pd.concat([self._unchanged.rows(z), self._changed[self._changed.z == z]])
-        return painted(self._editor.supervoxels.read(z, box, level), rows, dtype)
+    def rows(self, z: int) -> pd.DataFrame:
+        """Each supervoxel's `id` with its `neuron`. Where one has two rows, the last counts."""
+        changed = self._changed[self._changed.z == z]
+        return pd.concat([self._unchanged.rows(z), changed[["id", "neuron"]]])
+
+    @property
+    def has_changes(self) -> bool:
+        """Whether any neuron may differ from those of the last run."""
+        return bool(len(self._changed))
+
+    def parts_after(self, split: Edit) -> pd.DataFrame:
+        """The supervoxels that a further split would reach, each with its `object`."""
+        links = np.r_[self._ends, self._traced]
+        clusters = _linked(links, self._editor.pointed_at([split]).ravel())
+        inside = compress(self._edits, np.isin(self._ends[:, 0], clusters))
+        last_row = max((edit.row for edit in self._edits), default=0)
+        return self._editor.edited(clusters, [*inside, replace(split, row=last_row + 1)])
 
     def merged(self) -> list[list[int]]:
         """The earlier numbers that are now one neuron, for meshes and for old links.

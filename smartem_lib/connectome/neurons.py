@@ -1,7 +1,7 @@
 """The neurons: the clusters, with what people know applied to them."""
 
 import json
-from collections.abc import Sequence
+from collections.abc import Callable, Mapping, Sequence
 from pathlib import Path
 
 import numpy as np
@@ -11,12 +11,13 @@ from smartem_lib.connectome.anchors import Anchorage
 from smartem_lib.connectome.editing import Editor
 from smartem_lib.connectome.identities import Identities, identify, remember
 from smartem_lib.connectome.placements import forget_unused_placements
-from smartem_lib.connectome.proofread import changing_neurons, owners
+from smartem_lib.connectome.proofread import changing_neurons, owners, supervoxel_at
 from smartem_lib.core.progress import log
 from smartem_lib.core.workers import Workers
 from smartem_lib.readers.edits import Edit, read_edits
 from smartem_lib.store.graph import Assignment
 from smartem_lib.store.tables import remark, write_parts, write_table
+from smartem_lib.store.volume import Volume
 
 _PROOFREAD = "smartem_proofread"
 _TOUCHED = "smartem_touched"
@@ -84,3 +85,24 @@ def named(
     write_table(matches_out, matches)
     names = matches[matches.belongs].set_index("neuron")["name"]
     return neurons.assign(name=names.reindex(neurons.neuron, fill_value="").to_numpy(str))
+
+
+def labels_by_hand(
+    edits: Sequence[Edit], supervoxels: Volume, neurons_of: Callable[[np.ndarray], np.ndarray]
+) -> dict[str, dict[int, str]]:
+    """The `name` and the `kind` that edits give to each neuron. The last one counts."""
+    labels: dict[str, dict[int, str]] = {"name": {}, "kind": {}}
+    for edit in (edit for edit in edits if edit.action in labels):
+        ids = np.array([supervoxel_at(edit, edit.voxels[0], supervoxels)], np.uint64)
+        labels[edit.action][int(neurons_of(ids)[0])] = edit.label
+    return labels
+
+
+def relabelled(neurons: pd.DataFrame, labels: Mapping[str, Mapping[int, str]]) -> pd.DataFrame:
+    return neurons.assign(
+        **{
+            column: neurons.neuron.map(own).fillna(neurons.get(column, "unknown")).astype(str)
+            for column, own in labels.items()
+            if own
+        }
+    )

@@ -37,6 +37,20 @@ def supervoxel_at(edit: Edit, voxel: tuple[int, ...], supervoxels: Volume) -> in
     return int(found)
 
 
+def supervoxels_of(edits: Sequence[Edit], supervoxels: Volume) -> np.ndarray:
+    """At the two ends of each, as (n, 2). 0 where a point lies outside the segmented tissue."""
+    ends = (voxel for edit in edits for voxel in edit.ends)
+    ids = [supervoxels.read(z, Box.of((1, 1), y, x))[0, 0] for z, y, x in ends]
+    return np.array(ids, np.uint64).reshape(-1, 2)
+
+
+def decided_pairs(edits: Sequence[Edit]) -> list[Edit]:
+    """Those by which a person has said whether two points are one neuron."""
+    return [
+        e for e in edits if e.action in ("merge", "split") or (e.action == "keep" and not e.answer)
+    ]
+
+
 def changing_neurons(edits: Sequence[Edit]) -> list[Edit]:
     return [edit for edit in edits if edit.action in ("merge", "split")]
 

@@ -1,6 +1,6 @@
 """The likeliest errors of the neurons, in the order of what mending them would change."""
 
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass
 from pathlib import Path
 
@@ -39,6 +39,8 @@ class Evidence:
     assignment: Assignment
     clusters: Assignment
     """The neurons before proofreading. What a person has changed is not asked again."""
+    decided: np.ndarray
+    """(n, 2): the supervoxels of which a person has said whether they are one neuron."""
 
 
 def rank_errors(
@@ -73,7 +75,7 @@ def rank_errors(
     )
     members = pd.concat(nodes, ignore_index=True)
     members["mass"] = members.pixels * (mass / neurons.voxels)[members.neuron].to_numpy()
-    splits = _splits(members, pd.concat(links), bool(evidence.joins))
+    splits = _splits(members, pd.concat(links), bool(evidence.joins), evidence.decided)
     proposals = pd.concat([merges, *splits], ignore_index=True)
     proposals["crosses_gap"] = (proposals.action == "split") & (
         proposals.across > proposals.support / 2
@@ -81,12 +83,34 @@ def rank_errors(
     proposals.loc[proposals.crosses_gap, "chance"] = proposals.chance.clip(lower=_LEAST_GAP_CHANCE)
     was_one = evidence.clusters.of(proposals.a) == evidence.clusters.of(proposals.b)
     proposals = proposals[was_one == (proposals.action == "split")]
-    by_worth = proposals.loc[expected_gain(proposals).sort_values(ascending=False, kind="stable").index]
+    proposals = proposals[is_open(proposals, evidence.decided, evidence.assignment.of)]
+    by_worth = proposals.loc[
+        expected_gain(proposals).sort_values(ascending=False, kind="stable").index
+    ]
     # Joins across spoiled tissue come first, but leave half of the queue to the rest.
     is_first = by_worth.crosses_gap & (by_worth.crosses_gap.cumsum() <= _LENGTH // 2)
     ranked = pd.concat([by_worth[is_first], by_worth[~is_first]]).head(_LENGTH)
     queue = ranked[["action", "a", "b", "chance", "effect", "crosses_gap"]].reset_index(drop=True)
     return _with_places(evidence.supervoxels, queue)
+
+
+def is_open(
+    proposals: pd.DataFrame, decided: np.ndarray, neurons_of: Callable[[np.ndarray], np.ndarray]
+) -> np.ndarray:
+    """Whether each is neither made nor decided.
+
+    Two neurons are decided at any of their contacts.
+    """
+    ends = proposals[["a", "b"]].to_numpy(np.uint64)
+    neurons, known = (neurons_of(own.ravel()).reshape(-1, 2) for own in (ends, decided))
+    is_merge = (proposals.action == "merge").to_numpy()
+    is_decided = np.where(is_merge, _is_among(neurons, known), _is_among(ends, decided))
+    return np.asarray(((neurons[:, 0] != neurons[:, 1]) == is_merge) & ~is_decided)
+
+
+def _is_among(pairs: np.ndarray, others: np.ndarray) -> np.ndarray:
+    own, known = (pd.MultiIndex.from_arrays(np.sort(each).T) for each in (pairs, others))
+    return np.asarray(own.isin(known))
 
 
 def expected_gain(proposals: pd.DataFrame) -> pd.Series:
@@ -139,7 +163,9 @@ def _information(first: np.ndarray, second: np.ndarray) -> np.ndarray:
     )
 
 
-def _splits(nodes: pd.DataFrame, edges: pd.DataFrame, has_joiner: bool) -> Iterator[pd.DataFrame]:
+def _splits(
+    nodes: pd.DataFrame, edges: pd.DataFrame, has_joiner: bool, decided: np.ndarray
+) -> Iterator[pd.DataFrame]:
     """A neuron is cut into sure fragments, and each link of the tree over them is a suspect."""
     if not len(edges):
         return
@@ -160,9 +186,14 @@ def _splits(nodes: pd.DataFrame, edges: pd.DataFrame, has_joiner: bool) -> Itera
     walked = sparse.coo_array((np.ones(len(pairs)), tuple(pairs.T)), (count + 1,) * 2)
     order, parent = breadth_first_order(walked.tocsr(), count, directed=False)
     below = np.bincount(fragment, nodes.mass, count + 1)
+    # Each decided pair puts one random tag on both its ends. A cut between them leaves one over.
+    known = fragment[np.searchsorted(nodes.id, decided[np.isin(decided, nodes.id).all(axis=1)])]
+    known, tags = known[np.equal(*neuron[known.T])], np.zeros(count + 1, np.int64)
+    np.bitwise_xor.at(tags, known, np.random.default_rng(0).integers(1, 2**62, (len(known), 1)))
     for child in order[:0:-1].tolist():
         below[parent[child]] += below[child]
-    children = np.flatnonzero(parent[:count] != count)
+        tags[parent[child]] ^= tags[child]
+    children = np.flatnonzero((parent[:count] != count) & (tags[:count] == 0))
     sides = np.sort([children, parent[children]], axis=0)
     effect = _information(
         below[children], np.maximum(below[roots][neuron[children]] - below[children], 0)

@@ -17,23 +17,25 @@ def one_for_each_contact(
     finds: pd.DataFrame,
     partners: pd.DataFrame,
     rejected: Collection[int],
-    turned: Collection[int],
     voxel_nm: tuple[float, float],
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
-    """The largest find stands for each synapse, unless a person has turned another.
+    """The largest find stands for each synapse, unless a person has `edited` another.
 
-    If one find is rejected, so is its synapse.
+    If one find is rejected, so is its synapse, though not one that a person has added there.
     """
-    finds = finds.assign(contact=_contacts(finds, voxel_nm), is_turned=finds.synapse.isin(turned))
-    finds = finds[~finds.contact.isin(finds.contact[finds.synapse.isin(rejected)])]
-    leading = finds.sort_values(["is_turned", "voxels"], ascending=False, kind="stable")
+    finds = finds.assign(contact=_contacts(finds, voxel_nm), is_edited=finds.edited != "")
+    is_rejected = finds.synapse.isin(rejected)
+    is_added = (finds.edited == "added") & ~is_rejected
+    finds = finds[is_added | ~finds.contact.isin(finds.contact[is_rejected])]
+    leading = finds.sort_values(["is_edited", "voxels"], ascending=False, kind="stable")
     table = leading.drop_duplicates("contact").set_index("contact")
     groups = finds.groupby("contact")
     table["voxels"], table["contact_nm2"] = groups.voxels.sum(), groups.contact_nm2.sum(min_count=1)
-    shares = finds.voxels / groups.voxels.transform("sum")
+    weights = finds.voxels.clip(lower=1)
+    shares = weights / weights.groupby(finds.contact).transform("sum")
     means = finds[["z", "y", "x", "score"]].mul(shares, axis=0).groupby(finds.contact).sum()
     table[means.columns] = means.where(groups.size() > 1, table[means.columns], axis=0)
-    table = table.drop(columns="is_turned").sort_values("synapse", ignore_index=True)
+    table = table.drop(columns="is_edited").sort_values("synapse", ignore_index=True)
     partners = partners[partners.synapse.isin(table.synapse)]
     return table, partners.sort_values("synapse", kind="stable", ignore_index=True)
 

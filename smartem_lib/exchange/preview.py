@@ -35,4 +35,6 @@ def draw_preview(path: Path, role: str, image: np.ndarray, pixel_nm: float, out:
             titles = {"Along z (bright in cells)": 0, "Along x (bright in cells)": 3}
         views = {title: maps[channel] for title, channel in titles.items()}
     with replacing(out) as partial:
-        panels({"Image": grey} | views, 1 + len(views)).savefig(partial, dpi=130)
+        panels({"Image": grey} | views, 1 + len(views), model.card.pixel_nm).savefig(
+            partial, dpi=130
+        )

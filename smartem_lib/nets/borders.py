@@ -12,6 +12,7 @@ from smartem_lib.core.blank import find_blank
 from smartem_lib.core.errors import SmartEMError
 from smartem_lib.core.levels import measure_levels
 from smartem_lib.core.resample import resize
+from smartem_lib.core.stripes import without_stripes
 from smartem_lib.nets.inputs import equalised, network_input, stretched
 from smartem_lib.nets.model import Model, load_model, sigmoid
 from smartem_lib.nets.model_file import starter_path
@@ -77,7 +78,7 @@ def bright_membrane_evidence(model: Model, image: np.ndarray, pixel_nm: float) -
 
     Given the right polarity, the network is surer of its borders and they lie on dark lines.
     """
-    field = _field_of_tissue(image, pixel_nm)
+    field = without_stripes(_field_of_tissue(image, pixel_nm))
     if not field.size:
         return 0.0
 

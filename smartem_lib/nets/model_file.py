@@ -9,7 +9,7 @@ from safetensors import SafetensorError, safe_open
 from smartem_lib.core.errors import SmartEMError
 from smartem_lib.core.files import check_version, resolved
 
-FORMAT_VERSION = 5
+FORMAT_VERSION = 6
 GRAPH_KEY = "onnx_graph"
 INT8_GRAPH_KEY = "onnx_int8_graph"
 
@@ -68,6 +68,8 @@ class ModelCard(BaseModel):
     """The file also holds the network in 8-bit integers, which is what a CPU runs."""
     interface: Interface | None = None
     """Only an imported network has one."""
+    correction: dict[str, float] | None = None
+    """For trees: what each feature, their own `logit` and a `constant` add to that logit."""
     trained_on: str
     steps: int
 
@@ -80,7 +82,8 @@ class ModelCard(BaseModel):
     def _note_version(self) -> Self:
         """A release that does not know a feature has to refuse the file."""
         needed = 4 if self.interface else 3 if self.has_int8 else 2 if self.noise_lag_px != 1 else 1
-        self.format_version = max(self.format_version, 5 if self.family == "trees" else needed)
+        needed = 6 if self.correction else 5 if self.family == "trees" else needed
+        self.format_version = max(self.format_version, needed)
         return self
 
 

@@ -20,7 +20,7 @@ class Fit(NamedTuple):
 
     unsteadiness: float
     """Of the same scan, turned and slightly scaled. A model that knows the tissue does not care."""
-    short_scan_vi: float
+    short_scan_vi: float | None
 
     @property
     def suits(self) -> bool:
@@ -31,9 +31,12 @@ class Fit(NamedTuple):
         figure = f"turning the image changes its segments by a VI of {self.unsteadiness:.2f}"
         if not self.suits:
             return (
-                f"The models do not suit this tissue: {figure}, over {MAX_UNSTEADINESS}. Run "
-                "`smartem adapt`, or use a uniform scan, because rescans would miss the errors."
+                f"The models do not suit this tissue: {figure}, over {MAX_UNSTEADINESS}. Label "
+                "a few images and train the border model on them, as the manual's page on training "
+                "shows. Until then use a uniform scan, because rescans would miss the errors."
             )
+        if self.short_scan_vi is None:
+            return f"The models suit this tissue: {figure}."
         if self.short_scan_vi < _MIN_NOISE_COST:
             return (
                 f"The models suit this tissue ({figure}), and the short scan segments like the "
@@ -43,10 +46,10 @@ class Fit(NamedTuple):
         return f"The models suit this tissue: {figure}, and {short}."
 
 
-def judge_fit(segmenter: Segmenter, short: np.ndarray, long: np.ndarray) -> Fit:
+def judge_fit(segmenter: Segmenter, short: np.ndarray | None, long: np.ndarray) -> Fit:
     """The two scans show one field, registered and with dark membranes."""
     side_px = round(_FIELD_NM / segmenter.pixel_nm)
-    short, long = (scan[:side_px, :side_px].astype(np.float32) for scan in (short, long))
+    long = long[:side_px, :side_px].astype(np.float32)
     reference = scored_profiles(segmenter(long))
 
     def vi(segments: np.ndarray) -> float:
@@ -59,4 +62,7 @@ def judge_fit(segmenter: Segmenter, short: np.ndarray, long: np.ndarray) -> Fit:
         )
         for turns, scale in _TURNS_AND_SCALES
     ]
-    return Fit(float(np.mean(list(map(vi, turned)))), vi(segmenter(short)))
+    short_vi = (
+        None if short is None else vi(segmenter(short[:side_px, :side_px].astype(np.float32)))
+    )
+    return Fit(float(np.mean(list(map(vi, turned)))), short_vi)

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterable, Iterator, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import product
 from typing import Any
 
@@ -17,8 +17,8 @@ from smartem_lib.wafer.grid import Mosaic, lay_out
 
 CONVENTIONAL = Imaging(pixel_nm=4, tile_width_px=2048, tile_height_px=1768).uniform(1000)
 _PIXEL_SIZES_NM = (4, 5, 6, 7, 8, 10, 12)
-AS_GOOD_VI = 0.0035
-"""Other tissue can lose twice what our curves expect, and the loss is to stay under 0.01 nats."""
+AS_GOOD_VI = 0.012
+"""The loss is to stay under 0.015 nats, and this leaves a fifth of that for what is not known."""
 FLAT_VI = 0.001
 """No time is spent on a gain as small as this."""
 _MIN_OVERLAP = 0.03
@@ -40,6 +40,7 @@ class Limits:
     max_dose_ns: float = 4000
     keeps_frame: bool = False
     """Only the dwells are free, and not the pixel, the frame or the grid."""
+    finest_nm: float = 0
 
 
 @dataclass(frozen=True)
@@ -50,6 +51,10 @@ class Option:
     wall_seconds: float
     beam_seconds: float
     expected: Expected
+
+    @property
+    def schedule(self) -> dict[str, Any]:
+        return self.imaging.schedule | {"strips": self.imaging.strips}
 
     @property
     def settings(self) -> dict[str, dict[str, Any]]:
@@ -95,6 +100,26 @@ class Search:
         expected = self.quality.uniform(dwell_ns, imaging.pixel_nm)
         return self._option(imaging, self.wafer, self._tiles(imaging, self.wafer), expected)
 
+    def present(self) -> Option:
+        """Rescans that we have not measured count as their dose."""
+        imaging = self.mosaics[0].imaging
+        same = (
+            option for option in self.options() if scans_of(option.imaging) == scans_of(imaging)
+        )
+        as_dose = self.quality.uniform(imaging.effective_dwell_ns, imaging.pixel_nm)
+        expected = next((option.expected for option in same), as_dose)
+        return self._option(imaging, self.wafer, self._tiles(imaging, self.wafer), expected)
+
+    def as_good_as(self, dwell_ns: float, with_rescans: bool) -> Option:
+        """The fastest way to the quality of a uniform scan of this dwell, in the present frame."""
+        wanted = self.uniform(dwell_ns)
+        search = (
+            self
+            if with_rescans
+            else replace(self, quality=self.quality.model_copy(update={"schedules": []}))
+        )
+        return fastest(search.options(), wanted.expected.loosened(AS_GOOD_VI)) or wanted
+
     def options(self) -> Iterator[Option]:
         dwells_ns = [ns for ns in self.freedom.dwells_ns if ns <= self.limits.max_dose_ns]
         for frame, wafer in self._frames():
@@ -133,7 +158,7 @@ class Search:
             shrinks = (_size_nm(frame) < _size_nm(present)).any()
             if (
                 not self.has_fixed_grids
-                and pixel_nm <= self.limits.coarsest_nm
+                and self.limits.finest_nm <= pixel_nm <= self.limits.coarsest_nm
                 and width * pixel_nm <= 1000 * self.limits.widest_um
                 and overlap <= _MAX_OVERLAP
                 and not (shrinks and self.mosaics[0].sroi.is_first_tile)
@@ -160,6 +185,16 @@ class Search:
         wall_s += len(self.mosaics) * (self.overheads.section_s - self.overheads.move_s)
         beam_ns = tiles * math.prod(imaging.tile_shape) * spent_dwell_ns(imaging, self.overheads)
         return Option(imaging, wafer, tiles, wall_s, beam_ns * 1e-9, expected)
+
+
+def scans_of(imaging: Imaging) -> list[Any]:
+    """What makes two settings the same way of scanning."""
+    rescans = (
+        []
+        if imaging.is_uniform
+        else [imaging.policy, imaging.round_dwells_ns, imaging.decide_ahead]
+    )
+    return [imaging.scan_dwell_ns, imaging.effective_dwell_ns, *rescans]
 
 
 def fastest(options: Iterable[Option], worst: Expected) -> Option | None:

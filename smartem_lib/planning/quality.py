@@ -10,6 +10,7 @@ import numpy as np
 from pydantic import BaseModel
 from scipy.optimize import nnls
 
+from smartem_lib.acquire.noise import NoiseCurve
 from smartem_lib.config.imaging import Imaging
 from smartem_lib.core.files import read_record
 from smartem_lib.planning.speedup import UniformCurve
@@ -86,7 +87,9 @@ class MeasuredSchedule(BaseModel):
 class Quality(BaseModel):
     source: str
     noise_level: float
-    """As in `simulator.noise_level`."""
+    """In grey levels at a dwell of 1 ns, if it falls with the root of the dwell."""
+    noise: NoiseCurve | None = None
+    """As it really falls, if that was measured."""
     vi: Curve
     vi_3d_bits: Curve
     missed_synapses: Curve
@@ -96,14 +99,27 @@ class Quality(BaseModel):
     @classmethod
     def ours(cls, noise_level: float = BENCHMARK_NOISE) -> Self:
         """Twice the noise needs four times the dwell."""
-        measured, level = cls.model_validate(read_record(_OURS)), max(noise_level, _LEAST_NOISE)
-        factor = (level / measured.noise_level) ** 2
-        return cls(
-            source=measured.source,
-            noise_level=level,
-            schedules=[schedule.slowed(factor) for schedule in measured.schedules],
-            **{name: getattr(measured, name).slowed(factor) for name in Expected._fields},
-        )
+        ours = cls.model_validate(read_record(_OURS))
+        return ours.slowed((max(noise_level, _LEAST_NOISE) / ours.noise_level) ** 2)
+
+    @classmethod
+    def measured(cls, noise: NoiseCurve) -> Self:
+        """Our curves, for that microscope and tissue."""
+        middle_ns = noise.dwells_ns[len(noise.dwells_ns) // 2]
+        ours = cls.ours(noise.at(middle_ns) * math.sqrt(middle_ns))
+        return ours.model_copy(update={"noise": noise})
+
+    def slowed(self, factor: float) -> Self:
+        """For this many times the variance of the noise."""
+        changes: dict[str, object] = {
+            name: getattr(self, name).slowed(factor) for name in Expected._fields
+        }
+        changes["noise_level"] = self.noise_level * math.sqrt(factor)
+        changes["schedules"] = [schedule.slowed(factor) for schedule in self.schedules]
+        if self.noise:
+            louder = [own * math.sqrt(factor) for own in self.noise.noise]
+            changes["noise"] = self.noise.model_copy(update={"noise": louder})
+        return self.model_copy(update=changes)
 
     @classmethod
     def calibrated(cls, folder: Path) -> Self | None:
@@ -128,6 +144,8 @@ class Quality(BaseModel):
         return ours.model_copy(update={"source": CALIBRATED, "vi": curve, "schedules": wins})
 
     def uniform(self, dwell_ns: float, pixel_nm: float) -> Expected:
+        if self.noise:
+            dwell_ns = (self.noise_level / self.noise.at(dwell_ns)) ** 2
         return Expected(*(getattr(self, name).at(dwell_ns, pixel_nm) for name in Expected._fields))
 
     def smart(
@@ -154,4 +172,4 @@ class Quality(BaseModel):
                 if all(dwell_ns in dwells_ns for dwell_ns in imaging.round_dwells_ns):
                     equal_ns = scaled.equal_vi_dwell_ns * min(first_ns / wanted_ns, 1)
                     as_dose = self.uniform(imaging.effective_dwell_ns, frame.pixel_nm)
-                    yield imaging, as_dose._replace(vi=self.vi.at(equal_ns, frame.pixel_nm))
+                    yield imaging, as_dose._replace(vi=self.uniform(equal_ns, frame.pixel_nm).vi)

@@ -19,6 +19,8 @@ from smartem_lib.core.files import check_disk_space
 from smartem_lib.core.progress import log, progress
 from smartem_lib.microscope.protocol import Microscope, MicroscopeFault
 from smartem_lib.nets.borders import Polarity
+from smartem_lib.planning.following import Follower
+from smartem_lib.project.choosing import Confirm, follower_for, measuring_dwells_ns
 from smartem_lib.project.folder import Project
 from smartem_lib.project.instrument import (
     deciding_policy,
@@ -43,11 +45,12 @@ def acquire(
     through_z: int | None = None,
     retake: Sequence[tuple[str, str]] = (),
     booking: Booking | None = None,
+    confirm: Confirm = lambda: False,
 ) -> int:
     """Image what is missing, in the planned order, and return the number of tiles imaged.
 
     With `retake`, those (mosaic, tile) pairs are set aside first and only their mosaics are
-    visited.
+    visited. `confirm` is asked if the measured microscope makes the wafer take much longer.
     """
     raw, config, booking = project.raw_store, project.config, booking or Booking()
     with microscope_lock(project):
@@ -76,15 +79,18 @@ def acquire(
         dwells_ns = {
             ns for m in todo for ns in (m.imaging.scan_dwell_ns, *m.imaging.round_dwells_ns)
         }
+        if is_measured := any(mosaic.imaging.is_auto for mosaic in todo):
+            dwells_ns |= set(measuring_dwells_ns(project))
         retakes = len(retake) + sum(len(raw.replaced_tiles(mosaic.name)) for mosaic in plan)
         with open_microscope(project, retakes) as microscope, _Writer(raw, config.faults) as writer:
             check = partial(microscope.check, todo, sorted(dwells_ns))
             retrying(check, config.faults, MicroscopeFault, microscope.recover)
             raw.write_acquisition(description)
+            follower = follower_for(project, plan, microscope, confirm) if is_measured else None
             for mosaic_name, tile_name in retake:
                 raw.set_aside(mosaic_name, tile_name)
             return sum(
-                _acquire_mosaic(project, plan, mosaic, microscope, writer, booking)
+                _acquire_mosaic(project, plan, mosaic, microscope, writer, booking, follower)
                 for mosaic in todo
                 if (through_z is None or mosaic.index <= through_z) and not booking.is_over
             )
@@ -145,48 +151,60 @@ def _acquire_mosaic(
     microscope: Microscope,
     writer: _Writer,
     booking: Booking,
+    follower: Follower | None,
 ) -> int:
     raw, label = project.raw_store, f"acquire {mosaic.name}"
     for leftover in (project.raw / mosaic.name).glob(".*.partial*"):
         leftover.unlink()
     raw.note_unjournalled(mosaic.name)
     committed, present = raw.committed_tiles(mosaic.name), raw.tile_names(mosaic.name)
-    earlier, policy = plan[: plan.index(mosaic)], deciding_policy(project, mosaic.imaging)
+    earlier, follower = plan[: plan.index(mosaic)], follower if mosaic.imaging.is_auto else None
+    drift = _last_drift(raw, earlier) if follower else 1.0
     carry = Carry(_known_polarity(project, mosaic, earlier))
     before = [m.name for m in earlier if (m.index + 1, m.region) == (mosaic.index, mosaic.region)]
+    imaging, policy = mosaic.imaging, deciding_policy(project, mosaic.imaging)
     imaged, has_begun, threads = 0, False, deciding_threads(project)
     for number, tile in enumerate(progress(mosaic.tiles, label, mosaic.tile_count)):
         if tile.name in present:
-            carry = _CARRY.validate_python(
-                read_tile_record(raw.tile_path(mosaic.name, tile.name)).carry
-            )
+            record = read_tile_record(raw.tile_path(mosaic.name, tile.name))
+            carry, drift = _CARRY.validate_python(record.carry), record.drift or drift
         if tile.name in committed:
             continue
         if not booking.has_time_for_a_tile():
             break
-        visit = Visit(
-            microscope, mosaic.imaging, project.config.faults, f"{mosaic.name}/{tile.name}"
-        )
+        if (wanted := follower.imaging(drift) if follower else mosaic.imaging) != imaging:
+            imaging, policy = wanted, deciding_policy(project, wanted)
+        visit = Visit(microscope, imaging, project.config.faults, f"{mosaic.name}/{tile.name}")
         notes, path_before = {}, raw.tile_path(before[0], tile.name) if before else None
-        with studying(partial(_tile_before, path_before), policy, mosaic.imaging, carry) as studied:
+        with studying(partial(_tile_before, path_before), policy, imaging, carry) as studied:
             if has_begun:
                 visit.attempt(partial(microscope.move_to, tile.position))
             else:
                 visit.attempt(partial(microscope.begin_mosaic, mosaic, tile.position))
                 has_begun, notes["instrument"] = True, visit.attempt(microscope.describe)
-            rounds = Rounds(policy, mosaic.imaging, carry, mosaic.tile_count - number, threads)
+            rounds = Rounds(policy, imaging, carry, mosaic.tile_count - number, threads)
             scans = visit.image(rounds, studied)
+        share, rescans, followed = rescanned_share(scans), len(scans.rescans), dict[str, Any]()
+        if follower:
+            followed = {"drift": drift}
+            # More dwell does not mend a tile that is flagged, and that says nothing of the next.
+            if not visit.flags:
+                noise, further_ns, drift = follower.judge(scans.scan, drift)
+                followed = {"noise": round(noise, 4), "drift": drift}
+                if further_ns:
+                    visit.add_scan(scans, further_ns)
         ledger = microscope.ledger.take()
         # A simulation takes the modelled wait, so that its files stay repeatable.
-        planned = planned_rounds(mosaic.imaging, project.config.microscope.overheads)
-        modelled_s = sum(each.wait_s for each in planned[: len(scans.rescans)])
+        planned = planned_rounds(imaging, project.config.microscope.overheads)
+        modelled_s = sum(each.wait_s for each in planned[:rescans])
         record = TileRecord(
             name=tile.name,
             box=tile.box,
             beam_seconds=ledger.beam_seconds,
             wall_seconds=ledger.wall_seconds
             + (visit.idle_seconds if is_hardware(project) else modelled_s),
-            rescanned_share=rescanned_share(scans),
+            rescanned_share=share,
+            **followed,
             flags=ledger.flags + visit.flags,
             carry=asdict(carry),
         )
@@ -198,6 +216,13 @@ def _acquire_mosaic(
         _finish(raw, mosaic, carry.polarity.bright)
     log.info("%s: %d tiles imaged", label, imaged)
     return imaged
+
+
+def _last_drift(raw: RawStore, earlier: Sequence[Mosaic]) -> float:
+    finished = (own.name for own in reversed(earlier) if raw.mosaic_path(own.name).exists())
+    return next(
+        (drift for name in finished if (drift := raw.read_mosaic(name).tiles[-1].drift)), 1.0
+    )
 
 
 def _tile_before(path: Path | None) -> TileBefore | None:

@@ -5,6 +5,7 @@ from pathlib import Path
 
 from smartem_lib.core.files import read_record, write_record
 from smartem_lib.project.folder import Project
+from smartem_lib.viewer.snapshot import left_behind
 
 _RECORD = Path("results", ".cleaned.json")
 _INTERMEDIATE = [
@@ -35,6 +36,9 @@ def clean(project: Project) -> None:
     write_record(project.root / _RECORD, {"folders": names})
     for folder in folders:
         shutil.rmtree(folder)
+    for private in project.root.glob(".viewer-*"):
+        for folder in left_behind(private):
+            shutil.rmtree(folder)
 
 
 def cleaned(project: Project) -> list[Path]:

@@ -70,7 +70,7 @@ class Project:
         chosen["borders"] = model(config.borders.model, "borders", "borders")
         if config.agglomerate.method == "affinities":
             chosen["affinities"] = model(config.agglomerate.model, "affinities", "affinities")
-            chosen["joiner"] = model(None, "joiner", "joiner")
+            chosen["joiner"] = model(config.agglomerate.joiner, "joiner", "joiner")
         chosen["kinds"] = model(None, "kinds", "kinds")
         if config.synapses.enabled:
             chosen["synapses"] = model(config.synapses.model, "synapses", "synapses")

@@ -13,7 +13,7 @@ from smartem_lib.config.imaging import Imaging
 from smartem_lib.core.errors import SmartEMError
 from smartem_lib.core.locks import wait_for
 from smartem_lib.core.signals import interrupt_once, on_stop_signals
-from smartem_lib.microscope.drivers import DriverPlugin, DriverSetup
+from smartem_lib.microscope.drivers import DriverPlugin, DriverSetup, Freedom
 from smartem_lib.microscope.protocol import Microscope
 from smartem_lib.project.folder import Project
 
@@ -26,6 +26,10 @@ def _driver(project: Project) -> DriverPlugin:
 
 def is_hardware(project: Project) -> bool:
     return _driver(project).is_hardware
+
+
+def freedom_of(project: Project) -> Freedom:
+    return _driver(project).freedom
 
 
 def driver_builder(project: Project, retakes: int = 0) -> Callable[[], Microscope]:

@@ -1,13 +1,11 @@
 """Optimising a project's plan."""
 
-from collections.abc import Mapping, Sequence
-from dataclasses import dataclass
-from typing import NamedTuple
+from collections.abc import Sequence
+from dataclasses import dataclass, replace
+from typing import Any, NamedTuple
 
-from smartem_lib.config.acquisition import Overheads
 from smartem_lib.core.errors import SmartEMError
 from smartem_lib.core.progress import duration
-from smartem_lib.microscope.drivers import DriverPlugin
 from smartem_lib.planning.optimize import (
     AS_GOOD_VI,
     FLAT_VI,
@@ -20,6 +18,8 @@ from smartem_lib.planning.optimize import (
 )
 from smartem_lib.planning.quality import Quality
 from smartem_lib.project.folder import Project
+from smartem_lib.project.instrument import freedom_of
+from smartem_lib.project.knowledge import Knowledge, known_of, last_examination
 from smartem_lib.wafer.grid import Mosaic
 
 _WELL_SHORT = 0.9
@@ -29,12 +29,12 @@ _WELL_SHORT = 0.9
 class Wish:
     days: float | None = None
     """If given, the best quality in this time. Otherwise the fastest plan of the quality below."""
-    quality_ns: float = 1000
-    """As good as a uniform scan of this dwell at 4 nm."""
-    tolerance: float = 0.005
+    quality_ns: float | None = None
+    """As good as a uniform scan of this dwell at 4 nm. By default the config's."""
+    tolerance: float | None = None
     """The VI, in nats, by which it may fall short of that."""
     coarsest_nm: float | None = None
-    widest_um: float = Limits.widest_um
+    widest_um: float | None = None
     overlap_nm: float = Limits.overlap_nm
 
 
@@ -47,54 +47,46 @@ class Optimum(NamedTuple):
     notices: list[str]
 
 
-def _assumed(project: Project) -> tuple[Quality, list[str]]:
-    """The best known quality curves, and what is assumed for want of a measurement."""
-    notices = []
-    if not (quality := Quality.calibrated(project.results / "calibration")):
-        quality = Quality.ours(project.config.simulator.noise_level)
-        notices.append(
-            f"Quality comes from our curves ({quality.source}), at the noise of "
-            f"{quality.noise_level:g} in simulator.noise_level. Run the target `calibrate` on your "
-            "own tissue before you rely on it."
-        )
-    if (overheads := project.config.microscope.overheads) == Overheads():
-        notices.append(
-            f"The overheads are assumed: the reference's for each scan, {overheads.move_s:g} s for "
-            "a stage move, and none for tuning. `smartem doctor` measures yours."
-        )
-    return quality, notices
-
-
-def own_search(project: Project, mosaics: Sequence[Mosaic]) -> tuple[Search, list[str]]:
-    """In the project's own frame and grid. Also returns what is assumed."""
-    config, (quality, notices) = project.config, _assumed(project)
+def search_for(project: Project, mosaics: Sequence[Mosaic], known: Knowledge) -> Search:
+    """In the project's own frame and grid."""
+    config = project.config
     limits = Limits(
         config.imaging.pixel_nm, max_dose_ns=config.faults.max_dose_ns, keeps_frame=True
     )
-    freedom = DriverPlugin.named(config.microscope.driver, "microscope.driver").freedom
-    overheads = config.microscope.overheads
-    return Search(mosaics, config.wafer, overheads, quality, freedom, limits), notices
+    own = [mosaic for mosaic in mosaics if mosaic.imaging.is_auto] or mosaics
+    return Search(own, config.wafer, known.overheads, known.quality, freedom_of(project), limits)
+
+
+def as_expected(project: Project, mosaics: Sequence[Mosaic], known: Knowledge) -> list[Mosaic]:
+    """With the scans that `auto` is expected to choose."""
+    if not any(mosaic.imaging.is_auto for mosaic in mosaics):
+        return list(mosaics)
+    imaging = project.config.imaging
+    way = search_for(project, mosaics, known).as_good_as(imaging.quality_ns, known.may_rescan)
+    chosen = imaging.changed(**way.schedule)
+    return [replace(own, imaging=chosen) if own.imaging.is_auto else own for own in mosaics]
 
 
 def ways_to_image(
-    project: Project, mosaics: Sequence[Mosaic], conventional_ns: float
-) -> tuple[dict[str, Option], list[str]]:
-    """In the project's own frame and grid: the conventional scan, and the fastest as good.
+    project: Project, mosaics: Sequence[Mosaic], known: Knowledge, conventional_ns: float
+) -> dict[str, Option]:
+    """This project's own way, the conventional scan, and the fastest ways that are as good.
 
-    If no rescans are that good, the best of them stand in. Also returns what is assumed.
+    If no rescans are that good, the best of them stand in.
     """
-    search, notices = own_search(project, mosaics)
-    ways, options = {"conventional": search.uniform(conventional_ns)}, list(search.options())
+    search = search_for(project, as_expected(project, mosaics, known), known)
+    ways = {"this project": search.present(), "conventional": search.uniform(conventional_ns)}
+    options, worst = list(search.options()), ways["conventional"].expected.loosened(AS_GOOD_VI)
     for name, is_uniform in (("fastest uniform", True), ("fastest with rescans", False)):
         own = [option for option in options if option.imaging.is_uniform == is_uniform]
-        if way := fastest(own, ways["conventional"].expected.loosened(AS_GOOD_VI)) or best_of(own):
+        if way := fastest(own, worst) or best_of(own):
             ways[name] = way
-    return ways, notices
-
-
-def fastest_way(ways: Mapping[str, Option]) -> Option:
-    conventional = ways["conventional"]
-    return fastest(ways.values(), conventional.expected.loosened(AS_GOOD_VI)) or conventional
+    if frame_px := last_examination(project).get("sharp_frame_px"):
+        limits = replace(search.limits, keeps_frame=False, finest_nm=search.limits.coarsest_nm)
+        wide = replace(search, freedom=replace(search.freedom, frames_px=[frame_px]), limits=limits)
+        if (way := fastest(wide.options(), worst)) and way.imaging.tile_width_px == frame_px[0]:
+            ways["wide frame"] = way
+    return ways
 
 
 def optimize(project: Project, mosaics: Sequence[Mosaic], wish: Wish) -> Optimum:
@@ -104,7 +96,7 @@ def optimize(project: Project, mosaics: Sequence[Mosaic], wish: Wish) -> Optimum
             "config.yaml: --optimize knows the quality of uniform scans and of the `gain` policy, "
             "without regions. Use those, or plan without it."
         )
-    (quality, notices), overheads = _assumed(project), config.microscope.overheads
+    quality, overheads, _, notices = known_of(project)
     coarsest_nm = wish.coarsest_nm or config.imaging.pixel_nm
     if coarsest_nm > max(quality.vi.coarser):
         raise SmartEMError(
@@ -118,15 +110,23 @@ def optimize(project: Project, mosaics: Sequence[Mosaic], wish: Wish) -> Optimum
         notices.append(
             f"Pixels stay at {coarsest_nm:g} nm or finer. --coarsest-nm allows larger ones."
         )
-    limits = Limits(coarsest_nm, wish.widest_um, wish.overlap_nm, config.faults.max_dose_ns)
-    freedom = DriverPlugin.named(config.microscope.driver, "microscope.driver").freedom
-    search = Search(mosaics, config.wafer, overheads, quality, freedom, limits)
+    widest_um = wish.widest_um or Limits.widest_um
+    if not wish.widest_um and (found := last_examination(project)):
+        widest_um = (
+            (found["sharp_frame_px"] or [config.imaging.tile_width_px])[0]
+            * config.imaging.pixel_nm
+            / 1000
+        )
+        notices.append(f"Tiles stay within {widest_um:.1f} um, which `smartem doctor` found sharp.")
+    limits = Limits(coarsest_nm, widest_um, wish.overlap_nm, config.faults.max_dose_ns)
+    search = Search(mosaics, config.wafer, overheads, quality, freedom_of(project), limits)
     if search.has_fixed_grids:
         notices.append(
             "The S-ROI list counts tiles, so the frame is kept. Give widths and heights to free it."
         )
     options = list(search.options())
-    worst = quality.uniform(wish.quality_ns, 4).loosened(wish.tolerance)
+    tolerance = AS_GOOD_VI if wish.tolerance is None else wish.tolerance
+    worst = quality.uniform(_wanted_ns(project, wish), 4).loosened(tolerance)
     chosen = best_within(options, wish.days * 86_400) if wish.days else fastest(options, worst)
     if not chosen:
         raise SmartEMError(_nothing_fits(options, wish))
@@ -142,6 +142,28 @@ def optimize(project: Project, mosaics: Sequence[Mosaic], wish: Wish) -> Optimum
         search.conventional(),
         options,
         notices,
+    )
+
+
+def settings_to_write(project: Project, chosen: Option, wish: Wish) -> dict[str, dict[str, Any]]:
+    """A dwell that is measured stays so, unless the wish is one that measuring cannot follow."""
+    settings = chosen.settings
+    if project.config.imaging.is_auto and not wish.days and wish.tolerance is None:
+        frame = chosen.imaging.model_dump(include={"tile_width_px", "tile_height_px", "pixel_nm"})
+        wanted_ns = _wanted_ns(project, wish)
+        # The same dose, on pixels of the new size.
+        settings["imaging"] = frame | {
+            "quality_ns": round(wanted_ns * (frame["pixel_nm"] / 4) ** 2)
+        }
+    return settings
+
+
+def _wanted_ns(project: Project, wish: Wish) -> float:
+    """At 4 nm."""
+    imaging = project.config.imaging
+    return (
+        wish.quality_ns
+        or imaging.quality_ns * (4 / imaging.pixel_nm if imaging.is_auto else 1) ** 2
     )
 
 

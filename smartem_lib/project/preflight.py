@@ -7,7 +7,6 @@ from pathlib import Path
 from typing import Any
 
 from smartem_lib.acquire.policies import policy_builder
-from smartem_lib.config.imaging import Imaging
 from smartem_lib.config.model import Config
 from smartem_lib.config.regions import OVERVIEW
 from smartem_lib.core.errors import SmartEMError
@@ -25,6 +24,7 @@ from smartem_lib.wafer.grid import Mosaic
 from smartem_lib.wafer.slips import find_slips
 
 _MAX_LISTED = 5
+_GROWN = ("imaging", "simulator")
 
 
 def check_inputs(project: Project) -> list[Mosaic]:
@@ -155,7 +155,7 @@ def _refuse_changes(project: Project, planned: AcquisitionRecord) -> None:
 def _changed_settings(recorded: dict[str, Any], planned: dict[str, Any]) -> Iterator[str]:
     for group, values in recorded.items():
         # A key that is newer than the record had its default then.
-        defaults = Imaging().model_dump(mode="json") if group == "imaging" else {}
+        defaults = getattr(Config(), group).model_dump(mode="json") if group in _GROWN else {}
         for key, before in (defaults | values).items():
             if isinstance(before, dict):
                 before = defaults.get(key, {}) | before

@@ -11,10 +11,13 @@ from smartem_lib.core.errors import SmartEMError
 from smartem_lib.core.files import read_record, write_record
 from smartem_lib.core.progress import log
 from smartem_lib.project.adoption import montages_in_results
-from smartem_lib.project.folder import Project
+from smartem_lib.project.folder import PROJECT_LOCK, Project
 from smartem_lib.project.settings_file import write_settings
+from smartem_lib.store.ledger import Ledger
 from smartem_lib.store.volume import Volume
 from smartem_lib.viewer.proofreading import LiveEdits
+from smartem_lib.viewer.scene import Scene
+from smartem_lib.viewer.snapshot import Snapshots
 
 _NEW_TABLE = "edits.csv"
 
@@ -44,29 +47,38 @@ class ViewerAddress(NamedTuple):
 
 
 def _address_path(project: Project) -> Path:
-    """In a folder that only this user can read."""
-    return project.root / f".viewer-{getpass.getuser()}" / "address.json"
+    return _private_folder(project) / "address.json"
 
 
-def anchorage_of(project: Project) -> Anchorage:
-    """For the volume as it stands, whatever has been changed since it was made."""
-    is_recorded = project.ledger.read_placements()["current"]
-    montages = None if is_recorded else montages_in_results(project)
-    return Anchorage(project.ledger, Volume(project.volume_path("supervoxels")), montages)
+def _private_folder(project: Project) -> Path:
+    """Only this user can read it."""
+    return project.root / f".viewer-{getpass.getuser()}"
 
 
-def live_edits(project: Project) -> LiveEdits:
+def snapshots_of(project: Project) -> Snapshots:
+    return Snapshots(project.root, _private_folder(project), project.root / PROJECT_LOCK)
+
+
+def anchorage_of(project: Project, shown: Path | None = None) -> Anchorage:
+    """For the volume as it stands, or as it stands in the snapshot that is `shown`."""
+    ledger = Ledger((shown or project.root) / "ledger", project.raw)
+    montages = None if ledger.read_placements()["current"] else montages_in_results(project)
+    supervoxels = Volume((shown or project.root) / "results" / "volumes" / "supervoxels.ome.zarr")
+    return Anchorage(ledger, supervoxels, montages)
+
+
+def live_edits(project: Project, shown: Path | None = None) -> LiveEdits:
     settings = project.config.proofreading
 
     def name_the_table() -> None:
         if not Project.open(project.root).config.proofreading.edits:
             write_settings(project.root, {"proofreading": {"edits": _NEW_TABLE}})
 
-    return LiveEdits(
-        project.results,
+    scene = Scene(
+        (shown or project.root) / "results",
         project.path(settings.edits or _NEW_TABLE),
         settings,
         project.config.synapses.enabled,
-        partial(anchorage_of, project),
-        name_the_table,
+        partial(anchorage_of, project, shown),
     )
+    return LiveEdits(scene, name_the_table)

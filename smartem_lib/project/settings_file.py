@@ -7,7 +7,7 @@ from typing import Any
 from smartem_lib.config.edit import with_values, with_version, without_key
 from smartem_lib.config.imaging import PAPER_SCHEDULE
 from smartem_lib.config.model import Config
-from smartem_lib.config.read import RETIRED_KEY, has_retired_key, merged, read_config, read_values
+from smartem_lib.config.read import merged, read_config, read_values, retired_keys
 from smartem_lib.core.files import replacing, unused_name, write_bytes
 from smartem_lib.core.progress import note
 from smartem_lib.core.text import read_text
@@ -19,8 +19,8 @@ def write_settings(folder: Path, values: Mapping[str, Mapping[str, Any]]) -> Pat
     """The file is made if there is none, and otherwise its former text is kept beside it."""
     path = config_path(folder)
     text = read_text(path) if path.exists() else ""
-    if text and has_retired_key(read_values(path)[0]):
-        text = without_key(text, *RETIRED_KEY)
+    for group, key in retired_keys(read_values(path)[0]) if text else ():
+        text = without_key(text, group, key)
     values = merged({"imaging": _unstated_schedule(folder) if text else {}}, values)
     with replacing(path) as partial:
         text = with_version(with_values(text, values), Config().format_version)
@@ -34,7 +34,7 @@ def write_settings(folder: Path, values: Mapping[str, Mapping[str, Any]]) -> Pat
 def migrate_config(folder: Path) -> None:
     """A file without a version is changed only if its scans need that."""
     values = read_values(config_path(folder))[0]
-    is_older = str(values.get("format_version")) in ("1", "2") or has_retired_key(values)
+    is_older = str(values.get("format_version")) in ("1", "2") or retired_keys(values)
     if is_older or _unstated_schedule(folder):
         former = unused_name(config_path(folder).with_suffix(".previous.yaml"))
         path = write_settings(folder, {})

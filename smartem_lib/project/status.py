@@ -71,8 +71,15 @@ def status(project: Project) -> dict[str, Any]:
 def estimate_project(
     project: Project, mosaics: Sequence[Mosaic], uniform_ns: float | None = None
 ) -> dict[str, Any]:
-    microscope = project.config.microscope
-    figures = estimate(mosaics, project.config.imaging, microscope.overheads, uniform_ns)
+    # These load the networks' libraries, which the status of a run under way does without.
+    from smartem_lib.planning.quality import CALIBRATED
+    from smartem_lib.project.knowledge import known_of
+    from smartem_lib.project.optimizing import as_expected
+
+    microscope, known = project.config.microscope, known_of(project)
+    mosaics = as_expected(project, mosaics, known)
+    figures = estimate(mosaics, project.config.imaging, known.overheads, uniform_ns)
+    figures["is_measured"] = bool(known.quality.noise) or known.quality.source == CALIBRATED
     figures |= analysis_footprint(project.config, mosaics)
     return figures | {"is_rehearsal": microscope.driver == "simulator"}
 

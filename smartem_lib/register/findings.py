@@ -41,7 +41,9 @@ def _overrule(section: str, correction: str) -> str:
 def spoiled(section: str, cause: str, share: float, retake: str | None) -> Finding:
     """`retake` names its spoiled tiles for that command, if the project has a microscope."""
     part = "all of it" if share > 0.995 else f"{max(share, 0.01):.0%} of it"
-    again = f"Run `smartem retake DIR {retake}`" if retake else "Image it again"
+    again = (
+        f"Run `smartem retake . {retake}` in the project's folder" if retake else "Image it again"
+    )
     remedy = f"{again} if the section still exists. {_overrule(section, 'spoiled')}"
     return Finding(section, cause, f"{part} {_SPOILED[cause]}.", _PASSED_OVER, remedy, share)
 

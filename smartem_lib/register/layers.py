@@ -8,6 +8,7 @@ from pathlib import Path
 import cv2
 import numpy as np
 
+from smartem_lib.core.stripes import without_stripes
 from smartem_lib.core.workers import Workers
 from smartem_lib.register.masks import SpoiledMask
 from smartem_lib.register.montage import Montage, Montages, binned_tile
@@ -95,7 +96,7 @@ def _numbered(
 def _read_extras(borders: Path, tile: PlacedTile) -> dict[str, np.ndarray]:
     scans = tile.ref.scans()
     return {
-        "fast": tile.displayed(tile.ref.dark(scans.scan)),
+        "fast": tile.displayed(tile.ref.dark(without_stripes(scans.scan))),
         "depth": tile.ref.borders_in(borders)["depth"],
     } | imaged_layer(tile.ref.padding(scans), tile.shape)
 

@@ -1,4 +1,4 @@
-"""Calibrating, and writing its settings, tables and plots."""
+"""Calibrating, and writing its tables and plots."""
 
 from collections.abc import Sequence
 from pathlib import Path
@@ -6,22 +6,22 @@ from typing import Any
 
 import numpy as np
 import pandas as pd
-import yaml
 from matplotlib.figure import Figure
 
+from smartem_lib.acquire.noise import NoiseCurve
 from smartem_lib.config.imaging import Imaging
 from smartem_lib.core.errors import SmartEMError
-from smartem_lib.core.files import write_bytes, write_record
+from smartem_lib.core.files import write_record
 from smartem_lib.core.progress import note
 from smartem_lib.core.workers import Workers
 from smartem_lib.nets.model import load_model
 from smartem_lib.planning.calibrate import CLOCKS, Calibrator, Question, candidate_trials
 from smartem_lib.planning.fit import Fit, judge_fit
+from smartem_lib.planning.quality import Quality
 from smartem_lib.planning.scenes import RecordedScene
 from smartem_lib.planning.trials import Judge, run_trials, uniform_trial
 from smartem_lib.report.page import Chapter, write_page
 from smartem_lib.segment.segmenter import Segmenter
-from smartem_lib.simulate.noise import noise_level
 from smartem_lib.store.fields import FieldRef
 from smartem_lib.store.tables import publish_table
 
@@ -50,7 +50,8 @@ def calibrate(
             "config.yaml: the target `calibrate` chooses rescans for segmentation. For a cascade, "
             "use `smartem train-cascade`."
         )
-    imaging = question.imaging.changed(pixel_nm=pixel_nm, strips=1)
+    stand_in = Imaging().schedule if question.imaging.is_auto else {}
+    imaging = question.imaging.changed(pixel_nm=pixel_nm, strips=1, **stand_in)
     trials = candidate_trials(question, imaging, dwells_ns)
     uniform = [uniform_trial(imaging, dwell_ns) for dwell_ns in sorted(set(dwells_ns))]
     outcomes = run_trials(
@@ -65,11 +66,10 @@ def calibrate(
     publish_table(folder / "schedules", calibration.schedules)
     for answer in answers:
         note("Scenario `%s` in %s time: %s", answer["scenario"], answer["clock"], answer["verdict"])
-        _write_settings(folder / f"{answer['scenario']}_{answer['clock']}.yaml", answer)
     figures: dict[str, Any] = {
         "budget_ns": question.budget_ns,
         "noise_level": float(
-            np.median([noise_level(f.frames()) for f in fields[:_FIELDS_FOR_FIT]])
+            np.median([_noise_level(f, pixel_nm) for f in fields[:_FIELDS_FOR_FIT]])
         ),
         "shortest_adequate_ns": calibration.curve.shortest_adequate_ns(),
     }
@@ -83,6 +83,10 @@ def calibrate(
     _write_report(folder / "report.html", calibration, answers, len(fields), is_simulated, fit)
 
 
+def _noise_level(field: FieldRef, pixel_nm: float) -> float:
+    return Quality.measured(NoiseCurve.of(field.frames(), pixel_nm)).noise_level
+
+
 def _fit(fields: Sequence[FieldRef], imaging: Imaging, judge: Judge) -> Fit:
     segmenter = Segmenter(load_model(judge.borders, "borders"), imaging.pixel_nm, judge.watershed)
     fits = []
@@ -90,17 +94,7 @@ def _fit(fields: Sequence[FieldRef], imaging: Imaging, judge: Judge) -> Fit:
         *shorter, (_, long) = field.frames()
         _, short = min(shorter, key=lambda frame: abs(frame[0] - imaging.scan_dwell_ns))
         fits.append(judge_fit(segmenter, short, long))
-    return Fit(*np.mean(fits, axis=0).tolist())
-
-
-def _write_settings(path: Path, answer: dict[str, Any]) -> None:
-    if "imaging" in answer:
-        write_bytes(
-            path,
-            f"# {answer['verdict']}\n{yaml.safe_dump({'imaging': answer['imaging']})}".encode(),
-        )
-    else:
-        path.unlink(missing_ok=True)
+    return Fit(*np.array(fits, float).mean(axis=0).tolist())
 
 
 def _write_report(

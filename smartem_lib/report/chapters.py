@@ -18,12 +18,13 @@ from smartem_lib.export.skeletons import load_skeleton
 from smartem_lib.register.montage import Montages
 from smartem_lib.register.quality import unmatched
 from smartem_lib.report import pictures
+from smartem_lib.report.limits import FIGURES
 from smartem_lib.report.methods import methods_chapter
 from smartem_lib.report.page import Chapter, write_page
-from smartem_lib.report.verdict import verdict_chapter
+from smartem_lib.report.trust import trust_text
+from smartem_lib.report.verdict import mark_of, verdict_chapter
 from smartem_lib.report.wiring import SHOWN_CONNECTIONS, best_connected_dendrite, inputs_on, wiring
 from smartem_lib.report.worst import worst_chapter
-from smartem_lib.segment.neurons import LEAST_NEURON_UM3
 from smartem_lib.store import columns
 from smartem_lib.store.filling import Frame
 from smartem_lib.store.inventory import building, building_beside_others, files_under
@@ -32,44 +33,6 @@ from smartem_lib.store.volume import Volume
 from smartem_lib.wafer.draw import draw_wafer
 from smartem_lib.wafer.grid import Mosaic
 
-_FIGURES = {
-    "Tissue": {
-        "volume_um3": "The imaged volume that holds tissue.",
-        "synapses_per_um3": "Cortex has about one in each µm³, and insect neuropil more.",
-        "on_spine_share": "The synapses on dendrites that lie on spines. Cortex has about 0.8.",
-    },
-    "Acquisition": {
-        "sections": "This should be the number that you cut.",
-        "tiles": "Each is one frame of the microscope.",
-        "flagged_tiles": "These were blurred, blank or saturated. There should be none.",
-        "effective_dwell_ns": "The beam time for each pixel. A conventional scan takes 1,000.",
-        "beam_seconds": "The time that the beam was on the tissue. Less does less damage.",
-        "wall_seconds": "The time on the clock. It should be near that of `smartem plan`.",
-    },
-    "Analysis": {
-        "unmatched_seams": "Overlaps of tiles that did not match. Only bare resin should have any.",
-        "seam_residual_px": "How far neighbouring tiles disagree. Under 1 is good.",
-        "unmatched_sections": "Sections that match no other. There should be none.",
-        "spoiled_sections": "Sections with dirt, blur or an empty frame. A few do little harm.",
-        "align_residual_px": "How far neighbouring sections disagree. Under 5 is good.",
-        "neurons": "All the pieces that were found, with the fragments among them.",
-        "fragments": f"Pieces in one section, or under {LEAST_NEURON_UM3:g} µm³. Many are usual.",
-        "fragment_volume_share": "The fragments' share of the tissue. Under 0.05 is good.",
-        "synapses": "All that are in the table of synapses.",
-        "autapses": "Finds with one neuron on both sides. Most are false, so fewer is better.",
-        "connections": "Pairs of neurons with enough synapses. A small volume has few.",
-    },
-    "Against the truth": {
-        "stitch_error_px": "How far tiles lie from their true places. Under 1 is good.",
-        "align_error_px": "The same for sections. Under 5 is good.",
-        "region_error_overview_px": "The same for regions. Under 1 is good.",
-        "vi_split_bits": "The error from neurons that are cut. 0 is perfect, and under 0.7 good.",
-        "vi_merge_bits": "The error from neurons that are joined. Under 0.25 is good.",
-        "adapted_rand_error": "Both kinds of error together, from 0 to 1. Under 0.1 is good.",
-        "expected_run_length_um": "How far a neuron runs without an error. Longer is better.",
-        "best_run_length_um": "What a perfect result would give for that, in this volume.",
-    },
-}
 _OF_THE_LARGEST = ["neuron", "name", "kind", "volume_um3", "path_length_um", "inputs", "outputs"]
 
 
@@ -101,20 +64,18 @@ def write_report(
 ) -> None:
     """Each picture also goes into `figures` for Snakemake, and beside the inventory `copies`."""
     summary = read_record(contents.summary, remedy=MEND)
-    tables = {
-        title: pd.DataFrame(
-            [(key, summary[key], meaning) for key, meaning in keys.items() if key in summary],
-            columns=["figure", "value", "what good looks like"],
-            dtype=object,
-        )
-        for title, keys in _FIGURES.items()
-    }
     synapses = contents.table("synapses") if "zones" in contents.volumes else None
     chapters = [
         verdict_chapter(
             summary, contents.provenance, contents.table("alignment"), synapses, contents.unfinished
         ),
-        Chapter("Summary", tables=tables),
+        *([] if synapses is None else _connectome_chapters(contents, summary)),
+        _neuron_chapter(contents),
+        Chapter(
+            "Summary",
+            tables=dict(_summary_tables(summary)),
+            links=_links("summary.json", "provenance.json"),
+        ),
         *_stage_chapters(contents),
         methods_chapter(contents.provenance, summary),
     ]
@@ -125,6 +86,23 @@ def write_report(
     with building_beside_others(copies, workers) as folder:
         for picture in files_under(figures):
             shutil.copyfile(picture, folder / picture.name)
+
+
+def _links(*files: str) -> dict[str, str]:
+    return {file.rpartition("/")[2]: file for file in files}
+
+
+def _summary_tables(summary: Mapping[str, Any]) -> Iterator[tuple[str, pd.DataFrame]]:
+    for title, figures in FIGURES.items():
+        rows = [
+            (own.key, summary[own.key], mark_of(own.gravity(summary)), f"{own.meaning} {own.aim}")
+            for own in figures
+            if own.key in summary
+        ]
+        yield (
+            title,
+            pd.DataFrame(rows, columns=["figure", "value", "mark", "meaning"], dtype=object),
+        )
 
 
 def _warnings(contents: Contents, summary: dict[str, Any]) -> Iterator[str]:
@@ -147,13 +125,21 @@ def _stage_chapters(contents: Contents) -> Iterator[Chapter]:
             "Each grid should lie on its own section, in the order of cutting.",
             [draw_wafer(contents.wafer)],
         )
+    if "noise" in tiles:
+        yield Chapter(
+            "Dwell and quality",
+            "Each dot is a tile. Where the noise grew against the contrast, the dwell was "
+            "lengthened. A steady rise points at the stain, the focus or the beam current.",
+            [pictures.dwell_plot(tiles)],
+        )
     yield Chapter(
         "From scan to segments",
         f"The middle of the section at z = {z}. Membranes should be plain to see in the image, and "
         "each should have a dark line among the borders. A cell may have several supervoxels, but "
         "none should reach into two cells.",
-        [pictures.panels(contents.stage_views, 3)],
+        [pictures.panels(contents.stage_views, 3, fused.voxel_nm[1])],
         {"Flagged tiles": tiles[tiles["flags"] != ""][["section", "tile", "flags"]]},
+        links=_links("tables/tiles.csv"),
     )
     if len(seams):
         yield Chapter(
@@ -162,6 +148,7 @@ def _stage_chapters(contents: Contents) -> Iterator[Chapter]:
             "The worst sections come first. Good seams are dark, which means under a pixel.",
             [pictures.seam_maps(seams)],
             {"Unmatched seams": seams[~seams.matched][["section", "tile_a", "tile_b"]]},
+            links=_links("qc/seams.csv"),
         )
     text = "In a cut across the stack, membranes and colours should run on from section to section."
     if not alignment.root.all():
@@ -176,6 +163,7 @@ def _stage_chapters(contents: Contents) -> Iterator[Chapter]:
             "Sections with a trouble": troubled,
             "Unmatched sections": unmatched(alignment)[["section", "z"]],
         },
+        links=_links("qc/alignment.csv"),
     )
     if OVERVIEW in volumes:
         regions = contents.table("regions")
@@ -189,17 +177,6 @@ def _stage_chapters(contents: Contents) -> Iterator[Chapter]:
                 ).head(5)
             },
         )
-    yield Chapter(
-        "Neurons",
-        "Each cell should have one colour, which ends at its membrane.",
-        [pictures.section_views(fused, neurons, z)],
-        {
-            "The largest": contents.table("neurons")
-            .head(10)
-            .merge(contents.table("path_lengths"), "left")
-            .filter([*_OF_THE_LARGEST, "z", "y", "x"])
-        },
-    )
     if restored := {name: volumes[name] for name in ("repaired", "isotropic") if name in volumes}:
         yield Chapter(
             "Restoration",
@@ -207,17 +184,30 @@ def _stage_chapters(contents: Contents) -> Iterator[Chapter]:
             "smoother than in the fused image, and none should be new.",
             [pictures.restored_views({"fused": fused} | restored, z)],
         )
-    if "zones" in volumes:
-        yield _connectome_chapter(contents)
 
 
-def _connectome_chapter(contents: Contents) -> Chapter:
+def _neuron_chapter(contents: Contents) -> Chapter:
+    volumes = contents.volumes
+    largest = contents.table("neurons").head(10).merge(contents.table("path_lengths"), "left")
+    return Chapter(
+        "Neurons",
+        "Each cell should have one colour, which ends at its membrane.",
+        [pictures.section_views(volumes["fused"], volumes["neurons"], contents.shown_z)],
+        {"The largest": largest.filter(_OF_THE_LARGEST)},
+        links=_links("tables/neurons.csv", "tables/queue.csv"),
+    )
+
+
+def _connectome_chapters(contents: Contents, summary: Mapping[str, Any]) -> list[Chapter]:
     synapses, connections = map(contents.table, ("synapses", "connections"))
     fused, zones = contents.volumes["fused"], contents.volumes["zones"]
     min_per_connection = contents.provenance["settings"]["synapses"]["min_per_connection"]
     figures = [pictures.synapse_views(fused, zones, synapses)] if len(synapses) else []
     text = (
-        "Synapses picked evenly from the least to the most certain. Each outline should lie on "
+        f"{round(summary['volume_um3'], 2):,} µm³ of tissue hold {summary['whole_neurons']:,} "
+        "neurons and "
+        f"{len(synapses):,} synapses. The first picture has synapses picked evenly from the least "
+        "to the most certain. Each outline should lie on "
         "a dark, thick membrane between two cells, and its arrow should run from the side with "
         "vesicles. "
         f"{len(connections)} pair(s) of neurons share {min_per_connection} "
@@ -235,4 +225,10 @@ def _connectome_chapter(contents: Contents) -> Chapter:
         inputs = synapses[synapses.post == dendrite]
         figures.append(inputs_on(skeleton, dendrite, inputs, fused.voxel_nm))
         text += " The last picture shows the dendrite with the most inputs. Each should lie on it."
-    return Chapter("Connectome", text, figures, {"The strongest": connections.head(10)})
+    links = _links(
+        *(f"tables/{name}.csv" for name in ("synapses", "connections", "partners", "autapses"))
+    )
+    return [
+        Chapter("Connectome", text, figures, {"The strongest": connections.head(10)}, links=links),
+        Chapter("How far to trust it", trust_text(summary["audit"])),
+    ]

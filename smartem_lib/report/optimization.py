@@ -59,14 +59,16 @@ def describe_optimum(chosen: Option, uniform: Option | None, conventional: Optio
             )
     if uniform:
         savings = figures_of(chosen, uniform, conventional)
+        ratio = savings["conventional_to_uniform"]
         lines.append(
-            f"On the clock, the uniform scan is {savings['conventional_to_uniform']:.2f} times as "
-            "fast as the conventional one."
+            f"On the clock, the uniform scan is {ratio:.2f} times as fast as the conventional one."
+            if ratio >= 1
+            else f"The uniform scan takes {1 / ratio:.2f} times as long as the conventional one."
         )
         if not chosen.imaging.is_uniform:
             lines.append(f"Rescans make it {savings['uniform_to_smart']:.2f} times as fast again.")
     if chosen.imaging.is_uniform:
-        lines.append("A uniform scan wins: no known rescans reach this quality sooner.")
+        lines.append("The plan has no rescans, because none that we know reach its quality sooner.")
     return "\n".join([*lines, "", yaml.safe_dump(chosen.settings, sort_keys=False).rstrip()])
 
 
@@ -96,7 +98,7 @@ def draw_frontier(options: Sequence[Option], chosen: Option, conventional: Optio
 
 
 def draw_payoff(search: Search, conventional_ns: float) -> Figure:
-    is_calibrated = search.quality.source == CALIBRATED
+    is_calibrated = search.quality.source == CALIBRATED or bool(search.quality.noise)
     saved, imaging = savings(search, conventional_ns), search.mosaics[0].imaging
     figure = Figure((7.5, 4.8), layout="constrained")
     axes, places = figure.subplots(), (NOISE_LEVELS, RESCAN_SECONDS)
@@ -115,7 +117,7 @@ def draw_payoff(search: Search, conventional_ns: float) -> Figure:
         markersize=12,
         markerfacecolor="gold" if is_calibrated else "white",
         clip_on=False,
-        label=f"{'your microscope' if is_calibrated else 'assumed until you calibrate'}: "
+        label=f"{'your microscope' if is_calibrated else 'assumed until it is measured'}: "
         f"{own[0]:.0f}, {own[1]:.2g} s",
     )
     axes.set(xscale="log", yscale="log", ylabel="overhead of one rescan (s)")

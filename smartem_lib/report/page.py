@@ -2,6 +2,7 @@
 
 import base64
 import io
+import re
 from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import partial
@@ -9,6 +10,7 @@ from pathlib import Path
 
 import jinja2
 import pandas as pd
+from markupsafe import Markup, escape
 from matplotlib.figure import Figure
 
 from smartem_lib.core.files import write_bytes
@@ -23,13 +25,21 @@ class Chapter:
     text: str = ""
     figures: list[Figure] = field(default_factory=list)
     tables: dict[str, pd.DataFrame] = field(default_factory=dict)
+    """A column `mark` may say `good`, `check` or `bad`."""
+    mark: str = ""
+    """The same for its text."""
+    links: dict[str, str] = field(default_factory=dict)
+    """To files, from the page's own folder."""
+
+    @property
+    def name(self) -> str:
+        return self.title.lower().replace(" ", "_")
 
 
-def _data_url(copies: Path | None, figure: Figure, title: str, number: int) -> str:
+def _data_url(copies: Path | None, figure: Figure, name: str, number: int) -> str:
     picture = io.BytesIO()
     figure.savefig(picture, format="jpeg", dpi=110, pil_kwargs={"quality": 90})
     if copies:
-        name = title.lower().replace(" ", "_")
         write_bytes(copies / f"{name}_{number}.jpg", picture.getvalue())
     return f"data:image/jpeg;base64,{base64.b64encode(picture.getvalue()).decode()}"
 
@@ -40,6 +50,11 @@ def _cell(value: object) -> str:
     if isinstance(value, float):
         return f"{value:,.0f}" if abs(value) >= 100 else f"{value:.3g}"
     return str(value)
+
+
+def _with_code(text: str) -> Markup:
+    """What stands between backticks is shown as code. All of it stays text."""
+    return Markup(re.sub(r"`([^`]+)`", r"<code>\1</code>", str(escape(text))))
 
 
 def write_page(
@@ -53,7 +68,11 @@ def write_page(
     pages = jinja2.Environment(
         loader=jinja2.PackageLoader("smartem_lib.report", "."), autoescape=True
     )
-    pages.filters |= {"data_url": partial(_data_url, copies), "cell": _cell}
+    pages.filters |= {
+        "data_url": partial(_data_url, copies),
+        "cell": _cell,
+        "with_code": _with_code,
+    }
     html = pages.get_template("page.html").render(
         title=title, warnings=warnings, chapters=chapters, max_rows=_MAX_ROWS, version=__version__
     )

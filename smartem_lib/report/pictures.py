@@ -8,6 +8,7 @@ from matplotlib import colormaps
 from matplotlib.axes import Axes
 from matplotlib.colors import Normalize
 from matplotlib.figure import Figure
+from mpl_toolkits.axes_grid1.anchored_artists import AnchoredSizeBar
 
 from smartem_lib.core.geometry import Box
 from smartem_lib.core.resample import resize
@@ -34,18 +35,34 @@ def tinted(grey: np.ndarray, labels: np.ndarray) -> np.ndarray:
     return np.asarray(brightness * colours[labels.astype(np.uint64) % _HUES], np.uint8)
 
 
-def _show(axes: Axes, title: str, image: np.ndarray, aspect: float = 1) -> None:
+def _show(axes: Axes, title: str, image: np.ndarray, pixel_nm: float, aspect: float = 1) -> None:
     axes.imshow(image, "gray", vmin=20, vmax=235, aspect=aspect)
     axes.set_title(title, fontsize=10, parse_math=False)
     axes.axis("off")
+    quarter_nm = image.shape[1] * pixel_nm / 4
+    bar_nm = max(
+        n * 10**power for power in range(8) for n in (1, 2, 5) if n * 10**power <= quarter_nm
+    )
+    label = f"{bar_nm / 1000:g} µm" if bar_nm >= 1000 else f"{bar_nm} nm"
+    bar = AnchoredSizeBar(
+        axes.transData,
+        bar_nm / pixel_nm,
+        label,
+        "lower right",
+        0.2,
+        0.2,
+        fontproperties={"size": 8},
+    )
+    bar.size_bar.get_children()[0].set_linewidth(2)
+    axes.add_artist(bar).set_in_layout(False)
 
 
-def panels(images: Mapping[str, np.ndarray], columns: int) -> Figure:
+def panels(images: Mapping[str, np.ndarray], columns: int, pixel_nm: float) -> Figure:
     rows, (height, width) = -(-len(images) // columns), next(iter(images.values())).shape[:2]
     panel_height = 11 / columns * min(height / width, 1.5) + 0.3
     figure = Figure((11, rows * panel_height), layout="constrained")
     for number, (title, image) in enumerate(images.items(), 1):
-        _show(figure.add_subplot(rows, columns, number), title, image)
+        _show(figure.add_subplot(rows, columns, number), title, image, pixel_nm)
     return figure
 
 
@@ -53,15 +70,19 @@ def section_views(fused: Volume, neurons: Volume, z: int) -> Figure:
     level = fused.level_within(1200)
     grey = fused.read(z, level=level)
     return panels(
-        {f"Fused, z = {z}": grey, "Neurons": tinted(grey, neurons.read(z, level=level))}, 2
+        {f"Fused, z = {z}": grey, "Neurons": tinted(grey, neurons.read(z, level=level))},
+        2,
+        fused.voxel_nm[1] * 2**level,
     )
 
 
 def region_views(overview: Volume, fused: Volume, z: int) -> Figure:
-    fine = fused.read(z, level=fused.level_within(1600))
+    fine = fused.read(z, level=(level := fused.level_within(1600)))
     coarse = resize(overview.read(z, level=overview.level_within(1600)), fine.shape)
     return panels(
-        {f"Overview, z = {z}": coarse, "With its regions": np.where(fine, fine, coarse)}, 2
+        {f"Overview, z = {z}": coarse, "With its regions": np.where(fine, fine, coarse)},
+        2,
+        fused.voxel_nm[1] * 2**level,
     )
 
 
@@ -76,8 +97,8 @@ def side_views(fused: Volume, neurons: Volume, z: int) -> Figure:
     )
     aspect = max(section_nm / pixel_nm / 2**level, box.right / len(planes) / 12)
     figure = Figure((11, min(22 * aspect * len(planes) / box.right, 9) + 0.7), layout="constrained")
-    _show(figure.add_subplot(211), "Fused, xz", grey, aspect)
-    _show(figure.add_subplot(212), "Neurons, xz", tinted(grey, labels), aspect)
+    _show(figure.add_subplot(211), "Fused, xz", grey, pixel_nm * 2**level, aspect)
+    _show(figure.add_subplot(212), "Neurons, xz", tinted(grey, labels), pixel_nm * 2**level, aspect)
     return figure
 
 
@@ -92,7 +113,7 @@ def restored_views(volumes: Mapping[str, Volume], z: int) -> Figure:
     for name, volume in volumes.items():
         planes = ((np.arange(rows) + 0.5) * volume.voxel_nm[1] / volume.voxel_nm[0]).astype(int)
         views[f"{name.capitalize()}, xz"] = volume.read_planes(planes, row)[:, 0]
-    return panels(views, len(views))
+    return panels(views, len(views), fused.voxel_nm[1])
 
 
 def synapse_views(fused: Volume, zones: Volume, synapses: pd.DataFrame) -> Figure:
@@ -102,7 +123,9 @@ def synapse_views(fused: Volume, zones: Volume, synapses: pd.DataFrame) -> Figur
     for number, row in enumerate(synapses.sort_values("score").iloc[ranks].itertuples(), 1):
         box, z = Box.of((side, side), int(row.y) - side // 2, int(row.x) - side // 2), round(row.z)
         axes = figure.add_subplot(-(-len(ranks) // 6), 6, number)
-        _show(axes, f"{row.synapse}: {row.pre} to {row.post}", fused.read(z, box))
+        _show(
+            axes, f"{row.synapse}: {row.pre} to {row.post}", fused.read(z, box), fused.voxel_nm[1]
+        )
         axes.contour(zones.read(z, box), [128], colors="C1", linewidths=0.8)
         start, end = (
             (x - box.left, y - box.top)
@@ -149,4 +172,17 @@ def alignment_plot(alignment: pd.DataFrame) -> Figure:
         for z in unmatched(alignment).z:
             axes.axvline(z, color="red")
         axes.set(xlabel="section", ylabel=label)
+    return figure
+
+
+def dwell_plot(tiles: pd.DataFrame) -> Figure:
+    """Each tile's dwell and its measured noise, in the order of imaging."""
+    figure, names = Figure((11, 3.4), layout="constrained"), tiles.section.drop_duplicates()
+    above, below = figure.subplots(2, sharex=True)
+    above.plot(tiles.beam_seconds * 1e9 / tiles.pixels, ".", markersize=3, rasterized=True)
+    below.plot(tiles.noise, ".", color="C1", markersize=3, rasterized=True)
+    above.set(ylabel="dwell (ns)", ylim=(0, None))
+    below.set(ylabel="noise / contrast", ylim=(0, None), xlabel="tiles, from section")
+    ticks = names.iloc[:: len(names) // 10 + 1]
+    below.set_xticks(ticks.index, ticks, parse_math=False)
     return figure

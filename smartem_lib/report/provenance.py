@@ -11,7 +11,7 @@ from smartem_lib.core.version import PACKAGE, installed_versions
 # The rules of other targets, and those that only describe the results.
 _NOT_OF_THE_ANALYSIS = {
     *("montage", "sweep_thresholds", "export_cave", "export_catmaid"),
-    *("acquire_fields", "collect_fields", "train_model", "adapt_models", "try_schedules"),
+    *("acquire_fields", "collect_fields", "train_model", "try_schedules"),
     *("acquire_sections", "collect_sections", "export_provenance", "export_report"),
 }
 

@@ -1,27 +1,31 @@
 """Whether a result can be used, and what is most worth looking at."""
 
 from collections.abc import Iterator, Mapping
+from itertools import chain
 from typing import Any, NamedTuple
 
 import pandas as pd
 
 from smartem_lib.connectome.connections import why_empty
+from smartem_lib.report.limits import FIGURES, Gravity
 from smartem_lib.report.page import Chapter
 
-_SHOWN = 3
 _LISTED = 6
-# How grave a concern is.
-_ADVICE, _CHECK, _GRAVE = range(3)
 _VERDICTS = {
-    _ADVICE: "This result can be used, as a draft to proofread. No fault was found in the images.",
-    _CHECK: "This result can be used as a draft to proofread, once you have looked at these.",
-    _GRAVE: "Do not use this result as it is. Mend the first of these, and run the analysis again.",
+    Gravity.GOOD: (
+        "This result can be used, as a draft to proofread. No figure is beyond its limit."
+    ),
+    Gravity.CHECK: (
+        "This result can be used as a draft to proofread, once you have looked at these."
+    ),
+    Gravity.BAD: (
+        "Do not use this result as it is. Mend the first of these, and run the analysis again."
+    ),
 }
-_MANY = 0.2
 
 
 class Concern(NamedTuple):
-    gravity: int
+    gravity: Gravity
     what: str
     remedy: str
 
@@ -33,20 +37,26 @@ def verdict_chapter(
     synapses: pd.DataFrame | None,
     unfinished: int,
 ) -> Chapter:
-    concerns = [
-        *_of_sections(alignment),
-        *_of_images(summary, unfinished),
-        *_of_neurons(summary, provenance),
-        *_of_synapses(summary, provenance, synapses),
-        *_of_any_result(),
-    ]
+    concerns = [*_of_sections(alignment), *_of_figures(summary)]
+    if unfinished:
+        what = f"{unfinished:,} planned section(s) are not whole in raw/, and are left out."
+        concerns.append(Concern(Gravity.CHECK, what, "Image the rest with `smartem run .`"))
+    least = provenance["settings"]["synapses"]["min_per_connection"]
+    if synapses is not None and (why := why_empty(synapses, summary["autapses"], least)):
+        what, _, remedy = why.partition(". ")
+        concerns.append(Concern(Gravity.CHECK, f"{what}.", remedy))
+    concerns += _of_any_result(summary, provenance["edit_count"])
     concerns.sort(key=lambda concern: -concern.gravity)
-    further = [concern for concern in concerns[_SHOWN:] if concern.gravity > _ADVICE]
-    tables = {
-        title: pd.DataFrame([own[1:] for own in some], columns=["what", "what to do"])
-        for title, some in (("Look at these first", concerns[:_SHOWN]), ("And then", further))
-    }
-    return Chapter("Verdict", _VERDICTS[concerns[0].gravity], tables=tables)
+    rows = [(mark_of(own.gravity) if own.gravity else "", own.what, own.remedy) for own in concerns]
+    table = pd.DataFrame(rows, columns=["mark", "what", "what to do, in the project's folder"])
+    worst = concerns[0].gravity
+    return Chapter(
+        "Verdict", _VERDICTS[worst], tables={"Look at these first": table}, mark=mark_of(worst)
+    )
+
+
+def mark_of(gravity: Gravity | None) -> str:
+    return "" if gravity is None else gravity.name.lower()
 
 
 def _of_sections(alignment: pd.DataFrame) -> Iterator[Concern]:
@@ -55,100 +65,31 @@ def _of_sections(alignment: pd.DataFrame) -> Iterator[Concern]:
             first, others = rows.iloc[0], rows.section.iloc[1:].tolist()
             also = f" The like was found in {', '.join(others[:_LISTED])}" * bool(others)
             also += (" and more." if len(others) > _LISTED else ".") * bool(others)
-            is_grave = "out of order" in cause or "imaged twice" in cause
+            is_bad = "out of order" in cause or "imaged twice" in cause
             what = f"Section {first.section}: {first.finding} {first.done}{also}"
-            yield Concern(_GRAVE if is_grave else _CHECK, what, first.remedy)
+            yield Concern(Gravity.BAD if is_bad else Gravity.CHECK, what, first.remedy)
 
 
-def _of_images(summary: Mapping[str, Any], unfinished: int) -> Iterator[Concern]:
-    for count, whole, what, remedy in (
-        (
-            summary["unmatched_sections"],
-            summary["sections"],
-            "section(s) match no other, and lie where the microscope's stage put them.",
-            "See the chapter Alignment. List a spoiled section in align.bad_sections.",
-        ),
-        (
-            summary.get("unmatched_regions"),
-            summary["sections"],
-            "region(s) match no overview, and lie where the microscope's stage put them.",
-            "See the chapter Overview and regions.",
-        ),
-        (
-            summary["unmatched_seams"],
-            None,
-            "seam(s) between tiles could not be matched, so those tiles may be misplaced.",
-            "See the chapter Stitching. In bare resin this does no harm.",
-        ),
-        (
-            summary["flagged_tiles"],
-            None,
-            "tile(s) were flagged during acquisition.",
-            "Image them again with `smartem retake DIR --flagged`.",
-        ),
-        (
-            unfinished,
-            None,
-            "planned section(s) are not whole in raw/, and are left out.",
-            "Run `smartem run DIR` to image the rest.",
-        ),
-    ):
-        if count:
-            is_grave = whole and count > max(_MANY * whole, 1)
-            yield Concern(_GRAVE if is_grave else _CHECK, f"{count:,} {what}", remedy)
+def _of_figures(summary: Mapping[str, Any]) -> Iterator[Concern]:
+    for figure in chain(*FIGURES.values()):
+        if gravity := figure.gravity(summary):
+            yield Concern(gravity, figure.problem.format(summary[figure.key]), figure.remedy)
 
 
-def _of_neurons(summary: Mapping[str, Any], provenance: Mapping[str, Any]) -> Iterator[Concern]:
-    if (share := summary.get("fragment_volume_share", 0)) > _MANY:
-        yield Concern(
-            _GRAVE if share > 0.5 else _CHECK,
-            f"{share:.0%} of the tissue is in fragments, which could not be followed.",
-            "Check the pixel size and the alignment. Then lower agglomerate.threshold, or train "
-            "the models on your tissue.",
-        )
-    if not provenance["edit_count"]:
-        yield Concern(
-            _ADVICE,
-            "Nobody has proofread the neurons, so some are cut in two and some are joined.",
-            "Run `smartem view DIR`, and press q for the likeliest errors.",
-        )
-
-
-def _of_synapses(
-    summary: Mapping[str, Any], provenance: Mapping[str, Any], synapses: pd.DataFrame | None
-) -> Iterator[Concern]:
-    if synapses is None:
-        return
-    least = provenance["settings"]["synapses"]["min_per_connection"]
-    if why := why_empty(synapses, summary["autapses"], least):
-        what, _, remedy = why.partition(". ")
-        yield Concern(_CHECK, f"{what}.", remedy)
-    unpaired = summary["autapses"] + summary["synapses_without_partner"]
-    if unpaired > _MANY * (found := summary["synapses"] + summary["autapses"]):
-        yield Concern(
-            _CHECK,
-            f"{unpaired:,} of {found:,} synapses do not lie between two neurons.",
-            "The column `reason` in tables/synapses.csv and autapses.csv says why. If neurons are "
-            "merged, raise agglomerate.threshold.",
-        )
-    if provenance["models"]["synapses"]["is_starter"]:
-        yield Concern(
-            _ADVICE,
-            "The synapses were found by the starter model, which misses some and invents others.",
-            "Look at those in the chapter Connectome. If many are wrong, mark some of your own, "
-            "and run `smartem train synapses`.",
-        )
-
-
-def _of_any_result() -> Iterator[Concern]:
+def _of_any_result(summary: Mapping[str, Any], edits: int) -> Iterator[Concern]:
+    done = f"After {edits:,} decision(s)," if edits else "Nobody has proofread the neurons, and"
+    left = summary.get("queue_expected_errors")
     yield Concern(
-        _ADVICE,
-        "Every neuron rests on the borders that were found between cells.",
-        "In the chapter Neurons, each colour should end at a membrane. If not, train the border "
-        "model on your tissue, or bring your own.",
+        Gravity.GOOD,
+        f"{done} some are still cut in two and some are joined."
+        + (f" The queue expects about {left:,.0f} such errors." if left else ""),
+        "Run `smartem view .` and press q for the likeliest ones.",
     )
-    yield Concern(
-        _ADVICE,
-        "A neuron is followed only where the sections are aligned.",
-        "In the chapter Alignment, membranes should run on from section to section.",
-    )
+    if spacing_px := summary.get("stripe_spacing_px"):
+        yield Concern(
+            Gravity.GOOD,
+            f"The scans have stripes, {spacing_px:.1f} px apart. The analysis takes them out, and "
+            "raw/ keeps them.",
+            "They are electrical pickup in the detector, whose source a technician can often "
+            "remove.",
+        )

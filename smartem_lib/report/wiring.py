@@ -83,7 +83,7 @@ def inputs_on(
     centre = vertices_um.mean(axis=0)
     view = np.linalg.eigh((vertices_um - centre).T @ (vertices_um - centre))[1][:, :0:-1]
     flat = (vertices_um - centre) @ view
-    figure = Figure((9, 6), layout="constrained")
+    figure = Figure((11, 4.5), layout="constrained")
     axes = figure.add_subplot(xlabel="µm", ylabel="µm", aspect="equal")
     diameters = 2 * skeleton.radii / 1000
     axes.add_collection(

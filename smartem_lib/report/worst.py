@@ -1,4 +1,4 @@
-"""The report's first chapter after its summary: the worst seams and sections, with remedies."""
+"""The report's chapter on the worst seams and sections, with remedies."""
 
 from collections.abc import Callable, Iterator
 
@@ -17,6 +17,7 @@ from smartem_lib.store.volume import Volume
 
 _SHOWN = (3, 9)
 _SEAM_VIEW_PX = 320
+_SECTION_VIEW_PX = 700
 _POOR_SEAM_PX = 1.5
 _POOR_SECTION_FACTOR = 2.5
 _FINE = "None is needed."
@@ -34,15 +35,18 @@ def worst_chapter(
     aligned: Volume,
 ) -> Chapter:
     """`aligned` shows the sections that `alignment` lists."""
-    chapter = Chapter("What to check first", _TEXT)
+    chapter = Chapter("The worst joins of images", _TEXT)
     if len(worst := _worst(seams[seams.has_tissue].assign(remedy=_seam_remedies))):
-        chapter.figures.append(panels(dict(_seam_views(worst, montage_of)), 3))
+        pixel_nm = montage_of(worst.section.iloc[0]).tiles[0].ref.pixel_nm
+        chapter.figures.append(panels(dict(_seam_views(worst, montage_of)), 3, pixel_nm))
         chapter.tables["The worst seams"] = worst[
             ["section", "tile_a", "tile_b", "residual_px", "remedy"]
         ]
     linked = alignment[~alignment.root & (alignment.get("sound_share", 1) > 0)]
     if len(worst := _worst(linked.assign(remedy=_section_remedies))):
-        chapter.figures.append(panels(dict(_section_views(worst, alignment, aligned)), 3))
+        level = aligned.level_within(_SECTION_VIEW_PX)
+        views = dict(_section_views(worst, alignment, aligned, level))
+        chapter.figures.append(panels(views, 3, aligned.voxel_nm[1] * 2**level))
         chapter.tables["The worst sections"] = worst[["section", "z", "residual_px", "remedy"]]
     return chapter
 
@@ -57,7 +61,7 @@ def _seam_remedies(seams: pd.DataFrame) -> np.ndarray:
         [~seams.matched, seams.residual_px > _POOR_SEAM_PX],
         [
             "No match. If the tissue lies far apart, raise stitch.search. If a tile is blurred "
-            "or charged, image it again with `smartem retake`.",
+            "or charged, retake it.",
             "The tiles disagree in shape, as after charging or drift. Retake the worse one.",
         ],
         _FINE,
@@ -103,9 +107,9 @@ def _as_placed(tile: PlacedTile, box: Box) -> np.ndarray:
 
 
 def _section_views(
-    worst: pd.DataFrame, alignment: pd.DataFrame, aligned: Volume
+    worst: pd.DataFrame, alignment: pd.DataFrame, aligned: Volume, level: int
 ) -> Iterator[tuple[str, np.ndarray]]:
-    level, by_name = aligned.level_within(700), alignment.set_index("section").z
+    by_name = alignment.set_index("section").z
     for row in worst.itertuples():
         partner = row.partner if row.matched else (by_name.drop(row.section) - row.z).abs().idxmin()
         views = (aligned.read(int(z), level=level) for z in (row.z, by_name[partner]))

@@ -61,31 +61,40 @@ class _ChunkJudge:
         return self.scratch / f"{chunk.number}.joins.parquet"
 
     def __call__(self, chunk: Chunk) -> list[Path]:
-        own = chunk.nodes()
-        halo = np.array([_HALO_SECTIONS, *[_HALO_NM / self.voxel_nm[1]] * 2])
-        low, high = own[["z", "y", "x"]].min() - halo, own[["z", "y", "x"]].max() + halo
-        # An edge is stored with its later end, and shows that the earlier one goes on.
-        near = self._near(chunk, low.z, high.z + 1)
-        nodes = pd.concat(_within(other.nodes(), low, high) for other in near)
-        nodes = nodes.sort_values("id", ignore_index=True)
-        edges, cut_off = [], []
-        for other in near:
-            found = other.edges()
-            has_a, has_b = found.a.isin(nodes.id), found.b.isin(nodes.id)
-            edges.append(found[has_a & has_b & ~found.is_copy])
-            cut_off += [found.a[has_a & ~has_b], found.b[has_b & ~has_a]]
-        nodes["at_edge"] |= nodes.id.isin(pd.concat(cut_off))
-        objects = self.objects.of(nodes.id)
-        joins = joins_of(nodes, pd.concat(edges), objects, self.model, self.voxel_nm)
-        return [write_table(self.path(chunk), joins[joins.a.isin(own.id)])]
+        nodes, edges = with_surroundings(self.graph, chunk, self.voxel_nm[1])
+        joins = joins_of(nodes, edges, self.objects.of(nodes.id), self.model, self.voxel_nm)
+        return [write_table(self.path(chunk), joins[joins.a.isin(chunk.nodes().id)])]
 
-    def _near(self, chunk: Chunk, first_z: float, last_z: float) -> list[Chunk]:
-        """The chunks around it, with only the planes that are needed."""
-        places = chunk_axes([other.number for other in self.graph.chunks])
-        is_beside = np.abs(places - chunk_axes([chunk.number]))[:, 1:].max(axis=1) <= 1
-        beside = compress(self.graph.chunks, is_beside)
-        near = (other.between(first_z, last_z) for other in beside)
-        return [other for other in near if other.planes]
+
+def with_surroundings(
+    graph: ChunkedGraph, chunk: Chunk, pixel_nm: float
+) -> tuple[pd.DataFrame, pd.DataFrame]:
+    """The nodes, by rising id, and the edges that the joiner sees for a chunk."""
+    places, halo = (
+        chunk.nodes()[["z", "y", "x"]],
+        np.array([_HALO_SECTIONS, *[_HALO_NM / pixel_nm] * 2]),
+    )
+    low, high = places.min() - halo, places.max() + halo
+    # An edge is stored with its later end, and shows that the earlier one goes on.
+    near = _near(graph, chunk, low.z, high.z + 1)
+    nodes = pd.concat(_within(other.nodes(), low, high) for other in near)
+    nodes = nodes.sort_values("id", ignore_index=True)
+    edges, cut_off = [], []
+    for other in near:
+        found = other.edges()
+        has_a, has_b = found.a.isin(nodes.id), found.b.isin(nodes.id)
+        edges.append(found[has_a & has_b & ~found.is_copy])
+        cut_off += [found.a[has_a & ~has_b], found.b[has_b & ~has_a]]
+    nodes["at_edge"] |= nodes.id.isin(pd.concat(cut_off))
+    return nodes, pd.concat(edges)
+
+
+def _near(graph: ChunkedGraph, chunk: Chunk, first_z: float, last_z: float) -> list[Chunk]:
+    """The chunks around it, with only the planes that are needed."""
+    places = chunk_axes([other.number for other in graph.chunks])
+    is_beside = np.abs(places - chunk_axes([chunk.number]))[:, 1:].max(axis=1) <= 1
+    near = (other.between(first_z, last_z) for other in compress(graph.chunks, is_beside))
+    return [other for other in near if other.planes]
 
 
 def _within(nodes: pd.DataFrame, low: pd.Series, high: pd.Series) -> pd.DataFrame:

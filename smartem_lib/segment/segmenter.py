@@ -7,6 +7,7 @@ import numpy as np
 from smartem_lib.config.analysis import Watershed
 from smartem_lib.core.blank import Blank, find_padding
 from smartem_lib.core.resample import resize_labels
+from smartem_lib.core.stripes import without_stripes
 from smartem_lib.nets.borders import predict_borders, tissue_in
 from smartem_lib.nets.model import Model
 from smartem_lib.segment.watershed import segment
@@ -25,5 +26,5 @@ class Segmenter:
         return resize_labels(labels, image.shape)
 
     def of_unpadded(self, image: np.ndarray, dwell_ns: np.ndarray | None = None) -> np.ndarray:
-        """For a user's image, whose padding gets the label 0."""
-        return self(Blank(find_padding(image)).only_tissue(image), dwell_ns)
+        """For a user's image, whose stripes are taken out and whose padding gets the label 0."""
+        return self(without_stripes(Blank(find_padding(image)).only_tissue(image)), dwell_ns)

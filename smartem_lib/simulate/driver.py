@@ -9,7 +9,7 @@ def _build(setup: DriverSetup) -> Microscope:
     from smartem_lib.simulate.truth import Truth
 
     truth = Truth.of(setup.simulation, setup.folder, setup.pixel_nm, setup.section_nm)
-    return Simulator(truth, setup.instrument.overheads, setup.retakes)
+    return Simulator(truth, setup.instrument.expected_overheads, setup.retakes)
 
 
 DRIVER = DriverPlugin(build=_build, is_hardware=False)

@@ -52,9 +52,11 @@ class FieldScanner:
         overhead_s = min(pattern_seconds(mask, self._overheads).values())
         self._charge(np.count_nonzero(mask) * dwell_ns, overhead_s)
         signal = self._seen_by_rescans
-        signal = (unsettled(signal, mask) if dwell_ns < self._settling_ns else signal)[mask]
+        signal = unsettled(signal, mask) if dwell_ns < self._settling_ns else signal
+        if Noise(*self._noise).follows_lines:
+            return np.asarray(record(add_noise(signal, dwell_ns, self._rng, *self._noise)) * mask)
         frame = np.zeros(mask.shape, np.uint16)
-        frame[mask] = record(add_noise(signal[None], dwell_ns, self._rng, *self._noise))[0]
+        frame[mask] = record(add_noise(signal[mask][None], dwell_ns, self._rng, *self._noise))[0]
         return frame
 
     def scan_boxes(self, boxes: Sequence[Box], dwell_ns: float, count: int) -> np.ndarray:
@@ -81,7 +83,9 @@ class Simulator:
         self._field: FieldScanner
 
     def check(self, mosaics: Sequence[Mosaic], dwells_ns: Sequence[float]) -> None:
-        """The stage has no limits, but a damaged specimen image should stop the run now."""
+        """The stage has no limits, but a damaged specimen or frame of noise should stop the run
+        now."""
+        add_noise(np.zeros((1, 1), np.float32), 1, np.random.default_rng(0), *self._truth.noise)
         for mosaic in mosaics:
             self._truth.specimen.image(mosaic.index, Box(0, 0, 1, 1))
 
@@ -111,7 +115,7 @@ class Simulator:
         self._field = FieldScanner(
             wide[frame.shift(margin, margin).slices],
             self._truth.tile_rng(2, mosaic, *aimed_at, self._visit),
-            Noise(settings.noise, settings.noise_level, settings.noise_slope),
+            self._truth.noise,
             self._overheads,
             self.ledger,
             cv2.getRectSubPix(wide, mosaic.tile_shape[::-1], (right, down)),
@@ -124,7 +128,8 @@ class Simulator:
         change = self._truth.settings.brightness_drift * (
             wander + self._truth.rng(3, index, *aimed_at).normal(0, 0.7, 2)
         )
-        return float(1 + change[0]), float(128 * change[1])
+        left = 0.5 ** (index / (self._truth.settings.contrast_halves_after or math.inf))
+        return float(left * (1 + change[0])), float(128 * (change[1] + 1 - left))
 
     def describe(self) -> dict[str, Any]:
         """Its settings are in the acquisition's record already."""

@@ -10,6 +10,7 @@ from smartem_lib.config.acquisition import Simulation
 from smartem_lib.core.files import resolved
 from smartem_lib.core.geometry import Box, rotation
 from smartem_lib.core.resample import PointMap
+from smartem_lib.simulate.noise import Noise
 from smartem_lib.simulate.phantom import Phantom
 from smartem_lib.simulate.specimen import ImageStack, Specimen
 from smartem_lib.wafer.grid import Mosaic
@@ -22,15 +23,20 @@ _WAVELENGTH_NM = (8_000, 16_000)
 class Truth:
     settings: Simulation
     specimen: Specimen
+    noise: Noise
 
     @classmethod
     def of(cls, settings: Simulation, folder: Path, pixel_nm: float, section_nm: float) -> Self:
         """Paths in `settings` start from `folder`."""
+        kind = resolved(folder, settings.noise_frames) if settings.noise_frames else settings.noise
+        noise = Noise(kind, settings.noise_level, settings.noise_slope, settings.noise_floor)
         if not settings.specimen:
-            return cls(settings, Phantom(settings.seed, section_nm))
+            return cls(settings, Phantom(settings.seed, section_nm), noise)
         labels = resolved(folder, settings.labels) if settings.labels else None
         images = resolved(folder, settings.specimen)
-        return cls(settings, ImageStack(images, labels, settings.specimen_pixel_nm or pixel_nm))
+        return cls(
+            settings, ImageStack(images, labels, settings.specimen_pixel_nm or pixel_nm), noise
+        )
 
     def rng(self, *key: float) -> np.random.Generator:
         """Random numbers that depend on the key, not on what was imaged before."""

@@ -14,15 +14,12 @@ from smartem_lib.core.files import read_record, write_record
 @dataclass(frozen=True)
 class Ledger:
     root: Path
+    raw: Path
+    """The scans that it speaks of."""
 
     @classmethod
     def of(cls, project: Path) -> Self:
-        return cls(project / "ledger")
-
-    @property
-    def raw(self) -> Path:
-        """The scans that it speaks of."""
-        return self.root.with_name("raw")
+        return cls(project / "ledger", project / "raw")
 
     @property
     def neurons(self) -> Path:

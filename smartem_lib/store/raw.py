@@ -30,6 +30,11 @@ class TileRecord(BaseModel):
     """None for imported tiles whose dwell is not known."""
     wall_seconds: float | None = None
     rescanned_share: float = 0.0
+    noise: float | None = Field(None, exclude_if=lambda value: value is None)
+    """Of its first scan, against the tissue's contrast. Only a measured dwell gives it."""
+    drift: float | None = Field(None, exclude_if=lambda value: value is None)
+    """After this tile: how many times the measured noise variance the next one is expected to
+    have."""
     flags: list[str] = []
     carry: dict[str, Any] = {}
     """What the acquisition knew after this tile, so that it can resume from here."""
@@ -139,6 +144,14 @@ class RawStore:
         if record != self.read_acquisition():
             version = _VERSION_WITH_REGIONS if record.overview_nm else 1
             write_record(self.root / "acquisition.json", record.model_dump(mode="json"), version)
+
+    def read_choice(self) -> dict[str, Any] | None:
+        """The measurement of the microscope, and the way of scanning that followed from it."""
+        path = self.root / "measurement.json"
+        return read_record(path) if path.exists() else None
+
+    def write_choice(self, choice: dict[str, Any]) -> None:
+        write_record(self.root / "measurement.json", choice)
 
     def is_imported(self) -> bool:
         recorded = self.read_acquisition()

@@ -6,6 +6,7 @@ import cv2
 import numpy as np
 
 from smartem_lib.core.geometry import Box
+from smartem_lib.core.stripes import without_stripes
 
 _ROWS_AT_ONCE = 32
 
@@ -26,22 +27,23 @@ class Rescan:
 
 
 class Fusion:
-    """The best image so far, and the dwell behind each of its pixels."""
+    """The best image so far, without any stripes, and the dwell behind each of its pixels."""
 
     def __init__(self, scan: np.ndarray, dwell_ns: float, substitute: bool = False) -> None:
-        self.image = scan.astype(np.float32, order="C")
+        self.image = without_stripes(scan.astype(np.float32, order="C"))
         self.dwell_ns = np.full(scan.shape, dwell_ns, np.float32)
         self._substitute = substitute
 
     def add(self, rescan: Rescan) -> None:
         frame, (down, right) = Box.of(self.image.shape), rescan.offset_px
         shown, usable = frame.shift(down, right).intersect(frame), rescan.usable().view(np.uint8)
+        clean = without_stripes(rescan.values, usable.view(bool))
         added_ns = np.array([rescan.dwell_ns], float)
         # A few rows stay in the processor's cache through all the steps.
         for top in range(shown.top, shown.bottom, _ROWS_AT_ONCE) if shown.area else ():
             rows = shown._replace(top=top, bottom=min(top + _ROWS_AT_ONCE, shown.bottom))
             image, dwell_ns = self.image[rows.slices], self.dwell_ns[rows.slices]
-            values, mask = (a[rows.shift(-down, -right).slices] for a in (rescan.values, usable))
+            values, mask = (a[rows.shift(-down, -right).slices] for a in (clean, usable))
             if self._substitute:
                 dwell_ns[mask.view(bool)] = 0
             cv2.add(dwell_ns, added_ns, dwell_ns, mask)

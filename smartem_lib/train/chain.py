@@ -6,7 +6,6 @@ from typing import Any, Literal
 from smartem_lib.config.analysis import Watershed
 from smartem_lib.config.learning import Training
 
-ADAPTED_FOLDER = "models/adapted"
 _MISTAKES_OF = ("fusedem2b", "decision")
 
 

@@ -1,7 +1,7 @@
 """The images that a model learns from, with or without labels."""
 
 from collections.abc import Callable, Mapping, Sequence
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from pathlib import Path
 
 import numpy as np
@@ -18,6 +18,7 @@ from smartem_lib.store.fields import FieldRef
 from smartem_lib.train.fields import Field, RecordedField, SimulatedField
 
 _MIN_SIDE_PX = 96
+_HELD_BACK_SHARE = 0.15
 _PHANTOM_SEED = 1000
 _PHANTOM_PX = 1024
 
@@ -57,6 +58,23 @@ class Corpus:
     def fields(self, targets_of: Callable[[Place], np.ndarray]) -> list[Field]:
         return [place.field(targets_of(place)) for place in self.places]
 
+    def divided(self) -> tuple["Corpus", "Corpus | None"]:
+        """What is learned from, and a strip of each image that is held back, if there is room."""
+        learning, held_back = [], []
+        for place in self.places:
+            frame = Box.of(place.slowest.shape)
+            learning.append(place.cut(frame._replace(bottom=(top := held_back_from(frame.bottom)))))
+            held_back += [place.cut(frame._replace(top=top))] * (top < frame.bottom)
+        return replace(self, places=learning), replace(
+            self, places=held_back
+        ) if held_back else None
+
+
+def held_back_from(rows: int) -> int:
+    """The first row that is held back. An image that is too small for that keeps all."""
+    strip = max(round(rows * _HELD_BACK_SHARE), _MIN_SIDE_PX)
+    return rows - strip if rows >= 2 * strip else rows
+
 
 def _working_shape(name: object, shape: tuple[int, ...], scale: float) -> tuple[int, int]:
     shape = scaled_shape(shape, scale)
@@ -67,31 +85,15 @@ def _working_shape(name: object, shape: tuple[int, ...], scale: float) -> tuple[
     return shape
 
 
-def _paired_by_name(images: Sequence[Page], annotations: Path) -> list[tuple[Page, Page | None]]:
-    shapes, drawn = {page.name: page.shape() for page in images}, list_pages(annotations)
-    for page in drawn:
-        if shapes.get(page.name) != page.shape():
-            raise SmartEMError(
-                f"{page.path}: matches no image in name and shape. Draw it over an image, and "
-                f"name it like that, such as {images[0].name}.png."
-            )
-    by_name = {page.name: page for page in drawn}
-    return [(page, by_name.get(page.name)) for page in images]
-
-
 def from_images(
     images: Path,
     annotations: Path | None,
     pixel_nm: float,
     model_nm: float,
     phantoms: int = 0,
-    partly_annotated: bool = False,
 ) -> Corpus:
-    """If `partly_annotated`, only some images need an annotation, which is named like its image."""
     pairs: Sequence[tuple[Page, Page | None]] = [(page, None) for page in list_pages(images)]
-    if annotations and partly_annotated and len(list_pages(annotations)) != len(pairs):
-        pairs = _paired_by_name([page for page, _ in pairs], annotations)
-    elif annotations:
+    if annotations:
         pairs = list_paired_pages(images, annotations)
     polarity, places = Polarity().survey((page.read() for page, _ in pairs), pixel_nm), []
     for page, annotation in pairs:
@@ -123,9 +125,8 @@ def from_fields(
     annotations: Path | None,
     pixel_nm: float,
     model_nm: float,
-    partly_annotated: bool = False,
 ) -> Corpus:
-    """With `annotations`, only the fields that have one, unless `partly_annotated`."""
+    """With `annotations`, only the fields that have one."""
     pages = {page.name: page for page in list_pages(annotations)} if annotations else {}
     if unknown := pages.keys() - {field.name for field in fields}:
         raise SmartEMError(
@@ -133,7 +134,7 @@ def from_fields(
             f"Name it like {fields[0].name}.png."
         )
     chosen, places = (
-        [field for field in fields if partly_annotated or not pages or field.name in pages],
+        [field for field in fields if not pages or field.name in pages],
         [],
     )
     for field in chosen:

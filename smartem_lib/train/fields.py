@@ -3,6 +3,7 @@
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import partial
+from pathlib import Path
 from typing import Protocol
 
 import cv2
@@ -75,12 +76,13 @@ class SimulatedField:
     """(channel, y, x) uint8."""
     before: np.ndarray | None = None
     """The aligned section before it."""
+    recorded_noise: Path | None = None
 
     def view(self, side_px: int, rng: np.random.Generator) -> View:
         warp = Crop.random(self.source.shape, side_px, rng)
         clean = flawed(warp(self.source, cv2.INTER_CUBIC), rng)
         targets = np.array([warp(plane, cv2.INTER_LINEAR) / 255 for plane in self.targets])
-        detector = Detector.random(clean, rng)
+        detector = Detector.random(clean, rng, self.recorded_noise)
         scan = partial(detector.scan, clean, rng=rng)
         before = None
         if self.before is not None:

@@ -96,7 +96,7 @@ def fit(
             # Statistics of a small batch are noisy, so the last steps use those of inference.
             objective.train(share < _BATCH_STATISTICS_SHARE)
             rng = np.random.default_rng([schedule.seed, len(history)])
-            losses = _losses(objective, [sample(rng) for _ in range(schedule.batch)], device)
+            losses = losses_of(objective, [sample(rng) for _ in range(schedule.batch)], device)
             objective.zero_grad()
             torch.stack(list(losses.values())).sum().backward()
             optimiser.step(schedule.rate_at(len(history), share))
@@ -112,7 +112,7 @@ def fit(
     return history
 
 
-def _losses(
+def losses_of(
     objective: nn.Module, examples: Sequence[Sequence[np.ndarray]], device: torch.device
 ) -> dict[str, torch.Tensor]:
     batch = [

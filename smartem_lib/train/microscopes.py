@@ -1,12 +1,14 @@
 """Random microscopes: the flaws of sections, optics and detectors, as they differ between labs."""
 
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Self
 
 import cv2
 import numpy as np
 
-from smartem_lib.simulate.noise import add_noise
+from smartem_lib.core.stripes import without_stripes
+from smartem_lib.simulate.noise import add_noise, played_back
 from smartem_lib.train.patterns import log_uniform, ramp, smooth_field
 
 _GREYS = np.arange(256)
@@ -82,26 +84,44 @@ class Detector:
     """The scan's pixels are this many times larger than the model's, and are resampled."""
     grey_map: np.ndarray | None
     """The grey that is stored in 8 bits for each measured one. None records with headroom."""
+    blur_px: tuple[float, float]
+    """Of the scans, along and across the line, beyond that of the reference."""
+    line_offsets: float
+    """As a share of the noise."""
+    recorded: Path | None
+    """A folder of real frames of noise, which stand in for white noise."""
 
     @classmethod
-    def random(cls, image: np.ndarray, rng: np.random.Generator) -> Self:
+    def random(
+        cls, image: np.ndarray, rng: np.random.Generator, recorded: Path | None = None
+    ) -> Self:
         along_px = rng.uniform(0.4, 0.7) if rng.random() < 0.35 else 0
         return cls(
             slope=rng.uniform(0, 0.7) if rng.random() < 0.3 else 0,
             smear_px=(along_px, along_px if rng.random() < 0.4 else 0),
             coarseness=log_uniform(1.1, 2, rng) if rng.random() < 0.12 else 1,
             grey_map=_random_grey_map(image, rng) if rng.random() < 0.25 else None,
+            blur_px=tuple(rng.uniform(0.1, [1.5, 0.9])) if rng.random() < 0.3 else (0, 0),
+            line_offsets=rng.uniform(0, 0.3) if rng.random() < 0.2 else 0,
+            recorded=recorded if rng.random() < 0.2 else None,
         )
 
     def scan(self, image: np.ndarray, dwell_ns: float, rng: np.random.Generator) -> np.ndarray:
         side_px = round(len(image) / self.coarseness)
         sampled = cv2.resize(image, (side_px, side_px), interpolation=cv2.INTER_AREA)
+        if any(self.blur_px):
+            sampled = cv2.GaussianBlur(sampled, (0, 0), self.blur_px[0], sigmaY=self.blur_px[1])
         # A dwell stands for a dose, so larger pixels each get more of it.
         noise = add_noise(sampled, dwell_ns * self.coarseness**2, rng, slope=self.slope) - sampled
-        if any(self.smear_px):
+        size = np.float32(noise.std())
+        if self.recorded:
+            real = played_back(self.recorded, noise.shape, log_uniform(400, 6000, rng), rng)
+            noise = without_stripes(sampled + size * real) - sampled
+        elif any(self.smear_px):
             along, across = (cv2.getGaussianKernel(5, max(px, 0.1)) for px in self.smear_px)
             strength = np.float32((np.linalg.norm(along) * np.linalg.norm(across)) ** -0.7)
             noise = cv2.sepFilter2D(noise, -1, along, across) * strength
+        noise += self.line_offsets * size * rng.standard_normal((side_px, 1), np.float32)
         return cv2.resize(self.stored(sampled + noise), image.shape, interpolation=cv2.INTER_LINEAR)
 
     def stored(self, signal: np.ndarray) -> np.ndarray:

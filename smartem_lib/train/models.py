@@ -1,6 +1,6 @@
 """Training any of the models from a corpus. The command line and the workflow both come here."""
 
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 
 import numpy as np
@@ -66,8 +66,10 @@ def train_model(order: Order, corpus: Corpus) -> None:
             order.examples,
         ]
     )
+    learning, held_back = corpus.divided()
+    scored = replace(order, examples=max(order.examples // 5, 1), error_examples=None)
     train(
-        _recipe(order, corpus),
+        _recipe(order, learning),
         Run(
             order.out,
             order.steps,
@@ -78,6 +80,7 @@ def train_model(order: Order, corpus: Corpus) -> None:
             order.clahe,
             order.seed,
         ),
+        _recipe(scored, held_back) if held_back else None,
     )
 
 

@@ -11,16 +11,18 @@ from matplotlib.figure import Figure
 from torch import nn
 
 from smartem_lib.core.files import file_digest, replacing, value_digest
+from smartem_lib.core.progress import log, note
 from smartem_lib.nets.model_file import ModelCard, read_card
 from smartem_lib.nets.torch_io import build_network, load_network, save_network
 from smartem_lib.nets.unet import UNet
 from smartem_lib.train.growing import grow_into
-from smartem_lib.train.loop import Sampler, Schedule, fit
+from smartem_lib.train.loop import Sampler, Schedule, fit, losses_of
 from smartem_lib.train.probabilities import scale_to_probabilities
 
 _FINE_TUNING_RATE = 1e-3
 _INT8_EXAMPLES = 32
 _FAIR_EXAMPLES = 1000
+_SCORED_BATCHES = 12
 
 
 @dataclass(frozen=True)
@@ -59,7 +61,8 @@ class Run:
     """By default a high one from scratch, and a lower one for fine-tuning."""
 
 
-def train(recipe: Recipe, run: Run) -> None:
+def train(recipe: Recipe, run: Run, held_back: Recipe | None = None) -> None:
+    """With examples that are `held_back`, the user is told the loss on them before and after."""
     torch.manual_seed(run.seed)
     architecture, trained_on = recipe.architecture, run.trained_on
     schedule = Schedule(run.steps, recipe.batch, seed=run.seed, seconds=run.seconds)
@@ -86,6 +89,7 @@ def train(recipe: Recipe, run: Run) -> None:
         steps=run.steps,
     )
     network = _first_network(card, run.start_from)
+    before = _loss_on(held_back, network) if held_back else None
     start = run.start_from and file_digest(run.start_from)
     key = value_digest(
         [
@@ -106,6 +110,33 @@ def train(recipe: Recipe, run: Run) -> None:
     with replacing(run.out.with_suffix(".png")) as partial:
         _plot_losses(history).savefig(partial)
     checkpoint.unlink()
+    if held_back and before is not None:
+        _tell_score(run, before, _loss_on(held_back, network))
+
+
+def _loss_on(recipe: Recipe, network: nn.Module) -> float:
+    """The objective's first loss, on examples that are the same each time."""
+    rng, objective = np.random.default_rng(0), recipe.objective(network).eval()
+    with torch.no_grad():
+        batches = (
+            [recipe.sample(rng) for _ in range(recipe.batch)] for _ in range(_SCORED_BATCHES)
+        )
+        losses = [losses_of(objective, batch, torch.device("cpu")) for batch in batches]
+    return float(np.mean([next(iter(each.values())).item() for each in losses]))
+
+
+def _tell_score(run: Run, before: float, after: float) -> None:
+    score = (
+        f"{run.out}: on tissue that was held back, its loss went from {before:.4f} to {after:.4f}."
+    )
+    if after < before:
+        note("%s Lower is better.", score)
+    else:
+        log.warning(
+            "%s It is no better than the model that it started from, so do not use it. Check the "
+            "labels, or give more of them.",
+            score,
+        )
 
 
 def _first_network(card: ModelCard, start_from: Path | None) -> nn.Module:

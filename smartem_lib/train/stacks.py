@@ -56,6 +56,9 @@ class Stack:
             np.array([resize_labels(plane, shape) for plane in self.labels]),
         )
 
+    def rows(self, rows: slice) -> "Stack":
+        return Stack([layer[:, rows] for layer in self.layers], self.labels[:, rows])
+
     @cached_property
     def _marked(self) -> np.ndarray:
         return np.argwhere(self.labels[:, ::2, ::2]) * [1, 2, 2]

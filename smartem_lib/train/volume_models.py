@@ -1,7 +1,8 @@
 """Training the models that work on the aligned volume, from labelled sections and the phantom."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass, field, replace
+from functools import partial
 from pathlib import Path
 
 import cv2
@@ -15,10 +16,10 @@ from smartem_lib.nets.slabs import predict_stack
 from smartem_lib.readers.images import list_pages
 from smartem_lib.readers.points import is_table, read_points
 from smartem_lib.simulate.phantom import Phantom, Tissue
-from smartem_lib.train.corpus import from_images
+from smartem_lib.train.corpus import from_images, held_back_from
 from smartem_lib.train.points import zones_at_points
 from smartem_lib.train.restoration import inpainter_recipe, upsampler_recipe
-from smartem_lib.train.run import Run, train
+from smartem_lib.train.run import Recipe, Run, train
 from smartem_lib.train.stack_recipes import affinity_recipe, scanned_stacks, synapse_recipe
 from smartem_lib.train.stacks import Stack, phantom_tissue
 
@@ -75,15 +76,27 @@ def train_volume_model(order: VolumeOrder, sections: Sections | None) -> None:
     sources += [f"{order.phantoms} phantom stacks"] * bool(order.phantoms)
     if order.kind == "affinities":
         scanned = scanned_stacks(stacks, teacher, order.seed)
-        recipe = affinity_recipe([stack.scaled(loaded_nm / model_nm) for stack in scanned])
+        recipe_of: Callable[[Sequence[Stack]], Recipe] = affinity_recipe
+        stacks = [stack.scaled(loaded_nm / model_nm) for stack in scanned]
     else:
         seen = read_card(order.start_from).sections if order.start_from else None
-        recipe = synapse_recipe(order.kind, stacks, sections=seen)
+        recipe_of = partial(synapse_recipe, order.kind, sections=seen)
     description = f"{' and '.join(sources)}, with simulated dwell times"
     digest = value_digest([digest, len(stacks), file_digest(order.teacher)])
     run = Run(order.out, order.steps, model_nm, description, digest, order.start_from)
     is_gentle = order.kind == "synapses" and order.start_from
-    train(recipe, replace(run, seed=order.seed, learning_rate=_GENTLE_RATE if is_gentle else None))
+    run = replace(run, seed=order.seed, learning_rate=_GENTLE_RATE if is_gentle else None)
+    _train_on(stacks, recipe_of, run)
+
+
+def _train_on(
+    stacks: Sequence[Stack], recipe_of: Callable[[Sequence[Stack]], Recipe], run: Run
+) -> None:
+    """A strip of each stack is held back, if it is wide enough."""
+    cuts = [(stack, held_back_from(stack.labels.shape[1])) for stack in stacks]
+    held_back = [stack.rows(slice(top, None)) for stack, top in cuts if top < stack.labels.shape[1]]
+    learning = recipe_of([stack.rows(slice(top)) for stack, top in cuts])
+    train(learning, run, recipe_of(held_back) if held_back else None)
 
 
 def _clicked(sections: Sections, table: Path, model_nm: float) -> tuple[Stack, str]:
@@ -106,29 +119,17 @@ def _clicked(sections: Sections, table: Path, model_nm: float) -> tuple[Stack, s
 def _train_restorer(order: VolumeOrder, sections: Sections) -> None:
     corpus = from_images(sections.images, None, sections.pixel_nm, sections.pixel_nm)
     stack = _consecutive(sections, [(p.slowest, np.zeros_like(p.slowest)) for p in corpus.places])
-    # At several scales, so that the model suits other pixel sizes.
-    scaled = (stack.scaled(factor).layers[0] for factor in _RESTORER_SCALES)
-    samples = [
-        (images - images.mean(dtype=np.float32)) / images.std(dtype=np.float32) for images in scaled
-    ]
-    recipe = (
-        upsampler_recipe(samples, _FACTORS)
-        if order.kind == "isotropic"
-        else inpainter_recipe(samples)
-    )
+
+    def recipe_of(stacks: Sequence[Stack]) -> Recipe:
+        # At several scales, so that the model suits other pixel sizes.
+        scaled = (stacks[0].scaled(factor).layers[0] for factor in _RESTORER_SCALES)
+        samples = [(own - own.mean(dtype=np.float32)) / own.std(dtype=np.float32) for own in scaled]
+        is_upsampler = order.kind == "isotropic"
+        return upsampler_recipe(samples, _FACTORS) if is_upsampler else inpainter_recipe(samples)
+
     about = f"{len(corpus.places)} sections, self-supervised"
-    train(
-        recipe,
-        Run(
-            order.out,
-            order.steps,
-            sections.pixel_nm,
-            about,
-            corpus.digest,
-            order.start_from,
-            seed=order.seed,
-        ),
-    )
+    run = Run(order.out, order.steps, sections.pixel_nm, about, corpus.digest, order.start_from)
+    _train_on([stack], recipe_of, replace(run, seed=order.seed))
 
 
 def _as_stacks(

@@ -1,292 +1,263 @@
-"""A proofreader's edits in the viewer. The table of edits is their only record."""
+"""A proofreader's requests in the viewer. The table of edits is their only record."""
 
+import secrets
 import threading
 from collections.abc import Callable, Sequence
 from dataclasses import replace
-from functools import cache, cached_property
-from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
-import cv2
 import numpy as np
+from pydantic import BaseModel, Field
 
-from smartem_lib.config.analysis import Proofreading
-from smartem_lib.connectome.anchors import Anchorage
-from smartem_lib.connectome.connections import is_plausible, synapse_at, synapses_with_partners
 from smartem_lib.connectome.edit_table import append_edit
-from smartem_lib.connectome.editing import Editor
-from smartem_lib.connectome.live import LiveNeurons
-from smartem_lib.connectome.neurons import TAKES_NO_EDITS, takes_edits
 from smartem_lib.connectome.proofread import changing_neurons, supervoxel_at
-from smartem_lib.connectome.tracings import nodes_in_tissue
 from smartem_lib.core.errors import SmartEMError
 from smartem_lib.core.files import file_stamp, value_digest
 from smartem_lib.core.geometry import Box
 from smartem_lib.core.locks import wait_for
-from smartem_lib.readers.edits import POINTS_OF, Edit, read_edits
-from smartem_lib.segment.chunked_graph import ChunkedGraph
-from smartem_lib.store.columns import FOUND_SYNAPSES, NEURONS, QUEUE
-from smartem_lib.store.graph import Assignment
-from smartem_lib.store.tables import load_table
+from smartem_lib.readers.edits import POINTS_OF, Edit
+from smartem_lib.store.graph import painted
 from smartem_lib.store.volume import Volume
+from smartem_lib.viewer.audit import Audit
+from smartem_lib.viewer.highlight import COLOURS, Highlight
+from smartem_lib.viewer.questions import Question, Queue, Series
+from smartem_lib.viewer.scene import Scene
 
-_SEARCH_PX = (192, 1024, 4096)
-_WELL_INSIDE_PX = 4
+Reply = dict[str, Any]
+"""For the viewer's page: a `message`, and what it is to show. Ids are text, which it cannot
+round."""
+_KEPT_HIGHLIGHTS = 16
+
+
+class Ticket(BaseModel):
+    """A place in a series of questions."""
+
+    series: Literal["queue", "audit"]
+    position: int = Field(0, ge=0)
+    analysis: str = ""
+
+
+class Request(BaseModel):
+    """Besides the table's actions there are `state`, `partners`, `question` and `answer`."""
+
+    action: str
+    voxels: list[tuple[int, int, int]] = Field([], max_length=2)
+    label: str = ""
+    id: str = ""
+    """Of the edit to `retract`."""
+    ticket: Ticket = Ticket(series="queue")
+    step: Literal[-1, 0, 1] = 0
+    """0 asks for the ticket's own question if that is open, and else for the next."""
+    key: str = ""
+    """Of the chosen answer."""
+    analysis: str = ""
+    """The one that the page shows."""
 
 
 class LiveEdits:
-    """Each answer is a dict for the viewer's page, with a `message` and what it is to show."""
+    def __init__(self, scene: Scene, after_edit: Callable[[], None]) -> None:
+        self.scene, self._after_edit, self._lock = scene, after_edit, threading.Lock()
+        self.neurons = Volume(scene.results / "volumes" / "neurons.ome.zarr")
+        self.highlights: dict[str, Highlight] = {}
+        self._series: dict[str, Series] = {"queue": Queue(scene), "audit": Audit(scene)}
+        made = scene.stored.path, scene.results / "provenance.json"
+        self._analysis = value_digest(list(map(file_stamp, made)))[:12]
 
-    def __init__(
-        self,
-        results: Path,
-        table: Path,
-        settings: Proofreading,
-        with_synapses: bool,
-        anchorage: Callable[[], Anchorage],
-        after_edit: Callable[[], None],
-    ) -> None:
-        self._results, self._table, self._settings = results, table, settings
-        self._with_synapses, self._after_edit = with_synapses, after_edit
-        self._anchorage = cache(anchorage)
-        self._stored = Assignment(results / "graph" / "assignment.parquet")
-        self._supervoxels = Volume(results / "volumes" / "supervoxels.ome.zarr")
-        self.neurons = Volume(results / "volumes" / "neurons.ome.zarr")
-        self._lock, self._position = threading.Lock(), -1
-        self._edits: list[Edit] = []
-        self._standing: tuple[object, list[Edit]] = None, []
-        self._placed: dict[tuple[object, ...], list[Edit]] = {}
-        self._analysed = self._analysis()
-
-    def _analysis(self) -> object:
-        return [file_stamp(path) for path in (self._stored.path, self.neurons.path / "zarr.json")]
-
-    @property
-    def is_outdated(self) -> bool:
-        return self._analysis() != self._analysed
-
-    def ask(
-        self, action: str, voxels: Sequence[Sequence[int]], position: int | None = None
-    ) -> dict[str, Any]:
-        """Besides the table's actions there are `state`, `partners`, `next` and `back`.
-
-        The last two go on from a tab's own `position` in the queue.
-        """
+    def ask(self, action: str, voxels: Sequence[Sequence[int]] = (), **more: Any) -> Reply:
+        request = Request.model_validate({"action": action, "voxels": voxels, **more})
         with self._lock:
-            self._follow(self._read())
-            if action in POINTS_OF:
-                answer = self._edit(Edit(action, tuple(map(tuple, voxels)), "This edit"))
-            elif action in ("next", "back"):
-                self._position = self._position if position is None else position
-                answer = self._step(1 if action == "next" else -1)
-            elif action == "partners" and len(voxels) == 1:
-                answer = self._partners(tuple(voxels[0]))
-            elif action == "state":
-                answer = {"message": f"{len(self._edits)} edit(s) so far."}
-            else:
-                raise SmartEMError(f"'{action}' is no action.")
-            marks = [[e.action, e.voxels[0]] for e in self._edits if len(e.voxels) == 1]
-            changes = [(e.row, e.action, e.voxels) for e in changing_neurons(self._edits)]
-            return answer | {
-                "analysis": value_digest(self._analysed)[:12],
-                "version": value_digest([self._analysed, changes])[:12],
-                "edits": len(self._edits),
-                # As text, because a browser rounds numbers of more than 53 bits.
-                "merged": [list(map(str, neurons)) for neurons in self._live.merged()],
-                "synapses": marks,
-            }
+            self.scene.follow()
+            if request.analysis in ("", self._analysis):
+                return self._reply(request) | self._state()
+            return {"message": "A new analysis is ready, so nothing was changed."} | self._state()
 
     def read(self, z: int, box: Box, level: int) -> np.ndarray:
-        with self._lock:
-            if "_live" not in vars(self):  # An old link shows the neurons before it asks anything.
-                self._follow(self._read())
-        return self._live.read(z, box, level, self.neurons.dtype)
+        with self._lock:  # An old link shows the neurons before it asks anything.
+            self.scene.follow()
+        supervoxels = self.scene.supervoxels.read(z, box, level)
+        return painted(supervoxels, self.scene.live.rows(z), self.neurons.dtype)
 
-    def neurons_of(self, supervoxels: np.ndarray) -> np.ndarray:
-        return self._live.of(supervoxels)
+    def _state(self) -> Reply:
+        scene = self.scene
+        changes = [(e.row, e.action, e.voxels) for e in changing_neurons(scene.edits)]
+        return {
+            "analysis": self._analysis,
+            "version": value_digest([self._analysis, changes])[:12],
+            "has_changes": scene.live.has_changes,
+            "table": value_digest([(e.key, e.label, e.id) for e in scene.edits])[:12],
+            "edits": len(scene.edits),
+            "merged": [list(map(str, neurons)) for neurons in scene.live.merged()],
+            "kinds": {str(neuron): kind for neuron, kind in scene.labels["kind"].items()},
+            "synapses": scene.synapse_marks,
+        }
 
-    def voxels_of(self, proposal: Any) -> list[list[int]]:
-        """For a row of the queue, a voxel of each of its supervoxels, near each other."""
-        first, second = (
-            (proposal.z1, proposal.y1, proposal.x1),
-            (proposal.z2, proposal.y2, proposal.x2),
-        )
-        start = self._inside(proposal.a, first, second)
-        return [start, self._inside(proposal.b, second, start)]
+    def _reply(self, request: Request) -> Reply:
+        edit = Edit(request.action, tuple(request.voxels), "This edit", label=request.label.strip())
+        match request.action:
+            case "state":
+                return {"message": f"{len(self.scene.edits)} edit(s) so far."}
+            case "partners" if len(edit.voxels) == 1:
+                return self._partners(edit)
+            case "question":
+                return self._question(request.ticket, request.step)
+            case "answer":
+                return self._answer(request.ticket, request.key)
+            case "undo" | "retract":
+                return self._take_back(replace(edit, id=request.id))
+            case action if POINTS_OF.get(action) == len(edit.voxels):
+                return self._made(self._checked(edit))
+        raise SmartEMError(f"'{request.action}' with {len(edit.voxels)} point(s) is no action.")
 
-    @cached_property
-    def _live(self) -> LiveNeurons:
-        results, known = self._results, self._settings
-        clusters = Assignment(results / "graph" / "clusters.parquet")
-        if not (self._stored.path.exists() and clusters.path.exists()):
-            raise SmartEMError("To proofread, first run `smartem run DIR analysis`.")
-        if not takes_edits(self._stored):
-            raise SmartEMError(f"{self._stored.path}: {TAKES_NO_EDITS}")
-        joins = known.skeletons and known.join_by_skeleton
-        traced = nodes_in_tissue(results / "graph" / "skeletons.parquet" if joins else None)
-        graph = ChunkedGraph.load(results / "work" / "chunks")
-        joined = path if (path := results / "graph" / "joins.parquet").exists() else None
-        editor = Editor(graph, clusters, self._supervoxels, traced, known.min_nodes, joined)
-        return LiveNeurons(editor, self._stored, self._anchorage().ledger)
+    def _partners(self, pointer: Edit) -> Reply:
+        (neuron,) = self.scene.neurons_at(pointer)
+        partners, title = self.scene.partners_of(neuron), self.scene.title(neuron)
+        advice = "Click one to visit its synapses in turn." if partners else "It has no synapse."
+        message = f"Neuron {title} has {len(partners)} partner(s). {advice}"
+        return {"message": message, "neuron": str(neuron), "title": title, "partners": partners}
 
-    def _read(self) -> list[Edit]:
-        """A person may edit it meanwhile."""
-        if (stamp := file_stamp(self._table)) != self._standing[0]:
-            self._standing = stamp, read_edits(self._table) if stamp else []
-        edits = self._standing[1]
-        for edit in edits:
-            if (key := (edit.key, edit.anchors)) not in self._placed:
-                self._placed[key] = self._anchorage().placed([edit])
-        return [
-            replace(own, row=edit.row)
-            for edit in edits
-            for own in self._placed[edit.key, edit.anchors]
-        ]
-
-    def _follow(self, edits: list[Edit]) -> None:
-        if edits != self._edits or "_live" not in vars(self):
-            self._live.update(edits)
-        self._edits = edits
-
-    def _edit(self, edit: Edit) -> dict[str, Any]:
-        if len(edit.voxels) != POINTS_OF[edit.action]:
-            raise edit.error(f"needs {POINTS_OF[edit.action]} point(s).")
-        edit, message = self._checked(edit)
-        lock = wait_for(self._table.with_name(f".{self._table.name}.lock"), str(self._table))
+    def _write(self, edit: Edit) -> None:
+        table = self.scene.table
+        lock = wait_for(table.with_name(f".{table.name}.lock"), str(table))
         try:
-            append_edit(self._table, edit, self._anchorage().anchored)
+            append_edit(table, edit, self.scene.anchorage.anchored)
         finally:
             lock.release()
         self._after_edit()
-        self._follow(self._read())
-        if edit.action in ("undo", "retract"):
-            return {"message": message}
-        answer = {"message": message, "made": edit.ends}
-        if edit.action in ("merge", "split"):
-            neurons = sorted(set(self._neurons_at(edit, edit.voxels)))
-            what = "The whole is neuron {}." if len(neurons) == 1 else "The parts are {} and {}."
-            answer |= {
-                "message": f"{message} {what.format(*neurons)}",
-                "show": list(map(str, neurons)),
-            }
-        return answer
+        self.scene.follow()
 
-    def _neurons_at(self, edit: Edit, voxels: Sequence[tuple[int, ...]]) -> list[int]:
-        ids = [supervoxel_at(edit, voxel, self._supervoxels) for voxel in voxels]
-        return list(self._live.of(np.array(ids, np.uint64)).tolist())
+    def _take_back(self, request: Edit) -> Reply:
+        if not (meant := list(filter(request.takes_back, self.scene.standing))):
+            gone = "That edit was undone elsewhere, so there" if request.id else "There"
+            raise SmartEMError(f"{gone} is nothing to undo.")
+        edit = meant[-1]
+        self._write(Edit("retract", edit.ends, request.place, id=edit.id))
+        placed = self.scene.anchorage.placed([edit])
+        if edit.action not in ("merge", "split") or not placed:
+            return {"message": f"The {'answer' if edit.answer else edit.action} is undone."}
+        first, second = self.scene.neurons_at(placed[0])
+        if (first == second) != (edit.action == "merge"):
+            return {"message": f"The {edit.action} is undone."}
+        stays = "one neuron" if first == second else "two neurons"
+        return {"message": f"That decision is undone, and the two points are still {stays}."}
 
-    def _checked(self, edit: Edit) -> tuple[Edit, str]:
+    def _checked(self, edit: Edit) -> Edit:
         """What would have no effect is refused, so that the table holds only decisions."""
-        if edit.action in ("undo", "retract"):
-            standing = self._standing[1]
-            meant = [own for own in standing if edit.action == "undo" or own.ends == edit.voxels]
-            if not meant:
-                raise SmartEMError("There is nothing to undo.")
-            plain = Edit("undo", (), edit.place) if meant[-1] is standing[-1] else edit
-            return plain, f"The {meant[-1].action} is undone."
-        if len(edit.voxels) == 1:
-            return self._at_synapse(edit)
-        ids = np.array([supervoxel_at(edit, v, self._supervoxels) for v in edit.voxels], np.uint64)
-        first, second = self._live.of(ids).tolist()
-        if edit.action == "keep":
-            return edit, "Kept as it is."
-        if (first == second) == (edit.action == "merge"):
+        edit.check_label()
+        if edit.action in ("reject", "turn", "pair"):
+            amended = self.scene.amended
+            if (number := amended.meant_by(edit)) is None:
+                raise SmartEMError("There is no synapse at the pointer. Point at one of the dots.")
+            if number in amended.rejected:
+                raise SmartEMError(f"Synapse {number} is rejected already, so nothing is changed.")
+            if edit.action != "pair":
+                centre = amended.finds.set_index("synapse").loc[number, ["z", "y", "x"]]
+                return replace(edit, voxels=(tuple(centre.round().astype(int).tolist()),))
+        if edit.action == "add":
+            self.scene.require_synapses()
+        is_one = len(set(self.scene.neurons_at(edit))) == 1
+        if edit.action in ("merge", "split") and is_one == (edit.action == "merge"):
+            raise SmartEMError(f"These are {'one neuron' if is_one else 'two neurons'} already.")
+        if edit.action in ("add", "pair") and is_one:
             raise SmartEMError(
-                f"These are {'one neuron' if first == second else 'two neurons'} already."
+                "Both points lie in one neuron. Point at the two sides, or cut it first."
             )
-        if ids[0] == ids[1]:
+        ids = {supervoxel_at(edit, voxel, self.scene.supervoxels) for voxel in edit.voxels}
+        if edit.action == "split" and len(ids) == 1:
             raise SmartEMError("Both points lie in one supervoxel, which cannot be split.")
-        return (
-            edit,
-            f"Neuron {first} is split."
-            if first == second
-            else f"Neurons {first} and {second} are merged.",
-        )
+        return edit
 
-    def _found_synapses(self) -> Path:
-        if not self._with_synapses:
-            raise SmartEMError("This project does not look for synapses.")
-        return self._results / "graph" / "synapses.parquet"
-
-    def _partners(self, voxel: tuple[int, ...]) -> dict[str, Any]:
-        """As the edits leave them now, the strongest first."""
-        (neuron,) = self._neurons_at(Edit("partners", (voxel,), "The pointer"), [voxel])
-        found, sites = self._found_synapses(), self._results / "graph" / "sites.parquet"
-        synapses, receivers = synapses_with_partners(
-            found, sites, self._live.of, self._edits, self._supervoxels.voxel_nm, beside=neuron
-        )
-        neurons = load_table(self._results / "tables" / "neurons.parquet", NEURONS)
-        synapses = synapses[is_plausible(synapses, neurons)]
-        pairs = receivers.merge(synapses[["synapse", "z", "y", "x"]])
-        partners = [
-            {
-                "role": role,
-                "neuron": str(partner),
-                "synapses": rows[["z", "y", "x"]].round().astype(int).to_numpy().tolist(),
+    def _made(self, edit: Edit) -> Reply:
+        """Write it, and say what it has done."""
+        scene, edit = self.scene, replace(edit, id=f"e{secrets.token_hex(4)}x")
+        before = scene.neurons_at(edit) if edit.action in ("merge", "split") else []
+        self._write(edit)
+        reply: Reply = {"made": edit.id}
+        if edit.action == "keep":
+            return reply | {"message": "Noted."}
+        if edit.action in ("reject", "turn"):
+            number = scene.amended.meant_by(edit)
+            turned = "turned" if number in scene.amended.turned else "turned back"
+            return reply | {
+                "message": (
+                    f"Synapse {number} is {'rejected' if edit.action == 'reject' else turned}."
+                )
             }
-            for role, own, other in (("sends to", "pre", "post"), ("receives from", "post", "pre"))
-            for partner, rows in pairs[pairs[own] == neuron].groupby(other)
-        ]
-        partners.sort(key=lambda partner: -len(partner["synapses"]))
-        advice = "Click one to visit its synapses in turn." if partners else "It has no synapse."
-        message = f"Neuron {neuron} has {len(partners)} partner(s). {advice}"
-        return {"message": message, "neuron": str(neuron), "partners": partners}
-
-    def _at_synapse(self, edit: Edit) -> tuple[Edit, str]:
-        synapses = load_table(self._found_synapses(), FOUND_SYNAPSES)
-        done = "rejected" if edit.action == "reject" else "turned"
-        if (number := synapse_at(synapses, edit.voxels[0], self._supervoxels.voxel_nm)) is None:
-            raise SmartEMError(
-                f"There is no synapse at the pointer, so none is {done}. Point at one of the dots."
+        now = scene.neurons_at(edit)
+        first, second = scene.title(now[0]), scene.title(now[-1])
+        if not before:
+            is_label = edit.action in ("name", "kind")
+            message = (
+                f"This is neuron {first}."
+                if is_label
+                else f"A synapse now runs from {first} to {second}."
             )
-        marks = [own for own in self._edits if own.action == "reject"]
-        if number in (
-            synapse_at(synapses, own.voxels[0], self._supervoxels.voxel_nm) for own in marks
-        ):
-            raise SmartEMError(f"Synapse {number} is rejected already, so nothing is changed.")
-        centre = synapses.set_index("synapse").loc[number, ["z", "y", "x"]].round().astype(int)
-        return replace(edit, voxels=(tuple(centre.tolist()),)), f"Synapse {number} is {done}."
-
-    def _step(self, direction: int) -> dict[str, Any]:
-        """To the nearest proposal that is neither mended nor kept."""
-        queue = load_table(self._results / "tables" / "queue.parquet", QUEUE)
-        first, second = (self._live.of(queue[end].to_numpy()) for end in "ab")
-        is_open = (first != second) == (queue.action == "merge").to_numpy()
-        for edit in (edit for edit in self._edits if edit.action == "keep"):
-            ids = [self._supervoxels.read(z, Box.of((1, 1), y, x))[0, 0] for z, y, x in edit.voxels]
-            is_open &= ~(queue.a.isin(ids) & queue.b.isin(ids)).to_numpy()
-            # After a new analysis, another of their contacts may stand for the same two neurons.
-            pair = self._live.of(np.array(ids, np.uint64))
-            is_open &= ~(np.isin(first, pair) & np.isin(second, pair) & (first != second))
-        ahead = [
-            n
-            for n in np.flatnonzero(is_open).tolist()[::direction]
-            if (n - self._position) * direction > 0
-        ]
-        if not ahead:
-            raise SmartEMError(
-                f"The queue has no more proposals that way, and {is_open.sum()} in all."
+        elif len(set(before)) == len(set(now)):
+            message = (
+                f"Neuron {first} stays whole."
+                if len(set(now)) == 1
+                else f"{first} and {second} stay apart."
             )
-        self._position = ahead[0]
-        row = next(queue.iloc[ahead[:1]].itertuples())
-        question = "one neuron" if row.action == "merge" else "two neurons"
-        return {
-            "message": f"Proposal {ahead[0] + 1} of {len(queue)}: are the two marks {question}?",
-            "proposal": {
-                "action": row.action,
-                "voxels": self.voxels_of(row),
-            },
-            "position": ahead[0],
-            "neurons": sorted({str(first[ahead[0]]), str(second[ahead[0]])}),
+        elif edit.action == "merge":
+            message = "Neurons {} and {} are merged. The whole is neuron {}.".format(*before, first)
+        else:
+            message = f"Neuron {before[0]} is split. The parts are {first} and {second}."
+        return reply | {"message": message, "show": list(map(str, sorted(set(now))))}
+
+    def _answer(self, ticket: Ticket, key: str) -> Reply:
+        series = self._series[ticket.series]
+        if ticket.position not in series.open_places():
+            reply = {
+                "message": (
+                    "This was answered elsewhere, so your answer is not taken. "
+                    f"{series.outcome(ticket.position)}"
+                )
+            }
+            return self._question(ticket, 0) | reply
+        choices = {choice.key: choice for choice in series.question(ticket.position).choices}
+        if key not in choices:
+            raise SmartEMError(f"Answer with one of the keys {', '.join(choices)}.")
+        made = self._made(choices[key].edit)
+        if advice := choices[key].advice:
+            return made | {"message": advice, "question": None}
+        following = self._question(ticket, 0)
+        return following | {
+            "made": made["made"],
+            "message": f"{made['message']} {following['message']}",
         }
 
-    def _inside(self, supervoxel: int, centre: Sequence[int], toward: Sequence[int]) -> list[int]:
-        """A voxel well inside it, near another point. The centre of a bent one lies outside it."""
-        z, y, x = map(int, centre)
-        for reach in _SEARCH_PX:
-            box = Box.of((1, 1), y, x).grow(reach).intersect(self._supervoxels.box())
-            if (mask := self._supervoxels.read(z, box) == supervoxel).any():
-                break
-        depth = cv2.distanceTransform(np.pad(mask, 1).view(np.uint8), cv2.DIST_L2, 3)[1:-1, 1:-1]
-        points = np.argwhere(depth >= min(depth.max(), _WELL_INSIDE_PX)) + box.origin
-        return [z, *points[np.linalg.norm(points - toward[1:], axis=1).argmin()].tolist()]
+    def _question(self, ticket: Ticket, step: int) -> Reply:
+        """A new analysis has another order. An audit has no way to pass over a question."""
+        series = self._series[ticket.series]
+        is_placed = ticket.analysis == self._analysis and ticket.series == "queue"
+        position, places = ticket.position + step if is_placed else 0, series.open_places()
+        ahead = places[places <= position][::-1] if step < 0 else places[places >= position]
+        if not len(ahead):
+            left = f", and {len(places)} in all. Press {'q' if step < 0 else 'w'} for those" * bool(
+                len(places)
+            )
+            return {
+                "message": f"The {ticket.series} has no more questions that way{left}.",
+                "question": None,
+            }
+        ticket = Ticket(series=ticket.series, position=int(ahead[0]), analysis=self._analysis)
+        return {"message": "", "question": self._shown(series.question(ticket.position), ticket)}
+
+    def _shown(self, question: Question, ticket: Ticket) -> Reply:
+        name = secrets.token_hex(6)
+        kept = list(self.highlights.items())[1 - _KEPT_HIGHLIGHTS :]
+        self.highlights = dict(kept) | {name: question.highlight}
+        z, elsewhere = question.marks[0][0], []
+        for colour, (own, _, _) in zip(COLOURS, question.marks, strict=False):
+            if own != z:
+                where = f"{abs(own - z)} section(s) {'later' if own > z else 'earlier'}"
+                elsewhere.append(f"The {colour} mark lies {where}, at z = {own}. Scroll to see it.")
+        return {
+            "ticket": ticket.model_dump(),
+            "title": question.title,
+            "words": " ".join([question.words, *elsewhere]),
+            "progress": question.progress,
+            "marks": question.marks,
+            "highlight": name,
+            "neurons": list(map(str, question.neurons)),
+            "choices": [{"key": choice.key, "words": choice.words} for choice in question.choices],
+        }

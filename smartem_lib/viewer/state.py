@@ -11,9 +11,9 @@ import numpy as np
 from smartem_lib.config.imaging import Imaging
 from smartem_lib.config.regions import OVERVIEW
 from smartem_lib.core.errors import SmartEMError
-from smartem_lib.core.text import quoted
 from smartem_lib.store.tables import load_table
 from smartem_lib.store.volume import Volume
+from smartem_lib.viewer.scene import RUN_FIRST
 from smartem_lib.viewer.server import VIEWER_PATH
 
 _ORANGE_SHADER = """#uicontrol invlerp level(range=[%d, %d])
@@ -26,7 +26,7 @@ _SYNAPSE_SHADER = """void main() {
   setColor(mix(vec3(1.0, 0.2, 0.2), vec3(0.2, 0.5, 1.0), prop_is_post()));
   setPointMarkerSize(8.0);
 }"""
-_MARK_SHADER = "void main() { setColor(prop_colour()); setPointMarkerSize(14.0); }"
+_MARK_SHADER = "void main() { setColor(prop_colour()); setPointMarkerSize(11.0); }"
 _NEURONS_SELECTED = 8
 
 
@@ -34,9 +34,7 @@ def viewer_state(
     results: Path, base_url: str, imaging: Imaging, switched_off: Collection[str]
 ) -> dict[str, Any]:
     if not _is_made(results, "fused"):
-        raise SmartEMError(
-            f"{results}: has no volumes yet. Run `smartem run {quoted(results.parent)}` first."
-        )
+        raise SmartEMError(f"The project has no volumes yet. To look at it, {RUN_FIRST}")
     fused = Volume(results / "volumes" / "fused.ome.zarr")
     section_nm, pixel_nm = fused.voxel_nm
     y, x = fused.box().centre.tolist()
@@ -145,6 +143,12 @@ def _neuron_layers(results: Path, base_url: str, frame: Volume) -> list[dict[str
             }
             for source in precomputed("synapses")
         ),
+        {
+            "name": "question",
+            "type": "segmentation",
+            "source": f"precomputed://{base_url}/highlight/none",
+            "visible": False,
+        },
         {
             "name": "marks",
             "type": "annotation",

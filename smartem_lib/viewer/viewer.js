@@ -2,41 +2,72 @@
 (() => {
   const START_MS = 600;
   const POLL_MS = 1000;
-  const HELP =
-    "m, m: merge two points | c, c: split them | u: undo mine | U: undo anyone's\n" +
-    "j: reject synapse | t: turn it | p: list partners | K: colour by kind | Esc: clear\n" +
-    "q, w: next and last proposal | y: yes | k: no, keep it";
+  const FIELD_NM = 1200;
+  const SPACE_NM = 3000;
   const FROM_EDITS = { annotations: undefined };
-  const MARK_COLOURS = { point: 0x00ffff, reject: 0x808080, turn: 0x80ff00 }; // Blue, green, red.
+  // Colours are written as blue, green, red.
+  const PART_COLOURS = [0x008cff, 0xff9c33, 0x33f0f0];
+  const MARK_COLOURS = { point: 0x00ffff, gone: 0x808080, pre: 0x3333ff, post: 0xff8033, ...PART_COLOURS };
   const KIND_COLOURS = { axon: 0x009fe6n, dendrite: 0xe9b456n, glia: 0x739e00n, cell_body: 0xa779ccn };
   const OTHER_COLOUR = 0x808080n;
+  const SECOND_POINTS = {
+    merge: "the other side of the merge",
+    split: "the other side of the split",
+    add: "the neuron that receives",
+    pair: "the neuron that receives",
+  };
 
   // Neuroglancer would read the address before it is ready, so that is emptied until then.
   const link = location.hash.slice(2) || sessionStorage.getItem("link");
   history.replaceState(null, "", "#");
   if (link) sessionStorage.setItem("link", link);
 
-  // What this tab has done outlasts a reload.
-  const tab = JSON.parse(sessionStorage.getItem("tab") ?? '{"made": [], "position": -1}');
-  const rememberTab = () => sessionStorage.setItem("tab", JSON.stringify(tab));
+  // What this tab has done outlasts a reload: its edits, its place in each series, and its open question.
+  const tab = JSON.parse(sessionStorage.getItem("work") ?? '{"made": [], "tickets": {}, "asking": null}');
+  const rememberTab = () => sessionStorage.setItem("work", JSON.stringify(tab));
 
-  const panel = document.createElement("div");
-  const [words, partnerList, help] = [0, 1, 2].map(() => panel.appendChild(document.createElement("div")));
-  let shown = { synapses: [] };
-  let pending = null;
-  let isByKind = false;
-  let requests = Promise.resolve();
+  let shown = { synapses: [], kinds: {} };
+  let question = null;
+  let isAnswered = false;
+  let beforeQuestions = null;
+  let firstPoint = null;
+  let labelledAt = null;
+  let partnersAt = null;
+  let storedKinds = null;
+  let tasks = Promise.resolve();
 
+  const part = (name) => document.getElementById(`smartem-${name}`);
   const layer = (name) => viewer.layerManager.getLayerByName(name)?.layer;
-  const segments = () => layer("neurons").displayState.segmentationGroupState.value;
+  const segments = (name = "neurons") => layer(name).displayState.segmentationGroupState.value;
+  const colours = (name = "neurons") => layer(name).displayState.segmentationColorGroupState.value.segmentStatedColors;
   const centreOf = (voxel) => Float32Array.from([...voxel].reverse(), (at) => at + 0.5);
 
   function say(message) {
-    words.textContent = message;
+    part("message").textContent = message;
+  }
+
+  // One at a time, so that an old reply never overtakes a new one, and each sees what the last has done.
+  function inTurn(task) {
+    tasks = tasks.then(task).catch((error) => {
+      isAnswered = false;
+      say(`No answer from smartem view (${error.message}). Check the table for your last edit.`);
+    });
+    return tasks;
+  }
+
+  function button(words, act) {
+    const made = document.createElement("button");
+    made.textContent = words;
+    made.onclick = () => {
+      made.blur();
+      act();
+    };
+    return made;
   }
 
   function drawMarks() {
-    const marks = [...(pending?.voxels ?? []).map((voxel) => ["point", voxel]), ...shown.synapses];
+    const marks = [...shown.synapses, ...(question?.marks.entries() ?? [])];
+    if (firstPoint) marks.push(["point", firstPoint.voxel]);
     const annotations = layer("marks").localAnnotations;
     annotations.clear();
     marks.forEach(([kind, voxel], number) => {
@@ -45,10 +76,15 @@
     });
   }
 
-  function select(neurons, only) {
-    if (only) segments().selectedSegments.clear();
-    segments().selectedSegments.add(neurons.map(BigInt));
-    segments().visibleSegments.add(neurons.map(BigInt));
+  function select(neurons, only, name) {
+    if (only) segments(name).selectedSegments.clear();
+    segments(name).selectedSegments.add(neurons.map(BigInt));
+    segments(name).visibleSegments.add(neurons.map(BigInt));
+  }
+
+  function setSource(name, path) {
+    const [source] = layer(name).dataSources;
+    source.spec = { ...source.spec, url: `precomputed://${location.origin}/${path}`, transform: undefined };
   }
 
   // The meshes are those of the last analysis, so merged neurons are shown as sets of them.
@@ -62,173 +98,266 @@
     select(visible.map((neuron) => segmentEquivalences.get(neuron)));
   }
 
-  // Follow the table of edits, whichever tab has changed it.
-  function follow(answer) {
-    if (shown.analysis && answer.analysis !== shown.analysis) return location.reload();
-    if (answer.version !== shown.version) {
-      const source = layer("neurons").dataSources[0];
-      const url = `precomputed://${location.origin}/live/${answer.version}`;
-      if (answer.edits || source.spec.url.includes("/live/")) {
-        source.spec = { ...source.spec, url, transform: undefined };
-      }
-      drawAsOne(answer.merged);
+  function paintNeurons() {
+    colours().clear();
+    // One signal for each neuron would redraw the page as often.
+    for (const [id, kind] of Object.entries(storedKinds ? { ...storedKinds, ...shown.kinds } : {})) {
+      colours().set_(BigInt(id), KIND_COLOURS[kind.replace(" ", "_")] ?? OTHER_COLOUR);
     }
-    const marksDiffer = JSON.stringify(answer.synapses) !== JSON.stringify(shown.synapses);
-    const isFirst = !shown.version;
-    shown = answer;
-    if (marksDiffer || isFirst) drawMarks();
+    question?.neurons.forEach((id, number) => colours().set_(BigInt(id), BigInt(PART_COLOURS[number])));
+    colours().changed.dispatch(null, true);
   }
 
-  function listPartners({ neuron, partners }) {
-    partnerList.replaceChildren(
-      ...partners.map(({ role, neuron: partner, synapses }) => {
-        const entry = document.createElement("button");
-        let visits = 0;
-        entry.textContent = `${role} ${partner}: ${synapses.length} synapse(s)`;
-        entry.style.cssText = "display: block; margin: 2px 0; cursor: pointer";
-        entry.onclick = () => {
-          const number = visits++ % synapses.length;
-          viewer.position.value = centreOf(synapses[number]);
-          select([neuron, partner], true);
-          say(`Neuron ${neuron} ${role} ${partner}: synapse ${number + 1} of ${synapses.length}.`);
-          entry.blur();
-        };
-        return entry;
-      }),
-    );
+  // Follow the table of edits, whichever tab has changed it.
+  async function follow(reply) {
+    if (shown.analysis && reply.analysis !== shown.analysis) {
+      location.reload();
+      await new Promise(() => {});
+    }
+    const before = shown;
+    shown = reply;
+    if (reply.version !== before.version) {
+      if (reply.has_changes || before.has_changes) setSource("neurons", `live/${reply.version}`);
+      drawAsOne(reply.merged);
+    }
+    if (reply.table === before.table) return;
+    drawMarks();
+    if (storedKinds) paintNeurons();
+    if (partnersAt) listPartners(await post({ action: "partners", voxels: [partnersAt] }));
   }
 
-  function show(answer) {
-    pending = answer.proposal ? { ...answer.proposal, isProposal: true } : null;
-    if (answer.made) tab.made.push(answer.made);
-    if (answer.show) select(answer.show);
-    if (answer.partners) listPartners(answer);
-    if (pending) {
-      tab.position = answer.position;
-      viewer.position.value = centreOf(pending.voxels[0]);
-      select(answer.neurons, true);
+  function listPartners({ neuron, title, partners = [] }) {
+    const entries = partners.map(({ role, neuron: partner, title: other, synapses }) => {
+      let visits = 0;
+      return button(`${role} ${other}: ${synapses.length} synapse(s)`, () => {
+        const number = visits++ % synapses.length;
+        viewer.position.value = centreOf(synapses[number]);
+        select([neuron, partner], true);
+        say(`Neuron ${title} ${role} ${other}: synapse ${number + 1} of ${synapses.length}.`);
+      });
+    });
+    part("partners").replaceChildren(...entries);
+  }
+
+  // Other neurons' colours would be taken for those of the question.
+  function setNeuronsAside(isAside) {
+    const { selectedAlpha, notSelectedAlpha, objectAlpha } = layer("neurons").displayState;
+    if (isAside && !beforeQuestions) {
+      const alphas = [selectedAlpha, notSelectedAlpha, objectAlpha];
+      beforeQuestions = { json: layer("neurons").toJSON(), alphas: alphas.map((own) => [own, own.value]) };
+      [selectedAlpha.value, notSelectedAlpha.value, objectAlpha.value] = [0, 0, 0.3];
+    } else if (!isAside && beforeQuestions) {
+      for (const [alpha, value] of beforeQuestions.alphas) alpha.value = value;
+      if (!segments().visibleSegments.size) select(beforeQuestions.json.segments?.filter((id) => id[0] !== "!") ?? []);
+      beforeQuestions = null;
+    }
+    viewer.layerManager.getLayerByName("question").setVisible(isAside);
+  }
+
+  function zoomTo([first, second]) {
+    const [here, there] = [first, second].map(centreOf);
+    viewer.position.value = here.map((at, axis) => (axis === 2 ? at : (at + there[axis]) / 2));
+    const unitNm = 1e9 * Math.min(...viewer.coordinateSpace.value.scales);
+    const panel = document.querySelector(".neuroglancer-rendered-data-panel");
+    viewer.crossSectionScale.value = FIELD_NM / unitNm / Math.min(panel.clientWidth, panel.clientHeight);
+    viewer.projectionScale.value = SPACE_NM / unitNm;
+    viewer.showAxisLines.value = false;
+  }
+
+  function showQuestion(asked) {
+    question = asked;
+    isAnswered = false;
+    tab.asking = asked?.ticket.series ?? null;
+    part("question").hidden = !asked;
+    setNeuronsAside(Boolean(asked));
+    if (asked) {
+      tab.tickets[tab.asking] = asked.ticket;
+      for (const name of ["title", "words", "progress"]) part(name).textContent = asked[name];
+      part("title").dataset.title = asked.title;
+      const choices = asked.choices.map(({ key, words }) => button(`${key}: ${words}`, () => answer(key)));
+      part("choices").replaceChildren(...choices);
+      setSource("question", `highlight/${asked.highlight}`);
+      PART_COLOURS.forEach((colour, number) => colours("question").set(BigInt(number + 1), BigInt(colour)));
+      layer("question").displayState.selectedAlpha.value = 0.22;
+      select([1, 2, 3], true, "question");
+      select(asked.neurons, true);
+      zoomTo(asked.marks);
     }
     rememberTab();
+    paintNeurons();
     drawMarks();
   }
 
-  // One at a time, so that an old answer never overtakes a new one.
-  function send(action, voxels = []) {
-    const sent = requests.then(async () => {
-      const response = await fetch("/edit", {
-        method: "POST",
-        headers: { "X-Token": localStorage.getItem("token") ?? "" },
-        body: JSON.stringify({ action, voxels, position: tab.position }),
-      });
-      const answer = await response.json();
-      const isNews = response.ok && answer.edits !== shown.edits;
-      if (response.ok) follow(answer);
-      return { answer, isNews, ok: response.ok };
+  async function post(request) {
+    const response = await fetch("/edit", {
+      method: "POST",
+      headers: { "X-Token": localStorage.getItem("token") ?? "" },
+      body: JSON.stringify({ ...request, analysis: shown.analysis }),
     });
-    requests = sent.catch(() => {});
-    return sent;
+    return { ...(await response.json()), ok: response.ok };
   }
 
-  async function ask(action, voxels) {
-    try {
-      const { answer, ok } = await send(action, voxels);
-      if (ok) show(answer);
-      else clear();
-      say(answer.message);
-      return ok;
-    } catch (error) {
-      say(`No answer from smartem view (${error.message}). Check the table for your last edit.`);
-      return null;
-    }
+  async function ask(request) {
+    const reply = await post(request);
+    isAnswered &&= request.action !== "answer";
+    if (reply.made) tab.made.push({ id: reply.made, ticket: request.ticket });
+    rememberTab();
+    if (reply.ok) await follow(reply);
+    if (reply.question !== undefined) showQuestion(reply.question);
+    if (reply.show) select(reply.show);
+    if (reply.partners) listPartners(reply);
+    say(reply.message);
+    return reply;
   }
 
   async function poll() {
-    const { answer, isNews } = await send("state").catch(() => ({})); // It may be restarting.
-    if (isNews && !pending) say(`The table was changed elsewhere. ${answer.message}`);
+    await inTurn(async () => {
+      const reply = await post({ action: "state" }).catch(() => ({})); // It may be restarting.
+      if (!reply.ok) return;
+      if (reply.table !== shown.table && !firstPoint) say(`The table was changed elsewhere. ${reply.message}`);
+      await follow(reply);
+    });
     setTimeout(poll, POLL_MS);
   }
 
-  function clear() {
-    pending = null;
-    drawMarks();
+  // A question that is not on the screen is shown again, and not passed over.
+  function step(series, way) {
+    const ticket = tab.tickets[series] ?? { series };
+    return ask({ action: "question", ticket, step: tab.asking === series || way < 0 ? way : 0 });
   }
 
-  function pointed() {
-    if (!viewer.mouseState.updateUnconditionally()) return null;
-    return [...viewer.mouseState.position].slice(0, 3).map(Math.floor).reverse();
-  }
-
-  function atPointer(action, count) {
-    const voxel = pointed();
-    if (!voxel) return say("Put the pointer on the image first.");
-    const earlier = pending?.action === action && !pending.isProposal ? pending.voxels : [];
-    const voxels = [...earlier, voxel];
-    if (voxels.length === count) return ask(action, voxels);
-    pending = { action, voxels };
-    drawMarks();
-    return say(`Now point at the other side of the ${action}, and press the key again.`);
+  // A second press, before the next question is on the screen, would answer one that nobody has seen.
+  function answer(key) {
+    if (isAnswered) return;
+    isAnswered = true;
+    const { ticket } = question;
+    inTurn(() => ask({ action: "answer", ticket, key }));
   }
 
   async function undoOwn() {
     if (!tab.made.length) return say("This tab has made no edit. U undoes the last one of anyone.");
-    if ((await ask("retract", tab.made.at(-1))) !== null) tab.made.pop();
-    return rememberTab();
+    const { id, ticket } = tab.made.at(-1);
+    const { message, ok } = await ask({ action: "retract", id });
+    tab.made.pop();
+    rememberTab();
+    if (ok && ticket) await ask({ action: "question", ticket });
+    return say(message);
   }
 
-  async function decide(agrees) {
-    if (!pending?.isProposal) return say("Press q for a proposal first.");
-    return (await ask(agrees ? pending.action : "keep", pending.voxels)) && ask("next");
+  function pointed() {
+    if (!viewer.mouseState.updateUnconditionally()) return say("Put the pointer on the image first.");
+    return [...viewer.mouseState.position].slice(0, 3).map(Math.floor).reverse();
+  }
+
+  function atPointer(action) {
+    const voxel = pointed();
+    if (!voxel) return;
+    const voxels = firstPoint?.action === action ? [firstPoint.voxel, voxel] : [voxel];
+    firstPoint = action in SECOND_POINTS && voxels.length === 1 ? { action, voxel } : null;
+    drawMarks();
+    if (action === "partners") partnersAt = voxel;
+    if (firstPoint) say(`Now point at ${SECOND_POINTS[action]}, and press the key again.`);
+    else inTurn(() => ask({ action, voxels }));
+  }
+
+  function openLabelForm() {
+    if (!(labelledAt = pointed())) return;
+    part("label").reset();
+    part("label").hidden = false;
+    part("label").elements.title.focus();
+    say("Give the neuron a name, a kind or both.");
+  }
+
+  function setLabels(event) {
+    event.preventDefault();
+    const { title, kind } = part("label").elements;
+    for (const [action, label] of [["name", title.value.trim()], ["kind", kind.value]]) {
+      if (label) inTurn(() => ask({ action, label, voxels: [labelledAt] }));
+    }
+    closeLabelForm();
+  }
+
+  function closeLabelForm() {
+    if (part("label").contains(document.activeElement)) document.activeElement.blur();
+    part("label").hidden = true;
   }
 
   async function colourByKind() {
-    const colours = layer("neurons").displayState.segmentationColorGroupState.value.segmentStatedColors;
-    colours.clear();
-    isByKind = !isByKind;
-    if (!isByKind) return say("Each neuron has its own colour again.");
+    if (storedKinds) {
+      storedKinds = null;
+      paintNeurons();
+      return say("Each neuron has its own colour again.");
+    }
     const { inline } = await fetch("/precomputed/neurons/properties/info").then((r) => (r.ok ? r.json() : {}));
     const kinds = inline?.properties.find(({ id }) => id === "kind");
     if (!kinds) return say("The table of neurons has no kinds. Run the analysis.");
-    // One signal for each neuron would redraw the page as often.
-    const colourOf = (row) => KIND_COLOURS[kinds.tags[kinds.values[row][0]]] ?? OTHER_COLOUR;
-    inline.ids.forEach((id, row) => colours.set_(BigInt(id), colourOf(row)));
-    colours.changed.dispatch(null, true);
+    storedKinds = Object.fromEntries(inline.ids.map((id, row) => [id, kinds.tags[kinds.values[row][0]]]));
+    paintNeurons();
     return say("Axons are orange, dendrites blue, glia green, cell bodies pink, and the rest grey.");
   }
 
+  function clear() {
+    firstPoint = partnersAt = null;
+    part("partners").replaceChildren();
+    closeLabelForm();
+    if (question) showQuestion(null);
+    else drawMarks();
+  }
+
+  const AT_POINTER = { m: "merge", c: "split", j: "reject", t: "turn", s: "add", r: "pair", p: "partners" };
+  const noQuestion = () => say("Press q for a proposal first, or a for the audit.");
   const KEYS = {
-    K: colourByKind,
-    m: () => atPointer("merge", 2),
-    c: () => atPointer("split", 2),
-    j: () => atPointer("reject", 1),
-    t: () => atPointer("turn", 1),
-    p: () => atPointer("partners", 1),
-    u: undoOwn,
-    U: () => ask("undo"),
-    q: () => ask("next"),
-    w: () => ask("back"),
-    y: () => decide(true),
-    k: () => decide(false),
+    ...Object.fromEntries(Object.entries(AT_POINTER).map(([key, action]) => [key, () => atPointer(action)])),
+    n: openLabelForm,
+    K: () => inTurn(colourByKind),
+    u: () => inTurn(undoOwn),
+    U: () => inTurn(() => ask({ action: "undo" })),
+    q: () => inTurn(() => step("queue", 1)),
+    w: () => inTurn(() => step("queue", -1)),
+    a: () => inTurn(() => step("audit", 0)),
+    y: noQuestion,
+    k: noQuestion,
   };
 
+  const isField = (element) => element.closest("input, textarea, select, [contenteditable=true]");
+
   function onKey(event) {
-    const isTyping = event.target.closest("input, textarea, select, [contenteditable=true]");
-    if (isTyping || event.repeat || event.ctrlKey || event.altKey || event.metaKey) return;
-    if (event.key === "Escape") {
-      clear();
-      partnerList.replaceChildren();
+    if (event.key === "Escape") clear();
+    if (isField(event.target)) {
+      // Neuroglancer still gets the key, and runs the search.
+      const isSearch = event.target.matches(".neuroglancer-segment-list-query");
+      if (isSearch && event.key === "Enter") setTimeout(() => event.target.blur());
+      return;
     }
-    if (!Object.hasOwn(KEYS, event.key)) return;
+    if (event.ctrlKey || event.altKey || event.metaKey) return;
+    const isChoice = question?.choices.some(({ key }) => key === event.key);
+    if (!isChoice && !Object.hasOwn(KEYS, event.key)) return;
     event.preventDefault();
     event.stopImmediatePropagation();
-    KEYS[event.key]();
+    if (event.repeat) return;
+    if (isChoice) answer(event.key);
+    else KEYS[event.key]();
+  }
+
+  // Who moves from a search to the image means the keys for the image.
+  function onPointerOver(event) {
+    const field = isField(document.activeElement);
+    const isOnImage = event.target.closest(".neuroglancer-rendered-data-panel");
+    if (field && isOnImage && !part("label").contains(field)) field.blur();
   }
 
   // The address always shows the present view, without the token, so it can be kept as a link.
   function keepAddress() {
-    // A colour for every neuron would not fit into an address.
-    const kept = (key, v) => (key === "segmentColors" && isByKind ? undefined : typeof v === "bigint" ? `${v}` : v);
-    const state = JSON.stringify(viewer.state.toJSON(), kept);
-    const text = encodeURIComponent(state);
+    const state = viewer.state.toJSON();
+    const layers = state.layers?.map((each) => {
+      if (each.name === "question") return { ...each, visible: false };
+      if (each.name !== "neurons") return each;
+      const own = { ...each, ...(beforeQuestions?.json ?? {}) };
+      if (beforeQuestions) own.objectAlpha = beforeQuestions.json.objectAlpha;
+      // A colour for every neuron would not fit into an address.
+      return storedKinds || question ? { ...own, segmentColors: undefined } : own;
+    });
+    const text = encodeURIComponent(JSON.stringify({ ...state, layers }, (_, v) => (typeof v === "bigint" ? `${v}` : v)));
     if (text === sessionStorage.getItem("link") && location.hash.length > 2) return;
     sessionStorage.setItem("link", text);
     history.replaceState(null, "", `#!${text}`);
@@ -237,11 +366,12 @@
   // The sources are today's, even if the link was made under another address or analysis.
   function withSources(state, first) {
     const sources = new Map(first.layers.map(({ name, source }) => [name, source]));
-    const isOurs = (each) => /\/(volumes|precomputed|live)\//.test(JSON.stringify(each.source));
+    const isOurs = (each) => /\/(volumes|precomputed|live|highlight)\//.test(JSON.stringify(each.source));
     const layers = (state.layers ?? first.layers)
       .filter((each) => sources.has(each.name) || !isOurs(each))
       .map((each) => (sources.has(each.name) ? { ...each, ...FROM_EDITS, source: sources.get(each.name) } : each));
-    return { ...(state.layers ? {} : first), ...state, layers };
+    const lacking = first.layers.filter(({ name }) => name === "question" && !layers.some((each) => each.name === name));
+    return { ...(state.layers ? {} : first), ...state, layers: [...layers, ...lacking] };
   }
 
   async function start() {
@@ -251,17 +381,15 @@
     viewer.state.restoreState(first ? withSources(linked, first) : linked);
     setInterval(keepAddress, POLL_MS / 2);
     addEventListener("hashchange", () => location.reload());
-    if (!layer("neurons") || !layer("marks")) return;
-    panel.id = "smartem";
-    panel.style.cssText =
-      "position: fixed; left: 8px; bottom: 36px; z-index: 99; padding: 6px 10px; color: #fff; " +
-      "background: #000c; font: 13px/1.5 sans-serif; white-space: pre-wrap; pointer-events: none";
-    partnerList.style.cssText = "max-height: 40vh; width: fit-content; overflow-y: auto; pointer-events: auto";
-    help.textContent = HELP;
-    document.body.append(panel);
-    addEventListener("keydown", onKey, true);
+    if (!["neurons", "marks", "question"].every(layer)) return;
+    document.body.insertAdjacentHTML("beforeend", await fetch("/panel").then((response) => response.text()));
+    part("label").onsubmit = setLabels;
     while (!layer("marks").localAnnotations) await new Promise((done) => setTimeout(done, 50));
-    await ask("state");
+    addEventListener("keydown", onKey, true);
+    addEventListener("mouseover", onPointerOver, true);
+    const ticket = tab.tickets[tab.asking];
+    if (ticket) inTurn(() => ask({ action: "question", ticket }));
+    await inTurn(() => ask({ action: "state" }));
     poll();
   }
 

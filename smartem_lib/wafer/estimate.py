@@ -11,7 +11,6 @@ from smartem_lib.core.progress import data_size, duration
 from smartem_lib.wafer.clock import planned_rounds, spent_dwell_ns, tile_wall_seconds
 from smartem_lib.wafer.grid import Mosaic
 
-CONVENTIONAL_DWELL_NS = 1000.0
 _MOST_BOOKINGS = 1000
 
 
@@ -51,7 +50,7 @@ def estimate(
 ) -> dict[str, Any]:
     """Upper bounds, since a policy may leave budget unspent; for a cascade, what is expected."""
     is_cascade = imaging.policy == "cascade"
-    uniform_ns = uniform_ns or (imaging.full_dwell_ns if is_cascade else CONVENTIONAL_DWELL_NS)
+    uniform_ns = uniform_ns or (imaging.full_dwell_ns if is_cascade else imaging.quality_ns)
     smart, uniform = _cost(mosaics, overheads, None), _cost(mosaics, overheads, uniform_ns)
     fine_px = sum(s.pixels for s in mosaics if s.region != OVERVIEW)
     plan = {
@@ -147,6 +146,11 @@ def describe(plan: dict[str, Any]) -> str:
         )
     if plan["wall_speedup"] < 1 < plan["beam_speedup"]:
         lines.append("The uniform scan finishes sooner: these rescans save dose, not time.")
+    if plan.get("is_as_good") is False:
+        lines.append(
+            "This project's images will be clearly worse than those of the uniform scan, so the "
+            "speed-up is not at equal quality. For that, set scan_dwell_ns and rescan_rate to auto."
+        )
     if plan["is_rehearsal"]:
         lines.append("This is a rehearsal on the simulator. Its scans never mix with real ones.")
     return "\n".join(lines)

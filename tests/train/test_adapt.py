@@ -2,6 +2,8 @@ import shutil
 
 import numpy as np
 import pytest
+from smartem_lib.planning.adaptation import HeldBack, objection, score, simulated_scans
+from smartem_lib.train.self_labels import self_labels
 
 from smartem_lib.config.analysis import Watershed
 from smartem_lib.core.geometry import Box
@@ -10,7 +12,6 @@ from smartem_lib.nets.inputs import network_input
 from smartem_lib.nets.model import load_model
 from smartem_lib.nets.model_file import read_card, starter_path
 from smartem_lib.nets.torch_io import load_network, save_network
-from smartem_lib.planning.adaptation import HeldBack, objection, score, simulated_scans
 from smartem_lib.planning.fit import judge_fit
 from smartem_lib.project.field_acquisition import acquire_fields
 from smartem_lib.project.folder import Project
@@ -22,7 +23,6 @@ from smartem_lib.simulate.phantom import Phantom
 from smartem_lib.store.pictures import write_image
 from smartem_lib.train.painting import painted_tissue
 from smartem_lib.train.patterns import filled
-from smartem_lib.train.self_labels import self_labels
 from smartem_lib.train.targets import border_targets
 from tests.conftest import run_workflow
 

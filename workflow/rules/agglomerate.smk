@@ -158,11 +158,13 @@ rule agglomerate:
 
 
 rule measure_neurons:
-    """Measure the neurons, tell their kinds, and name them after the traced skeletons."""
+    """Measure the neurons, and give them their kinds and names."""
     input:
         assignment=rules.agglomerate.output.assignment,
         nodes=rules.score_graph.output.supervoxels,
         skeletons=only_if(HAS_SKELETONS, rules.place_skeletons.output.nodes),
+        placement=rules.record_placement.output.placement,
+        supervoxels=gather(rules.render.output.supervoxels),
     output:
         neurons="results/graph/neurons.parquet",
         matches=only_if(HAS_SKELETONS, "results/qc/skeletons.csv"),

@@ -230,6 +230,7 @@ def get_results(wildcards):
         *only_if(HAS_EXTRAS, [rules.create_extras]),
         *only_if(config["homogenize"]["enabled"], [rules.create_homogenized]),
         *only_if(HAS_SYNAPSES, [rules.create_zones, rules.find_synapses, rules.connectome]),
+        *only_if(HAS_SYNAPSES, [rules.draw_audit]),
         *([rules.keep_images] if IS_ALIGNED else []),
         *only_if(HAS_SKELETONS, [rules.place_skeletons]),
         *only_if(HAS_REGIONS, [rules.create_overview, rules.region_table]),

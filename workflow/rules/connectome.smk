@@ -131,12 +131,13 @@ rule rank_errors:
         clusters=rules.cluster_graph.output.clusters,
         assignment=rules.agglomerate.output.assignment,
         neurons=rules.neuron_table.output.neurons,
+        placement=rules.record_placement.output.placement,
+        supervoxels=gather(rules.render.output.supervoxels),
     output:
         queue="results/tables/queue.parquet",
         queue_csv="results/tables/queue.csv",
     log:
         "results/logs/rank_errors.log",
-    priority: LAST
     conda:
         "../envs/smartem.yaml"
     threads: get_few_threads
@@ -144,5 +145,36 @@ rule rank_errors:
         **request(ns_per_px=2, bytes_per_px=0.02, section_bytes_per_px=0.4),
     params:
         planes=of_job(Scope.planes),
+        edits=get_file(config["proofreading"]["edits"]),
     script:
         "../scripts/rank_errors.py"
+
+
+rule draw_audit:
+    """Draw synapses, and places where one may have been missed, at random for a person to check."""
+    input:
+        found=rules.find_synapses.output.synapses,
+        clusters=rules.cluster_graph.output.clusters,
+        synapses=rules.connectome.output.synapses,
+        zones=gather(rules.active_zones.output.zones, model="synapses"),
+        edges=rules.score_graph.output.edges,
+        nodes=rules.score_graph.output.supervoxels,
+        assignment=rules.agglomerate.output.assignment,
+        neurons=rules.measure_neurons.output.neurons,
+        placement=rules.record_placement.output.placement,
+        supervoxels=gather(rules.render.output.supervoxels),
+    output:
+        sample="results/graph/audit.parquet",
+        estimates="results/qc/audit.json",
+    log:
+        "results/logs/draw_audit.log",
+    conda:
+        "../envs/smartem.yaml"
+    threads: get_few_threads
+    resources:
+        **request(ns_per_px=10, bytes_per_px=0.02, section_bytes_per_px=0.4),
+    params:
+        planes=of_job(Scope.planes),
+        edits=get_file(config["proofreading"]["edits"]),
+    script:
+        "../scripts/draw_audit.py"

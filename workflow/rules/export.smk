@@ -120,6 +120,9 @@ rule export_summary:
         synapses=only_if(HAS_SYNAPSES, rules.connectome.output.synapses),
         autapses=only_if(HAS_SYNAPSES, rules.connectome.output.autapses),
         connections=only_if(HAS_SYNAPSES, rules.connectome.output.connections),
+        audit=only_if(HAS_SYNAPSES, rules.draw_audit.output.estimates),
+        queue=rules.rank_errors.output.queue,
+        supervoxels=gather(rules.render.output.supervoxels),
         truth=only_if(HAS_TRUTH, rules.compare_with_truth.output.overlaps),
         nodes=rules.score_graph.output.supervoxels,
         clusters=only_if(HAS_SKELETONS, rules.cluster_graph.output.clusters),
@@ -138,6 +141,7 @@ rule export_summary:
     params:
         sections=get_sections(ALL),
         voxel_nm=VOXEL_NM,
+        labels=get_file(config["proofreading"]["labels"]),
         source=plan.acquisition.settings.get("microscope", {}).get("driver"),
         models=lambda wildcards: {name: model["sha256"] for name, model in plan.models.items()},
     script:
@@ -172,7 +176,6 @@ rule export_provenance:
         summary=rules.export_summary.output.summary,
         lengths=rules.export_shapes.output.lengths,
         properties=rules.export_annotations.output.properties,
-        queue=rules.rank_errors.output.queue,
         views=rules.stage_views.output.views,
         copies=expand(rules.export_precomputed.output.info, volume=COPIED),
         repaired=only_if(config["restore"]["inpaint"], rules.inpaint.output.repaired),

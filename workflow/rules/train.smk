@@ -22,28 +22,6 @@ rule train_model:
         "../scripts/train_model.py"
 
 
-rule adapt_models:
-    """Tune the starter models to the fields, and keep them if they are better."""
-    input:
-        fields=rules.collect_fields.output.manifest,
-    output:
-        page="models/adapted/report.html",
-    log:
-        "results/logs/adapt_models.log",
-    conda:
-        "../envs/smartem.yaml"
-    threads: 4
-    resources:
-        **request_for_fields(30 + 3 * config["training"]["adapt_minutes"]),
-    params:
-        membranes=config["membranes"],
-        labels=get_file(config["training"]["labels"]),
-        minutes=config["training"]["adapt_minutes"],
-        watershed=config["watershed"],
-    script:
-        "../scripts/adapt_models.py"
-
-
 rule try_schedules:
     """Replay uniform and smart schedules on the fields, and choose the imaging settings."""
     input:
@@ -66,7 +44,7 @@ rule try_schedules:
         membranes=config["membranes"],
         calibration=config["calibration"],
         imaging=config["imaging"],
-        overheads=config["microscope"]["overheads"],
+        overheads=settings.microscope.expected_overheads.model_dump(),
         section_nm=config["wafer"]["section_nm"],
         borders=get_model("borders"),
         watershed=config["watershed"],

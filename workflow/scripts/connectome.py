@@ -1,6 +1,7 @@
 from pathlib import Path
 
 from smartem_lib.jobs.job import job
+from smartem_lib.connectome.amendments import ACTIONS, Amendments
 from smartem_lib.connectome.anchors import Anchorage
 from smartem_lib.connectome.connections import (
     connectome_of,
@@ -9,7 +10,7 @@ from smartem_lib.connectome.connections import (
     write_wiring,
 )
 from smartem_lib.core.progress import log
-from smartem_lib.store.columns import NEURONS
+from smartem_lib.store.columns import FOUND_SYNAPSES, NEURONS
 from smartem_lib.store.graph import Assignment
 from smartem_lib.store.ledger import Ledger
 from smartem_lib.store.tables import load_table, publish_table
@@ -17,10 +18,10 @@ from smartem_lib.store.volume import Volume
 
 with job(snakemake) as (inputs, outputs, params, workers):
     volume, neurons = Volume.of(inputs.supervoxels), load_table(inputs.neurons, NEURONS)
-    edits = Anchorage(Ledger.of(Path.cwd()), volume).read(params.edits, "reject", "turn")
-    neurons_of = Assignment(inputs.assignment).of
+    edits = Anchorage(Ledger.of(Path.cwd()), volume).read(params.edits, *ACTIONS)
+    amended = Amendments.of(load_table(inputs.found, FOUND_SYNAPSES), edits, volume)
     found, partners = synapses_with_partners(
-        inputs.found, inputs.sites, neurons_of, edits, volume.voxel_nm, supervoxels=inputs.nodes
+        amended, inputs.sites, Assignment(inputs.assignment).of, supervoxels=inputs.nodes
     )
     tables = connectome_of(found, partners, neurons, **params.synapses)
     for name, table in tables._asdict().items():

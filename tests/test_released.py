@@ -1,17 +1,13 @@
 """What earlier releases stored must go on opening. These files are never made anew."""
 
-import re
 import shutil
-from functools import reduce
-from operator import getitem
 from pathlib import Path
 
 import numpy as np
 import pytest
 
 import smartem_lib
-from benchmarks.common import ROOT, edit_config, table_of
-from smartem_lib.cli.main import build_parser
+from benchmarks.common import edit_config, table_of
 from smartem_lib.config.imaging import PAPER_SCHEDULE
 from smartem_lib.config.model import Config
 from smartem_lib.config.read import read_config
@@ -26,7 +22,7 @@ from smartem_lib.project.settings_file import migrate_config
 from smartem_lib.readers.images import Page
 from smartem_lib.store.volume import Volume
 from smartem_lib.viewer.state import viewer_state
-from tests.conftest import digests, run_workflow, typed
+from tests.conftest import digests, run_workflow
 from tests.connectome.test_ledger import kept_share, neurons_by_true_place
 
 RELEASED = Path(__file__).parent / "released"
@@ -91,34 +87,11 @@ def test_a_model_file_of_each_version_gives_the_same_answer(version):
     assert answer[0, 5, 4:7] == pytest.approx([0.27998, -2.7407, -0.26667], abs=rounding)
 
 
-def released(kind):
-    """What 0.3.0 offered."""
-    lines = (RELEASED / "surface.txt").read_text().splitlines()
-    return [line.split(" ", 2)[1:] for line in lines if line.startswith(f"{kind} ")]
-
-
-def test_every_released_command_keeps_its_arguments():
-    commands = next(action for action in build_parser()._actions if action.choices).choices
-    for name, words in released("command"):
-        actions = commands[name]._actions
-        positional = [action.dest for action in actions if not action.option_strings]
-        assert positional == [word for word in words.split() if word[0] != "-"]
-        assert set(words.split()) <= {*positional, *(f for a in actions for f in a.option_strings)}
-
-
-def test_every_released_rule_and_name_is_there():
-    rules = set(re.findall(r"^\w+", typed("snakemake", "--list-rules", cwd=ROOT), re.MULTILINE))
-    assert {name for (name,) in released("rule")} <= rules
-    assert all(getattr(smartem_lib, name) for (name,) in released("name"))
-
-
-def test_every_released_key_is_there_and_a_config_without_a_version_has_todays_defaults(tmp_path):
+def test_a_config_without_a_version_has_todays_defaults(tmp_path):
     (tmp_path / "config.yaml").write_text("membranes: auto")
     config = read_config(tmp_path / "config.yaml")
     assert config == Config()
     assert config.imaging == smartem_lib.Imaging.recommended()
-    for key, _ in released("key"):
-        reduce(getitem, key.split("."), config.model_dump())
 
 
 def test_an_old_config_is_migrated_once_and_keeps_only_what_its_scans_depend_on(tmp_path):

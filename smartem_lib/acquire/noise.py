@@ -13,7 +13,6 @@ import numpy as np
 from pydantic import BaseModel
 
 from smartem_lib.core.errors import SmartEMError
-from smartem_lib.core.geometry import Box
 from smartem_lib.core.levels import STANDARD, measure_levels
 from smartem_lib.core.stripes import parted_from_stripes, without_stripes
 from smartem_lib.nets.inputs import NOISE_KERNEL
@@ -23,7 +22,7 @@ _CORTEX_IN_BAND = 19.9
 """The standard deviation of the cortex's training sections, at the scale of a membrane."""
 _LEAST_NOISE = 1.0
 _LEAST_SIGNAL_SHARE = 0.02
-_SAMPLED_PX = 1536
+_SAMPLED_ROWS, _MOST_SAMPLES = 128, 3
 _GREY_GROUPS = 10
 
 
@@ -79,8 +78,10 @@ class NoiseCurve(BaseModel):
 
     def in_scan(self, scan: np.ndarray, dwell_ns: float) -> float:
         """The noise of one scan of any tissue, from its grain."""
-        middle = Box.of((1, 1), *(side // 2 for side in scan.shape)).grow(_SAMPLED_PX // 2)
-        image = without_stripes(scan[middle.intersect(Box.of(scan.shape)).slices])
+        # The stage waits for this, so a few runs of rows stand for the scan.
+        count = min(len(scan) // _SAMPLED_ROWS, _MOST_SAMPLES)
+        tops = np.linspace(0, len(scan) - _SAMPLED_ROWS, count).astype(int)
+        image = without_stripes(np.concatenate([scan[top : top + _SAMPLED_ROWS] for top in tops]))
         band, grain = _band(image, self.pixel_nm).var(), _grain(image).var()
         own = np.interp(np.log(dwell_ns), np.log(self.dwells_ns), self.grain_of_noise)
         share = (grain / max(band, 1e-12) - self.grain_of_tissue) / max(

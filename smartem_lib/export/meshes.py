@@ -18,6 +18,8 @@ MESH_INFO = {
     "transform": np.eye(3, 4).ravel().tolist(),
     "lod_scale_multiplier": 1,
 }
+NO_MESH = struct.pack("<6fIf3f5I", 1, 1, 1, 0, 0, 0, 1, 1, 0, 0, 0, 1, 0, 0, 0, 0)
+"""An index whose one fragment is empty."""
 
 
 def write_mesh(layer: Path, ply: Path, neuron: int, pieces: Sequence[bytes]) -> list[Path]:

@@ -82,7 +82,9 @@ def _of_any_result(summary: Mapping[str, Any], edits: int) -> Iterator[Concern]:
     yield Concern(
         Gravity.GOOD,
         f"{done} some are still cut in two and some are joined."
-        + (f" The queue expects about {left:,.0f} such errors." if left else ""),
+        + (
+            f" The queue expects about {left:,.0f} such errors, most of them small." if left else ""
+        ),
         "Run `smartem view .` and press q for the likeliest ones.",
     )
     if spacing_px := summary.get("stripe_spacing_px"):

@@ -20,6 +20,7 @@ from smartem_lib.viewer.questions import Choice, Question
 from smartem_lib.viewer.scene import RUN_FIRST, Scene, Voxel, sites_of
 
 _BESIDE_NM = 50
+_TRUNK_SPACE_NM = 8000
 _LEAST_CHANCE = 0.05
 _THEN = "Press a to go on."
 _MARK_SIDES = "Point into the sending neuron and press {0}, then into the receiving one and again. "
@@ -75,7 +76,7 @@ class Audit:
         figures = audit.estimates(self._answers(), self._sample[2])
         so_far = "; ".join(audit.described(figures)) or "the first figures come after a few more"
         return replace(
-            question, choices=choices, progress=f"After {figures['answers']} answers, {so_far}."
+            question, choices=choices, progress=f"After {figures['answers']} answer(s), {so_far}."
         )
 
     def _about(
@@ -143,7 +144,7 @@ class Audit:
             "Is each side the trunk of its own neuron, and neither a loose piece nor part of "
             "another cell?"
         )
-        return self._about(words, neurons, marks, *choices)
+        return replace(self._about(words, neurons, marks, *choices), space_nm=_TRUNK_SPACE_NM)
 
     @cached_property
     def _merges(self) -> pd.DataFrame:

@@ -256,6 +256,7 @@ class LiveEdits:
             "title": question.title,
             "words": " ".join([question.words, *elsewhere]),
             "progress": question.progress,
+            "space_nm": question.space_nm,
             "marks": question.marks,
             "highlight": name,
             "neurons": list(map(str, question.neurons)),

@@ -39,6 +39,8 @@ class Question:
     """Those that are shown whole, in the colours of the parts."""
     choices: Sequence[Choice]
     progress: str
+    space_nm: float = 3000
+    """What the 3D view shows."""
 
 
 class Series(Protocol):

@@ -3,6 +3,7 @@
 import hmac
 import importlib.util
 import json
+import os
 import re
 import threading
 import time
@@ -18,6 +19,7 @@ from pydantic import ValidationError
 
 from smartem_lib.core.errors import SmartEMError
 from smartem_lib.core.geometry import Box
+from smartem_lib.export.meshes import NO_MESH
 from smartem_lib.export.precomputed import layer_info
 from smartem_lib.viewer.file_server import FileHandler
 from smartem_lib.viewer.proofreading import LiveEdits, Request
@@ -32,6 +34,7 @@ _FIRST_VIEW_PATH = "/first-view"
 _LAYER_PATH = re.compile(r"/(live|highlight)/(\w+)/(.+)")
 _CHUNK_NAME = re.compile(r"level(\d\d?)/(\d{1,9})-\d+_(\d{1,9})-\d+_(\d{1,9})-\d+")
 _MESH_NAME = re.compile(r"mesh/(\d{1,20})(:0)?")
+_MESH_INDEX = re.compile(r"/precomputed/neurons/mesh/\d+\.index")
 _LIVE_CHUNK_PX = 512
 _HIGHLIGHT_INFO = {"data_type": "uint32", "mesh": "mesh"}
 _BYTES = "application/octet-stream"
@@ -131,6 +134,10 @@ class _Handler(FileHandler):
             self._hold_event_stream()
         elif self.editing and (match := _LAYER_PATH.fullmatch(unquote(self.path))):
             self._send_layer(self.editing.proofreader, *match.groups())
+        elif _MESH_INDEX.fullmatch(self.path) and not os.path.exists(
+            self.translate_path(self.path)
+        ):
+            self.send_content(_BYTES, NO_MESH)  # The viewer would wait for a fragment's for ever.
         else:
             super().do_GET()
 

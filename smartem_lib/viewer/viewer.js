@@ -3,7 +3,6 @@
   const START_MS = 600;
   const POLL_MS = 1000;
   const FIELD_NM = 1200;
-  const SPACE_NM = 3000;
   const FROM_EDITS = { annotations: undefined };
   // Colours are written as blue, green, red.
   const PART_COLOURS = [0x008cff, 0xff9c33, 0x33f0f0];
@@ -66,7 +65,7 @@
   }
 
   function drawMarks() {
-    const marks = [...shown.synapses, ...(question?.marks.entries() ?? [])];
+    const marks = [...(question?.marks.entries() ?? shown.synapses)];
     if (firstPoint) marks.push(["point", firstPoint.voxel]);
     const annotations = layer("marks").localAnnotations;
     annotations.clear();
@@ -139,28 +138,31 @@
     part("partners").replaceChildren(...entries);
   }
 
-  // Other neurons' colours would be taken for those of the question.
+  // Other neurons' colours and the synapses' dots would be taken for those of the question.
   function setNeuronsAside(isAside) {
     const { selectedAlpha, notSelectedAlpha, objectAlpha } = layer("neurons").displayState;
+    const dots = viewer.layerManager.getLayerByName("synapses");
     if (isAside && !beforeQuestions) {
       const alphas = [selectedAlpha, notSelectedAlpha, objectAlpha];
-      beforeQuestions = { json: layer("neurons").toJSON(), alphas: alphas.map((own) => [own, own.value]) };
+      beforeQuestions = { json: layer("neurons").toJSON(), alphas: alphas.map((own) => [own, own.value]), hadDots: dots?.visible };
+      dots?.setVisible(false);
       [selectedAlpha.value, notSelectedAlpha.value, objectAlpha.value] = [0, 0, 0.3];
     } else if (!isAside && beforeQuestions) {
       for (const [alpha, value] of beforeQuestions.alphas) alpha.value = value;
       if (!segments().visibleSegments.size) select(beforeQuestions.json.segments?.filter((id) => id[0] !== "!") ?? []);
+      dots?.setVisible(beforeQuestions.hadDots);
       beforeQuestions = null;
     }
     viewer.layerManager.getLayerByName("question").setVisible(isAside);
   }
 
-  function zoomTo([first, second]) {
+  function zoomTo({ marks: [first, second], space_nm: spaceNm }) {
     const [here, there] = [first, second].map(centreOf);
     viewer.position.value = here.map((at, axis) => (axis === 2 ? at : (at + there[axis]) / 2));
     const unitNm = 1e9 * Math.min(...viewer.coordinateSpace.value.scales);
     const panel = document.querySelector(".neuroglancer-rendered-data-panel");
     viewer.crossSectionScale.value = FIELD_NM / unitNm / Math.min(panel.clientWidth, panel.clientHeight);
-    viewer.projectionScale.value = SPACE_NM / unitNm;
+    viewer.projectionScale.value = spaceNm / unitNm;
     viewer.showAxisLines.value = false;
   }
 
@@ -181,7 +183,7 @@
       layer("question").displayState.selectedAlpha.value = 0.22;
       select([1, 2, 3], true, "question");
       select(asked.neurons, true);
-      zoomTo(asked.marks);
+      zoomTo(asked);
     }
     rememberTab();
     paintNeurons();
@@ -351,6 +353,7 @@
     const state = viewer.state.toJSON();
     const layers = state.layers?.map((each) => {
       if (each.name === "question") return { ...each, visible: false };
+      if (each.name === "synapses" && beforeQuestions) return { ...each, visible: beforeQuestions.hadDots };
       if (each.name !== "neurons") return each;
       const own = { ...each, ...(beforeQuestions?.json ?? {}) };
       if (beforeQuestions) own.objectAlpha = beforeQuestions.json.objectAlpha;

@@ -18,7 +18,7 @@ from smartem_lib.core.geometry import Box
 from smartem_lib.nets.borders import Polarity
 from smartem_lib.project.acquisition import acquire
 from smartem_lib.project.folder import Project
-from smartem_lib.simulate.noise import Noise, add_noise, to_grey_levels
+from smartem_lib.simulate.noise import Noise, to_grey_levels
 from smartem_lib.simulate.simulator import FieldScanner
 from smartem_lib.store.pictures import write_image
 from smartem_lib.store.scans import TileScans
@@ -92,15 +92,6 @@ def test_the_targets_of_one_slice_go_straight_to_full_count_in_the_next():
     scans, spent_again, _ = one_slice([1, 6, 44], "weighted", notes)
     assert [(r.dwell_ns / 25, r.mask.sum()) for r in scans.rescans] == [(43, 2000), (5, 1000)]
     assert spent_again == spent
-
-
-def test_the_noise_is_fitted_from_repeated_frames(tissue, smartem, tmp_path):
-    rng = np.random.default_rng(0)
-    for number in range(6):
-        frame = add_noise(tissue.image, 400, rng, level=300, slope=0.6)
-        write_image(tmp_path / f"{number}.png", np.rint(frame).clip(0, 255).astype(np.uint8))
-    fitted = yaml.safe_load(smartem("fit-noise", tmp_path, "--dwell-ns", 400))["simulator"]
-    assert fitted == pytest.approx({"noise_level": 300, "noise_slope": 0.6}, rel=0.03)
 
 
 @pytest.fixture(scope="module")

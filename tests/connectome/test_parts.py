@@ -7,6 +7,7 @@ import pytest
 
 from benchmarks.common import graph_table, table_of
 from smartem_lib.connectome import synapses
+from smartem_lib.connectome.amendments import Amendments
 from smartem_lib.connectome.connections import connectome_of, synapses_with_partners
 from smartem_lib.core.workers import Workers
 from smartem_lib.nets.model_file import starter_path
@@ -20,7 +21,10 @@ from smartem_lib.store.volume import Volume
 def connectome_with(project, sites, edits=()):
     graph = project.results / "graph"
     assignment = Assignment(graph / "assignment.parquet")
-    found = synapses_with_partners(graph / "synapses.parquet", sites, assignment.of, edits, (30, 6))
+    amended = Amendments.of(
+        graph_table(project, "synapses"), edits, Volume(project.volume_path("supervoxels"))
+    )
+    found = synapses_with_partners(amended, sites, assignment.of)
     return connectome_of(*found, table_of(project, "neurons"), 1)
 
 

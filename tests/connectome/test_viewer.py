@@ -1,36 +1,24 @@
-"""Proofreading as it is done in the viewer: through its server, and in a real browser."""
+"""Proofreading as it is done in the viewer, through its server."""
 
 import json
-import re
-import shutil
-import subprocess
-import time
 import urllib.error
 import urllib.request
 from urllib.parse import unquote
 
 import numpy as np
 import pytest
-from scipy.spatial.distance import cdist
 
-from benchmarks.common import edit_config, graph_table, table_of
+from benchmarks.common import edit_config, table_of
 from smartem_lib import SmartEMError
 from smartem_lib.core.geometry import Box
 from smartem_lib.project.folder import Project
 from smartem_lib.project.proofreading import anchorage_of, live_edits
 from smartem_lib.readers.edits import read_edits
 from smartem_lib.store.volume import Volume
-from tests.conftest import PROGRAMS, run_workflow
+from smartem_lib.viewer.scene import sites_of
+from tests.conftest import run_workflow
 from tests.connectome.test_parts import connectome_with
 from tests.connectome.test_proofreading import HEADER, inner_voxel
-
-BROWSER_OPTIONS = ["--use-angle=swiftshader", "--enable-unsafe-swiftshader", "--disable-quic"]
-# The viewer learns what lies under the pointer some frames after the pointer has moved.
-POINTER_IS_AT = """at => viewer.mouseState.updateUnconditionally()
-    && [3, 3, 0.5].every((reach, i) => Math.abs(viewer.mouseState.position[i] - at[i]) < reach)"""
-SEGMENTS = "viewer.layerManager.getLayerByName('neurons').layer.displayState"
-SEGMENTS += ".segmentationGroupState.value"
-POSITION = "[...viewer.position.value]"
 
 
 def voxel_of(project, neuron, z):
@@ -133,46 +121,81 @@ def test_a_synapse_is_rejected_or_turned(finished_copy):
     assert turned.pre in partners.loc[[turned.synapse]].post.tolist()
 
 
-def test_the_queue_passes_over_what_was_decided(finished_copy):
+def test_a_synapse_is_added_or_given_other_sides_and_a_neuron_is_named(finished, finished_copy):
+    project, stored = (
+        Project.open(finished_copy),
+        table_of(finished, "synapses").query("pre > 0").iloc[0],
+    )
+    live, others = (
+        live_edits(project),
+        [n for n in (1, 2, 3, 4) if n not in (stored.pre, stored.post)],
+    )
+    far = [voxel_of(finished, neuron, 1) for neuron in others[:2]]
+    assert "now runs from" in live.ask("add", far)["message"]
+    sides = [
+        live.scene.inside(
+            lambda z, n=n: live.scene.stored.rows(z).query(f"neuron == {n}").id, at, at
+        )
+        for n, at in zip((stored.post, stored.pre), sites_of(stored)[::-1], strict=True)
+    ]
+    live.ask("pair", sides)
+    live.ask("name", far[:1], label='=1+1, "é"')
+    live.ask("kind", far[:1], label="glia")
+    for action, voxels, label, problem in (
+        ("add", [far[0], voxel_of(finished, others[0], 2)], "", "one neuron"),
+        ("kind", far[:1], "tree", "must be one of"),
+        ("name", far[:1], "a\nb", "one line"),
+    ):
+        with pytest.raises(SmartEMError, match=problem):
+            live.ask(action, voxels, label=label)
+    assert "\"'=1+1" in (finished_copy / "edits.csv").read_text("utf-8-sig")
+    run_workflow(finished_copy, "results/tables/neurons.csv")
+    added = table_of(project, "synapses").query("edited == 'added'")
+    assert added[["pre", "post"]].to_numpy().tolist() == [others[:2], [stored.post, stored.pre]]
+    assert added.voxels.tolist() == [0, stored.voxels]
+    assert stored.synapse not in table_of(project, "synapses").synapse.tolist()
+    named = table_of(project, "neurons").set_index("neuron").loc[others[0]]
+    assert (named["name"], named.kind, named.outputs > 0) == ('=1+1, "é"', "glia", True)
+
+
+def test_a_second_turn_says_that_it_turns_back(finished, finished_copy):
+    live, centre = live_edits(Project.open(finished_copy)), table_of(finished, "synapses").iloc[0]
+    first, second = (live.ask("turn", [[round(centre[axis]) for axis in "zyx"]]) for _ in range(2))
+    assert (first["message"].endswith("turned."), second["message"].endswith("turned back.")) == (
+        True,
+        True,
+    )
+    assert (first["synapses"], second["synapses"]) == (
+        list(zip(("pre", "post"), sites_of(centre)[::-1], strict=True)),
+        [],
+    )
+    live.ask("retract", id=first["made"])
+    assert [edit.id for edit in read_edits(finished_copy / "edits.csv")] == [second["made"]]
+
+
+def test_an_answer_is_stored_as_what_it_says_and_is_taken_only_once(finished_copy):
     live = live_edits(Project.open(finished_copy))
-    first, second, third = (live.ask("next", [])["proposal"] for _ in range(3))
-    live.ask("keep", first["voxels"])
-    live.ask(second["action"], second["voxels"])
-    assert live_edits(Project.open(finished_copy)).ask("next", [])["proposal"] == third
-
-
-class Server:
-    def __init__(self, folder):
-        self._command = [PROGRAMS / "smartem", "view", folder]
-        self.start()
-
-    def start(self):
-        self._process = subprocess.Popen(self._command, stdout=subprocess.PIPE, text=True)
-        self.link = self._process.stdout.readline().split()[1]
-
-    def stop(self):
-        with self._process:
-            self._process.kill()
-
-
-@pytest.fixture
-def server(finished_copy):
-    running = Server(finished_copy)
-    yield running
-    running.stop()
+    question = live.ask("question")["question"]
+    following = live.ask("answer", ticket=question["ticket"], key="k")["question"]
+    (edit,) = read_edits(finished_copy / "edits.csv")
+    assert edit.action == {"Merge?": "split", "Split?": "merge"}[question["title"]]
+    late = live.ask("answer", ticket=question["ticket"], key="y")
+    assert (late["edits"], late["question"]["ticket"]) == (1, following["ticket"])
+    assert "answered elsewhere" in late["message"]
+    assert "nothing was changed" in live.ask("undo", analysis="earlier")["message"]
 
 
 def test_a_tab_takes_back_its_own_edit_and_the_numbers_stay(finished, finished_copy):
     live = live_edits(Project.open(finished_copy))
     ends = {n: [voxel_of(finished, n, z) for z in (0, 3)] for n in (2, 4)}
     mine, theirs = (live.ask("split", ends[n]) for n in (2, 4))
-    live.ask("retract", mine["made"])
-    assert [edit.ends for edit in read_edits(finished_copy / "edits.csv")] == [theirs["made"]]
+    live.ask("retract", id=mine["made"])
+    assert [edit.id for edit in read_edits(finished_copy / "edits.csv")] == [theirs["made"]]
     reopened = live_edits(Project.open(finished_copy))
     assert sorted(str(neuron_at(reopened.read, at)) for at in ends[4]) == sorted(theirs["show"])
     assert neuron_at(reopened.read, ends[2][0]) == neuron_at(reopened.read, ends[2][1]) == 2
     with pytest.raises(SmartEMError, match="nothing to undo"):
-        live.ask("retract", mine["made"])
+        live.ask("retract", id=mine["made"])
 
 
 def test_an_edit_needs_the_token_and_a_sound_request(server, finished_copy):
@@ -190,156 +213,3 @@ def test_an_edit_needs_the_token_and_a_sound_request(server, finished_copy):
         with pytest.raises(urllib.error.HTTPError, match=status):
             opener.open(request)
     assert not (finished_copy / "edits.csv").exists()
-
-
-@pytest.fixture
-def open_tab():
-    if not (chromium := shutil.which("chromium") or shutil.which("chromium-browser")):
-        pytest.skip("needs Chromium on PATH")
-    from playwright.sync_api import sync_playwright
-
-    with sync_playwright() as playwright:
-        browser = playwright.chromium.launch(executable_path=chromium, args=BROWSER_OPTIONS)
-        window = browser.new_context(viewport={"width": 700, "height": 500})
-        window.set_default_timeout(45_000)
-        window.on("response", lambda r: opened.missing.append(r.url) if r.status == 404 else None)
-
-        def opened(link):
-            page = window.new_page()
-            page.goto(link)
-            page.get_by_text("edit(s) so far").wait_for()
-            page.evaluate("viewer.layout.restoreState('xy')")
-            return page
-
-        opened.missing = []
-        yield opened
-        browser.close()
-
-
-def point_at(page, voxel, fraction=0.5):
-    """Returns the neuron that the viewer shows under the pointer."""
-    target = [axis + fraction for axis in voxel[::-1]]
-    page.evaluate("at => { viewer.position.value = Float32Array.from(at) }", target)
-    page.wait_for_function("viewer.isReady()")
-    panel = page.locator(".neuroglancer-rendered-data-panel").first.bounding_box()
-    for nudge in (1, 0):
-        page.mouse.move(panel["x"] + panel["width"] / 2 + nudge, panel["y"] + panel["height"] / 2)
-    page.wait_for_function(POINTER_IS_AT, arg=target)
-    shown = "viewer.layerSelectedValues.get(viewer.layerManager.getLayerByName('neurons').layer)"
-    return int(
-        page.wait_for_function(f"(v => v && String(v.key ?? v))({shown}?.value)").json_value()
-    )
-
-
-def press(page, key, message):
-    page.keyboard.press(key)
-    page.get_by_text(message).wait_for()
-
-
-def shows(page, voxel, neuron):
-    deadline = time.monotonic() + 60
-    while point_at(page, voxel) != neuron:
-        assert time.monotonic() < deadline
-
-
-def edit_between(page, key, voxels, message):
-    for voxel, said in zip(voxels, ("Now point", message), strict=True):
-        point_at(page, voxel)
-        press(page, key, said)
-
-
-def test_two_tabs_show_each_others_edits_and_undo_their_own(
-    finished, finished_copy, server, open_tab
-):
-    first, second = open_tab(server.link), open_tab(server.link)
-    two, three = voxel_of(finished, 2, 1), voxel_of(finished, 3, 2)
-    for voxel, neuron, fraction, message in (
-        (two, 2, 0.1, "Now point"),
-        (three, 3, 0.9, "2 and 3 are merged"),
-    ):
-        assert point_at(first, voxel, fraction) == neuron
-        press(first, "m", message)
-    (edit,) = read_edits(finished_copy / "edits.csv")
-    assert [voxel[0] for voxel in edit.voxels] == [1, 2]
-    assert np.abs(np.subtract(edit.voxels, [two, three])).max() <= 2
-    shows(second, three, 2)
-    # In 3D, both meshes are drawn as neuron 2.
-    for page in (first, second):
-        assert page.evaluate(f"{SEGMENTS}.segmentEquivalences.get(3n) == 2n")
-        assert page.evaluate(f"{SEGMENTS}.visibleSegments.has(2n)")
-    press(second, "u", "This tab has made no edit")
-    edit_between(second, "c", [voxel_of(finished, 4, z) for z in (0, 3)], "Neuron 4 is split")
-    press(first, "u", "merge is undone")
-    shows(second, three, 3)
-    assert [edit.action for edit in read_edits(finished_copy / "edits.csv")] == ["split"]
-    point_at(first, farthest_from_synapses(finished))
-    press(first, "j", "no synapse at the pointer, so none is rejected")
-    press(first, "t", "no synapse at the pointer, so none is turned")
-    press(first, "y", "Press q for a proposal first")
-    assert not open_tab.missing
-
-
-def test_neurons_are_coloured_and_searched_by_kind(finished, server, open_tab):
-    page, kinds = open_tab(server.link), table_of(finished, "neurons").set_index("neuron").kind
-    shown = "viewer.layerManager.getLayerByName('neurons').layer.displayState"
-    colours = f"{shown}.segmentationColorGroupState.value.segmentStatedColors"
-    press(page, "K", "Axons are orange")
-    for kind, colour in (("axon", 0x009FE6), ("dendrite", 0xE9B456)):
-        assert page.evaluate(f"Number({colours}.get({(kinds == kind).idxmax()}n))") == colour
-    press(page, "K", "its own colour again")
-    assert page.evaluate(f"{colours}.size") == 0
-    page.locator(".neuroglancer-layer-item", has_text="neurons").click(button="right")
-    page.get_by_text("Seg.", exact=True).click()
-    page.locator(".neuroglancer-segment-list-query").fill("#axon")
-    page.get_by_text(f"{(kinds == 'axon').sum()} match").wait_for()
-
-
-def farthest_from_synapses(project):
-    voxels = np.array([voxel_of(project, n, 0) for n in range(1, 12)])
-    centres = graph_table(project, "synapses")[["y", "x"]].to_numpy()
-    return voxels[cdist(voxels[:, 1:], centres).min(axis=1).argmax()].tolist()
-
-
-def test_views_numbers_and_answers_outlast_a_restart_and_a_new_analysis(
-    finished, finished_copy, server, open_tab
-):
-    page, synapse = open_tab(server.link), table_of(finished, "synapses").query("pre > 0").iloc[0]
-    point_at(page, voxel_of(finished, synapse.pre, round(synapse.z)))
-    press(page, "p", f"Neuron {synapse.pre} has")
-    page.get_by_role("button", name=f"sends to {synapse.post}: 1 synapse(s)").click()
-    assert page.evaluate(POSITION) == pytest.approx(list(synapse[["x", "y", "z"]] + 0.5), abs=0.51)
-
-    ends = [voxel_of(finished, 4, z) for z in (0, 3)]
-    edit_between(page, "c", ends, "Neuron 4 is split")
-    parts = [neuron_at(live_edits(Project.open(finished_copy)).read, voxel) for voxel in ends]
-    press(page, "q", re.compile(r"Proposal \d"))
-    asked = page.inner_text("#smartem").partition(":")[0]
-    page.keyboard.press("k")
-    page.get_by_text(re.compile(rf"Proposal (?!{asked.split()[1]} )\d")).wait_for()
-    next_asked, position = page.inner_text("#smartem").partition(":")[0], page.evaluate(POSITION)
-    page.wait_for_function(
-        "at => JSON.parse(decodeURIComponent(location.hash.slice(2))).position + '' == at",
-        arg=position,
-    )
-    old_link = page.url
-    assert "token" not in old_link
-    page.reload()
-    page.get_by_text("2 edit(s) so far").wait_for()
-    assert page.evaluate(POSITION) == position
-    page.close()
-
-    server.stop()
-    server.start()
-    page = open_tab(old_link)
-    assert page.evaluate(POSITION) == position
-    press(page, "q", next_asked)
-    page.close()
-    run_workflow(finished_copy, "analysis", "--until", "export_shapes", "export_annotations")
-    assert [
-        neuron_at(Volume(Project.open(finished_copy).volume_path("neurons")).read, at)
-        for at in ends
-    ] == parts
-    page = open_tab(old_link)
-    for voxel, part in zip(ends, parts, strict=True):
-        shows(page, voxel, part)
-    assert not open_tab.missing

@@ -37,7 +37,7 @@ def test_results_of_version_1_open():
     layers = viewer_state(project.results, "http://127.0.0.1:1", project.config.imaging, [])[
         "layers"
     ]
-    assert [layer["name"] for layer in layers] == ["fused", "neurons", "marks"]
+    assert [layer["name"] for layer in layers] == ["fused", "neurons", "question", "marks"]
 
 
 def test_an_acquisition_of_version_1_goes_on_untouched(tmp_path, smartem):

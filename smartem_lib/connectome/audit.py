@@ -67,9 +67,9 @@ def estimates(answers: Sequence[Answer], sizes: Mapping[str, int]) -> dict[str, 
     tallies[WIRING] = _Tally(counts[WIRING, YES], counts[WIRING, NO] + counts[LISTED, OTHER_SIDES])
     missed = sum(sum(tallies[stratum]) for stratum in DRAWS if stratum != LISTED)
     answered = {"precision": sum(tallies[LISTED]), "recall": missed, "wired": sum(tallies[WIRING])}
-    figures = {}
+    figures, least = {}, np.clip(sizes[LISTED], 1, _LEAST_ANSWERS)
     for name, bounds in _intervals(tallies, sizes).items():
-        if min(answered[name], answered["precision"]) >= _LEAST_ANSWERS:
+        if min(answered[name], answered["precision"]) >= least:
             figures[name] = dict(zip(("low", "value", "high"), bounds.tolist(), strict=True))
     unsure = sum(answer.verdict == UNSURE for answer in answers)
     return {"answers": len(answers), "unsure": unsure, **figures}

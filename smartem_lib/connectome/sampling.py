@@ -96,7 +96,7 @@ def about_sample(path: Path) -> tuple[str, dict[str, int]]:
 def in_turns(items: pd.DataFrame) -> pd.DataFrame:
     """Each stratum by its items' `lot`, and the strata mixed as `DRAWS` says."""
     items = items.sort_values("lot", ignore_index=True)
-    turns = (items.groupby("stratum").cumcount() + 0.5) / items.stratum.map(DRAWS)
+    turns = (items.groupby("stratum").cumcount() + 0.5) / items.stratum.map(DRAWS).astype(float)
     return items.loc[turns.sort_values(kind="stable").index[:_MOST_QUESTIONS]]
 
 

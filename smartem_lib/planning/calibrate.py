@@ -10,7 +10,7 @@ from typing import Any, NamedTuple, Self
 
 import numpy as np
 import pandas as pd
-from scipy.stats import t as student_t
+from scipy.special import stdtrit
 
 from smartem_lib.config.acquisition import Overheads
 from smartem_lib.config.group import MIN_DWELL_NS
@@ -92,7 +92,7 @@ class Margin(NamedTuple):
             return cls(mean, -math.inf, math.inf, 2)
         spread = float(gains.std(ddof=1))
         counts = np.arange(len(gains), max(_MAX_FIELDS // 2, len(gains)) + 1)
-        reaches = student_t.ppf((1 + _CONFIDENCE) / 2, counts - 1) * spread / np.sqrt(counts)
+        reaches = stdtrit(counts - 1, (1 + _CONFIDENCE) / 2) * spread / np.sqrt(counts)
         enough = np.flatnonzero(reaches < abs(mean))
         # Every other field confirms.
         more = 2 * int(enough[0]) if len(enough) else None

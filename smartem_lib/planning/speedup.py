@@ -6,7 +6,6 @@ from typing import Any, Self
 import numpy as np
 import pandas as pd
 from scipy.optimize import isotonic_regression
-from scipy.stats import wilcoxon
 
 _BOOTSTRAP_DRAWS = 2000
 _RUN_SECTIONS = 4
@@ -16,6 +15,8 @@ _TINY_VI = 1e-9
 
 def p_lower(first: np.ndarray, second: np.ndarray) -> float:
     """One-sided Wilcoxon signed-rank test that `first` is lower."""
+    from scipy.stats import wilcoxon  # It takes half a second, which acquisition need not wait.
+
     return (
         float(wilcoxon(first, second, alternative="less").pvalue)
         if np.any(first != second)

@@ -1,4 +1,4 @@
-"""One place after each stage. It is stored, so that the report outlasts `smartem clean`."""
+"""One place after each stage. It is stored, so that the report outlasts a cleaning."""
 
 from collections.abc import Iterable, Sequence
 from pathlib import Path

@@ -123,7 +123,7 @@ def test_the_dwell_follows_the_contrast_and_a_resumed_run_goes_on_alike(tmp_path
     first, _, fallen_short, *_, last = dwells_of(whole)
     assert (len(first), len(fallen_short)) == (1, 2)
     assert last[0] > 3 * first[0]
-    while acquire(resumed, booking=Booking(0.5)):
+    while acquire(resumed, booking=Booking(55)):
         pass
     assert resumed.raw_store.read_choice() == whole.raw_store.read_choice()
     assert dwells_of(resumed) == dwells_of(whole)

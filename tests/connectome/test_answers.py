@@ -18,7 +18,7 @@ from smartem_lib.train.points import zones_at_points
 def finds(*rows):
     """Each is z, x, pre, post and voxels. 1,000 voxels are a disc with a radius of 83 nm."""
     table = pd.DataFrame(rows, columns=["z", "x", "pre", "post", "voxels"])
-    table = table.assign(synapse=table.index + 1, y=0.0, score=0.9, contact_nm2=100.0)
+    table = table.assign(synapse=table.index + 1, y=0.0, score=0.9, contact_nm2=100.0, edited="")
     return table.astype({"z": float, "x": float}), table[["synapse", "pre", "post"]]
 
 
@@ -27,15 +27,16 @@ def test_finds_on_one_contact_are_one_synapse():
         (0, 0, 1, 2, 1000), (8, 0, 1, 2, 3000), (30, 0, 1, 2, 1000), (4, 9, 1, 3, 1000),
         (60, 0, 0, 0, 1000), (61, 0, 0, 0, 1000),
     )  # fmt: skip
-    table, partners = one_for_each_contact(*found, (), (), (30, 6))
+    table, partners = one_for_each_contact(*found, (), (30, 6))
     assert table.synapse.tolist() == partners.synapse.tolist() == [2, 3, 4, 5, 6]
     assert table.loc[0, ["z", "voxels", "contact_nm2"]].tolist() == [6, 4000, 200]
 
 
 def test_an_edit_of_one_find_holds_for_its_whole_synapse():
     found = finds((0, 0, 2, 1, 1000), (8, 0, 1, 2, 3000))
-    assert one_for_each_contact(*found, (), (), (30, 6))[0].pre.tolist() == [1]
-    assert one_for_each_contact(*found, (), [1], (30, 6))[0].pre.tolist() == [2]
+    assert one_for_each_contact(*found, (), (30, 6))[0].pre.tolist() == [1]
+    turned = found[0].assign(edited=["turned", ""])
+    assert one_for_each_contact(turned, found[1], (), (30, 6))[0].pre.tolist() == [2]
     assert not any(map(len, one_for_each_contact(*found, [1], (), (30, 6))))
 
 
@@ -43,7 +44,9 @@ def test_a_synapse_needs_an_axon_and_no_glia():
     kinds = ["axon", "dendrite", "dendrite", "glia", "unknown"]
     neurons = pd.DataFrame({"neuron": range(1, 6), "kind": kinds})
     pairs = [(1, 2), (2, 1), (5, 2), (0, 0), (2, 2), (2, 3), (1, 4)]
-    synapses = pd.DataFrame(pairs, range(7, 14), ["pre", "post"]).assign(direction_certainty=0.6)
+    synapses = pd.DataFrame(pairs, range(7, 14), ["pre", "post"]).assign(
+        direction_certainty=0.6, edited=""
+    )
     assert is_plausible(synapses, neurons).tolist() == [True] * 5 + [False] * 2
     assert is_plausible(synapses.assign(direction_certainty=1), neurons).sum() == 6
     assert is_plausible(synapses, neurons[["neuron"]]).all()

@@ -56,6 +56,8 @@ def open_tab(browser):
         if "/v/" in link:
             page.get_by_text("edit(s) so far").wait_for()
             page.evaluate("viewer.layout.restoreState('xy')")
+            # The pointer would snap to a synapse's dot, which may lie between two sections.
+            page.evaluate("viewer.layerManager.getLayerByName('synapses').setVisible(false)")
         return page
 
     yield opened

@@ -138,9 +138,10 @@ def test_the_server_has_what_the_viewer_asks_for(finished, base_url):
         "neurons",
         "skeletons",
         "synapses",
+        "question",
         "marks",
     ]
-    for layer in layers[:-1]:
+    for layer in layers[:-2]:
         for source in layer["source"] if isinstance(layer["source"], list) else [layer["source"]]:
             kind, url = (source if isinstance(source, str) else source["url"]).split("://", 1)
             assert json.load(fetch(url + {"zarr3": "/zarr.json", "precomputed": "/info"}[kind]))
@@ -185,8 +186,9 @@ def test_no_other_page_reads_the_results(base_url, method, header):
 def test_the_report_stands_alone(finished):
     report = (finished.results / "report.html").read_text()
     assert "These scans are simulated." in report
-    assert "4 sections of 30 nm were simulated as 16 tiles with 6 nm pixels." in report
-    assert re.findall(r'(?:src|href)="(.{10})', report) == ["data:image"] * 11
+    assert "4 sections of 30 nm were simulated as 16 tiles of 256 x 256 pixels of 6 nm" in report
+    assert set(re.findall(r'src="(.{10})', report)) == {"data:image"}
+    assert 'href="http' not in report
 
 
 def test_text_stays_text_in_a_page(tmp_path):

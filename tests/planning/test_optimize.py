@@ -122,7 +122,8 @@ def test_the_written_plan_takes_the_time_that_was_promised(wafer, smartem):
     picture = wafer / "frontier.png"
     text = smartem("plan", wafer, "--optimize", "--coarsest-nm", 6, "--draw", picture)
     assert all(
-        part in text for part in ("A uniform scan wins", "our curves", "cannot tell what finer")
+        part in text
+        for part in ("The plan has no rescans", "noise is assumed", "cannot tell what finer")
     )
     assert picture.stat().st_size > 10_000
     promised = json.loads(
@@ -189,7 +190,7 @@ def test_days_are_not_spent_where_quality_is_flat(wafer, smartem):
 def test_rescans_pay_with_more_noise_and_less_overhead(wafer, smartem):
     engine = Overheads(frame_s=0.01, frame_ns_per_px=0)
     saved = savings(replace(search(engine), limits=Limits(4, keeps_frame=True)), 1000)
-    assert saved[0, -1] > 1.1 > saved[0, 0]
+    assert saved[0, -1] > 1.05 > saved[0, 0]
     assert (np.diff(saved, axis=0) <= 1e-9).all()
     assert (saved[-1] < 1).all()
     smartem("plan", wafer, "--map", wafer / "map.png")

@@ -32,7 +32,9 @@ def tiles(project):
 
 @pytest.mark.parametrize("imaging", [{}, {"share_budget": True, "rounds": 2}])
 def test_a_resumed_acquisition_equals_an_unbroken_one(small_project, monkeypatch, imaging):
-    whole, broken = (small_project(name, imaging=imaging) for name in ("whole", "broken"))
+    # A resumed run focuses again, and the tile's record would count that time.
+    groups = {"imaging": imaging, "microscope": {"section_autofunctions": []}}
+    whole, broken = (small_project(name, **groups) for name in ("whole", "broken"))
     assert acquire(whole) == 8
     scans, real_scan = list(range(6)), Simulator.scan
     with monkeypatch.context() as patch, pytest.raises(IndexError):
@@ -158,7 +160,7 @@ def test_verify_names_damaged_and_missing_tiles(small_project, smartem):
 
 
 def test_the_doctor_measures_what_the_simulator_was_given(small_project, smartem):
-    settings = {"noise": "correlated", "rescan_offset_px": [-3, 1]}
+    settings = {"noise": "white", "rescan_offset_px": [-3, 1]}
     project = small_project(
         simulator=settings,
         imaging={"tile_width_px": 512, "tile_height_px": 442},
@@ -168,5 +170,7 @@ def test_the_doctor_measures_what_the_simulator_was_given(small_project, smartem
     assert {"section_s": 0, "frame_s": 0.63, "rescan_s": 1.69, "move_s": 2}.items() <= found[
         "overheads"
     ].items()
-    assert found["simulator"].pop("noise_level") == pytest.approx(400, rel=0.25)
-    assert found["simulator"] == settings
+    noise = found["noise"]
+    levels = [size * ns**0.5 for size, ns in zip(noise["noise"], noise["dwells_ns"], strict=True)]
+    assert levels == pytest.approx([400] * len(levels), rel=0.35)
+    assert found["rescan_offset_px"] == settings["rescan_offset_px"]

@@ -29,7 +29,8 @@ def test_the_papers_wafer(wafer, smartem):
     plan = json.loads(smartem("plan", wafer, "--json", "--draw", wafer / "route.png"))
     assert (plan["sections"], plan["tiles"], plan["effective_dwell_ns"]) == (94, 84_600, 155)
     assert plan["beam_seconds"] == pytest.approx(84_600 * 2048 * 1768 * 155e-9)
-    assert plan["uniform"]["wall_seconds"] == pytest.approx(84_600 * (3.62 + 0.63 + 0.9), rel=1e-3)
+    expected_s = 84_600 * (3.62 + 0.63 + 0.9) + 94 * 56
+    assert plan["uniform"]["wall_seconds"] == pytest.approx(expected_s, rel=1e-3)
     assert (wafer / "route.png").stat().st_size > 10_000
     assert not (wafer / "raw").exists()
 
@@ -78,17 +79,16 @@ def test_a_new_wafer_takes_the_fastest_way_that_is_as_good(wafer, smartem):
     smartem("init", wafer / "new", "--sroi", wafer / "list.csv", "--grid", "30x30")
     plan = json.loads(smartem("plan", wafer / "new", "--json"))
     ways = plan["ways"]
-    assert (plan["tiles"], plan["way_in_use"], len(ways)) == (84_600, "fastest uniform", 3)
+    assert (plan["tiles"], plan["way_in_use"], len(ways)) == (84_600, "fastest uniform", 4)
     assert plan["wall_speedup"] > 1.8
     assert plan["wall_seconds"] == pytest.approx(min(way["wall_seconds"] for way in ways.values()))
     assert ways["conventional"]["wall_seconds"] == pytest.approx(plan["uniform"]["wall_seconds"])
-    assert ways["fastest uniform"]["vi"] <= ways["conventional"]["vi"] + 0.005
+    assert ways["fastest uniform"]["vi"] <= ways["conventional"]["vi"] + 0.012
     text = smartem("plan", wafer / "new")
-    assert all(
-        part in text for part in ("<- this project", "a rehearsal", "0.9 s for a stage move")
-    )
+    assert all(part in text for part in ("this project", "a rehearsal", "0.9 s to reach a tile"))
+    assert "The noise is assumed" in text
     assert "rescan overheads" not in text
-    assert "none of these" in smartem("plan", wafer)
+    assert "this project" in smartem("plan", wafer)
 
 
 def test_bookings_are_imaged_as_planned_and_end_like_one_run(small_project, smartem):

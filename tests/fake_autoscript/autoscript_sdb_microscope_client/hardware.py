@@ -88,7 +88,8 @@ class Instrument:
             key=lambda s: min(math.dist(t.position[:2], position[:2]) for t in s.tiles),
         )
         columns, rows = map(int, self.values["resolution"].split("x"))
-        if (2 * rows, 2 * columns) == self.section.tile_shape:  # The doctor times a smaller frame.
+        # The doctor tries a smaller frame, and wider ones.
+        if columns * 2 == self.section.tile_shape[1] or columns > self.section.tile_shape[1]:
             imaging = self.section.imaging.changed(tile_width_px=columns, tile_height_px=rows)
             self.section = replace(self.section, imaging=imaging)
         self._simulator.begin_mosaic(self.section, position)

@@ -37,7 +37,7 @@ def test_an_edit_of_one_find_holds_for_its_whole_synapse():
     assert one_for_each_contact(*found, (), (30, 6))[0].pre.tolist() == [1]
     turned = found[0].assign(edited=["turned", ""])
     assert one_for_each_contact(turned, found[1], (), (30, 6))[0].pre.tolist() == [2]
-    assert not any(map(len, one_for_each_contact(*found, [1], (), (30, 6))))
+    assert not any(map(len, one_for_each_contact(*found, [1], (30, 6))))
 
 
 def test_a_synapse_needs_an_axon_and_no_glia():

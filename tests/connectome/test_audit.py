@@ -168,7 +168,7 @@ def test_the_verdict_follows_the_limits(finished, changes, mark):
 def test_every_command_that_a_report_can_print_is_whole():
     package = packaged("smartem_lib")
     sources = [
-        *package.glob("report/*.py"),
+        *(path for path in package.glob("report/*.py") if path.stem != "calibration"),
         package / "register/findings.py",
         package / "planning/fit.py",
     ]

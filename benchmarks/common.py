@@ -28,7 +28,7 @@ from smartem_lib.project.scope import Scope
 from smartem_lib.readers.images import list_pages
 from smartem_lib.register.align import align_montages
 from smartem_lib.register.findings import as_table, explained
-from smartem_lib.register.judge import Judge
+from smartem_lib.register.judge import SectionJudge
 from smartem_lib.register.masks import SpoiledMask
 from smartem_lib.register.match import Pictures, SectionMatcher
 from smartem_lib.register.montage import Montages, write_thumbnails
@@ -152,7 +152,9 @@ def register(project):
     found = as_table([])
     if series.applies("spoiled"):
         painted = project.optional_path(series.sound_masks)
-        judge = Judge(montages, thumbnails, matches, sides, series, painted, False, Workers())
+        judge = SectionJudge(
+            montages, thumbnails, matches, sides, series, painted, False, Workers()
+        )
         found, masks = judge.judge_all(work / "masks")[1], Folders(work / "masks")
     if series.applies("order"):
         pictures = Pictures(montages, thumbnails)

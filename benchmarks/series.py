@@ -29,7 +29,7 @@ from smartem_lib.metrics.vi import count_overlaps, pool_overlaps, vi_of
 from smartem_lib.project.acquisition import acquire
 from smartem_lib.project.folder import Project
 from smartem_lib.project.importing.source import import_source
-from smartem_lib.project.importing.survey import Request
+from smartem_lib.project.importing.survey import ImportOptions
 from smartem_lib.project.new import create_project, specimen_values
 from smartem_lib.readers.layouts.source import Hints
 from smartem_lib.store.columns import ALIGNMENT
@@ -61,7 +61,7 @@ def beam_off(image, rng):
 
 
 def imported(folder, source, pixel_nm):
-    request = Request(source, Hints(pixel_nm=pixel_nm), None, {})
+    request = ImportOptions(source, Hints(pixel_nm=pixel_nm), None, {})
     return create_project(folder, import_source(request, folder))
 
 

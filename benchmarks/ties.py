@@ -6,7 +6,7 @@ import pandas as pd
 from smartem_lib.config.acquisition import Overheads
 from smartem_lib.config.imaging import PAPER_SCHEDULE, Imaging
 from smartem_lib.config.learning import Calibration
-from smartem_lib.planning.calibrate import Calibrator, Question, candidate_trials
+from smartem_lib.planning.calibrate import CalibrationAims, Calibrator, candidate_trials
 
 DWELLS_NS = (25, 50, 75, 100, 150, 200, 300, 400, 800)
 
@@ -15,7 +15,9 @@ def calibration_of(rng, fields, speedup=1):
     """Every schedule is as good as a uniform scan of `speedup` times its beam time. Fields differ
     in difficulty, and each measurement scatters by as much as on real sections.
     """
-    question = Question(Calibration(quality_ns=300), Imaging(**PAPER_SCHEDULE), Overheads(), 30)
+    question = CalibrationAims(
+        Calibration(quality_ns=300), Imaging(**PAPER_SCHEDULE), Overheads(), 30
+    )
     trials = candidate_trials(question, question.imaging, DWELLS_NS)
     smart = [(trial.name, trial.imaging.effective_dwell_ns, speedup) for trial in trials]
     difficulty = rng.lognormal(0, 0.4, fields)

@@ -14,9 +14,9 @@ import tifffile
 from benchmarks.common import read_stack
 from smartem_lib.core.resample import resize, resize_labels, scaled_shape
 from smartem_lib.metrics.vi import count_overlaps, scored_profiles, vi_of
-from smartem_lib.simulate.bodies import Part, with_bodies
+from smartem_lib.simulate.bodies import BodyPart, with_bodies
 from smartem_lib.simulate.noise import add_noise, record
-from smartem_lib.train.stacks import Stack
+from smartem_lib.train.stacks import TrainingStack
 
 SCORED_MEDULLA, UNSCORED_MEDULLA = slice(100), slice(100, None)
 TRAINING_FRAMES, SCORED_FRAMES = "*_[12]000V_*", "*_0000V_*"
@@ -79,8 +79,8 @@ def medulla_stacks(data, pixel_nm):
         planes, ids = np.moveaxis(volume, axis, 0), np.moveaxis(labels, axis, 0)
         middles = range(1, len(planes) - 1, 3)
         images = [planes[z - 1 : z + 2].mean(axis=0) for z in middles]
-        yield Stack.of(images, ids[middles]).scaled(10 / pixel_nm)
-    yield Stack.of(volume[-60:], labels[-60:]).scaled(10 / pixel_nm)
+        yield TrainingStack.of(images, ids[middles]).scaled(10 / pixel_nm)
+    yield TrainingStack.of(volume[-60:], labels[-60:]).scaled(10 / pixel_nm)
 
 
 def painted_over(stack, shape, number, rng):
@@ -88,7 +88,7 @@ def painted_over(stack, shape, number, rng):
     shape = np.minimum(shape, stack.labels.shape)
     corner = rng.integers(np.subtract(stack.labels.shape, shape) + 1)
     box = tuple(map(slice, corner, corner + shape))
-    bodies = [Part.MYELINATED_AXON, Part.VESSEL if number % 3 == 2 else Part.CYTOPLASM]
+    bodies = [BodyPart.MYELINATED_AXON, BodyPart.VESSEL if number % 3 == 2 else BodyPart.CYTOPLASM]
     return with_bodies(stack.layers[0][box], stack.labels[box], bodies, rng)
 
 

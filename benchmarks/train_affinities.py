@@ -9,11 +9,11 @@ from benchmarks.common import options, report
 from benchmarks.tissues import cortex, cremi, medulla_stacks, painted_over
 from smartem_lib.nets.model import load_model
 from smartem_lib.nets.model_file import starter_path
-from smartem_lib.simulate.bodies import Part
+from smartem_lib.simulate.bodies import BodyPart
 from smartem_lib.simulate.phantom import Phantom
-from smartem_lib.train.run import Run, train
+from smartem_lib.train.run import TrainingRun, train
 from smartem_lib.train.stack_recipes import affinity_recipe, scanned_stacks
-from smartem_lib.train.stacks import Stack, phantom_tissue
+from smartem_lib.train.stacks import TrainingStack, phantom_tissue
 from smartem_lib.train.volume_models import PIXEL_NM
 
 BORDERS_NM = 6
@@ -27,17 +27,19 @@ CREDIT = (
 
 def stacks(data, phantoms, rng):
     mouse, fly = cortex(data, "train", "validate"), cremi(data)
-    yield (real := Stack.of(mouse.images, mouse.labels))
+    yield (real := TrainingStack.of(mouse.images, mouse.labels))
     yield from medulla_stacks(data, BORDERS_NM)
-    yield Stack.of(fly.images, fly.labels).scaled(fly.pixel_nm / BORDERS_NM)
+    yield TrainingStack.of(fly.images, fly.labels).scaled(fly.pixel_nm / BORDERS_NM)
     for tissue in map(phantom_tissue, range(phantoms)):
-        stack = Stack.of([t.image for t in tissue], [t.labels for t in tissue])
+        stack = TrainingStack.of([t.image for t in tissue], [t.labels for t in tissue])
         yield stack.scaled(Phantom.pixel_nm / BORDERS_NM)
     for number in range(2 * phantoms):
         painted = painted_over(real, (8, 640, 640), number, rng)
         # The network parts at every membrane. It is the joiner that knows a nucleus.
-        apart = np.where(painted.parts == Part.NUCLEUS, painted.labels.max() + 1, painted.labels)
-        yield Stack([painted.images], apart)
+        apart = np.where(
+            painted.parts == BodyPart.NUCLEUS, painted.labels.max() + 1, painted.labels
+        )
+        yield TrainingStack([painted.images], apart)
 
 
 if __name__ == "__main__":
@@ -61,7 +63,7 @@ if __name__ == "__main__":
         scanned += scanned_stacks(labelled, borders, 2 * chosen.seed + number)
     recipe = affinity_recipe([stack.scaled(BORDERS_NM / model_nm) for stack in scanned])
     start = Path(chosen.start_from) if chosen.start_from else None
-    run = Run(
+    run = TrainingRun(
         Path(chosen.out),
         chosen.steps,
         model_nm,

@@ -9,7 +9,7 @@ from benchmarks.common import options, read_stack, report
 from benchmarks.tissues import cortex, cremi
 from smartem_lib.core.resample import resize, scaled_shape
 from smartem_lib.train.restoration import upsampler_recipe
-from smartem_lib.train.run import Run, train
+from smartem_lib.train.run import TrainingRun, train
 
 PIXEL_NM, FACTORS = 6, (2, 12)
 CREDIT = (
@@ -37,5 +37,5 @@ if __name__ == "__main__":
     chosen = options(__doc__, out="isotropic.safetensors", start_from="", steps=3500)
     recipe = replace(upsampler_recipe(list(samples(chosen.data)), FACTORS), averaged=True)
     start = Path(chosen.start_from) if chosen.start_from else None
-    train(recipe, Run(Path(chosen.out), chosen.steps, PIXEL_NM, CREDIT, CREDIT, start))
+    train(recipe, TrainingRun(Path(chosen.out), chosen.steps, PIXEL_NM, CREDIT, CREDIT, start))
     report({"model": chosen.out})

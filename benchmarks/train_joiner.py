@@ -27,7 +27,7 @@ from smartem_lib.segment.tally import add_up, tally
 from smartem_lib.segment.watershed import supervoxels
 from smartem_lib.simulate.noise import add_noise
 from smartem_lib.train.joiner import LabelledGraph, train_joiner
-from smartem_lib.train.stacks import Stack, phantom_tissue
+from smartem_lib.train.stacks import TrainingStack, phantom_tissue
 
 PIXEL_NM = 6
 WEAK_SHARE, THICK_SHARE, MISREAD_SHARE = 0.25, 0.2, 0.5
@@ -85,20 +85,26 @@ def labelled_graph(stack, section_nm, rng):
 def stacks(chosen, rng):
     """Each with the thickness of its sections."""
     mouse = cortex(chosen.data, "train", "validate")
-    real, cuts = Stack.of(mouse.images, mouse.labels), list(medulla_stacks(chosen.data, PIXEL_NM))
+    real, cuts = (
+        TrainingStack.of(mouse.images, mouse.labels),
+        list(medulla_stacks(chosen.data, PIXEL_NM)),
+    )
     volume, labels = medulla_planes(chosen.data, UNSCORED_MEDULLA)
     for number in range(chosen.copies):
         yield real, 30
         yield cuts[number % 3], 30
         planes, ids = (np.moveaxis(own, number % 3, 0) for own in (volume, labels))
         first = rng.integers(max(len(planes) - THIN_PLANES, 0) + 1)
-        thin = Stack.of(planes[first:][:THIN_PLANES], ids[first:][:THIN_PLANES])
+        thin = TrainingStack.of(planes[first:][:THIN_PLANES], ids[first:][:THIN_PLANES])
         yield thin.scaled(10 / PIXEL_NM), 10
         tissue = phantom_tissue(FIRST_UNSEEN_PHANTOM + number)
-        yield (phantom := Stack.of([t.image for t in tissue], [t.labels for t in tissue])), 30
+        yield (
+            (phantom := TrainingStack.of([t.image for t in tissue], [t.labels for t in tissue])),
+            30,
+        )
         for body in range(chosen.bodies):
             painted = painted_over(real if body % 4 else phantom, (8, 704, 704), body, rng)
-            yield Stack([painted.images], painted.labels), 30
+            yield TrainingStack([painted.images], painted.labels), 30
 
 
 if __name__ == "__main__":

@@ -33,7 +33,7 @@ from smartem_lib.train.image_recipes import FAST, STRONG, homogenizer_recipe, pi
 from smartem_lib.train.objectives import Distillation
 from smartem_lib.train.painting import FIELD_PX, overpainted, painted, painted_tissue, random_box
 from smartem_lib.train.patterns import random_cells
-from smartem_lib.train.run import Run, train
+from smartem_lib.train.run import TrainingRun, train
 from smartem_lib.train.targets import parted, weighted_border_targets
 
 PIXEL_NM = 6
@@ -191,7 +191,7 @@ if __name__ == "__main__":
     out = Path(chosen.out or f"{chosen.kind}.safetensors")
     train(
         recipe,
-        Run(
+        TrainingRun(
             out,
             chosen.steps,
             PIXEL_NM,

@@ -15,9 +15,9 @@ from smartem_lib.core.resample import resize, resize_labels
 from smartem_lib.simulate.phantom import Phantom
 from smartem_lib.train.painting import FIELD_PX, painted_synapses
 from smartem_lib.train.patterns import random_cells, wobbled
-from smartem_lib.train.run import Run, train
+from smartem_lib.train.run import TrainingRun, train
 from smartem_lib.train.stack_recipes import synapse_recipe
-from smartem_lib.train.stacks import Stack, phantom_tissue
+from smartem_lib.train.stacks import TrainingStack, phantom_tissue
 from smartem_lib.train.volume_models import PIXEL_NM
 
 MODEL_NM, PAINTED_NM = PIXEL_NM["synapses"], 6
@@ -33,9 +33,9 @@ CREDIT = (
 
 def model_labelled_cortex(data, cache):
     mouse = cortex(data, "train", "validate")
-    stack = Stack.of(mouse.images, mouse.labels).scaled(mouse.pixel_nm / MODEL_NM)
+    stack = TrainingStack.of(mouse.images, mouse.labels).scaled(mouse.pixel_nm / MODEL_NM)
     clefts = teacher_clefts(data, mouse.images, cache)
-    return Stack(stack.layers, active_zones(data, clefts, stack.labels, MODEL_NM))
+    return TrainingStack(stack.layers, active_zones(data, clefts, stack.labels, MODEL_NM))
 
 
 def hippocampus(data):
@@ -43,12 +43,12 @@ def hippocampus(data):
     for image, mask in zip(
         read_stack(folder / "images"), read_stack(folder / "synapses"), strict=True
     ):
-        yield Stack.of([image], [mask > 0]).scaled(5 / MODEL_NM)
+        yield TrainingStack.of([image], [mask > 0]).scaled(5 / MODEL_NM)
 
 
 def phantom(number):
     tissue = phantom_tissue(number)
-    stack = Stack.of([t.image for t in tissue], [t.presynaptic > 0 for t in tissue])
+    stack = TrainingStack.of([t.image for t in tissue], [t.presynaptic > 0 for t in tissue])
     return stack.scaled(Phantom.pixel_nm / MODEL_NM)
 
 
@@ -59,7 +59,7 @@ def painted(rng):
     planes = resize(image, shape), resize_labels(zones, shape).view(np.uint8)
     strength = rng.uniform(0.05, 0.25)
     sections = [wobbled(np.dstack(planes), (14, 4), strength, rng) for _ in range(PAINTED_SECTIONS)]
-    return Stack.of([s[..., 0] for s in sections], [s[..., 1] for s in sections])
+    return TrainingStack.of([s[..., 0] for s in sections], [s[..., 1] for s in sections])
 
 
 if __name__ == "__main__":
@@ -83,6 +83,8 @@ if __name__ == "__main__":
     stacks = [stack for own in sources.values() for stack in own]
     shares = [SHARES[name] / len(own) for name, own in sources.items() for _ in own]
     start = Path(chosen.start_from) if chosen.start_from else None
-    run = Run(Path(chosen.out), chosen.steps, MODEL_NM, CREDIT, CREDIT, start, seed=chosen.seed)
+    run = TrainingRun(
+        Path(chosen.out), chosen.steps, MODEL_NM, CREDIT, CREDIT, start, seed=chosen.seed
+    )
     train(replace(synapse_recipe("synapses", stacks, shares), averaged=True), run)
     report({"model": chosen.out})

@@ -11,7 +11,7 @@ from smartem_lib.jobs.workers import DaskWorkers
 from smartem_lib.nets.model_file import starter_path
 from smartem_lib.planning.scenes import SimulatedScene
 from smartem_lib.planning.simulated import summarise, uniform_trials
-from smartem_lib.planning.trials import Judge, run_trials
+from smartem_lib.planning.trials import TrialJudge, run_trials
 from smartem_lib.readers.images import list_paired_pages
 from smartem_lib.store.pictures import write_image
 
@@ -21,7 +21,7 @@ CONVENTIONAL_DOSE_NS = 1000 * (6 / 4) ** 2
 
 def outcomes_of(tissue, trials, cores, noise="white", borders=None, also_ns=()):
     """Of these trials and of the uniform scans."""
-    judge = Judge(borders or starter_path("borders"), Watershed())
+    judge = TrialJudge(borders or starter_path("borders"), Watershed())
     with tempfile.TemporaryDirectory() as scratch, DaskWorkers(Compute(), cores) as workers:
         folder = Path(scratch)
         for z, (image, labels) in enumerate(zip(tissue.images, tissue.labels, strict=True)):

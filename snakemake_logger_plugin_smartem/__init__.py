@@ -15,12 +15,7 @@ from snakemake_interface_logger_plugins.base import LogHandlerBase
 from snakemake_interface_logger_plugins.common import LogEvent
 from snakemake_interface_logger_plugins.settings import LogHandlerSettingsBase
 
-from snakemake_logger_plugin_smartem.dotted import with_nested_config
-
 _OUR_ERROR = re.compile(r"SmartEMError:\s*(.*?)\s*(?:\nWildcards:|\n\s*File \"|$)", re.DOTALL)
-
-# Snakemake ends in a traceback on a dotted key, before it reads any Snakefile.
-sys.argv[1:] = with_nested_config(sys.argv[1:])
 
 
 @dataclass

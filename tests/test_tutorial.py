@@ -2,7 +2,6 @@ import re
 import shlex
 
 import pandas as pd
-import pytest
 
 from benchmarks.common import ROOT
 from smartem_lib.core.geometry import Box
@@ -10,7 +9,6 @@ from smartem_lib.store.pictures import write_image
 from tests.conftest import typed
 
 
-@pytest.mark.slow
 def test_the_tutorials_commands_end_with_a_connectome(tmp_path, tissue):
     for z in (1, 2):
         for column in (1, 2):

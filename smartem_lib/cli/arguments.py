@@ -14,9 +14,7 @@ def command(
     commands: Commands, name: str, handler: Callable[[Options], int | None], in_project: bool = True
 ) -> argparse.ArgumentParser:
     """The handler's docstring is the command's help."""
-    parser = commands.add_parser(
-        name, help=(handler.__doc__ or "").split("\n")[0], description=handler.__doc__
-    )
+    parser = commands.add_parser(name, description=handler.__doc__)
     parser.set_defaults(handler=handler)
     if in_project:
         parser.add_argument("folder", metavar="DIR", type=Path, help="the project folder")

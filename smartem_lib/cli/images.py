@@ -176,7 +176,7 @@ def evaluate(options: Options) -> None:
         summarise,
         uniform_trials,
     )
-    from smartem_lib.planning.trials import Judge, Trial, run_trials
+    from smartem_lib.planning.trials import Trial, TrialJudge, run_trials
     from smartem_lib.readers.images import list_paired_pages
 
     project = _loose_project(options, review_model=str(options.model) if options.model else None)
@@ -196,7 +196,7 @@ def evaluate(options: Options) -> None:
         trials += [Trial("random", imaging, "random"), Trial("oracle", imaging, "oracle")]
     with DaskWorkers(project.config.compute, options.cores or available_cores()) as workers:
         outcomes = run_trials(
-            Judge(project.models()["borders"].path, project.config.watershed),
+            TrialJudge(project.models()["borders"].path, project.config.watershed),
             scenes,
             trials + uniform_trials(imaging, options.effective_ns),
             workers,

@@ -71,7 +71,7 @@ def import_tiles(options: Options) -> None:
 
     from smartem_lib.core.workers import available_cores, prepare_process
     from smartem_lib.project.importing.source import import_source, preview_source
-    from smartem_lib.project.importing.survey import Request
+    from smartem_lib.project.importing.survey import ImportOptions
     from smartem_lib.project.new import create_project
     from smartem_lib.readers.layouts.source import Hints
 
@@ -85,7 +85,7 @@ def import_tiles(options: Options) -> None:
         )
     if options.aligned and options.layout not in (None, "stack"):
         raise SmartEMError("--aligned takes a stack of whole sections. Leave out --layout.")
-    request = Request(
+    request = ImportOptions(
         options.source,
         Hints(**said),
         options.layout,

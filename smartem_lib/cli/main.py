@@ -25,14 +25,43 @@ _OPENCV_REMEDY = (
     "OpenCV needs a graphics library that this machine lacks, because FEABAS installed its desktop "
     "build. Replace it: pip install --force-reinstall --no-deps opencv-contrib-python-headless"
 )
+_OVERVIEW = """Machine-learning-guided electron microscopy for connectomics.
+
+Plan       init             Make a project: the demo, a simulation or a wafer
+           import           Make a project from tiles or a stack that you have
+           plan             Show time, storage and quality, without the microscope
+Image      doctor           Test and measure the microscope, on spare tissue
+           acquire, retake  Image what is missing, or chosen tiles again
+           status, verify   Show the progress, or check every file
+Analyse    run              Run the workflow, or one target such as `analysis`
+           adapt            Learn from your proofreading
+           clean            Free the intermediate results
+Look       view             Proofread and audit in the browser
+           fetch-skeletons  Download tracings from CATMAID
+Share      export           Write a volume as TIFF, OME-Zarr, N5 or HDF5
+           transform        Map points between the stage, tiles and the volume
+
+Models:            train, train-cascade, training-data, import-model, export-model
+Without a project: segment, mask, evaluate, isotropic, compare
+For a new driver:  check-driver
+
+`smartem COMMAND --help` explains each."""
 
 
 def build_parser() -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(
-        "smartem", description="Machine-learning-guided electron microscopy for connectomics."
+        "smartem",
+        usage="smartem [--version] COMMAND ...",
+        description=_OVERVIEW,
+        formatter_class=argparse.RawDescriptionHelpFormatter,
+        add_help=False,
     )
-    parser.add_argument("--version", action="version", version=f"smartem-workflow {__version__}")
-    commands = parser.add_subparsers(required=True, metavar="COMMAND")
+    hidden = argparse.SUPPRESS
+    parser.add_argument("-h", "--help", action="help", help=hidden)
+    parser.add_argument(
+        "--version", action="version", version=f"smartem-workflow {__version__}", help=hidden
+    )
+    commands = parser.add_subparsers(required=True, prog="smartem", metavar="COMMAND", help=hidden)
     on_projects = project, microscope, importing, results, proofreading
     for group in (*on_projects, images, restore, models, exchange, cascade):
         group.add_commands(commands)

@@ -28,8 +28,6 @@ def add_commands(commands: Commands) -> None:
         help="let a viewer that is hosted there read the results",
     )
 
-    command(commands, "anchor", anchor)
-
     parser = command(commands, "fetch-skeletons", fetch_skeletons, in_project=False)
     parser.add_argument("url", metavar="URL", help="the CATMAID server")
     parser.add_argument("--project", type=_ID, required=True, metavar="ID")
@@ -90,19 +88,6 @@ def _origin(url: str) -> str:
             f"--allow-origin {url}: give the viewer's address, such as https://HOST."
         )
     return match[0].lower()
-
-
-def anchor(options: Options) -> None:
-    """Write each typed edit's place in the raw tiles into its line, for use without the ledger."""
-    from smartem_lib.connectome.edit_table import write_anchors
-    from smartem_lib.project.folder import Project
-    from smartem_lib.project.proofreading import anchorage_of
-
-    project = Project.open(options.folder)
-    if not (table := project.optional_path(project.config.proofreading.edits)):
-        raise SmartEMError("config.yaml: proofreading.edits names no table, so there are no edits.")
-    write_anchors(table, anchorage_of(project).anchored)
-    print(f"Every edit in {table} is anchored.")
 
 
 def fetch_skeletons(options: Options) -> None:

@@ -13,7 +13,7 @@ from smartem_lib.core.progress import log
 if TYPE_CHECKING:
     from smartem_lib.project.folder import Project
     from smartem_lib.readers.images import Page
-    from smartem_lib.restore.source import Source
+    from smartem_lib.restore.source import SourceVolume
 
 _DEFAULT_MINUTES = 2.0
 _MAX_COMPARED_VOXELS = 2**30
@@ -62,7 +62,7 @@ def add_commands(commands: Commands) -> None:
 def isotropic(options: Options) -> None:
     """Give a stack sections as thin as its pixels, and fill its lost sections and defects."""
     from smartem_lib.core.workers import prepare_process
-    from smartem_lib.restore.source import Source
+    from smartem_lib.restore.source import SourceVolume
     from smartem_lib.restore.tiff_stack import load_stack
 
     prepare_process()
@@ -70,7 +70,7 @@ def isotropic(options: Options) -> None:
     with scratch_beside(options.out) as scratch:
         volume, defects = load_stack(scratch, pages, masks, options.lost)
         try:
-            source = Source.of(volume, False, defects)
+            source = SourceVolume.of(volume, False, defects)
         except SmartEMError as error:
             raise SmartEMError(f"{options.volume}: {error}") from error
         _restore(options, _as_project(options, inpaint=bool(defects)), source, scratch)
@@ -148,7 +148,7 @@ def _as_project(options: Options, inpaint: bool) -> "Project":
     return Project(Path.cwd(), build_config({"restore": settings}, "options"))
 
 
-def _restore(options: Options, project: "Project", source: "Source", scratch: Path) -> None:
+def _restore(options: Options, project: "Project", source: "SourceVolume", scratch: Path) -> None:
     from dataclasses import replace
 
     from smartem_lib.core.workers import available_cores

@@ -100,8 +100,8 @@ _INTRODUCTION = """# Config
 
 A project's settings are in its `config.yaml`. Keys that are left out take the defaults below, and
 unknown keys are errors. `config.yaml` in this folder is the demo, and `paper.yaml` is the paper's
-wafer. For one run, `--config agglomerate.threshold=0.9` or `--configfile FILE` lays further
-settings over the project's.
+wafer. For one `smartem run`, `--config agglomerate.threshold=0.9` or `--configfile FILE` lays
+further settings over the project's.
 
 """
 

@@ -13,13 +13,13 @@ from smartem_lib.core.geometry import Box
 from smartem_lib.core.progress import log
 from smartem_lib.readers.edits import IN_NEURONS, Anchor, Edit, read_edits
 from smartem_lib.register.montage import Montages
-from smartem_lib.store.ledger import Ledger
+from smartem_lib.store.ledger import LedgerFolder
 from smartem_lib.store.volume import Volume
 
 
 class Anchorage:
     def __init__(
-        self, ledger: Ledger, supervoxels: Volume, montages: Montages | None = None
+        self, ledger: LedgerFolder, supervoxels: Volume, montages: Montages | None = None
     ) -> None:
         """`montages` stand in for the current placement, in results that predate the ledger."""
         self.ledger, self.supervoxels, record = ledger, supervoxels, ledger.read_placements()

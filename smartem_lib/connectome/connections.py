@@ -5,7 +5,6 @@ from itertools import chain
 from pathlib import Path
 from typing import NamedTuple
 
-import networkx as nx
 import numpy as np
 import pandas as pd
 
@@ -270,6 +269,8 @@ def why_empty(synapses: pd.DataFrame, autapses: int, min_per_connection: int) ->
 
 def write_wiring(path: Path, connections: pd.DataFrame, neurons: pd.DataFrame) -> None:
     """As GraphML, with the connected neurons and the named ones."""
+    import networkx as nx  # The other users of this module need not wait for it.
+
     graph = nx.from_pandas_edgelist(connections, "pre", "post", ["synapses", "voxels"], nx.DiGraph)
     shown = neurons[neurons.neuron.isin(graph.nodes) | (neurons["name"] != "")].set_index("neuron")
     described = shown.filter(["name", "kind", "volume_um3", "z", "y", "x"])

@@ -26,9 +26,6 @@ class _Text:
             repeated = self._lines[self._table.header_line - 1]
             self._lines = [repeated if line == header else line for line in self._lines]
 
-    def fill_in(self, line: int, values: Mapping[str, object]) -> None:
-        self._rewrite(line, self._cells(self._table.rows[line], values))
-
     def append(self, values: Mapping[str, object]) -> None:
         self._lines.append(self._joined(self._cells([], values)))
 
@@ -67,13 +64,4 @@ def append_edit(path: Path, edit: Edit, anchored: Callable[[Edit], Edit]) -> Non
         | dict(zip(ANCHORS, anchors, strict=False))
         | {plain(heading): own for heading, own in texts.items()}
     )
-    text.save()
-
-
-def write_anchors(path: Path, anchored: Callable[[Edit], Edit]) -> None:
-    """Into each line that has none."""
-    text = _Text(path, ANCHORS)
-    for line, edit in text.edits.items():
-        if (anchors := anchored(edit).anchors) != edit.anchors:
-            text.fill_in(line, dict(zip(ANCHORS, anchors, strict=False)))
     text.save()

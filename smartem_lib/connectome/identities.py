@@ -17,7 +17,7 @@ from smartem_lib.connectome.tracings import ids_at
 from smartem_lib.core.workers import Workers
 from smartem_lib.segment.tally import add_up
 from smartem_lib.store.arrays import SUFFIX, load_arrays, pack, pack_of, save_arrays
-from smartem_lib.store.ledger import Ledger
+from smartem_lib.store.ledger import LedgerFolder
 from smartem_lib.store.volume import Volume
 
 Planes = Callable[[int], pd.DataFrame]
@@ -34,14 +34,14 @@ _PAIR = ["object", "neuron", "is_current"]
 class Identities:
     """What each id stood for at the last analysis."""
 
-    ledger: Ledger
+    ledger: LedgerFolder
     next_id: int
     placement: str
     digests: dict[int, str]
     """Of each plane's supervoxels."""
 
     @classmethod
-    def load(cls, ledger: Ledger) -> Self | None:
+    def load(cls, ledger: LedgerFolder) -> Self | None:
         if not pack_of(ledger.neurons).exists():
             return None
         about = load_arrays(ledger.neurons / _ABOUT)

@@ -14,13 +14,13 @@ from smartem_lib.connectome.proofread import changing_neurons
 from smartem_lib.readers.edits import Edit
 from smartem_lib.segment.graph import connect
 from smartem_lib.store.graph import Assignment
-from smartem_lib.store.ledger import Ledger
+from smartem_lib.store.ledger import LedgerFolder
 
 
 class LiveNeurons:
     """Only the clusters that a change of the edits reaches are worked out again."""
 
-    def __init__(self, editor: Editor, stored: Assignment, ledger: Ledger) -> None:
+    def __init__(self, editor: Editor, stored: Assignment, ledger: LedgerFolder) -> None:
         """`stored` has the neurons of the last run, whose meshes the viewer shows."""
         self._editor, self._stored = editor, stored
         self._identities = None if editor.has_own_ids else Identities.load(ledger)

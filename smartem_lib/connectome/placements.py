@@ -12,7 +12,7 @@ from smartem_lib.readers.edits import read_edit_table
 from smartem_lib.readers.skeletons import read_tracings
 from smartem_lib.register.montage import Montages
 from smartem_lib.store.arrays import SUFFIX, load_arrays, pack, pack_of, save_arrays
-from smartem_lib.store.ledger import Ledger
+from smartem_lib.store.ledger import LedgerFolder
 from smartem_lib.store.raw import MosaicRecord
 from smartem_lib.store.tiles import Mosaics
 
@@ -31,7 +31,7 @@ class _MosaicsAsPlaced(Mosaics):
         return MosaicRecord.model_validate_json(stored["record"].tobytes())
 
 
-def open_placement(ledger: Ledger, name: str) -> Montages:
+def open_placement(ledger: LedgerFolder, name: str) -> Montages:
     folder = ledger.placement(name)
     about = load_arrays(folder / _ABOUT)
     planes = dict(zip(about["mosaics"].tolist(), about["z"].tolist(), strict=True))
@@ -39,7 +39,7 @@ def open_placement(ledger: Ledger, name: str) -> Montages:
 
 
 def record_placement(
-    ledger: Ledger, montages: Montages, edits: Path | None, skeletons: Path | None
+    ledger: LedgerFolder, montages: Montages, edits: Path | None, skeletons: Path | None
 ) -> str:
     """Make it the current one. The edits and tracings so far were made before it existed."""
     name, record = _stored(ledger, montages), ledger.read_placements()
@@ -55,7 +55,7 @@ def record_placement(
     return name
 
 
-def _stored(ledger: Ledger, montages: Montages) -> str:
+def _stored(ledger: LedgerFolder, montages: Montages) -> str:
     workers, planes = Workers(), montages.mosaics.z
     folder = workers.scratch / "placement"
     for mosaic in montages.mosaics:
@@ -69,7 +69,7 @@ def _stored(ledger: Ledger, montages: Montages) -> str:
     return name
 
 
-def forget_unused_placements(ledger: Ledger) -> None:
+def forget_unused_placements(ledger: LedgerFolder) -> None:
     """Call it once the neurons' ids have been carried into the current one."""
     record = ledger.read_placements()
     traced = (noted["placement"] for noted in record["tracings"])
@@ -79,7 +79,7 @@ def forget_unused_placements(ledger: Ledger) -> None:
         path.unlink()
 
 
-def traced_in(ledger: Ledger, nodes: pd.DataFrame) -> str:
+def traced_in(ledger: LedgerFolder, nodes: pd.DataFrame) -> str:
     """The placement of one file's nodes. A file that has been traced on keeps that of its past."""
     record, places = ledger.read_placements(), _places(nodes)
     for noted in reversed(record["tracings"]):

@@ -47,6 +47,15 @@ def packaged(name: str) -> Path:
     return (package / "_workflow" if (package / "_workflow").exists() else package.parent) / name
 
 
+def snakefile() -> Path:
+    """The workflow's Snakefile, for a Snakemake `module` or for `include:`.
+
+    >>> snakefile().name
+    'Snakefile'
+    """
+    return packaged("workflow") / "Snakefile"
+
+
 def write_bytes(path: Path, content: bytes) -> Path:
     with replacing(path) as partial:
         partial.write_bytes(content)

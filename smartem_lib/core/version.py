@@ -8,6 +8,8 @@ __version__ = "0.5.0"
 PACKAGE = "smartem-workflow"
 
 RESULT_CHANGED_IN = {
+    "borders": "0.5.0",
+    "stitch_tiles": "0.5.0",
     "cluster_graph": "0.5.0",
     "region_graph": "0.5.0",
     "homogenize": "0.5.0",

@@ -6,7 +6,6 @@ Snakemake offers a Snakefile no way to learn its targets. Nothing but this modul
 
 import logging
 import os
-import re
 import sys
 from collections.abc import Callable, Iterable, Iterator, Mapping
 from contextlib import contextmanager, nullcontext
@@ -20,7 +19,6 @@ from smartem_lib.core.progress import log_to
 
 _STARTS_VARIABLE = "SMARTEM_STARTS"
 _MOST_STARTS = 4
-_DEFINES_A_RULE = re.compile(r"^\s*(rule|checkpoint|use\s+rule|module)\b", re.MULTILINE)
 
 
 class Permission(NamedTuple):
@@ -38,14 +36,6 @@ def as_workflow_error() -> Iterator[None]:
         yield
     except SmartEMError as error:
         raise WorkflowError(error) from None
-
-
-def keep_default_target() -> None:
-    """For a project whose Snakefile is only an `include:`, which drops our default target."""
-    workflow = getattr(sys.modules.get("snakemake.workflow"), "workflow", None)
-    if workflow and workflow.included_stack and not workflow.default_target:
-        text = Path(workflow.main_snakefile).read_text(errors="replace")
-        workflow.default_target = None if _DEFINES_A_RULE.search(text) else "all"
 
 
 def _is_ours(rule: Any) -> bool:

@@ -9,6 +9,7 @@ from pathlib import Path
 from typing import Any
 
 from smartem_lib.core.files import packaged
+from smartem_lib.jobs.dotted import with_nested_config
 
 _CORE_OPTIONS = ("-c", "--cores", "-j", "--jobs", "--profile")
 
@@ -30,6 +31,7 @@ def launch(folder: Path, arguments: Sequence[str]) -> None:
     import cv2  # noqa: F401  A broken OpenCV should fail here, with a remedy, not inside a job.
     from snakemake.cli import main
 
+    arguments = with_nested_config(arguments)
     has_cores = any(argument.startswith(_CORE_OPTIONS) for argument in arguments)
     sys.argv = [
         "snakemake",

@@ -28,7 +28,7 @@ _RATES = (0.02, 0.5)
 
 
 @dataclass(frozen=True)
-class Question:
+class CalibrationAims:
     """What the lab asks, and of what instrument."""
 
     settings: Calibration
@@ -50,7 +50,7 @@ class Question:
 
 
 def candidate_trials(
-    question: Question, imaging: Imaging, dwells_ns: Sequence[float]
+    question: CalibrationAims, imaging: Imaging, dwells_ns: Sequence[float]
 ) -> list[Trial]:
     """Every schedule that can be replayed from frames at these dwells, each used once."""
     frames, trials = Counter(dwells_ns), {}
@@ -105,7 +105,7 @@ class Calibrator:
     schedule, and the rest have to confirm that it wins.
     """
 
-    question: Question
+    question: CalibrationAims
     curve: UniformCurve
     schedules: pd.DataFrame
     """For each candidate: its settings, mean VI, and cost by each clock in ns per pixel."""
@@ -113,7 +113,7 @@ class Calibrator:
     """(candidate, field)"""
 
     @classmethod
-    def of(cls, question: Question, outcomes: pd.DataFrame, trials: Sequence[Trial]) -> Self:
+    def of(cls, question: CalibrationAims, outcomes: pd.DataFrame, trials: Sequence[Trial]) -> Self:
         curve, by_field = UniformCurve.of(outcomes), outcomes.pivot_table("vi", "trial", "scene")
         vi = by_field.loc[[trial.name for trial in trials]].to_numpy()
         rows = [

@@ -40,7 +40,7 @@ class LoadedScene(Protocol):
     def scanner(self, trial: str) -> MeteredScanner: ...
 
 
-class Scene(Protocol):
+class TrialField(Protocol):
     """A field that can be scanned again and again."""
 
     @property
@@ -63,7 +63,7 @@ def uniform_trial(imaging: Imaging, dwell_ns: float) -> Trial:
 
 
 @dataclass(frozen=True)
-class Judge:
+class TrialJudge:
     """What segments the outcome of every trial."""
 
     borders: Path
@@ -73,7 +73,7 @@ class Judge:
 
 
 def run_trials(
-    judge: Judge, scenes: Sequence[Scene], trials: Sequence[Trial], workers: Workers
+    judge: TrialJudge, scenes: Sequence[TrialField], trials: Sequence[Trial], workers: Workers
 ) -> pd.DataFrame:
     """One row for each scene and trial. `vi` is in nats, against the reference's segmentation."""
     size = min(_SCENES_PER_TASK, max(-(-len(scenes) // 2), 4))
@@ -83,7 +83,9 @@ def run_trials(
     )
 
 
-def _run_group(judge: Judge, trials: Sequence[Trial], scenes: Sequence[Scene]) -> pd.DataFrame:
+def _run_group(
+    judge: TrialJudge, trials: Sequence[Trial], scenes: Sequence[TrialField]
+) -> pd.DataFrame:
     """The scenes of a group stand for the tiles of one section, which may share their budget."""
     segmenter = Segmenter(
         load_model(judge.borders, "borders"),

@@ -11,7 +11,13 @@ from smartem_lib.planning.following import Follower
 from smartem_lib.planning.quality import Quality
 from smartem_lib.project.folder import Project
 from smartem_lib.project.instrument import freedom_of
-from smartem_lib.project.knowledge import Choice, Knowledge, fixed_digest, known_of, recorded_choice
+from smartem_lib.project.knowledge import (
+    DwellChoice,
+    Knowledge,
+    fixed_digest,
+    known_of,
+    recorded_choice,
+)
 from smartem_lib.project.optimizing import as_expected, search_for
 from smartem_lib.wafer.estimate import estimate
 from smartem_lib.wafer.grid import Mosaic
@@ -44,7 +50,9 @@ def follower_for(
     return Follower(search, project.config.imaging, measured.noise, measured.can_rescan)
 
 
-def _measured_choice(project: Project, plan: Sequence[Mosaic], microscope: Microscope) -> Choice:
+def _measured_choice(
+    project: Project, plan: Sequence[Mosaic], microscope: Microscope
+) -> DwellChoice:
     config, known, dwells_ns = project.config, known_of(project), measuring_dwells_ns(project)
     if sum(dwells_ns) > config.faults.max_dose_ns:
         raise SmartEMError(
@@ -63,7 +71,7 @@ def _measured_choice(project: Project, plan: Sequence[Mosaic], microscope: Micro
         return float(estimate(mosaics, config.imaging, knowledge.overheads)["wall_seconds"])
 
     way = search_for(project, plan, now).as_good_as(config.imaging.quality_ns, now.may_rescan)
-    choice = Choice(
+    choice = DwellChoice(
         settings=fixed_digest(project),
         measurement=measured,
         quality=quality,
@@ -75,7 +83,7 @@ def _measured_choice(project: Project, plan: Sequence[Mosaic], microscope: Micro
     return choice
 
 
-def _described(choice: Choice) -> str:
+def _described(choice: DwellChoice) -> str:
     measured, schedule = choice.measurement, choice.schedule
     how = "with rescans" if schedule["rescan_rate"] else "without rescans"
     stripes = " The scans have stripes, which are taken out." * bool(

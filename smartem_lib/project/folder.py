@@ -15,7 +15,7 @@ from smartem_lib.core.text import quoted
 from smartem_lib.nets.model_file import ModelFile, chosen_model, read_card
 from smartem_lib.readers.images import list_pages
 from smartem_lib.readers.srois.read import read_srois
-from smartem_lib.store.ledger import Ledger
+from smartem_lib.store.ledger import LedgerFolder
 from smartem_lib.store.raw import RawStore
 from smartem_lib.wafer.grid import Mosaic
 from smartem_lib.wafer.mosaics import lay_out_wafer, simulated_ribbon
@@ -107,8 +107,8 @@ class Project:
         return self.root / "results"
 
     @property
-    def ledger(self) -> Ledger:
-        return Ledger.of(self.root)
+    def ledger(self) -> LedgerFolder:
+        return LedgerFolder.of(self.root)
 
     @property
     def raw_store(self) -> RawStore:

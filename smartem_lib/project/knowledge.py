@@ -23,7 +23,7 @@ class Knowledge(NamedTuple):
     """Where these come from."""
 
 
-class Choice(BaseModel):
+class DwellChoice(BaseModel):
     """The content of raw/measurement.json. A resumed run goes on by it."""
 
     settings: str
@@ -49,12 +49,12 @@ def fixed_digest(project: Project) -> str:
     return value_digest(describe_acquisition(project, []).settings)
 
 
-def recorded_choice(project: Project) -> Choice | None:
+def recorded_choice(project: Project) -> DwellChoice | None:
     """Until a tile is imaged, other settings call for another measurement."""
     if not (project.config.imaging.is_auto and (record := project.raw_store.read_choice())):
         return None
     try:
-        choice = Choice.model_validate(record)
+        choice = DwellChoice.model_validate(record)
     except ValidationError as error:
         raise SmartEMError(
             f"{project.raw / 'measurement.json'}: is damaged. Restore it from a copy."

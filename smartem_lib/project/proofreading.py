@@ -13,7 +13,7 @@ from smartem_lib.core.progress import log
 from smartem_lib.project.adoption import montages_in_results
 from smartem_lib.project.folder import PROJECT_LOCK, Project
 from smartem_lib.project.settings_file import write_settings
-from smartem_lib.store.ledger import Ledger
+from smartem_lib.store.ledger import LedgerFolder
 from smartem_lib.store.volume import Volume
 from smartem_lib.viewer.proofreading import LiveEdits
 from smartem_lib.viewer.scene import Scene
@@ -61,7 +61,7 @@ def snapshots_of(project: Project) -> Snapshots:
 
 def anchorage_of(project: Project, shown: Path | None = None) -> Anchorage:
     """For the volume as it stands, or as it stands in the snapshot that is `shown`."""
-    ledger = Ledger((shown or project.root) / "ledger", project.raw)
+    ledger = LedgerFolder((shown or project.root) / "ledger", project.raw)
     montages = None if ledger.read_placements()["current"] else montages_in_results(project)
     supervoxels = Volume((shown or project.root) / "results" / "volumes" / "supervoxels.ome.zarr")
     return Anchorage(ledger, supervoxels, montages)

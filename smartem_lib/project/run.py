@@ -41,6 +41,7 @@ class Run:
         with as_workflow_error():
             self.project = Project.open(Path.cwd(), self._overrides)
             self.plan = Plan(self.project)
+        self._scope: Scope | None = None
         self.damaged: list[str] = []
         """The results that were taken away, to be made anew."""
 
@@ -71,30 +72,39 @@ class Run:
         )
         return [file for file in files if not file.startswith(freed)]
 
-    @cached_property
-    def scope(self) -> Scope:
-        """Snakemake knows its targets only after reading the rules, so functions ask for this."""
-        with as_workflow_error():
-            if not self.asked.is_main_process:
-                return Scope(self.plan, finished=read_record(LAST_RUN)["mosaics"])
-            if self.asked.is_executing:
-                self._lock.acquire()
-                check_writable(self.project)
-            for what in filter(self.may_image, ("sections", "fields")):
-                check_plugins(self.project)
-                self.asked.prefer(f"acquire_{what}", f"collect_{what}")
-            self.asked.allow_braces_in_dry_run()
-            require_scans_of_results(self.project, self.plan.entries)
-            scope = self._survey()
-            self._announce(scope)
-            if self.asked.is_executing or self.asked.is_dry_run:
-                if self.asked.is_executing:
-                    self._upgrade()
-                self.damaged = clear_damage(scope, only_warn=self.asked.is_dry_run)
-                self.asked.force([*self.damaged, *self._outdated(scope)])
-            if self.asked.is_executing:
-                self._prepare(scope)
-            return scope
+    def begin(self) -> Scope:
+        """Check the project, and say what the run covers. Only a real run locks or changes it.
+
+        Snakemake knows its targets only after reading the rules, so their functions call this.
+        """
+        if self._scope is None:
+            with as_workflow_error():
+                self._scope = self._begin() if self.asked.is_main_process else self._as_begun()
+        return self._scope
+
+    def _as_begun(self) -> Scope:
+        """A job's own Snakemake has to cover the same sections, though more may have arrived."""
+        return Scope(self.plan, finished=read_record(LAST_RUN)["mosaics"])
+
+    def _begin(self) -> Scope:
+        if self.asked.is_executing:
+            self._lock.acquire()
+            check_writable(self.project)
+        for what in filter(self.may_image, ("sections", "fields")):
+            check_plugins(self.project)
+            self.asked.prefer(f"acquire_{what}", f"collect_{what}")
+        self.asked.allow_braces_in_dry_run()
+        require_scans_of_results(self.project, self.plan.entries)
+        scope = self._survey()
+        self._announce(scope)
+        if self.asked.is_executing:
+            self._upgrade()
+        if self.asked.is_executing or self.asked.is_dry_run:
+            self.damaged = clear_damage(scope, only_warn=self.asked.is_dry_run)
+            self.asked.force([*self.damaged, *self._outdated(scope)])
+        if self.asked.is_executing:
+            self._prepare(scope)
+        return scope
 
     @cached_property
     def _lock(self) -> BaseFileLock:

@@ -32,7 +32,7 @@ _ALL = np.ones((1, 1), bool)
 
 
 @dataclass(frozen=True)
-class Judge:
+class SectionJudge:
     montages: Montages
     thumbnails: Folders
     matches: Folders

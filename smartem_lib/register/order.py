@@ -15,7 +15,7 @@ from smartem_lib.register.likeness import spread_of
 from smartem_lib.register.links import load_links
 from smartem_lib.register.match import Pictures, SectionMatcher
 from smartem_lib.store.arrays import Folders
-from smartem_lib.store.ledger import Ledger
+from smartem_lib.store.ledger import LedgerFolder
 
 _LEAST_PAIRS = 3
 _AROUND = 12
@@ -188,7 +188,7 @@ def _misplaced(present: Sequence[str], order: Sequence[str]) -> Iterator[tuple[s
 
 
 def put_in_order(
-    found: pd.DataFrame, order: Sequence[str], as_imaged: Sequence[str], ledger: Ledger
+    found: pd.DataFrame, order: Sequence[str], as_imaged: Sequence[str], ledger: LedgerFolder
 ) -> pd.DataFrame:
     """Returns the findings, once the sections lie in that order.
 

@@ -15,11 +15,11 @@ from smartem_lib.core.files import write_record
 from smartem_lib.core.progress import note
 from smartem_lib.core.workers import Workers
 from smartem_lib.nets.model import load_model
-from smartem_lib.planning.calibrate import CLOCKS, Calibrator, Question, candidate_trials
+from smartem_lib.planning.calibrate import CLOCKS, CalibrationAims, Calibrator, candidate_trials
 from smartem_lib.planning.fit import Fit, judge_fit
 from smartem_lib.planning.quality import Quality
 from smartem_lib.planning.scenes import RecordedScene
-from smartem_lib.planning.trials import Judge, run_trials, uniform_trial
+from smartem_lib.planning.trials import TrialJudge, run_trials, uniform_trial
 from smartem_lib.report.page import Chapter, write_page
 from smartem_lib.segment.segmenter import Segmenter
 from smartem_lib.store.fields import FieldRef
@@ -33,8 +33,8 @@ def calibrate(
     folder: Path,
     fields: Sequence[FieldRef],
     pixel_nm: float,
-    question: Question,
-    judge: Judge,
+    question: CalibrationAims,
+    judge: TrialJudge,
     rescan_offset_px: tuple[float, float],
     is_simulated: bool,
     workers: Workers,
@@ -87,7 +87,7 @@ def _noise_level(field: FieldRef, pixel_nm: float) -> float:
     return Quality.measured(NoiseCurve.of(field.frames(), pixel_nm)).noise_level
 
 
-def _fit(fields: Sequence[FieldRef], imaging: Imaging, judge: Judge) -> Fit:
+def _fit(fields: Sequence[FieldRef], imaging: Imaging, judge: TrialJudge) -> Fit:
     segmenter = Segmenter(load_model(judge.borders, "borders"), imaging.pixel_nm, judge.watershed)
     fits = []
     for field in fields[:_FIELDS_FOR_FIT]:

@@ -8,7 +8,7 @@ import numpy as np
 from smartem_lib.core.geometry import Box
 from smartem_lib.core.workers import Workers
 from smartem_lib.restore.restorers import INPAINTING_REACH, load_restorer
-from smartem_lib.restore.source import Source
+from smartem_lib.restore.source import SourceVolume
 from smartem_lib.store.volume import Volume
 
 _PIECE_PX = 256
@@ -18,7 +18,7 @@ _HALO_PX = 64
 @dataclass(frozen=True)
 class Inpainter:
     model: Path
-    source: Source
+    source: SourceVolume
     repaired: Volume
     synthesized: Volume
 

@@ -14,7 +14,7 @@ from smartem_lib.core.progress import progress
 from smartem_lib.core.workers import Workers
 from smartem_lib.restore.axial import Axial
 from smartem_lib.restore.restorers import load_restorer
-from smartem_lib.restore.source import Source
+from smartem_lib.restore.source import SourceVolume
 from smartem_lib.store.volume import Volume
 
 MIN_SECTIONS = 4
@@ -55,7 +55,7 @@ def scratch_bytes(shape: tuple[int, ...], factor: float) -> float:
 @dataclass(frozen=True)
 class Reconstructor:
     model: Path
-    source: Source
+    source: SourceVolume
     factor: float
     output: Volume
     uncertainty: Volume | None = None

@@ -14,7 +14,7 @@ _SAMPLED_BLOCKS = 16
 
 
 @dataclass(frozen=True)
-class Source:
+class SourceVolume:
     volume: Volume
     levels: Levels
     zero_is_blank: bool

@@ -6,7 +6,7 @@ from smartem_lib.core.files import check_disk_space
 from smartem_lib.core.workers import Workers
 from smartem_lib.restore.inpaint import Inpainter
 from smartem_lib.restore.isotropic import Reconstructor, check_size, output_depth, scratch_bytes
-from smartem_lib.restore.source import Source
+from smartem_lib.restore.source import SourceVolume
 from smartem_lib.store.filling import create_like, filling
 from smartem_lib.store.volume import Volume
 
@@ -34,7 +34,7 @@ def inpaint_volume(
     for inventory in (repaired, synthesized):
         create_like(fused, inventory, workers)
     with filling([repaired, synthesized], None, workers) as (image, mask):
-        source = Source.of(fused, zero_is_blank=True, defects=defects)
+        source = SourceVolume.of(fused, zero_is_blank=True, defects=defects)
         Inpainter(model, source, image, mask).run(workers)
 
 
@@ -47,5 +47,8 @@ def make_isotropic(
     for inventory in inventories:
         create_like(volume, inventory, workers, factor)
     with filling(inventories, None, workers) as made:
-        source, spread = Source.of(volume, zero_is_blank=True), made[1] if uncertainty else None
+        source, spread = (
+            SourceVolume.of(volume, zero_is_blank=True),
+            made[1] if uncertainty else None,
+        )
         Reconstructor(model, source, factor, made[0], spread).run(workers)

@@ -17,7 +17,7 @@ from smartem_lib.core.workers import Workers
 from smartem_lib.segment.agglomerate import Graph, join_by_axes
 from smartem_lib.segment.chunked_graph import Chunk, ChunkedGraph, chunk_axes
 from smartem_lib.segment.graph import cluster
-from smartem_lib.segment.mutual import Links, join_mutual_best
+from smartem_lib.segment.mutual import NumberedEdges, join_mutual_best
 from smartem_lib.segment.neurons import numbered_by_size
 from smartem_lib.store.arrays import load_arrays, save_arrays
 from smartem_lib.store.graph import write_clusters
@@ -82,7 +82,7 @@ class _Group:
         edges, rim, rim_clusters = self._pooled() if self.halves else self._read()
         ids, ends = np.unique(np.r_[edges.own, edges.other], return_inverse=True)
         own, other = np.split(ends, 2)
-        links = Links(own, other, edges.pull, edges.weight)
+        links = NumberedEdges(own, other, edges.pull, edges.weight)
         far = np.full(len(ids), -1)
         far[links.second] = edges.far
         lowest = (
@@ -136,13 +136,13 @@ class _Group:
         return edges, rim[order], clusters[order]
 
 
-def _join_all(links: Links, count: int) -> np.ndarray:
+def _join_all(links: NumberedEdges, count: int) -> np.ndarray:
     first, second, pull, weight = links.between(np.arange(count))
     clusters = cluster(count, np.column_stack([first, second]), pull / weight, weight)
     return np.asarray(np.unique(clusters, return_index=True)[1][clusters])
 
 
-def _still_open(links: Links, ids: np.ndarray, far: np.ndarray) -> _Open:
+def _still_open(links: NumberedEdges, ids: np.ndarray, far: np.ndarray) -> _Open:
     """A cluster that nothing attracts will never join another, so its edges can go."""
     is_open = far >= 0
     is_open[links.first[links.pull > 0]] = is_open[links.second[links.pull > 0]] = True

@@ -15,7 +15,7 @@ from smartem_lib.segment.graph import connect
 _ROUNDS_BETWEEN_PRUNING = 4
 
 
-class Links(NamedTuple):
+class NumberedEdges(NamedTuple):
     """Edges between numbered nodes."""
 
     first: np.ndarray
@@ -24,20 +24,20 @@ class Links(NamedTuple):
     """The weight times the score above the threshold. Nodes join while that is positive."""
     weight: np.ndarray
 
-    def where(self, kept: np.ndarray) -> "Links":
-        return Links(*(column[kept] for column in self))
+    def where(self, kept: np.ndarray) -> "NumberedEdges":
+        return NumberedEdges(*(column[kept] for column in self))
 
-    def between(self, cluster_of: np.ndarray) -> "Links":
+    def between(self, cluster_of: np.ndarray) -> "NumberedEdges":
         """One edge for each pair of clusters, with the lower number first."""
         first, second = cluster_of[self.first], cluster_of[self.second]
         apart = first != second
         ends = np.minimum(first, second)[apart], np.maximum(first, second)[apart]
         both = (self.pull + 1j * self.weight)[apart]
         summed = sparse.coo_array((both, ends), (len(cluster_of),) * 2).tocsr().tocoo()
-        return Links(summed.row, summed.col, summed.data.real, summed.data.imag)
+        return NumberedEdges(summed.row, summed.col, summed.data.real, summed.data.imag)
 
 
-def join_mutual_best(links: Links, is_foreign: np.ndarray) -> np.ndarray:
+def join_mutual_best(links: NumberedEdges, is_foreign: np.ndarray) -> np.ndarray:
     """For each node, the lowest node of its cluster.
 
     `links` has every edge of the nodes that are not foreign. Foreign nodes join nothing.
@@ -56,13 +56,13 @@ def join_mutual_best(links: Links, is_foreign: np.ndarray) -> np.ndarray:
         # Numbering the rest afresh keeps the many late rounds cheap.
         left, ends = np.unique(np.r_[links.first, links.second], return_inverse=True)
         first, second = np.split(ends, 2)
-        links, nodes = Links(first, second, links.pull, links.weight), nodes[left]
+        links, nodes = NumberedEdges(first, second, links.pull, links.weight), nodes[left]
     while (cluster_of != (deeper := cluster_of[cluster_of])).any():
         cluster_of = deeper
     return cluster_of
 
 
-def _mutual_best(links: Links, is_foreign: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+def _mutual_best(links: NumberedEdges, is_foreign: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
     first, second, pull, weight = links.where(links.pull > 0)
     # Ties are broken at random, or a chain of equal scores would join one pair in each round.
     scattered = (first.astype(np.uint32) * np.uint32(2654435761)) ^ second.astype(
@@ -82,7 +82,9 @@ def _mutual_best(links: Links, is_foreign: np.ndarray) -> tuple[np.ndarray, np.n
     return first[chosen], second[chosen]
 
 
-def _still_moving(links: Links, is_foreign: np.ndarray, just_joined: np.ndarray) -> Links:
+def _still_moving(
+    links: NumberedEdges, is_foreign: np.ndarray, just_joined: np.ndarray
+) -> NumberedEdges:
     """Only nodes that attracting edges connect can ever join. A group that has stalled stays so."""
     first, second = links.first, links.second
     leaves = is_foreign[first] | is_foreign[second]

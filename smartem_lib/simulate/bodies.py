@@ -15,7 +15,7 @@ _SECTION_PX = 5
 _MEMBRANE_PX = 1.6
 
 
-class Part(IntEnum):
+class BodyPart(IntEnum):
     NEUROPIL = 0
     CYTOPLASM = 1
     NUCLEUS = 2
@@ -33,13 +33,17 @@ class PaintedTissue(NamedTuple):
 
 
 def with_bodies(
-    images: np.ndarray, labels: np.ndarray, bodies: Sequence[Part], rng: np.random.Generator
+    images: np.ndarray, labels: np.ndarray, bodies: Sequence[BodyPart], rng: np.random.Generator
 ) -> PaintedTissue:
     """`CYTOPLASM` stands for a whole cell body. Later bodies cover earlier ones."""
     tissue = PaintedTissue(
         images.astype(np.float32), labels.copy(), np.zeros(labels.shape, np.uint8)
     )
-    painters = {Part.CYTOPLASM: _cell_body, Part.MYELINATED_AXON: _myelin, Part.VESSEL: _vessel}
+    painters = {
+        BodyPart.CYTOPLASM: _cell_body,
+        BodyPart.MYELINATED_AXON: _myelin,
+        BodyPart.VESSEL: _vessel,
+    }
     for body in bodies:
         depth, picture, parts = painters[body](labels.shape, rng)
         tissue.images[:] += _cover(depth) * (picture - tissue.images)
@@ -50,7 +54,7 @@ def with_bodies(
 
 
 Shape = tuple[int, ...]
-Body = tuple[np.ndarray, np.ndarray, np.ndarray | Part]
+Body = tuple[np.ndarray, np.ndarray, np.ndarray | BodyPart]
 """The depth below its surface, its picture, and its parts."""
 
 
@@ -72,7 +76,7 @@ def _cell_body(shape: Shape, rng: np.random.Generator) -> Body:
     picture += _cover(nucleus) * (chromatin - picture)
     envelope = np.abs(nucleus + 1.5 * _waves(shape, 14, rng)) - rng.uniform(0.5, 2.5)
     picture += _line(envelope) * (rng.uniform(55, 100) - picture).clip(max=0)
-    return depth, picture, np.where(nucleus > 0, Part.NUCLEUS, Part.CYTOPLASM)
+    return depth, picture, np.where(nucleus > 0, BodyPart.NUCLEUS, BodyPart.CYTOPLASM)
 
 
 def _myelin(shape: Shape, rng: np.random.Generator) -> Body:
@@ -80,7 +84,7 @@ def _myelin(shape: Shape, rng: np.random.Generator) -> Body:
     depth = radius - _distance(shape, rng, flatness=0) + 5 * _waves(shape, 60, rng)
     axon = depth - radius * rng.uniform(0.12, 0.3) + 1.5 * _waves(shape, 30, rng)
     sheath = rng.uniform(15, 50) + 5 * _waves(shape, 2, rng)
-    return depth, sheath + _cover(axon) * (_granular(shape, rng) - sheath), Part.MYELINATED_AXON
+    return depth, sheath + _cover(axon) * (_granular(shape, rng) - sheath), BodyPart.MYELINATED_AXON
 
 
 def _vessel(shape: Shape, rng: np.random.Generator) -> Body:
@@ -91,7 +95,7 @@ def _vessel(shape: Shape, rng: np.random.Generator) -> Body:
     wall = _granular(shape, rng) - rng.uniform(10, 50)
     wall -= rng.uniform(20, 50) * _cover(rng.uniform(5, 11) - depth) + 50 * _line(lumen)
     resin = rng.uniform(165, 215) + 2 * _waves(shape, 2, rng)
-    return depth, wall + _cover(lumen) * (resin - wall), Part.VESSEL
+    return depth, wall + _cover(lumen) * (resin - wall), BodyPart.VESSEL
 
 
 def _distance(shape: Shape, rng: np.random.Generator, flatness: float) -> np.ndarray:

@@ -12,7 +12,7 @@ from smartem_lib.core.files import read_record, write_record
 
 
 @dataclass(frozen=True)
-class Ledger:
+class LedgerFolder:
     root: Path
     raw: Path
     """The scans that it speaks of."""

@@ -14,8 +14,8 @@ from smartem_lib.planning.cascade import Slices
 from smartem_lib.simulate.noise import Noise, add_noise
 from smartem_lib.train.augment import restain
 from smartem_lib.train.objectives import PixelClassification
-from smartem_lib.train.run import Recipe, Run, train
-from smartem_lib.train.stacks import Stack
+from smartem_lib.train.run import Recipe, TrainingRun, train
+from smartem_lib.train.stacks import TrainingStack
 
 _MODEL_NM = 10.0
 _NETWORK = {"inputs": 2, "outputs": 1, "widths": (24, 40, 64, 80), "stride": 2, "blocks": 1}
@@ -36,7 +36,8 @@ def train_classifiers(
     model_nm = max(_MODEL_NM, pixel_nm)
     shrink = pixel_nm / model_nm
     stacks = [
-        Stack([image[None]], mask[None].astype(np.uint16)).scaled(shrink) for image, mask in slices
+        TrainingStack([image[None]], mask[None].astype(np.uint16)).scaled(shrink)
+        for image, mask in slices
     ]
     noise = single_scan._replace(level=single_scan.level * shrink)
     description = f"{len(slices)} labelled slices, with simulated scan counts"
@@ -44,7 +45,7 @@ def train_classifiers(
 
     def fit(wanted: Sequence[int], out: Path, steps: int, start_from: Path | None) -> None:
         about = description if start_from is None else f"{wanted[0]} scans alone"
-        run = Run(out, steps, model_nm, about, digest, start_from, seed=sum(wanted))
+        run = TrainingRun(out, steps, model_nm, about, digest, start_from, seed=sum(wanted))
         train(_recipe(stacks, wanted, noise), run)
 
     general = folder / f".all_counts.{value_digest([digest, counts, steps])[:12]}.safetensors"
@@ -61,7 +62,7 @@ def train_classifiers(
     general.unlink()
 
 
-def _recipe(stacks: Sequence[Stack], counts: Sequence[int], noise: Noise) -> Recipe:
+def _recipe(stacks: Sequence[TrainingStack], counts: Sequence[int], noise: Noise) -> Recipe:
     levels = [measure_levels(stack.layers[0][0]) for stack in stacks]
 
     def sample(rng: np.random.Generator) -> tuple[np.ndarray, np.ndarray]:

@@ -17,7 +17,7 @@ from smartem_lib.store.tiles import to_bytes
 from smartem_lib.train.corpus import Corpus, Place
 from smartem_lib.train.decision_recipes import Mistakes, errnet_recipe, gain_recipe
 from smartem_lib.train.image_recipes import FAST, STRONG, Dwells, homogenizer_recipe, pixel_recipe
-from smartem_lib.train.run import Recipe, Run, train
+from smartem_lib.train.run import Recipe, TrainingRun, train
 from smartem_lib.train.targets import weighted_border_targets
 
 _INTERIOR_DEPTH = 0.85
@@ -70,7 +70,7 @@ def train_model(order: Order, corpus: Corpus) -> None:
     scored = replace(order, examples=max(order.examples // 5, 1), error_examples=None)
     train(
         _recipe(order, learning),
-        Run(
+        TrainingRun(
             order.out,
             order.steps,
             corpus.pixel_nm,

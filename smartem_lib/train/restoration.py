@@ -13,10 +13,10 @@ from smartem_lib.core.geometry import Box
 from smartem_lib.nets.model_file import read_card
 from smartem_lib.restore.axial import Axial
 from smartem_lib.restore.restorers import INPAINTING_REACH, inpainting_input
-from smartem_lib.restore.source import Source
+from smartem_lib.restore.source import SourceVolume
 from smartem_lib.train.fields import random_square
 from smartem_lib.train.objectives import ClipRestoration, Restoration
-from smartem_lib.train.run import Recipe, Run, train
+from smartem_lib.train.run import Recipe, TrainingRun, train
 
 TRANSFORMERS: dict[str, dict[str, Any]] = {
     "small": {"width": 24, "fusion_width": 24, "blocks": 2, "fusion_blocks": 2, "levels": 2},
@@ -33,7 +33,7 @@ _FURTHER_GAP_SHARE = 0.1
 _MAX_STEPS = 10**9
 
 
-def sample_volume(source: Source) -> list[np.ndarray]:
+def sample_volume(source: SourceVolume) -> list[np.ndarray]:
     """Parts of the volume to learn from, with NaN in each section that has a defect there."""
     volume, rng = source.volume, np.random.default_rng(0)
     depth, side, _ = _SAMPLE_SHAPE
@@ -142,7 +142,7 @@ def transformer_recipe(
 
 
 def fine_tune(
-    source: Source, role: str, start: Path | str, factor: float, minutes: float, out: Path
+    source: SourceVolume, role: str, start: Path | str, factor: float, minutes: float, out: Path
 ) -> None:
     """`start` is a model file, or the size of a transformer to train from nothing."""
     samples, start_from = sample_volume(source), start if isinstance(start, Path) else None
@@ -157,4 +157,7 @@ def fine_tune(
         recipe = inpainter_recipe(samples)
     digest = str([factor, *(float(np.nansum(part)) for part in samples)])
     pixel_nm, about = source.volume.voxel_nm[1], "one volume, self-supervised"
-    train(recipe, Run(out, _MAX_STEPS, pixel_nm, about, digest, start_from, seconds=60 * minutes))
+    train(
+        recipe,
+        TrainingRun(out, _MAX_STEPS, pixel_nm, about, digest, start_from, seconds=60 * minutes),
+    )

@@ -5,11 +5,11 @@ from pathlib import Path
 
 from smartem_lib.core.files import write_bytes
 from smartem_lib.core.progress import log
-from smartem_lib.restore.source import Source
+from smartem_lib.restore.source import SourceVolume
 
 
 def prepare(
-    source: Source,
+    source: SourceVolume,
     factor: float,
     starts: Mapping[str, Path],
     network: str,

@@ -46,7 +46,7 @@ class Recipe:
 
 
 @dataclass(frozen=True)
-class Run:
+class TrainingRun:
     out: Path
     steps: int
     pixel_nm: float
@@ -61,7 +61,7 @@ class Run:
     """By default a high one from scratch, and a lower one for fine-tuning."""
 
 
-def train(recipe: Recipe, run: Run, held_back: Recipe | None = None) -> None:
+def train(recipe: Recipe, run: TrainingRun, held_back: Recipe | None = None) -> None:
     """With examples that are `held_back`, the user is told the loss on them before and after."""
     torch.manual_seed(run.seed)
     architecture, trained_on = recipe.architecture, run.trained_on
@@ -125,7 +125,7 @@ def _loss_on(recipe: Recipe, network: nn.Module) -> float:
     return float(np.mean([next(iter(each.values())).item() for each in losses]))
 
 
-def _tell_score(run: Run, before: float, after: float) -> None:
+def _tell_score(run: TrainingRun, before: float, after: float) -> None:
     score = (
         f"{run.out}: on tissue that was held back, its loss went from {before:.4f} to {after:.4f}."
     )

@@ -22,7 +22,7 @@ from smartem_lib.train.objectives import (
     WeightedClassification,
 )
 from smartem_lib.train.run import Recipe
-from smartem_lib.train.stacks import Stack, choose
+from smartem_lib.train.stacks import TrainingStack, choose
 from smartem_lib.train.targets import affinity_targets, shape_descriptors, thinness_weights
 
 _AFFINITY_NET = {"outputs": 14, "widths": (40, 64, 96, 112), "stride": 2, "blocks": 1}
@@ -39,7 +39,7 @@ _GAP_PX = 3
 _SHAFT_WEIGHT = 0.4
 
 
-def scanned_stacks(stacks: Sequence[Stack], model: Model, seed: int) -> list[Stack]:
+def scanned_stacks(stacks: Sequence[TrainingStack], model: Model, seed: int) -> list[TrainingStack]:
     """Simulated scans with the borders that `model` finds in them, at its pixel size."""
     rng, scanned = np.random.default_rng(seed), []
     for stack in stacks:
@@ -52,7 +52,7 @@ def scanned_stacks(stacks: Sequence[Stack], model: Model, seed: int) -> list[Sta
                 border = predict_borders(model, scan, None, model.card.pixel_nm)[0]
                 scans.append(scan.clip(1, 255).astype(np.uint8))
                 borders.append(to_bytes(resize(border, scan.shape)))
-            scanned.append(Stack([np.array(scans), np.array(borders)], labels))
+            scanned.append(TrainingStack([np.array(scans), np.array(borders)], labels))
     return scanned
 
 
@@ -77,7 +77,7 @@ def _cut_off(images: np.ndarray, labels: np.ndarray, rng: np.random.Generator) -
         images[beyond] = labels[beyond] = 0
 
 
-def affinity_recipe(stacks: Sequence[Stack]) -> Recipe:
+def affinity_recipe(stacks: Sequence[TrainingStack]) -> Recipe:
     """`stacks` hold scans and their border maps."""
     with_context = (*_AFFINITY_SECTIONS, 2)
 
@@ -107,7 +107,7 @@ def affinity_recipe(stacks: Sequence[Stack]) -> Recipe:
 
 def synapse_recipe(
     kind: str,
-    stacks: Sequence[Stack],
+    stacks: Sequence[TrainingStack],
     shares: Sequence[float] | None = None,
     sections: tuple[int, ...] | None = None,
 ) -> Recipe:
@@ -140,7 +140,7 @@ def synapse_recipe(
     )
 
 
-def kind_recipe(stacks: Sequence[Stack], shares: Sequence[float]) -> Recipe:
+def kind_recipe(stacks: Sequence[TrainingStack], shares: Sequence[float]) -> Recipe:
     """Labels are places in `TISSUES` from 1, or `UNKNOWN_TISSUE`, or 0 for no label."""
     offsets, tissues = SECTIONS["kinds"], np.arange(1, UNKNOWN_TISSUE)[:, None, None]
 

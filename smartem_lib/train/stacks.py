@@ -32,7 +32,7 @@ class Slab(NamedTuple):
 
 
 @dataclass(frozen=True)
-class Stack:
+class TrainingStack:
     """Consecutive sections with dark membranes, or a single one."""
 
     layers: Sequence[np.ndarray]
@@ -41,7 +41,7 @@ class Stack:
     """(z, y, x) uint16."""
 
     @classmethod
-    def of(cls, images: Sequence[np.ndarray], labels: Sequence[np.ndarray]) -> "Stack":
+    def of(cls, images: Sequence[np.ndarray], labels: Sequence[np.ndarray]) -> "TrainingStack":
         ids = np.array(labels)
         if ids.max() >= 2**16:
             # Ids only tell neighbours apart, so far-off neurons may share one.
@@ -49,15 +49,15 @@ class Stack:
             ids = np.where(ids > 0, ids % (2**16 - 1) + 1, 0)
         return cls([np.array([standardised(image) for image in images])], ids.astype(np.uint16))
 
-    def scaled(self, factor: float) -> "Stack":
+    def scaled(self, factor: float) -> "TrainingStack":
         shape = scaled_shape(self.labels.shape[1:], factor)
-        return Stack(
+        return TrainingStack(
             [np.array([resize(plane, shape) for plane in layer]) for layer in self.layers],
             np.array([resize_labels(plane, shape) for plane in self.labels]),
         )
 
-    def rows(self, rows: slice) -> "Stack":
-        return Stack([layer[:, rows] for layer in self.layers], self.labels[:, rows])
+    def rows(self, rows: slice) -> "TrainingStack":
+        return TrainingStack([layer[:, rows] for layer in self.layers], self.labels[:, rows])
 
     @cached_property
     def _marked(self) -> np.ndarray:
@@ -90,8 +90,8 @@ class Stack:
 
 
 def choose(
-    stacks: Sequence[Stack], rng: np.random.Generator, shares: Sequence[float] | None = None
-) -> Stack:
+    stacks: Sequence[TrainingStack], rng: np.random.Generator, shares: Sequence[float] | None = None
+) -> TrainingStack:
     """In proportion to `shares`, or else to their sizes."""
     weights = np.array(shares or [stack.labels.size for stack in stacks])
     return stacks[rng.choice(len(stacks), p=weights / weights.sum())]

@@ -19,9 +19,9 @@ from smartem_lib.simulate.phantom import Phantom, Tissue
 from smartem_lib.train.corpus import from_images, held_back_from
 from smartem_lib.train.points import zones_at_points
 from smartem_lib.train.restoration import inpainter_recipe, upsampler_recipe
-from smartem_lib.train.run import Recipe, Run, train
+from smartem_lib.train.run import Recipe, TrainingRun, train
 from smartem_lib.train.stack_recipes import affinity_recipe, scanned_stacks, synapse_recipe
-from smartem_lib.train.stacks import Stack, phantom_tissue
+from smartem_lib.train.stacks import TrainingStack, phantom_tissue
 
 PIXEL_NM = {"affinities": 12.0, "synapses": 10.0, "partners": 10.0, "kinds": 18.0}
 SELF_SUPERVISED = ("isotropic", "inpainting")
@@ -71,26 +71,28 @@ def train_volume_model(order: VolumeOrder, sections: Sections | None) -> None:
         sources.append(f"{len(labelled)} labelled sections")
     for number in range(order.phantoms):
         tissue = phantom_tissue(number)
-        stack = Stack.of([t.image for t in tissue], [_marks(order.kind, t) for t in tissue])
+        stack = TrainingStack.of([t.image for t in tissue], [_marks(order.kind, t) for t in tissue])
         stacks.append(stack.scaled(Phantom.pixel_nm / loaded_nm))
     sources += [f"{order.phantoms} phantom stacks"] * bool(order.phantoms)
     if order.kind == "affinities":
         scanned = scanned_stacks(stacks, teacher, order.seed)
-        recipe_of: Callable[[Sequence[Stack]], Recipe] = affinity_recipe
+        recipe_of: Callable[[Sequence[TrainingStack]], Recipe] = affinity_recipe
         stacks = [stack.scaled(loaded_nm / model_nm) for stack in scanned]
     else:
         seen = read_card(order.start_from).sections if order.start_from else None
         recipe_of = partial(synapse_recipe, order.kind, sections=seen)
     description = f"{' and '.join(sources)}, with simulated dwell times"
     digest = value_digest([digest, len(stacks), file_digest(order.teacher)])
-    run = Run(order.out, order.steps, model_nm, description, digest, order.start_from)
+    run = TrainingRun(order.out, order.steps, model_nm, description, digest, order.start_from)
     is_gentle = order.kind == "synapses" and order.start_from
     run = replace(run, seed=order.seed, learning_rate=_GENTLE_RATE if is_gentle else None)
     _train_on(stacks, recipe_of, run)
 
 
 def _train_on(
-    stacks: Sequence[Stack], recipe_of: Callable[[Sequence[Stack]], Recipe], run: Run
+    stacks: Sequence[TrainingStack],
+    recipe_of: Callable[[Sequence[TrainingStack]], Recipe],
+    run: TrainingRun,
 ) -> None:
     """A strip of each stack is held back, if it is wide enough."""
     cuts = [(stack, held_back_from(stack.labels.shape[1])) for stack in stacks]
@@ -99,7 +101,7 @@ def _train_on(
     train(learning, run, recipe_of(held_back) if held_back else None)
 
 
-def _clicked(sections: Sections, table: Path, model_nm: float) -> tuple[Stack, str]:
+def _clicked(sections: Sections, table: Path, model_nm: float) -> tuple[TrainingStack, str]:
     """The starter outlines a zone at each point. Returns the stack, and a digest of its sources."""
     if sections.scattered:
         raise SmartEMError(
@@ -113,14 +115,14 @@ def _clicked(sections: Sections, table: Path, model_nm: float) -> tuple[Stack, s
     chances = predict_stack(load_model(starter_path("synapses"), "synapses"), stack.layers[0])[:, 0]
     zones = zones_at_points(chances, (points + 0.5) * scale - 0.5, (_USUAL_SECTION_NM, model_nm))
     digest = value_digest([corpus.digest, file_digest(table)])
-    return Stack(stack.layers, zones.astype(np.uint16)), digest
+    return TrainingStack(stack.layers, zones.astype(np.uint16)), digest
 
 
 def _train_restorer(order: VolumeOrder, sections: Sections) -> None:
     corpus = from_images(sections.images, None, sections.pixel_nm, sections.pixel_nm)
     stack = _consecutive(sections, [(p.slowest, np.zeros_like(p.slowest)) for p in corpus.places])
 
-    def recipe_of(stacks: Sequence[Stack]) -> Recipe:
+    def recipe_of(stacks: Sequence[TrainingStack]) -> Recipe:
         # At several scales, so that the model suits other pixel sizes.
         scaled = (stacks[0].scaled(factor).layers[0] for factor in _RESTORER_SCALES)
         samples = [(own - own.mean(dtype=np.float32)) / own.std(dtype=np.float32) for own in scaled]
@@ -128,13 +130,15 @@ def _train_restorer(order: VolumeOrder, sections: Sections) -> None:
         return upsampler_recipe(samples, _FACTORS) if is_upsampler else inpainter_recipe(samples)
 
     about = f"{len(corpus.places)} sections, self-supervised"
-    run = Run(order.out, order.steps, sections.pixel_nm, about, corpus.digest, order.start_from)
+    run = TrainingRun(
+        order.out, order.steps, sections.pixel_nm, about, corpus.digest, order.start_from
+    )
     _train_on([stack], recipe_of, replace(run, seed=order.seed))
 
 
 def _as_stacks(
     kind: str, sections: Sections, labelled: Sequence[tuple[np.ndarray, np.ndarray]]
-) -> list[Stack]:
+) -> list[TrainingStack]:
     marks = {int(mark) for _, labels in labelled for mark in np.unique(labels)} - {0}
     if not marks:
         raise SmartEMError(f"{sections.labels}: is 0 everywhere. Give images with labels in them.")
@@ -143,17 +147,19 @@ def _as_stacks(
             f"{sections.labels}: must be 1 on presynaptic sites, 2 on postsynaptic ones, else 0."
         )
     if sections.scattered:
-        return [Stack.of([image], [labels]) for image, labels in labelled]
+        return [TrainingStack.of([image], [labels]) for image, labels in labelled]
     return [_consecutive(sections, labelled)]
 
 
-def _consecutive(sections: Sections, labelled: Sequence[tuple[np.ndarray, np.ndarray]]) -> Stack:
+def _consecutive(
+    sections: Sections, labelled: Sequence[tuple[np.ndarray, np.ndarray]]
+) -> TrainingStack:
     if len(labelled) < 3 or len({image.shape for image, _ in labelled}) > 1:
         raise SmartEMError(
             f"{sections.images}: needs three or more consecutive, aligned sections of one size. "
             "Synapses and partners can learn from other images too, with --scattered."
         )
-    return Stack.of(*zip(*labelled, strict=True))
+    return TrainingStack.of(*zip(*labelled, strict=True))
 
 
 def _marks(kind: str, tissue: Tissue) -> np.ndarray:

@@ -20,7 +20,7 @@ from smartem_lib.store.graph import painted
 from smartem_lib.store.volume import Volume
 from smartem_lib.viewer.audit import Audit
 from smartem_lib.viewer.highlight import COLOURS, Highlight
-from smartem_lib.viewer.questions import Question, Queue, Series
+from smartem_lib.viewer.questions import Question, Questionnaire, Queue
 from smartem_lib.viewer.scene import Scene
 
 Reply = dict[str, Any]
@@ -37,7 +37,7 @@ class Ticket(BaseModel):
     analysis: str = ""
 
 
-class Request(BaseModel):
+class TabMessage(BaseModel):
     """Besides the table's actions there are `state`, `partners`, `question` and `answer`."""
 
     action: str
@@ -59,12 +59,12 @@ class LiveEdits:
         self.scene, self._after_edit, self._lock = scene, after_edit, threading.Lock()
         self.neurons = Volume(scene.results / "volumes" / "neurons.ome.zarr")
         self.highlights: dict[str, Highlight] = {}
-        self._series: dict[str, Series] = {"queue": Queue(scene), "audit": Audit(scene)}
+        self._series: dict[str, Questionnaire] = {"queue": Queue(scene), "audit": Audit(scene)}
         made = scene.stored.path, scene.results / "provenance.json"
         self._analysis = value_digest(list(map(file_stamp, made)))[:12]
 
     def ask(self, action: str, voxels: Sequence[Sequence[int]] = (), **more: Any) -> Reply:
-        request = Request.model_validate({"action": action, "voxels": voxels, **more})
+        request = TabMessage.model_validate({"action": action, "voxels": voxels, **more})
         with self._lock:
             self.scene.follow()
             if request.analysis in ("", self._analysis):
@@ -91,7 +91,7 @@ class LiveEdits:
             "synapses": scene.synapse_marks,
         }
 
-    def _reply(self, request: Request) -> Reply:
+    def _reply(self, request: TabMessage) -> Reply:
         edit = Edit(request.action, tuple(request.voxels), "This edit", label=request.label.strip())
         match request.action:
             case "state":

@@ -43,7 +43,7 @@ class Question:
     """What the 3D view shows."""
 
 
-class Series(Protocol):
+class Questionnaire(Protocol):
     def open_places(self) -> np.ndarray:
         """The rising positions of the questions that are still to be answered."""
 

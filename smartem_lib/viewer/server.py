@@ -22,7 +22,7 @@ from smartem_lib.core.geometry import Box
 from smartem_lib.export.meshes import NO_MESH
 from smartem_lib.export.precomputed import layer_info
 from smartem_lib.viewer.file_server import FileHandler
-from smartem_lib.viewer.proofreading import LiveEdits, Request
+from smartem_lib.viewer.proofreading import LiveEdits, TabMessage
 from smartem_lib.viewer.snapshot import Snapshots
 
 # The viewer that the neuroglancer package ships starts only under a path of this form.
@@ -154,7 +154,7 @@ class _Handler(FileHandler):
         if not re.fullmatch(r"[0-9]{1,9}", length) or int(length) > _MAX_REQUEST_BYTES:
             return self._refuse("The request is too long.")
         try:
-            request = Request.model_validate_json(self.rfile.read(int(length)))
+            request = TabMessage.model_validate_json(self.rfile.read(int(length)))
             self.editing.renew()
             reply = self.editing.proofreader.ask(**request.model_dump())
         except ValidationError:

@@ -34,7 +34,6 @@ def same_partition(first, second):
     return all(len(np.unique(side)) == pairs.shape[1] for side in pairs)
 
 
-@pytest.mark.slow
 def test_edits_show_at_once_and_outlast_a_new_alignment_and_a_retake(
     finished, finished_copy, smartem
 ):
@@ -84,7 +83,7 @@ def test_edits_show_at_once_and_outlast_a_new_alignment_and_a_retake(
 
 
 def test_a_typed_table_keeps_its_columns_and_an_edit_without_its_section_is_left_out(
-    finished, finished_copy, smartem
+    finished, finished_copy
 ):
     cells = [*inner_voxel(finished, 2, 0), *inner_voxel(finished, 3, 1)]
     table = finished_copy / "mine.csv"
@@ -93,8 +92,10 @@ def test_a_typed_table_keeps_its_columns_and_an_edit_without_its_section_is_left
     )
     edit_config(finished_copy, proofreading={"edits": "mine.csv"})
     (typed,) = read_edits(table)
-    smartem("anchor", finished_copy)
-    assert '"é, sure",s0000/r00' in table.read_text("utf-8")
+    live = live_edits(Project.open(finished_copy))
+    live.ask("undo")
+    assert '"é, sure"' in table.read_text("utf-8")
+    live.ask("merge", typed.voxels)
     assert (
         anchorage_of(Project.open(finished_copy)).placed(read_edits(table))[0].voxels
         == typed.voxels

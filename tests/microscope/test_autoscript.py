@@ -217,7 +217,6 @@ def test_random_faults_lose_nothing():
     assert (figures["faults"], figures["tiles_lost"], figures["tiles_reimaged"]) == (5, 0, 0)
 
 
-@pytest.mark.slow
 def test_the_whole_workflow_on_the_fake_and_on_a_partly_copied_raw_folder(tmp_path):
     project = fake_hardware_project(
         tmp_path / "wafer", {"homogenize": {"enabled": False}, "export": {"precomputed": []}}

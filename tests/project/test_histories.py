@@ -5,7 +5,6 @@ import random
 import pytest
 
 from benchmarks.histories import STEPS, History, differences, starting_project
-from tests.test_benchmarks import printed_by
 
 # After these the fresh project is the starting one, which saves making it again.
 RETURNING = [
@@ -21,15 +20,9 @@ def start(tmp_path_factory):
     return starting_project(tmp_path_factory.mktemp("histories") / "start")
 
 
+@pytest.mark.slow
 @pytest.mark.xdist_group("histories")
 @pytest.mark.parametrize("steps", [RETURNING, [step for step in STEPS if step not in RETURNING]])
 def test_a_history_ends_like_a_fresh_project(start, tmp_path, steps):
     shuffled = random.Random(0).sample(steps, len(steps))
     assert differences(start, tmp_path, 0, shuffled, runs_between=0) == []
-
-
-@pytest.mark.xdist_group("histories")
-def test_the_benchmark_prints_its_keys(start, capfd, monkeypatch):
-    words = ["--histories", 1, "--steps", 0, "--keep-in", start.parent]
-    figures = printed_by("histories", words, capfd, monkeypatch)
-    assert figures == {"histories": 1, "wrong": 0, "wrong_by_seed": {}}

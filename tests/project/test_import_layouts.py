@@ -15,7 +15,7 @@ from smartem_lib import SmartEMError, open_project
 from smartem_lib.core.geometry import Box
 from smartem_lib.core.resample import resize
 from smartem_lib.project.importing import copying
-from smartem_lib.project.importing.survey import Request, survey
+from smartem_lib.project.importing.survey import ImportOptions, survey
 from smartem_lib.readers.layouts.detect import detect
 from smartem_lib.readers.layouts.sbemimage_logs import read_entries
 from smartem_lib.readers.layouts.source import Hints
@@ -74,7 +74,7 @@ def test_any_numbering_of_a_grid_comes_out_as_the_tiles_lie(
             )
             write_image(path, (image + noise.normal(0, 15, SHAPE)).clip(0, 255).astype(np.uint8))
             true[path] = np.rint(np.multiply(SHAPE, 1 - overlap)) * (row, column)
-    found = survey(Request(folder, Hints(pixel_nm=4, overlap=stated), None, {}))
+    found = survey(ImportOptions(folder, Hints(pixel_nm=4, overlap=stated), None, {}))
     assert found.doubt is None
     errors = [tile.box.origin - true[tile.page.path] for tile in found.sections["s"]]
     assert np.ptp(errors, axis=0).max() <= 2

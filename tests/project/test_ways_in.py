@@ -11,7 +11,7 @@ from benchmarks.faults import fake_hardware_project, instrument_events
 from smartem_lib.project.folder import Project
 from tests.conftest import PROGRAMS, counted_jobs, digests, typed
 
-SNAKEFILE_OF_0_2_0 = "import smartem_lib\n\n\ninclude: smartem_lib.snakefile()\n"
+INCLUDE = "import smartem_lib\n\n\ninclude: smartem_lib.snakefile()\n"
 MODULE = """import smartem_lib
 
 module smartem:
@@ -40,14 +40,14 @@ def dry_run(folder, words):
     return typed("snakemake", "-n", *words.split(), cwd=folder)
 
 
-def test_plain_snakemake_has_a_default_target_in_a_project_of_0_2_0(folder):
-    (folder / "Snakefile").write_text(SNAKEFILE_OF_0_2_0)
-    assert {"acquire_sections", "export_report", "all"} <= set(counted_jobs(dry_run(folder, "")))
+def test_the_rules_can_be_included(folder):
+    (folder / "Snakefile").write_text(INCLUDE)
+    assert {"acquire_sections", "export_report", "all"} <= set(counted_jobs(dry_run(folder, "all")))
 
 
 def test_a_users_own_first_rule_stays_the_default(folder):
     mine = 'rule mine:\n    input: "results/summary.json"\n'
-    (folder / "Snakefile").write_text(SNAKEFILE_OF_0_2_0 + mine)
+    (folder / "Snakefile").write_text(INCLUDE + mine)
     assert {"mine", "collect_sections"} <= set(counted_jobs(dry_run(folder, "")))
 
 

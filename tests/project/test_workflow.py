@@ -101,7 +101,6 @@ def test_a_retake_reruns_its_batch_and_not_the_others(finished_copy, smartem):
     ] == [1] * 5
 
 
-@pytest.mark.slow
 def test_nothing_reimages_and_workers_change_no_result(finished, finished_copy):
     """After touching and forcing, results/ is rebuilt in other blocks by two Dask workers."""
     before = digests(finished_copy / "raw")
@@ -250,9 +249,15 @@ def test_a_dry_run_shows_what_each_rule_asks_for_and_a_gpu_where_it_is_wanted(sm
     ]
 
 
-@pytest.mark.parametrize("program", [["snakemake"], ["smartem", "run", "."]])
-def test_a_setting_can_be_given_with_dots(finished, program):
-    output = typed(*program, "-n", "--config", "agglomerate.threshold=0.9", cwd=finished.root)
+@pytest.mark.parametrize(
+    ("program", "setting"),
+    [
+        (["snakemake"], "agglomerate={threshold: 0.9}"),
+        (["smartem", "run", "."], "agglomerate.threshold=0.9"),
+    ],
+)
+def test_a_setting_can_be_given_for_one_run(finished, program, setting):
+    output = typed(*program, "-n", "--config", setting, cwd=finished.root)
     assert set(counted_jobs(output)) == NEURONS
 
 

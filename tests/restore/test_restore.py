@@ -23,7 +23,7 @@ from smartem_lib.readers.images import list_pages
 from smartem_lib.restore.axial import Axial
 from smartem_lib.restore.isotropic import Reconstructor
 from smartem_lib.restore.restorers import inpainting_input
-from smartem_lib.restore.source import Source
+from smartem_lib.restore.source import SourceVolume
 from smartem_lib.restore.tiff_stack import empty_volume, load_stack
 from smartem_lib.simulate.phantom import Phantom
 from smartem_lib.store.volume import Volume
@@ -86,7 +86,9 @@ def test_the_starter_beats_cubic_interpolation_and_keeps_the_measurements(true, 
 
 
 def test_patches_agree_with_the_whole(stack, tmp_path):
-    source = Source.of(load_stack(tmp_path, list_pages(tmp_path / "in.tif"), [], [])[0], False)
+    source = SourceVolume.of(
+        load_stack(tmp_path, list_pages(tmp_path / "in.tif"), [], [])[0], False
+    )
     results = []
     for patch in (256, 48):
         output = empty_volume(tmp_path / str(patch), (120, *stack.shape[1:]), "uint8")

@@ -7,7 +7,7 @@ from benchmarks.graph import SPACING_PX, join, vi_to_whole_bits, write_graph
 from smartem_lib.core.workers import Workers
 from smartem_lib.segment.chunked_graph import ChunkedGraph
 from smartem_lib.segment.graph import cluster
-from smartem_lib.segment.mutual import Links, join_mutual_best
+from smartem_lib.segment.mutual import NumberedEdges, join_mutual_best
 
 
 @given(st.integers(0, 9999), st.floats(0, 0.5))
@@ -16,7 +16,7 @@ def test_a_part_makes_only_joins_that_the_whole_graph_makes(seed, foreign_share)
     pairs = np.argwhere(np.triu(rng.random((40, 40)) < 0.12, 1))
     score, weight = rng.uniform(-0.6, 0.6, len(pairs)), rng.lognormal(0, 1, len(pairs))
     whole, is_foreign = cluster(40, pairs, score, weight), rng.random(40) < foreign_share
-    known = Links(*pairs.T, score * weight, weight).where(~is_foreign[pairs].all(axis=1))
+    known = NumberedEdges(*pairs.T, score * weight, weight).where(~is_foreign[pairs].all(axis=1))
     lowest = join_mutual_best(known, is_foreign)
     assert np.array_equal(whole[lowest], whole)
     assert np.array_equal(lowest[is_foreign], np.flatnonzero(is_foreign))

@@ -23,7 +23,7 @@ from smartem_lib.segment.joiner import judge_pairs
 from smartem_lib.segment.joins import apply_joins, clusters_at, joins_of, score_joins
 from smartem_lib.segment.objects import Objects, Supervoxels
 from smartem_lib.segment.watershed import supervoxels
-from smartem_lib.simulate.bodies import Part, with_bodies
+from smartem_lib.simulate.bodies import BodyPart, with_bodies
 from smartem_lib.simulate.noise import add_noise
 from smartem_lib.simulate.phantom import Phantom
 from smartem_lib.store.graph import Assignment
@@ -143,7 +143,7 @@ def test_kinds_follow_the_evidence():
 
 @pytest.mark.parametrize(
     ("body", "least_share"),
-    [(Part.CYTOPLASM, 0.85), (Part.MYELINATED_AXON, 0.75), (Part.VESSEL, 0.6)],
+    [(BodyPart.CYTOPLASM, 0.85), (BodyPart.MYELINATED_AXON, 0.75), (BodyPart.VESSEL, 0.6)],
 )
 def test_a_body_comes_out_as_one_object_apart_from_its_neighbours(body, least_share):
     """The phantom's neighbours take some of a thin sheath, and a vessel's wall stays in pieces."""
@@ -151,7 +151,7 @@ def test_a_body_comes_out_as_one_object_apart_from_its_neighbours(body, least_sh
     images, ids, *_ = zip(*(phantom.tissue(z, Box.of((640, 640))) for z in range(6)), strict=True)
     labels = np.unique(ids, return_inverse=True)[1].astype(np.uint16)
     painted = with_bodies(np.array(images), labels, [body], rng)
-    assert (painted.parts == Part.NUCLEUS).any() == (body == Part.CYTOPLASM)
+    assert (painted.parts == BodyPart.NUCLEUS).any() == (body == BodyPart.CYTOPLASM)
     scans = np.array([add_noise(image.astype(np.float32), 300, rng) for image in painted.images])
     model = load_model(starter_path("borders"), "borders")
     segments = [supervoxels(predict_borders(model, s, None, 6)[0], Watershed()) for s in scans]

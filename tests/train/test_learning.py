@@ -19,7 +19,7 @@ from smartem_lib.nets.reference import ReferenceUNet
 from smartem_lib.nets.slabs import predict_stack
 from smartem_lib.nets.torch_io import load_network, save_network
 from smartem_lib.nets.unet import UNet
-from smartem_lib.planning.calibrate import Calibrator, Question, candidate_trials
+from smartem_lib.planning.calibrate import CalibrationAims, Calibrator, candidate_trials
 from smartem_lib.planning.speedup import UniformCurve, compare
 from smartem_lib.readers.images import Page
 from smartem_lib.simulate.noise import add_noise, record
@@ -29,7 +29,7 @@ from smartem_lib.store.pictures import write_image
 from smartem_lib.store.raw import CALIBRATION, RawStore
 from smartem_lib.train.loop import Schedule, fit
 from smartem_lib.train.objectives import PixelClassification
-from smartem_lib.train.stacks import Stack
+from smartem_lib.train.stacks import TrainingStack
 from tests.conftest import digests, run_workflow
 
 
@@ -134,7 +134,7 @@ def test_calibration_prefers_smart_scans_on_the_beam_and_uniform_ones_on_the_clo
     config = build_config(
         {"calibration": {"quality_ns": 400}, "microscope": {"overheads": {"move_s": 0}}}, "test"
     )
-    question = Question(config.calibration, config.imaging, config.microscope.overheads, 30)
+    question = CalibrationAims(config.calibration, config.imaging, config.microscope.overheads, 30)
     assert question.budget_ns == pytest.approx(207.36)
     trials = candidate_trials(question, config.imaging, (25, 100, 400, 1000))
     thrice_as_good = {
@@ -253,7 +253,7 @@ def test_synapses_are_learned_from_clicked_points(tmp_path, smartem):
     assert "only `synapses`" in smartem("train", "partners", *given, fails=True)
     assert "consecutive" in smartem("train", "synapses", *given, "--scattered", fails=True)
     smartem("train", "synapses", *given)
-    stack = Stack.of([tissue.image for tissue in tissues], zones).scaled(0.6)
+    stack = TrainingStack.of([tissue.image for tissue in tissues], zones).scaled(0.6)
     chances = predict_stack(Model(out, "synapses"), stack.layers[0])[:, 0]
     assert chances[stack.labels > 0].mean() > 0.4 > 40 * chances[stack.labels == 0].mean()
 

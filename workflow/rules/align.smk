@@ -91,9 +91,7 @@ rule check_order:
         sections=get_sections(ALIGNED),
         align=keys("align", "mesh_nm", "min_confidence"),
         series=keys("series", "corrections", "except_in", "order", "repeats"),
-        as_imaged=lambda wildcards: sorted(
-            this_run.scope.reference(), key=this_run.scope.imaged_z.get
-        ),
+        as_imaged=lambda wildcards: sorted(get_scope().reference(), key=get_scope().imaged_z.get),
     script:
         "../scripts/check_order.py"
 
@@ -121,7 +119,7 @@ rule align:
         ),
     params:
         sections=get_sections(ALIGNED),
-        stack=lambda wildcards: {"root": this_run.scope.root, "depth": this_run.scope.depth()},
+        stack=lambda wildcards: {"root": get_scope().root, "depth": get_scope().depth()},
         folds=get_file(config["align"]["fold_masks"]),
         align=config["align"],
         series=CORRECTIONS,

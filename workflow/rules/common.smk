@@ -65,9 +65,14 @@ wildcard_constraints:
     model="|".join(CHAIN),
 
 
+def get_scope():
+    """The sections that this run covers. The first call begins the run."""
+    return this_run.begin()
+
+
 def of_job(what):
     """What a method of `Scope` gives for the job's batch, or for the stack if it has none."""
-    return lambda wildcards: what(this_run.scope, wildcards.get("batch"))
+    return lambda wildcards: what(get_scope(), wildcards.get("batch"))
 
 
 def gather(output, sections=USABLE, model=""):
@@ -76,7 +81,7 @@ def gather(output, sections=USABLE, model=""):
     `model` names the network that those jobs run, if it may be a 3D one with deeper batches.
     """
     names = of_job(sections)
-    return lambda wildcards: expand(output, batch=this_run.scope.batches(names(wildcards), model))
+    return lambda wildcards: expand(output, batch=get_scope().batches(names(wildcards), model))
 
 
 def only_if(condition, files):
@@ -85,11 +90,11 @@ def only_if(condition, files):
 
 def get_sections(sections):
     names = of_job(sections)
-    return lambda wildcards: this_run.scope.select(names(wildcards))
+    return lambda wildcards: get_scope().select(names(wildcards))
 
 
 def get_planes_by_batch(sections, model=""):
-    return lambda wildcards: this_run.scope.planes_by_batch(sections(this_run.scope), model)
+    return lambda wildcards: get_scope().planes_by_batch(sections(get_scope()), model)
 
 
 def keys(group, *names):
@@ -113,12 +118,12 @@ def get_given(name):
 
 def get_scans(wildcards):
     """How a batch is imaged. The scans themselves are compared with its manifest before a run."""
-    geometry = [entry.geometry for entry in this_run.scope.entries(wildcards.batch)]
+    geometry = [entry.geometry for entry in get_scope().entries(wildcards.batch)]
     return {"taken_with": plan.acquisition.settings, "geometry": geometry}
 
 
 def get_scanned(wildcards):
-    scope = this_run.scope
+    scope = get_scope()
     return {"raw": "raw", "z": {n: scope.imaged_z[n] for n in scope.mosaics(wildcards.batch)}}
 
 
@@ -199,7 +204,7 @@ def once_checked(files, *configured):
     """The files of a target, once the project and the user's files have been checked."""
 
     def checked(wildcards):
-        this_run.scope
+        this_run.begin()
         for path in configured:
             plan.file(path)
         return list(files)

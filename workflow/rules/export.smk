@@ -190,7 +190,7 @@ rule export_provenance:
         **request(serial_ns_per_px=0.1),
     params:
         known=lambda wildcards: provenance_of(plan, this_run.asked.own_rules()),
-        batches=lambda wildcards: sorted(this_run.scope.every_batch(this_run.scope.mosaics())),
+        batches=lambda wildcards: sorted(get_scope().every_batch(get_scope().mosaics())),
     script:
         "../scripts/export_provenance.py"
 
@@ -236,6 +236,6 @@ rule export_report:
     params:
         sections=get_sections(ALL),
         wafer=plan.mosaics,
-        unfinished=lambda wildcards: this_run.scope.unfinished,
+        unfinished=lambda wildcards: get_scope().unfinished,
     script:
         "../scripts/export_report.py"

@@ -26,7 +26,7 @@ rule mark_defects:
         folds=get_file(config["align"]["fold_masks"]),
         defects=get_file(RESTORE["defect_masks"]),
         # With regions, a plane may be empty on purpose.
-        bad_planes=lambda wildcards: this_run.scope.bad_planes() if HAS_REGIONS else None,
+        bad_planes=lambda wildcards: get_scope().bad_planes() if HAS_REGIONS else None,
     script:
         "../scripts/mark_defects.py"
 

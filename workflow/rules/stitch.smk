@@ -32,7 +32,7 @@ rule seam_table:
     resources:
         **request(serial_ns_per_px=0.2),
     params:
-        required=lambda wildcards: sorted({*this_run.scope.usable(), *this_run.scope.reference()}),
+        required=lambda wildcards: sorted({*get_scope().usable(), *get_scope().reference()}),
         stitch=keys("stitch", "min_matched_share"),
     script:
         "../scripts/seam_table.py"

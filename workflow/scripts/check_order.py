@@ -7,7 +7,7 @@ from smartem_lib.register.match import Pictures, SectionMatcher
 from smartem_lib.register.montage import Montages
 from smartem_lib.register.order import check_order, put_in_order
 from smartem_lib.store.arrays import Folders
-from smartem_lib.store.ledger import Ledger
+from smartem_lib.store.ledger import LedgerFolder
 from smartem_lib.store.tables import write_table
 
 with job(snakemake) as (inputs, outputs, params, workers):
@@ -16,5 +16,5 @@ with job(snakemake) as (inputs, outputs, params, workers):
     spoiled, matches = read_findings(inputs.judged), Folders(inputs.matches)
     findings, order = check_order(params.sections["z"], spoiled, pictures, matches, matcher)
     if not matcher.series.order:
-        findings = put_in_order(findings, order, params.as_imaged, Ledger.of(Path.cwd()))
+        findings = put_in_order(findings, order, params.as_imaged, LedgerFolder.of(Path.cwd()))
     write_table(outputs.findings, findings)

@@ -12,13 +12,13 @@ from smartem_lib.connectome.connections import (
 from smartem_lib.core.progress import log
 from smartem_lib.store.columns import FOUND_SYNAPSES, NEURONS
 from smartem_lib.store.graph import Assignment
-from smartem_lib.store.ledger import Ledger
+from smartem_lib.store.ledger import LedgerFolder
 from smartem_lib.store.tables import load_table, publish_table
 from smartem_lib.store.volume import Volume
 
 with job(snakemake) as (inputs, outputs, params, workers):
     volume, neurons = Volume.of(inputs.supervoxels), load_table(inputs.neurons, NEURONS)
-    edits = Anchorage(Ledger.of(Path.cwd()), volume).read(params.edits, *ACTIONS)
+    edits = Anchorage(LedgerFolder.of(Path.cwd()), volume).read(params.edits, *ACTIONS)
     amended = Amendments.of(load_table(inputs.found, FOUND_SYNAPSES), edits, volume)
     found, partners = synapses_with_partners(
         amended, inputs.sites, Assignment(inputs.assignment).of, supervoxels=inputs.nodes

@@ -7,7 +7,7 @@ from smartem_lib.connectome.proofread import decided_pairs, supervoxels_of
 from smartem_lib.connectome.queue import Evidence, rank_errors
 from smartem_lib.store.columns import NEURONS
 from smartem_lib.store.graph import Assignment
-from smartem_lib.store.ledger import Ledger
+from smartem_lib.store.ledger import LedgerFolder
 from smartem_lib.store.tables import load_table, publish_table
 from smartem_lib.store.volume import Volume
 
@@ -15,7 +15,9 @@ with job(snakemake) as (inputs, outputs, params, workers):
     assignment, neurons = Assignment(inputs.assignment), load_table(inputs.neurons, NEURONS)
     clusters = Assignment(inputs.clusters) if takes_edits(assignment) else assignment
     volume = Volume.of(inputs.supervoxels)
-    edits = Anchorage(Ledger.of(Path.cwd()), volume).read(params.edits, "merge", "split", "keep")
+    edits = Anchorage(LedgerFolder.of(Path.cwd()), volume).read(
+        params.edits, "merge", "split", "keep"
+    )
     decided = supervoxels_of(decided_pairs(edits), volume)
     evidence = Evidence(inputs.nodes, inputs.edges, inputs.joins, assignment, clusters, decided)
     publish_table(outputs.queue, rank_errors(evidence, neurons, params.planes, workers))

@@ -5,8 +5,8 @@ from smartem_lib.config.acquisition import Overheads
 from smartem_lib.config.analysis import Watershed
 from smartem_lib.config.imaging import Imaging
 from smartem_lib.config.learning import Calibration
-from smartem_lib.planning.calibrate import Question
-from smartem_lib.planning.trials import Judge
+from smartem_lib.planning.calibrate import CalibrationAims
+from smartem_lib.planning.trials import TrialJudge
 from smartem_lib.report.calibration import calibrate
 from smartem_lib.store.fields import field_refs, read_fields_record
 from smartem_lib.store.raw import RawStore
@@ -18,8 +18,8 @@ with job(snakemake) as (inputs, outputs, params, workers):
         outputs.calibration.parent,
         field_refs(raw, record),
         record.pixel_nm,
-        Question(settings, imaging, Overheads(**params.overheads), params.section_nm),
-        Judge(params.borders, Watershed(**params.watershed), Path.cwd()),
+        CalibrationAims(settings, imaging, Overheads(**params.overheads), params.section_nm),
+        TrialJudge(params.borders, Watershed(**params.watershed), Path.cwd()),
         tuple(params.offset_px),
         params.is_simulated,
         workers,

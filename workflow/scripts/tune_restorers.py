@@ -1,5 +1,5 @@
 from smartem_lib.jobs.job import job
-from smartem_lib.restore.source import Source
+from smartem_lib.restore.source import SourceVolume
 from smartem_lib.restore.volumes import anisotropy, check_isotropic
 from smartem_lib.store.volume import Volume
 from smartem_lib.train.restorers import prepare
@@ -9,7 +9,7 @@ with job(snakemake) as (inputs, outputs, params, workers):
     if outputs.isotropic:
         check_isotropic(fused, ensemble=False)
     models = {role: getattr(outputs, role) for role in params.starts}
-    source = Source.of(fused, zero_is_blank=True, defects=defects)
+    source = SourceVolume.of(fused, zero_is_blank=True, defects=defects)
     prepare(
         source,
         anisotropy(fused),

@@ -3,13 +3,13 @@
 import math
 from typing import Any
 
-from smartem_lib.microscope.autoscript.link import Link
+from smartem_lib.microscope.autoscript.link import Connection
 from smartem_lib.microscope.protocol import Check
 
 _MAX_SHIFT_M = 1e-9
 
 
-def reset_console(link: Link, client: Any) -> None:
+def reset_console(link: Connection, client: Any) -> None:
     """Call with the electron beam's view selected."""
     beam = client.beams.electron_beam
     beam.scanning.mode.set_full_frame()
@@ -19,7 +19,7 @@ def reset_console(link: Link, client: Any) -> None:
     client.patterning.mode = "Serial"
 
 
-def console_checks(link: Link, client: Any) -> list[Check]:
+def console_checks(link: Connection, client: Any) -> list[Check]:
     """Read back what `reset_console` set."""
     beam, averaging = client.beams.electron_beam, client.imaging.scanning_filter
     area, shift, mode = beam.scanning.mode.value, beam.beam_shift.value, client.patterning.mode

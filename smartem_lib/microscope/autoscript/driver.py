@@ -17,7 +17,7 @@ from smartem_lib.microscope.autoscript.console import (
 )
 from smartem_lib.microscope.autoscript.frames import checked_pixels, field_size_m, resolution
 from smartem_lib.microscope.autoscript.limits import check_plan
-from smartem_lib.microscope.autoscript.link import Link
+from smartem_lib.microscope.autoscript.link import Connection
 from smartem_lib.microscope.autoscript.motion import axes_astray, current_axes, safe_moves
 from smartem_lib.microscope.autoscript.patterns import Patterns
 from smartem_lib.microscope.autoscript.tuning import tune
@@ -30,7 +30,7 @@ class AutoScript:
     def __init__(self, settings: Instrument, faults: Faults) -> None:
         self.ledger = Ledger()
         self._settings, self._faults = settings, faults
-        self._link = Link(settings, self.ledger)
+        self._link = Connection(settings, self.ledger)
         self._patterns = Patterns(self._link, settings.application_file)
         self._mosaic: Mosaic | None = None
         self._target: StagePosition

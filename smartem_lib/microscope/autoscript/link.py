@@ -13,7 +13,7 @@ from smartem_lib.microscope.protocol import Ledger, MicroscopeFault
 _PACKAGE = "autoscript_sdb_microscope_client"
 
 
-class Link:
+class Connection:
     def __init__(self, settings: Instrument, ledger: Ledger) -> None:
         if not settings.host:
             raise SmartEMError(

@@ -14,7 +14,7 @@ from smartem_lib.core.errors import SmartEMError
 from smartem_lib.core.geometry import Box
 from smartem_lib.core.progress import log
 from smartem_lib.microscope.autoscript.frames import as_16_bits
-from smartem_lib.microscope.autoscript.link import Link
+from smartem_lib.microscope.autoscript.link import Connection
 from smartem_lib.microscope.protocol import MicroscopeFault
 from smartem_lib.microscope.ways import box_around
 
@@ -29,7 +29,7 @@ _USUAL_APPLICATION_FILES = ("None", "Si")
 
 
 class Patterns:
-    def __init__(self, link: Link, application_file: str | None) -> None:
+    def __init__(self, link: Connection, application_file: str | None) -> None:
         self._link = link
         self._files = [application_file] if application_file else list(_USUAL_APPLICATION_FILES)
         self.is_pending = False

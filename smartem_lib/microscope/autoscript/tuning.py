@@ -4,7 +4,7 @@ from collections.abc import Sequence
 from typing import Any
 
 from smartem_lib.core.progress import log
-from smartem_lib.microscope.autoscript.link import Link
+from smartem_lib.microscope.autoscript.link import Connection
 
 # The reference tunes on these field widths.
 _FIELD_WIDTH_M = {"focus": 8e-6, "stigmator": 5e-6}
@@ -16,7 +16,9 @@ _CALLS = {
 }
 
 
-def tune(link: Link, names: Sequence[str], retries: int, max_focus_change_m: float) -> list[str]:
+def tune(
+    link: Connection, names: Sequence[str], retries: int, max_focus_change_m: float
+) -> list[str]:
     """Run autofunctions in order, and return a flag for each that never succeeded."""
     flags = []
     for name in names:
@@ -27,7 +29,7 @@ def tune(link: Link, names: Sequence[str], retries: int, max_focus_change_m: flo
     return flags
 
 
-def _run(link: Link, client: Any, name: str, max_focus_change_m: float) -> bool:
+def _run(link: Connection, client: Any, name: str, max_focus_change_m: float) -> bool:
     beam, detector = client.beams.electron_beam, client.detector
     tuned = [beam.working_distance, beam.stigmator, detector.contrast, detector.brightness]
     before = [setting.value for setting in tuned]

@@ -13,12 +13,14 @@ from smartem_lib.project.importing.copying import copy_into
 from smartem_lib.project.importing.evidence import Images
 from smartem_lib.project.importing.fields import import_fields
 from smartem_lib.project.importing.given import Given, copy_given, survey_given
-from smartem_lib.project.importing.survey import Request, Survey, survey
+from smartem_lib.project.importing.survey import ImportOptions, Survey, survey
 from smartem_lib.readers.multidwell import is_multidwell
 from smartem_lib.store.raw import RawStore
 
 
-def import_source(request: Request, folder: Path, cores: int = 1, link: bool = False) -> Config:
+def import_source(
+    request: ImportOptions, folder: Path, cores: int = 1, link: bool = False
+) -> Config:
     """Fill `folder`/raw, and return the config for it."""
     _check_folder(request.source, folder)
     if _holds_fields(request):
@@ -50,7 +52,7 @@ def import_source(request: Request, folder: Path, cores: int = 1, link: bool = F
     return config
 
 
-def preview_source(request: Request, folder: Path) -> None:
+def preview_source(request: ImportOptions, folder: Path) -> None:
     """Say what was understood, and draw one mosaic beside `folder`, which is not made."""
     from smartem_lib.project.importing.preview import draw_preview
 
@@ -69,7 +71,7 @@ def preview_source(request: Request, folder: Path) -> None:
         raise found.doubt
 
 
-def _survey_given(request: Request, found: Survey) -> list[Given]:
+def _survey_given(request: ImportOptions, found: Survey) -> list[Given]:
     if not request.given:
         return []
     voxel_nm = found.section_nm or Config().wafer.section_nm, found.pixel_nm
@@ -87,12 +89,12 @@ def _check_folder(source: Path, folder: Path) -> None:
         )
 
 
-def _holds_fields(request: Request) -> bool:
+def _holds_fields(request: ImportOptions) -> bool:
     is_told = request.layout or request.options or request.hints.pattern or request.hints.channel
     return not (is_told or request.aligned) and is_multidwell(request.source)
 
 
-def _import_calibration(request: Request, folder: Path, link: bool) -> Config:
+def _import_calibration(request: ImportOptions, folder: Path, link: bool) -> Config:
     path, hints = request.source, request.hints
     hints.refuse(
         "calibration fields", "overlap", "order", "scan_dwell_ns", "rescan_dwell_ns", "columns"

@@ -34,7 +34,7 @@ _LISTED_GAPS = 8
 
 
 @dataclass(frozen=True)
-class Request:
+class ImportOptions:
     """What the user asks of an import."""
 
     source: Path
@@ -71,7 +71,7 @@ class Survey:
         )
 
 
-def survey(request: Request) -> Survey:
+def survey(request: ImportOptions) -> Survey:
     source, hints = request.source, request.hints
     name, layout = detect(
         source, hints, "stack" if request.aligned else request.layout, request.options

@@ -1,4 +1,4 @@
-"""Settings with dots, on Snakemake's command line."""
+"""Settings with dots, which `smartem run` takes and Snakemake cannot parse."""
 
 import json
 import re

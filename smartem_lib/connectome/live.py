@@ -17,14 +17,27 @@ from smartem_lib.store.graph import Assignment
 from smartem_lib.store.ledger import LedgerFolder
 
 
+class _Remembering:
+    """Every question asks again for the same supervoxels, which lie in all planes."""
+
+    def __init__(self, assignment: Assignment) -> None:
+        self._assignment, self._known = assignment, dict[int, int]()
+
+    def of(self, ids: np.ndarray | pd.Series) -> np.ndarray:
+        new = np.array(list(set(ids.tolist()) - self._known.keys()), np.uint64)
+        self._known.update(zip(new.tolist(), self._assignment.of(new).tolist(), strict=True))
+        return np.array([self._known[own] for own in ids.tolist()], np.uint64)
+
+
 class LiveNeurons:
     """Only the clusters that a change of the edits reaches are worked out again."""
 
     def __init__(self, editor: Editor, stored: Assignment, ledger: LedgerFolder) -> None:
         """`stored` has the neurons of the last run, whose meshes the viewer shows."""
-        self._editor, self._stored = editor, stored
+        self._editor, self._stored = editor, _Remembering(stored)
         self._identities = None if editor.has_own_ids else Identities.load(ledger)
         self._unchanged = stored if self._identities else editor.clusters
+        self._before_edits = _Remembering(self._unchanged)
         self._edits: list[Edit] = []
         self._ends = np.empty((0, 2), np.uint64)
         self._traced = editor.traced_links()
@@ -71,7 +84,7 @@ class LiveNeurons:
     def of(self, ids: np.ndarray) -> np.ndarray:
         """The neurons of these supervoxels."""
         changed = self._changed.set_index("id").neuron.reindex(ids, fill_value=0).to_numpy()
-        return np.where(changed > 0, changed, self._unchanged.of(ids))
+        return np.where(changed > 0, changed, self._before_edits.of(ids))
 
     def rows(self, z: int) -> pd.DataFrame:
         """Each supervoxel's `id` with its `neuron`. Where one has two rows, the last counts."""

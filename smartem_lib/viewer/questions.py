@@ -1,7 +1,7 @@
 """Questions to a proofreader, and the series of them that the queue gives."""
 
 from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass, field, replace
 from functools import cached_property
 from typing import NamedTuple, Protocol
 
@@ -56,6 +56,8 @@ class Questionnaire(Protocol):
 @dataclass
 class Queue:
     scene: Scene
+    _ends: dict[object, np.ndarray] = field(default_factory=dict)
+    """The two supervoxels at the voxels of each decision."""
 
     @cached_property
     def _table(self) -> pd.DataFrame:
@@ -64,7 +66,10 @@ class Queue:
         return load_table(path, QUEUE)
 
     def open_places(self) -> np.ndarray:
-        decided = supervoxels_of(decided_pairs(self.scene.edits), self.scene.supervoxels)
+        for edit in (pairs := decided_pairs(self.scene.edits)):
+            if edit.voxels not in self._ends:
+                (self._ends[edit.voxels],) = supervoxels_of([edit], self.scene.supervoxels)
+        decided = np.array([self._ends[edit.voxels] for edit in pairs], np.uint64).reshape(-1, 2)
         return np.flatnonzero(is_open(self._table, decided, self.scene.live.of))
 
     def _neurons(self, position: int) -> list[int]:

@@ -72,7 +72,7 @@ def answered_sample(project, neurons, mouse, data):
     ends = [label_of.reindex(assignment.of(sample[end])).to_numpy() for end in "ab"]
     for mark in missed.itertuples():
         apart_nm = pd.Series(
-            np.linalg.norm((sample[PLACE] - (mark.z, mark.y, mark.x)) * STEPS_NM, axis=1)
+            np.linalg.norm((sample[PLACE] - [mark.z, mark.y, mark.x]) * STEPS_NM, axis=1)
         )
         is_between = (sorted([mark.pre, mark.post]) == np.sort(ends, axis=0).T).all(axis=1)
         is_near = is_between & ((sample.z - mark.z).abs() * STEPS_NM[0] <= CONTACT_REACH_NM)

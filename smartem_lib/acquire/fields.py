@@ -5,7 +5,7 @@ from functools import partial
 
 import numpy as np
 
-from smartem_lib.acquire.offset import measure_offset
+from smartem_lib.acquire.offset import measure_drift
 from smartem_lib.acquire.quality import find_defect
 from smartem_lib.acquire.visit import Visit
 from smartem_lib.config.acquisition import Faults
@@ -31,7 +31,7 @@ def registered(frames: Sequence[tuple[float, np.ndarray]], name: str) -> TileSca
     reference_ns, reference = frames[-1]
     scans, whole = TileScans(reference, reference_ns), np.ones(reference.shape, bool)
     for dwell_ns, image in frames[:-1]:
-        offset = measure_offset(reference, image, whole, _MAX_DRIFT_PX)
+        offset = measure_drift(reference, image, _MAX_DRIFT_PX)
         if offset is None:
             log.warning("%s: the %g ns scan shows too little to be registered.", name, dwell_ns)
         scans.rescans.append(Rescan(image, whole, dwell_ns, offset or (0, 0)))

@@ -3,9 +3,11 @@
 from collections.abc import Iterable
 from itertools import product
 
+import cv2
 import numpy as np
 
 from smartem_lib.core.geometry import Box
+from smartem_lib.core.stripes import without_stripes
 
 Offset = tuple[int, int]
 
@@ -14,6 +16,7 @@ _ROUGH_SAMPLES = 4000
 _SHORTLIST = 21
 _MIN_SAMPLES = 400
 _MIN_SIGNIFICANCE = 8.0
+_BLURRED_AREA_PX = 2 * np.pi
 
 
 def measure_offset(
@@ -47,6 +50,20 @@ def measure_offset(
     scores = correlations(samples, sorted(rough, key=rough.__getitem__)[-_SHORTLIST:])
     best = max(scores, key=scores.__getitem__)
     return best if scores[best] * np.sqrt(len(samples)) > _MIN_SIGNIFICANCE else None
+
+
+def measure_drift(image: np.ndarray, other: np.ndarray, max_px: int) -> Offset | None:
+    """The same for a whole second scan.
+
+    It takes every pixel, because a sample errs by one in heavy noise, which would pass for noise.
+    """
+    max_px = min(max_px, min(image.shape) // 4)
+    first, second = (cv2.GaussianBlur(without_stripes(own), (0, 0), 1) for own in (image, other))
+    inner = second[Box.of(second.shape).grow(-max_px).slices]
+    scores = cv2.matchTemplate(first - first.mean(), inner - inner.mean(), cv2.TM_CCORR_NORMED)
+    down, right = np.unravel_index(scores.argmax(), scores.shape)
+    is_clear = scores.max() * np.sqrt(inner.size / _BLURRED_AREA_PX) > _MIN_SIGNIFICANCE
+    return (int(down) - max_px, int(right) - max_px) if is_clear else None
 
 
 def _standardised(values: np.ndarray) -> np.ndarray:

@@ -10,6 +10,7 @@ import tifffile
 from benchmarks.common import edit_config, make_project
 from smartem_lib import SmartEMError, segment_image
 from smartem_lib.acquire.booking import Booking
+from smartem_lib.acquire.fields import registered
 from smartem_lib.acquire.noise import NoiseCurve
 from smartem_lib.acquire.quality import is_sharp_to_its_corners
 from smartem_lib.config.imaging import Imaging
@@ -187,3 +188,11 @@ def test_played_back_stripes_stay_in_raw_and_the_doctor_names_them(tmp_path, sma
     scans = read_tile(next(project.raw.glob("s*/*.tif")))
     assert parted_from_stripes(scans.scan)[1]
     assert not parted_from_stripes(scans.fuse().image)[1]
+
+
+def test_the_scans_of_a_noisy_field_are_registered_to_the_pixel(tissue):
+    rng, smooth = np.random.default_rng(0), cv2.resize(tissue.image[:320, :320], (640, 640))
+    for drift in ((0, 0), (3, -1), (-7, 12)):
+        moved = np.roll(smooth, np.negative(drift), (0, 1))
+        frames = [(25, add_noise(moved, 25, rng)), (1000, add_noise(smooth, 1000, rng, floor=30))]
+        assert registered(frames, "field").rescans[0].offset_px == drift

@@ -31,7 +31,7 @@ from smartem_lib.connectome.audit import (
 from smartem_lib.connectome.sampling import about_sample, in_turns
 from smartem_lib.metrics.neurons import score_neurons
 from smartem_lib.project.folder import Project
-from smartem_lib.project.proofreading import live_edits
+from smartem_lib.review.proofreading import live_edits
 from smartem_lib.segment.tally import add_up, tally
 from smartem_lib.store.graph import Assignment
 from smartem_lib.store.volume import Volume

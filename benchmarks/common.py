@@ -15,7 +15,6 @@ import numpy as np
 import pandas as pd
 import yaml
 
-from smartem_lib.jobs.job import RECEIPTS
 from smartem_lib.config.read import build_config, merged
 from smartem_lib.core.files import read_record
 from smartem_lib.core.geometry import Box
@@ -24,7 +23,6 @@ from smartem_lib.core.workers import Workers, prepare_process
 from smartem_lib.metrics.truth import true_mosaics
 from smartem_lib.project.new import create_project
 from smartem_lib.project.plan import Plan
-from smartem_lib.project.scope import Scope
 from smartem_lib.readers.images import list_pages
 from smartem_lib.register.align import align_montages
 from smartem_lib.register.findings import as_table, explained
@@ -34,8 +32,10 @@ from smartem_lib.register.match import Pictures, SectionMatcher
 from smartem_lib.register.montage import Montages, write_thumbnails
 from smartem_lib.register.order import check_order
 from smartem_lib.register.stitch import stitch_mosaics
+from smartem_lib.runs.scope import Scope
 from smartem_lib.simulate.truth import Truth
 from smartem_lib.store.arrays import Folders
+from smartem_lib.store.receipts import RECEIPTS
 from smartem_lib.store.tables import load_table
 
 ROOT = Path(__file__).parents[1]

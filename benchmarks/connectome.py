@@ -32,8 +32,8 @@ from smartem_lib.config.imaging import Imaging
 from smartem_lib.core.resample import nearest, pixel_map
 from smartem_lib.metrics.neurons import score_neurons
 from smartem_lib.project.folder import Project
-from smartem_lib.project.proofreading import live_edits
 from smartem_lib.readers.edits import COLUMNS
+from smartem_lib.review.proofreading import live_edits
 from smartem_lib.store.volume import Volume
 
 DECISIONS = 50

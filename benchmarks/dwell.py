@@ -18,10 +18,10 @@ from smartem_lib.jobs.workers import DaskWorkers
 from smartem_lib.metrics.vi import count_overlaps, scored_profiles, vi_of
 from smartem_lib.nets.model import load_model
 from smartem_lib.nets.model_file import starter_path
+from smartem_lib.operate.acquisition import acquire
+from smartem_lib.operate.knowledge import recorded_choice
+from smartem_lib.operate.status import estimate_project
 from smartem_lib.planning.quality import Curve
-from smartem_lib.project.acquisition import acquire
-from smartem_lib.project.knowledge import recorded_choice
-from smartem_lib.project.status import estimate_project
 from smartem_lib.segment.segmenter import Segmenter
 from smartem_lib.simulate.noise import add_noise
 from smartem_lib.store.tile_file import read_tile

@@ -22,8 +22,8 @@ from smartem_lib import SmartEMError
 from smartem_lib.config.imaging import PAPER_SCHEDULE
 from smartem_lib.core.files import file_digest
 from smartem_lib.core.progress import log_to
-from smartem_lib.project.acquisition import acquire
-from smartem_lib.project.status import verify_raw
+from smartem_lib.operate.acquisition import acquire
+from smartem_lib.operate.status import verify_raw
 
 FAKE_AUTOSCRIPT = ROOT / "tests" / "fake_autoscript"
 KINDS = ("kill", "kill while writing", "terminate", "disconnect", "write failure")

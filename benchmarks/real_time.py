@@ -18,7 +18,7 @@ from smartem_lib.config.imaging import PAPER_SCHEDULE, Imaging
 from smartem_lib.core.resample import resize, scaled_shape
 from smartem_lib.microscope.drivers import DriverPlugin
 from smartem_lib.microscope.protocol import Ledger
-from smartem_lib.project.acquisition import acquire
+from smartem_lib.operate.acquisition import acquire
 from smartem_lib.simulate.noise import BENCHMARK_NOISE, add_noise, record
 from smartem_lib.wafer.clock import tile_wall_seconds
 

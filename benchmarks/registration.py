@@ -21,7 +21,7 @@ from smartem_lib.cli.main import main as smartem
 from smartem_lib.core.resample import interpolate, nearest
 from smartem_lib.core.workers import Workers
 from smartem_lib.metrics.truth import disagreement_px, specimen_positions_px
-from smartem_lib.project.acquisition import acquire
+from smartem_lib.operate.acquisition import acquire
 from smartem_lib.project.folder import Project
 from smartem_lib.project.new import specimen_values
 from smartem_lib.readers.images import Page

@@ -25,8 +25,8 @@ from benchmarks.common import (
     smartem_of,
 )
 from smartem_lib.config.imaging import PAPER_SCHEDULE
+from smartem_lib.operate.footprint import analysis_footprint
 from smartem_lib.project.folder import Project
-from smartem_lib.project.footprint import analysis_footprint
 
 
 def size_bytes(folder):

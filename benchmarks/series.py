@@ -24,12 +24,12 @@ from benchmarks.common import (
     true_places,
 )
 from smartem_lib.core.resample import nearest, pixel_map
+from smartem_lib.importing.source import import_source
+from smartem_lib.importing.survey import ImportOptions
 from smartem_lib.metrics.truth import disagreement_px, specimen_positions_px
 from smartem_lib.metrics.vi import count_overlaps, pool_overlaps, vi_of
-from smartem_lib.project.acquisition import acquire
+from smartem_lib.operate.acquisition import acquire
 from smartem_lib.project.folder import Project
-from smartem_lib.project.importing.source import import_source
-from smartem_lib.project.importing.survey import ImportOptions
 from smartem_lib.project.new import create_project, specimen_values
 from smartem_lib.readers.layouts.source import Hints
 from smartem_lib.store.columns import ALIGNMENT

@@ -16,14 +16,14 @@ from .microscope.protocol import Ledger as Ledger
 from .microscope.protocol import Microscope as Microscope
 from .microscope.protocol import MicroscopeFault as MicroscopeFault
 from .microscope.protocol import Scanner as Scanner
-from .project.examination import check_driver as check_driver
-from .project.opened import OpenedProject as OpenedProject
-from .project.opened import open_project as open_project
+from .operate.examination import check_driver as check_driver
 from .readers.layouts.detect import LayoutPlugin as LayoutPlugin
 from .readers.layouts.source import Layout as Layout
 from .readers.layouts.source import SourceTile as SourceTile
 from .register.arrays import align_sections as align_sections
 from .register.arrays import stitch_tiles as stitch_tiles
+from .review.opened import OpenedProject as OpenedProject
+from .review.opened import open_project as open_project
 from .segment.arrays import agglomerate_segments as agglomerate_segments
 from .segment.arrays import segment_image as segment_image
 from .store.filling import filling_volume as filling_volume

@@ -137,7 +137,7 @@ def digests(folder):
 @pytest.fixture(scope="session")
 def finished(tmp_path_factory):
     """A whole run in two batches. Tests must not change it."""
-    folder = tmp_path_factory.mktemp("finished") / "wafer é {1}"
+    folder = tmp_path_factory.mktemp("finished") / "wafer é {a}"
     project = make_project(
         folder,
         SMALL,

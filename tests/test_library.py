@@ -18,7 +18,7 @@ from smartem_lib import (
 )
 from smartem_lib.core.geometry import Box
 from smartem_lib.metrics.vi import scored_profiles
-from smartem_lib.project.acquisition import acquire
+from smartem_lib.operate.acquisition import acquire
 from smartem_lib.simulate.phantom import Phantom
 from smartem_lib.store.pictures import write_image
 from tests.conftest import SMALL, typed
@@ -76,7 +76,7 @@ def test_importing_the_package_loads_nothing_heavy():
     script = "import sys, smartem_lib; print({'numpy', 'pydantic'} & set(sys.modules))"
     assert typed("python", "-c", script) == "set()\n"
     heavy = {"torch", "feabas", "onnxruntime", "dask", "tensorstore"}
-    script = f"import sys, smartem_lib.project.run; print({heavy} & set(sys.modules))"
+    script = f"import sys, smartem_lib.runs.run; print({heavy} & set(sys.modules))"
     assert typed("python", "-c", script) == "set()\n"
 
 

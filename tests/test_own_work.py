@@ -18,7 +18,7 @@ from smartem_lib.core.geometry import Box
 from smartem_lib.core.levels import standardised
 from smartem_lib.metrics.vi import scored_profiles
 from smartem_lib.project.folder import Project
-from smartem_lib.project.proofreading import live_edits
+from smartem_lib.review.proofreading import live_edits
 from smartem_lib.simulate.phantom import Phantom
 from tests.conftest import jobs, run_workflow, typed
 

@@ -13,13 +13,13 @@ from smartem_lib.config.model import Config
 from smartem_lib.config.read import read_config
 from smartem_lib.core.files import write_record
 from smartem_lib.nets.model import load_model
-from smartem_lib.project.acquisition import acquire
+from smartem_lib.operate.acquisition import acquire
 from smartem_lib.project.folder import Project
 from smartem_lib.project.plan import Plan
-from smartem_lib.project.proofreading import anchorage_of, live_edits
-from smartem_lib.project.scope import Scope
 from smartem_lib.project.settings_file import migrate_config
 from smartem_lib.readers.images import Page
+from smartem_lib.review.proofreading import anchorage_of, live_edits
+from smartem_lib.runs.scope import Scope
 from smartem_lib.store.volume import Volume
 from smartem_lib.viewer.state import viewer_state
 from tests.conftest import digests, run_workflow

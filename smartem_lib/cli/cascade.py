@@ -53,8 +53,8 @@ def add_commands(commands: Commands) -> None:
 
 def _noise_of(options: Options) -> tuple[float, float]:
     """Its level and its slope."""
+    from smartem_lib.operate.knowledge import measured_noise
     from smartem_lib.project.folder import Project
-    from smartem_lib.project.knowledge import measured_noise
     from smartem_lib.project.settings_file import holds_scans
 
     stated = options.noise_level, options.noise_slope

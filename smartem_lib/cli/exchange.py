@@ -120,8 +120,8 @@ def _preview_image(options: Options) -> tuple["np.ndarray", float | None, str]:
     """With its pixel size if that is known, and where it comes from."""
     from smartem_lib.core.geometry import Box
     from smartem_lib.project.folder import config_path
-    from smartem_lib.project.opened import open_project
     from smartem_lib.readers.images import list_pages
+    from smartem_lib.review.opened import open_project
     from smartem_lib.simulate.phantom import Phantom
     from smartem_lib.store.raw import RawStore
 

@@ -183,7 +183,7 @@ def evaluate(options: Options) -> None:
     pages, bright = _open_images(options)
     labels = dict(list_paired_pages(options.images, options.labels)) if options.labels else {}
     if options.labels:
-        from smartem_lib.project.importing.given import refuse_turned_labels
+        from smartem_lib.importing.given import refuse_turned_labels
 
         refuse_turned_labels(options.images, options.labels, options.pixel_nm)
     scenes = [

@@ -70,8 +70,8 @@ def import_tiles(options: Options) -> None:
     from dataclasses import fields
 
     from smartem_lib.core.workers import available_cores, prepare_process
-    from smartem_lib.project.importing.source import import_source, preview_source
-    from smartem_lib.project.importing.survey import ImportOptions
+    from smartem_lib.importing.source import import_source, preview_source
+    from smartem_lib.importing.survey import ImportOptions
     from smartem_lib.project.new import create_project
     from smartem_lib.readers.layouts.source import Hints
 

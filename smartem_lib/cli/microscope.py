@@ -43,11 +43,11 @@ def add_commands(commands: Commands) -> None:
 def _image(options: Options, names: list[str], seconds: float = math.inf) -> None:
     from smartem_lib.acquire.booking import Booking
     from smartem_lib.core.workers import prepare_process
-    from smartem_lib.project.acquisition import acquire
+    from smartem_lib.operate.acquisition import acquire
+    from smartem_lib.operate.status import absent_tiles, tiles_named
     from smartem_lib.project.folder import Project
-    from smartem_lib.project.manifests import require_scans_of_results
     from smartem_lib.project.preflight import check_inputs, warn_of_absent_tiles, warn_of_slips
-    from smartem_lib.project.status import absent_tiles, tiles_named
+    from smartem_lib.runs.staleness import require_scans_of_results
 
     prepare_process()
     project, booking = Project.open(options.folder), Booking(seconds)
@@ -96,8 +96,8 @@ def acquire(options: Options) -> None:
 
 def retake(options: Options) -> None:
     """Image chosen tiles again. The old scans are kept in raw/SECTION/replaced."""
+    from smartem_lib.operate.status import status
     from smartem_lib.project.folder import Project
-    from smartem_lib.project.status import status
 
     names = options.tiles + (
         list(status(Project.open(options.folder))["flagged"]) if options.flagged else []
@@ -112,8 +112,8 @@ def retake(options: Options) -> None:
 
 def status(options: Options) -> None:
     """Show progress, time left and flagged tiles."""
+    from smartem_lib.operate.status import describe_status, status
     from smartem_lib.project.folder import Project
-    from smartem_lib.project.status import describe_status, status
 
     state = status(Project.open(options.folder))
     print(json.dumps(state, indent=1) if options.json else describe_status(state))
@@ -122,11 +122,11 @@ def status(options: Options) -> None:
 def verify(options: Options) -> int:
     """Check every raw tile and every result against its checksum."""
     from smartem_lib.core.locks import is_held
-    from smartem_lib.project.damage import verify_results
+    from smartem_lib.operate.status import verify_raw
     from smartem_lib.project.folder import PROJECT_LOCK, Project
     from smartem_lib.project.plan import Plan
-    from smartem_lib.project.scope import Scope
-    from smartem_lib.project.status import verify_raw
+    from smartem_lib.runs.scope import Scope
+    from smartem_lib.runs.staleness import verify_results
 
     project = Project.open(options.folder)
     outcomes = list(verify_raw(project))
@@ -158,7 +158,7 @@ def doctor(options: Options) -> int:
     from dataclasses import asdict
 
     from smartem_lib.core.files import unused_name, write_record
-    from smartem_lib.project.examination import examine_microscope, examine_tiles, keep_overheads
+    from smartem_lib.operate.examination import examine_microscope, examine_tiles, keep_overheads
     from smartem_lib.project.folder import Project
 
     project = Project.open(options.folder)
@@ -184,7 +184,7 @@ def doctor(options: Options) -> int:
 
 def check_driver(options: Options) -> int:
     """Test the project's driver against the protocol that every driver has to keep."""
-    from smartem_lib.project.examination import check_driver
+    from smartem_lib.operate.examination import check_driver
 
     checks = check_driver(options.folder, options.at_mm)
     for check in checks:

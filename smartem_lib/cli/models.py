@@ -68,7 +68,7 @@ def train(options: Options) -> None:
     if options.labels and options.kind != "synapses" and is_table(options.labels):
         raise SmartEMError(f"{options.labels}: points can teach only `synapses`. Give images.")
     if options.labels and options.kind in _LEARN_NEURONS:
-        from smartem_lib.project.importing.given import refuse_turned_labels
+        from smartem_lib.importing.given import refuse_turned_labels
 
         refuse_turned_labels(options.images, options.labels, options.pixel_nm)
     (_train_on_volume if options.kind in _VOLUME_KINDS else _train_on_images)(options)
@@ -157,7 +157,7 @@ def _train_on_images(options: Options) -> None:
 
 def adapt(options: Options) -> None:
     """Learn from your proofreading and your audit, and keep what proves better."""
-    from smartem_lib.project.adapting import adapt
     from smartem_lib.project.folder import Project
+    from smartem_lib.review.adapting import adapt
 
     print(*adapt(Project.open(options.folder)), sep="\n")

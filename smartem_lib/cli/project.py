@@ -99,7 +99,7 @@ def init(options: Options) -> None:
     if options.specimen and not options.pixel_nm:
         raise SmartEMError("--specimen needs --pixel-nm, the pixel size of its images.")
     if options.labels:
-        from smartem_lib.project.importing.given import refuse_turned_labels
+        from smartem_lib.importing.given import refuse_turned_labels
 
         refuse_turned_labels(options.specimen, options.labels, options.pixel_nm)
     sroi = options.sroi and str(options.sroi.absolute())
@@ -140,11 +140,11 @@ def init(options: Options) -> None:
 
 def plan(options: Options) -> None:
     """Show tiles, time and storage against a uniform scan, without touching the microscope."""
+    from smartem_lib.operate.knowledge import known_of
+    from smartem_lib.operate.optimizing import as_expected, search_for, ways_to_image
+    from smartem_lib.operate.status import estimate_project
     from smartem_lib.project.folder import Project
-    from smartem_lib.project.knowledge import known_of
-    from smartem_lib.project.optimizing import as_expected, search_for, ways_to_image
     from smartem_lib.project.preflight import check_inputs, check_plugins, warn_of_slips
-    from smartem_lib.project.status import estimate_project
     from smartem_lib.report.optimization import cost_of, draw_payoff
     from smartem_lib.report.ways import describe_ways, is_as_good, way_in_use
     from smartem_lib.wafer.estimate import bookings, describe, describe_bookings
@@ -202,7 +202,7 @@ def _save(figure: "Figure", path: Path) -> None:
 def _optimize(
     options: Options, project: "Project", mosaics: list["Mosaic"], wishes: dict[str, Any]
 ) -> None:
-    from smartem_lib.project.optimizing import Wish, optimize, settings_to_write
+    from smartem_lib.operate.optimizing import Wish, optimize, settings_to_write
     from smartem_lib.project.settings_file import holds_scans, write_settings
     from smartem_lib.report.optimization import describe_optimum, draw_frontier, figures_of
 

@@ -39,7 +39,7 @@ def view(options: Options) -> None:
     """Serve the results, and print a link that opens them in Neuroglancer, for proofreading."""
     from smartem_lib.core.progress import log
     from smartem_lib.project.folder import Project
-    from smartem_lib.project.proofreading import ViewerAddress, live_edits, snapshots_of
+    from smartem_lib.review.proofreading import ViewerAddress, live_edits, snapshots_of
     from smartem_lib.viewer.server import Editing, make_server
     from smartem_lib.viewer.state import viewer_state, viewer_url
 

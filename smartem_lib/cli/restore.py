@@ -68,7 +68,7 @@ def isotropic(options: Options) -> None:
     prepare_process()
     pages, masks = _checked_input(options)
     with scratch_beside(options.out) as scratch:
-        volume, defects = load_stack(scratch, pages, masks, options.lost)
+        volume, defects = load_stack(scratch, pages, masks, options.lost, options.factor)
         try:
             source = SourceVolume.of(volume, False, defects)
         except SmartEMError as error:
@@ -153,42 +153,39 @@ def _restore(options: Options, project: "Project", source: "SourceVolume", scrat
 
     from smartem_lib.core.workers import available_cores
     from smartem_lib.jobs.workers import DaskWorkers
-    from smartem_lib.restore.inpaint import Inpainter
-    from smartem_lib.restore.isotropic import Reconstructor, output_depth, section_of
-    from smartem_lib.restore.tiff_stack import empty_volume, save_stack
+    from smartem_lib.restore.isotropic import section_of
+    from smartem_lib.restore.tiff_stack import save_stack
+    from smartem_lib.restore.volumes import inpaint_volume, make_isotropic
+    from smartem_lib.store.volume import Volume
     from smartem_lib.train.restorers import prepare
 
-    settings, factor, cores = (
-        project.config.restore,
-        options.factor,
-        options.cores or available_cores(),
-    )
-    models = {
-        role: (options.save_models or scratch) / f"{role}.safetensors" for role in settings.roles
-    }
+    settings, factor, out = project.config.restore, options.factor, options.out
+    folder, cores = options.save_models or scratch, options.cores or available_cores()
+    models = {role: folder / f"{role}.safetensors" for role in settings.roles}
     starts = {role: model.path for role, model in project.models().items()}
     prepare(source, factor, starts, settings.network, settings.minutes, cores, models)
-    result, sections, frame = source.volume, source.volume.depth, source.volume.box().shape
-    depth, stacks = output_depth(sections, factor), {}
+    repaired, synthesized, thin, spread = (
+        scratch.absolute() / name / "inventory" / "z0000.json"
+        for name in ("repaired", "synthesized", "isotropic", "uncertainty")
+    )
+    result, stacks = source.volume, {}
     with DaskWorkers(project.config.compute, cores) as workers:
         if settings.inpaint:
-            result = empty_volume(scratch / "repaired", (sections, *frame), result.dtype)
-            made_up = empty_volume(scratch / "synthesized", (sections, *frame), "uint8")
-            Inpainter(models["inpainting"], source, result, made_up).run(workers)
+            inpaint_volume(source, models["inpainting"], repaired, synthesized, workers)
+            result, made_up = Volume.of(repaired), Volume.of(synthesized)
             source = replace(source, volume=result, defects=None)
-            stacks[_beside(options.out, "synthesized")] = lambda z: made_up.read(
-                section_of(z, factor, sections)
+            stacks[_beside(out, "synthesized")] = lambda z: made_up.read(
+                section_of(z, factor, made_up.depth)
             )
         if settings.isotropic:
-            result = empty_volume(scratch / "isotropic", (depth, *frame), result.dtype)
-            spread = None
-            if settings.ensemble:
-                spread = empty_volume(scratch / "spread", (depth, *frame), "float32")
-                stacks[_beside(options.out, "uncertainty")] = spread.read
-            Reconstructor(models["isotropic"], source, factor, result, spread).run(workers)
+            uncertainty = spread if settings.ensemble else None
+            make_isotropic(source, models["isotropic"], thin, uncertainty, workers, "float32")
+            result = Volume.of(thin)
+        if settings.ensemble:
+            stacks[_beside(out, "uncertainty")] = Volume.of(spread).read
     for path, read in ({options.out: result.read} | stacks).items():
         with new_output(path) as partial:
-            save_stack(partial, depth, read)
+            save_stack(partial, result.depth, read)
         print(f"Wrote {path}.")
 
 

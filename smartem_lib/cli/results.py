@@ -49,8 +49,8 @@ def _cutout(folder: Path, name: str, ranges: list[slice] | None) -> "Cutout":
     from smartem_lib.core.geometry import Box
     from smartem_lib.export.stacks import Cutout
     from smartem_lib.project.folder import Project
-    from smartem_lib.project.opened import open_project
-    from smartem_lib.project.staleness import require_current
+    from smartem_lib.review.opened import open_project
+    from smartem_lib.runs.exporting import require_current
 
     volume, spans = open_project(folder).volume(name), []
     volume.require_filled()
@@ -94,7 +94,7 @@ def training_data(options: Options) -> None:
 def transform(options: Options) -> None:
     """Map a table of points between the frames of the stage, tiles, sections and volume."""
     from smartem_lib.project.folder import Project
-    from smartem_lib.project.transform import transform_table
+    from smartem_lib.review.transform import transform_table
     from smartem_lib.store.tables import write_table
 
     if options.source == options.target:
@@ -111,8 +111,8 @@ def clean(options: Options) -> None:
     """Free the intermediate results. The project stays up to date."""
     from smartem_lib.core.locks import wait_for
     from smartem_lib.core.progress import data_size
-    from smartem_lib.project import cleaning
     from smartem_lib.project.folder import PROJECT_LOCK, Project
+    from smartem_lib.runs import cleaning
 
     project = Project.open(options.folder)
     lock = wait_for(project.root / PROJECT_LOCK, "this project")

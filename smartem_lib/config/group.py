@@ -1,12 +1,10 @@
 """What all groups of settings have in common."""
 
-import sys
 from typing import Annotated, Any, Self, get_args
 
 from pydantic import BaseModel, ConfigDict, Field, ValidationInfo, field_validator
 
 MIN_DWELL_NS = 25
-_IS_JOB = hasattr(sys.modules["__main__"], "snakemake")
 
 Dwell = Annotated[float, Field(ge=MIN_DWELL_NS, le=100_000)]
 Seconds = Annotated[float, Field(ge=0, le=86_400)]
@@ -28,7 +26,6 @@ class Group(BaseModel):
         extra="forbid",
         frozen=True,
         allow_inf_nan=False,
-        use_attribute_docstrings=not _IS_JOB,  # Reading them would slow the start of every job.
         str_strip_whitespace=True,
         coerce_numbers_to_str=True,
         validate_default=True,

@@ -1,7 +1,10 @@
 """A config as commented YAML, and the manual's table of keys. Both come from the model."""
 
+import ast
+import inspect
 import json
 from collections.abc import Iterator
+from itertools import pairwise
 
 from smartem_lib.config.group import Group
 from smartem_lib.config.imaging import AUTO, Imaging
@@ -67,15 +70,24 @@ def as_yaml(config: Config) -> str:
     return "\n".join([heading, *_yaml_lines(config, ""), ""])
 
 
+def _meanings(group: type[Group]) -> dict[str, str]:
+    """The text below each field. If pydantic read them, every command would start later."""
+    (definition,) = ast.parse(inspect.getsource(group)).body
+    return {
+        ast.unparse(field.target): " ".join(ast.literal_eval(text.value).split())
+        for field, text in pairwise(ast.iter_child_nodes(definition))
+        if isinstance(field, ast.AnnAssign) and isinstance(text, ast.Expr)
+    }
+
+
 def _table_lines(group: Group, prefix: str) -> Iterator[str]:
     yield from (f"## {prefix[:-1] or 'General'}", "", _summary(group), "")
     yield from ("| Key | Default | Meaning |", "|---|---|---|")
     values = group.model_dump(mode="json")
     subgroups = {name: value for name, value in group if isinstance(value, Group)}
-    for name, field in type(group).model_fields.items():
-        if name not in subgroups:
+    for name, meaning in _meanings(type(group)).items():
+        if name in values and name not in subgroups:
             default = _yaml_value(values[name])
-            meaning = " ".join((field.description or "").split())
             yield f"| `{name}` | {default and f'`{default}`'} | {meaning} |"
     yield ""
     if isinstance(group, Multiresolution):
@@ -88,7 +100,7 @@ def _region_lines() -> Iterator[str]:
     yield from (Region.__doc__ or "", "", "| Key | Default | Meaning |", "|---|---|---|")
     for name, field in Region.model_fields.items():
         default = "needed" if field.is_required() else _yaml_value(field.default)
-        yield f"| `{name}` | {default and f'`{default}`'} | {field.description} |"
+        yield f"| `{name}` | {default and f'`{default}`'} | {_meanings(Region)[name]} |"
     yield ""
 
 

@@ -1,6 +1,5 @@
 """Text files as people save them, in any usual encoding."""
 
-import codecs
 import os
 import re
 import shlex
@@ -9,16 +8,10 @@ import unicodedata
 from pathlib import Path
 
 from smartem_lib.core.errors import SmartEMError
-from smartem_lib.core.progress import log
 
 MAX_TEXT_BYTES = 32_000_000
-_BYTE_ORDER_MARKS = (
-    (codecs.BOM_UTF32_LE, "utf-32"),
-    (codecs.BOM_UTF32_BE, "utf-32"),
-    (codecs.BOM_UTF16_LE, "utf-16"),
-    (codecs.BOM_UTF16_BE, "utf-16"),
-    (codecs.BOM_UTF8, "utf-8-sig"),
-)
+_ENCODINGS = ("ascii", "utf-8", "utf-8-sig", "utf-16", "utf-16-le", "utf-16-be", "utf-32", "cp1252")
+_DOS_END_OF_FILE = b"\x1a"
 
 
 def read_bytes(path: Path, max_bytes: int = MAX_TEXT_BYTES) -> bytes:
@@ -36,19 +29,17 @@ def read_bytes(path: Path, max_bytes: int = MAX_TEXT_BYTES) -> bytes:
 
 def read_text(path: Path, max_bytes: int = MAX_TEXT_BYTES) -> str:
     """Decode a text file and give it plain line ends."""
-    content = read_bytes(path, max_bytes)
-    encoding = next((name for mark, name in _BYTE_ORDER_MARKS if content.startswith(mark)), "utf-8")
-    if encoding == "utf-8" and content[:200].count(0) > len(content[:200]) / 3:
-        encoding = "utf-16-be" if content[0] == 0 else "utf-16-le"
+    import chardet  # Most jobs read no text, and start sooner without it.
+
+    content = read_bytes(path, max_bytes).rstrip(_DOS_END_OF_FILE)
+    found = chardet.detect(content, max_bytes=max_bytes, include_encodings=_ENCODINGS)
     try:
-        text = content.decode(encoding)
-    except UnicodeDecodeError:
-        text = content.decode("cp1252", "replace")
-        if "\0" not in text:
-            log.warning("%s: is not UTF-8, so it is read as Windows-1252.", path)
-    if "\0" in text:
-        raise SmartEMError(f"{path}: is not a text file. Save it as UTF-8 text (a table as CSV).")
-    text = text.replace("\r\n", "\n").replace("\r", "\n").replace("\ufeff", "").rstrip("\x1a")
+        text = content.decode(found["encoding"] or "unknown")
+    except (LookupError, UnicodeDecodeError) as error:
+        raise SmartEMError(
+            f"{path}: is not a text file that we can read. Save it as UTF-8 text (a table as CSV)."
+        ) from error
+    text = text.replace("\r\n", "\n").replace("\r", "\n").replace("\ufeff", "")
     return unicodedata.normalize("NFC", text)
 
 

@@ -6,9 +6,10 @@ Snakemake offers a Snakefile no way to learn its targets. Nothing but this modul
 
 import logging
 import os
+import re
 import sys
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager
 from functools import cached_property
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -168,10 +169,13 @@ class Invocation:
 
         self._workflow.onstart(handle)
 
-    def allow_braces_in_dry_run(self) -> None:
-        """Snakemake's look at its lock, which --nolock does not spare, fails in such a folder."""
-        if self.is_dry_run and "{" in str(Path.cwd()):
-            self._workflow.persistence.lock = nullcontext
+    def refuse_impossible_dry_run(self) -> None:
+        """Snakemake takes the folder's name for a wildcard, and then ends in a traceback."""
+        if self.is_dry_run and (found := re.search(r"\{\s*(\d\w*|n)\s*[,}]", str(Path.cwd()))):
+            raise SmartEMError(
+                f"{Path.cwd()}: Snakemake cannot make a dry run in a folder with '{found[0]}' in "
+                "its path. Rename the folder, or run without --dry-run."
+            )
 
     def limit_to_this_machine(self, has_gpu: bool) -> None:
         """With more --cores than the machine has, jobs would outgrow its memory or its GPU."""

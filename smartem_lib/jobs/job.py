@@ -17,14 +17,11 @@ from smartem_lib.core.errors import STARTS_AGAIN, SmartEMError, StartAgain
 from smartem_lib.core.files import file_stamp, resolved, value_digest
 from smartem_lib.core.progress import BRIEF_VARIABLE, log, log_to, note
 from smartem_lib.core.signals import interrupt_once, on_stop_signals
-from smartem_lib.core.version import __version__, installed_versions
-from smartem_lib.core.workers import Workers, available_cores, prepare_process
+from smartem_lib.core.version import __version__
+from smartem_lib.core.workers import available_cores, prepare_process
 from smartem_lib.jobs.stopping import stop_with_snakemake
 from smartem_lib.jobs.workers import DaskWorkers, peak_memory_bytes
-from smartem_lib.store.inventory import OWN_INVENTORY, write_inventory
-
-RECEIPTS = Path("results", "receipts")
-"""For each finished job: its outputs' checksums, its software, and its time and memory."""
+from smartem_lib.store.receipts import RECEIPTS, write_receipt
 
 _UNFINISHED = Path("results", ".unfinished")
 
@@ -92,14 +89,10 @@ def _param(value: Any) -> Any:
 
 
 def _write_receipt(path: Path, snakemake: Any, workers: DaskWorkers, seconds: float) -> None:
-    outputs = (Path(file).absolute() for file in snakemake.output)
-    files = [output / OWN_INVENTORY if output.is_dir() else output for output in outputs]
-    write_inventory(
+    write_receipt(
         path,
-        filter(Path.exists, files),
-        Workers(),
-        rule=snakemake.rule,
-        versions=installed_versions(),
+        snakemake.rule,
+        (Path(file).absolute() for file in snakemake.output),
         seconds=round(seconds, 2),
         core_seconds=round(time.process_time() + workers.core_seconds, 2),
         peak_bytes=max(workers.peak_bytes, peak_memory_bytes()),

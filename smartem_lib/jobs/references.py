@@ -1,10 +1,9 @@
-"""`rules.x.output.y` as the plain name of a file.
+"""The outputs of a rule, as plain names of files.
 
-Snakemake ties such a reference to the rule `x`, whatever the `ruleorder`. It would then pass over a
-lab's rule that writes the same file.
+Snakemake ties `rules.x.output.y` to the rule `x`, whatever the `ruleorder`. It would then pass over
+a lab's rule that writes the same file.
 """
 
-from types import SimpleNamespace
 from typing import Any
 
 
@@ -15,9 +14,9 @@ class _FileNames(list[str]):
             setattr(self, name, str(named) if isinstance(named, str) else list(map(str, named)))
 
 
-class UntiedRules:
+class OutputNames:
     def __init__(self, rules: Any) -> None:
-        self.tied = rules
+        self._rules = rules
 
-    def __getattr__(self, name: str) -> SimpleNamespace:
-        return SimpleNamespace(output=_FileNames(getattr(self.tied, name).output))
+    def __getattr__(self, rule: str) -> _FileNames:
+        return _FileNames(getattr(self._rules, rule).output)

@@ -1,1 +1,1 @@
-"""A project folder: making, importing, opening and checking it."""
+"""A project folder: making, opening and checking it."""

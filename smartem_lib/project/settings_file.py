@@ -4,7 +4,7 @@ from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
 
-from smartem_lib.config.edit import with_values, with_version, without_key
+from smartem_lib.config.edit import with_values
 from smartem_lib.config.imaging import PAPER_SCHEDULE
 from smartem_lib.config.model import Config
 from smartem_lib.config.read import merged, read_config, read_values, retired_keys
@@ -19,12 +19,13 @@ def write_settings(folder: Path, values: Mapping[str, Mapping[str, Any]]) -> Pat
     """The file is made if there is none, and otherwise its former text is kept beside it."""
     path = config_path(folder)
     text = read_text(path) if path.exists() else ""
-    for group, key in retired_keys(read_values(path)[0]) if text else ():
-        text = without_key(text, group, key)
-    values = merged({"imaging": _unstated_schedule(folder) if text else {}}, values)
+    retired = retired_keys(read_values(path)[0]) if text else []
+    kept = {
+        "format_version": Config().format_version,
+        "imaging": _unstated_schedule(folder) if text else {},
+    }
     with replacing(path) as partial:
-        text = with_version(with_values(text, values), Config().format_version)
-        partial.write_text(text, "utf-8")
+        partial.write_text(with_values(text, merged(kept, values), retired), "utf-8")
         read_config(partial)
         if path.exists():
             write_bytes(unused_name(path.with_suffix(".previous.yaml")), path.read_bytes())

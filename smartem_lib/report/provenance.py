@@ -6,7 +6,8 @@ from typing import Any
 
 from smartem_lib.core.errors import MEND
 from smartem_lib.core.files import read_record, write_record
-from smartem_lib.core.version import PACKAGE, installed_versions
+from smartem_lib.core.version import installed_versions
+from smartem_lib.store.receipts import read_receipts
 
 # The rules of other targets, and those that only describe the results.
 _NOT_OF_THE_ANALYSIS = {
@@ -16,15 +17,14 @@ _NOT_OF_THE_ANALYSIS = {
 }
 
 
-def software_of(receipts: Path, batches: Collection[str]) -> dict[str, Any]:
+def software_of(root: Path, batches: Collection[str]) -> dict[str, Any]:
     """The `versions` of the last job, and those that differ in the rules `run_earlier`."""
     jobs = []
-    for path in sorted(receipts.glob("[!.]*.json"), key=lambda path: path.stat().st_mtime):
-        rule, _, batch = path.stem.partition(".")
+    for receipt in read_receipts(root).values():
+        batch = receipt.path.stem.partition(".")[2]
         is_of_batch = batch[1:2].isdecimal()
-        if rule not in _NOT_OF_THE_ANALYSIS and (batch in batches or not is_of_batch):
-            receipt = read_record(path, remedy="Delete it.")
-            jobs.append((rule, receipt.get("versions", {PACKAGE: "0.4.1 or earlier"})))
+        if receipt.rule not in _NOT_OF_THE_ANALYSIS and (batch in batches or not is_of_batch):
+            jobs.append((receipt.rule, receipt.versions))
     versions, earlier = jobs[-1][1] if jobs else installed_versions(), {}
     for rule, own in sorted(jobs, key=lambda job: job[0]):
         if differing := {name: own[name] for name in own if own[name] != versions.get(name)}:

@@ -28,19 +28,13 @@ def stack_shape(pages: Sequence[Page]) -> tuple[int, int, int]:
     return len(pages), *shape
 
 
-def empty_volume(path: Path, shape: tuple[int, int, int], dtype: np.dtype | str) -> Volume:
-    return Volume.create(path, shape, np.dtype(dtype).name, (1, 1), _BLOCK_PX)
-
-
 def load_stack(
-    folder: Path, pages: Sequence[Page], masks: Sequence[Page], lost: Sequence[int]
+    folder: Path, pages: Sequence[Page], masks: Sequence[Page], lost: Sequence[int], factor: float
 ) -> tuple[Volume, Volume | None]:
     """The images, and their defects if there are any. A section of one grey counts as lost."""
     shape, dtype = stack_shape(pages), pages[0].read().dtype
-    volume, defects = (
-        empty_volume(folder / "in", shape, dtype),
-        empty_volume(folder / "bad", shape, "uint8"),
-    )
+    volume = Volume.create(folder / "in", shape, dtype.name, (factor, 1), _BLOCK_PX)
+    defects = Volume.create(folder / "bad", shape, "uint8", (factor, 1), _BLOCK_PX)
     for z, page in enumerate(progress(pages, "read", len(pages))):
         image = page.read()
         if image.dtype != dtype:

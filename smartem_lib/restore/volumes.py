@@ -28,27 +28,28 @@ def check_isotropic(volume: Volume, ensemble: bool) -> None:
 
 
 def inpaint_volume(
-    fused: Volume, defects: Volume, model: Path, repaired: Path, synthesized: Path, workers: Workers
+    source: SourceVolume, model: Path, repaired: Path, synthesized: Path, workers: Workers
 ) -> None:
     """`repaired` and `synthesized` are the inventories of the new volumes."""
-    for inventory in (repaired, synthesized):
-        create_like(fused, inventory, workers)
+    create_like(source.volume, repaired, workers, dtype=source.volume.dtype.name)
+    create_like(source.volume, synthesized, workers)
     with filling([repaired, synthesized], None, workers) as (image, mask):
-        source = SourceVolume.of(fused, zero_is_blank=True, defects=defects)
         Inpainter(model, source, image, mask).run(workers)
 
 
 def make_isotropic(
-    volume: Volume, model: Path, isotropic: Path, uncertainty: Path | None, workers: Workers
+    source: SourceVolume,
+    model: Path,
+    isotropic: Path,
+    uncertainty: Path | None,
+    workers: Workers,
+    spread_dtype: str = "uint8",
 ) -> None:
     """`isotropic` and `uncertainty` are inventories. The second asks for an ensemble."""
+    volume, factor = source.volume, anisotropy(source.volume)
     check_isotropic(volume, ensemble=bool(uncertainty))
-    factor, inventories = anisotropy(volume), [isotropic, *filter(None, [uncertainty])]
-    for inventory in inventories:
-        create_like(volume, inventory, workers, factor)
-    with filling(inventories, None, workers) as made:
-        source, spread = (
-            SourceVolume.of(volume, zero_is_blank=True),
-            made[1] if uncertainty else None,
-        )
-        Reconstructor(model, source, factor, made[0], spread).run(workers)
+    create_like(volume, isotropic, workers, factor, volume.dtype.name)
+    if uncertainty:
+        create_like(volume, uncertainty, workers, factor, spread_dtype)
+    with filling([isotropic, *filter(None, [uncertainty])], None, workers) as made:
+        Reconstructor(model, source, factor, made[0], made[1] if uncertainty else None).run(workers)

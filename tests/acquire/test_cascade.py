@@ -16,7 +16,7 @@ from smartem_lib.config.acquisition import Overheads
 from smartem_lib.config.read import build_config
 from smartem_lib.core.geometry import Box
 from smartem_lib.nets.borders import Polarity
-from smartem_lib.project.acquisition import acquire
+from smartem_lib.operate.acquisition import acquire
 from smartem_lib.project.folder import Project
 from smartem_lib.simulate.noise import Noise, to_grey_levels
 from smartem_lib.simulate.simulator import FieldScanner

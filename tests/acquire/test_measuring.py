@@ -15,7 +15,7 @@ from smartem_lib.acquire.noise import NoiseCurve
 from smartem_lib.acquire.quality import is_sharp_to_its_corners
 from smartem_lib.config.imaging import Imaging
 from smartem_lib.core.stripes import parted_from_stripes, without_stripes
-from smartem_lib.project.acquisition import acquire
+from smartem_lib.operate.acquisition import acquire
 from smartem_lib.project.folder import Project
 from smartem_lib.readers.images import list_pages
 from smartem_lib.simulate.noise import add_noise

@@ -9,7 +9,7 @@ from smartem_lib.acquire.policy import Request
 from smartem_lib.acquire.tile import Carry, Rounds, begin_tile, first_scan
 from smartem_lib.config.acquisition import Overheads
 from smartem_lib.nets.borders import Polarity
-from smartem_lib.project.acquisition import acquire
+from smartem_lib.operate.acquisition import acquire
 from smartem_lib.simulate.noise import Noise, to_grey_levels
 from smartem_lib.simulate.simulator import FieldScanner
 from smartem_lib.store.tile_file import read_tile

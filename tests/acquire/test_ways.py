@@ -11,7 +11,7 @@ from smartem_lib.acquire.grabs import quickest_way
 from smartem_lib.acquire.policy import Request
 from smartem_lib.config.acquisition import Overheads
 from smartem_lib.microscope.ways import quickest_pattern
-from smartem_lib.project.acquisition import acquire
+from smartem_lib.operate.acquisition import acquire
 from smartem_lib.simulate.noise import Noise
 from smartem_lib.simulate.simulator import FieldScanner
 from smartem_lib.wafer.clock import planned_rounds, spent_dwell_ns, tile_wall_seconds

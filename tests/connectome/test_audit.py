@@ -16,8 +16,8 @@ from smartem_lib.connectome.audit import Answer, answers_to_halve, estimates, in
 from smartem_lib.core.files import packaged, read_record
 from smartem_lib.nets.model_file import read_card
 from smartem_lib.project.folder import Project
-from smartem_lib.project.proofreading import live_edits
 from smartem_lib.report.verdict import verdict_chapter
+from smartem_lib.review.proofreading import live_edits
 from smartem_lib.store.pictures import write_image
 from smartem_lib.store.volume import Volume
 from smartem_lib.train.answers import learn_correction, learn_threshold

@@ -12,8 +12,8 @@ from scipy.spatial.distance import cdist
 from benchmarks.common import graph_table, table_of
 from smartem_lib.core.files import read_record
 from smartem_lib.project.folder import Project
-from smartem_lib.project.proofreading import live_edits
 from smartem_lib.readers.edits import read_edits
+from smartem_lib.review.proofreading import live_edits
 from smartem_lib.store.volume import Volume
 from smartem_lib.viewer.scene import sites_of
 from tests.conftest import PROGRAMS

@@ -12,8 +12,8 @@ from smartem_lib.connectome.identities import matched, with_new_ids
 from smartem_lib.connectome.tracings import ids_at
 from smartem_lib.core.workers import Workers
 from smartem_lib.project.folder import Project
-from smartem_lib.project.proofreading import anchorage_of, live_edits
 from smartem_lib.readers.edits import Anchor, Edit, read_edits
+from smartem_lib.review.proofreading import anchorage_of, live_edits
 from smartem_lib.store.volume import Volume
 from tests.conftest import run_workflow
 from tests.connectome.test_proofreading import HEADER, inner_voxel

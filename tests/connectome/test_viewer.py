@@ -12,8 +12,8 @@ from benchmarks.common import edit_config, table_of
 from smartem_lib import SmartEMError
 from smartem_lib.core.geometry import Box
 from smartem_lib.project.folder import Project
-from smartem_lib.project.proofreading import anchorage_of, live_edits
 from smartem_lib.readers.edits import read_edits
+from smartem_lib.review.proofreading import anchorage_of, live_edits
 from smartem_lib.store.volume import Volume
 from smartem_lib.viewer.scene import sites_of
 from tests.conftest import run_workflow

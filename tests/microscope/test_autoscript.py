@@ -18,7 +18,7 @@ from benchmarks.faults import FAKE_AUTOSCRIPT, fake_hardware_project, instrument
 from smartem_lib import SmartEMError
 from smartem_lib.config.imaging import Imaging
 from smartem_lib.microscope.autoscript import patterns
-from smartem_lib.project.acquisition import acquire
+from smartem_lib.operate.acquisition import acquire
 from smartem_lib.project.folder import Project
 from smartem_lib.store.raw import RawStore
 from smartem_lib.store.tile_file import read_tile

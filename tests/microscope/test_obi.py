@@ -4,7 +4,7 @@ from autoscript_sdb_microscope_client import hardware
 from benchmarks.common import edit_config
 from benchmarks.faults import fake_hardware_project
 from smartem_lib.core.errors import SmartEMError
-from smartem_lib.project.acquisition import acquire
+from smartem_lib.operate.acquisition import acquire
 from smartem_lib.project.folder import Project
 from smartem_lib.simulate.noise import to_grey_levels
 from smartem_lib.store.tile_file import read_tile

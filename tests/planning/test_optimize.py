@@ -8,10 +8,10 @@ from benchmarks.ties import calibration_of, win_rate
 from smartem_lib.config.acquisition import Overheads, Wafer
 from smartem_lib.config.regions import Multiresolution
 from smartem_lib.microscope.drivers import Freedom
+from smartem_lib.operate.acquisition import acquire
 from smartem_lib.planning.optimize import CONVENTIONAL, Limits, Search, best_within, fastest
 from smartem_lib.planning.payoff import savings
 from smartem_lib.planning.quality import Curve, Expected, MeasuredSchedule, Quality
-from smartem_lib.project.acquisition import acquire
 from smartem_lib.wafer.grid import lay_out
 from smartem_lib.wafer.mosaics import lay_out_wafer, simulated_ribbon
 

@@ -6,11 +6,11 @@ import pytest
 
 from benchmarks.common import edit_config
 from smartem_lib.core.errors import SmartEMError
-from smartem_lib.project.acquisition import acquire
-from smartem_lib.project.field_acquisition import acquire_fields
+from smartem_lib.operate.acquisition import acquire
+from smartem_lib.operate.field_acquisition import acquire_fields
 from smartem_lib.project.folder import Project
 from smartem_lib.project.plan import Plan
-from smartem_lib.project.scope import Scope
+from smartem_lib.runs.scope import Scope
 from tests.conftest import run_workflow
 
 

@@ -11,7 +11,7 @@ import pytest
 from benchmarks.common import edit_config
 from smartem_lib import SmartEMError
 from smartem_lib.acquire.gain import GainScorer
-from smartem_lib.project.acquisition import acquire
+from smartem_lib.operate.acquisition import acquire
 from smartem_lib.simulate.simulator import Simulator
 from smartem_lib.store.raw import RawStore
 from smartem_lib.store.tile_file import read_tile

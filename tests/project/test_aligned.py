@@ -7,10 +7,10 @@ import tifffile
 
 from smartem_lib import open_project, variation_of_information
 from smartem_lib.core.geometry import Box
+from smartem_lib.importing import copying
+from smartem_lib.importing.evidence import Images
+from smartem_lib.importing.given import survey_given
 from smartem_lib.metrics.vi import near_edges, scored_profiles
-from smartem_lib.project.importing import copying
-from smartem_lib.project.importing.evidence import Images
-from smartem_lib.project.importing.given import survey_given
 from smartem_lib.readers.images import list_pages
 from smartem_lib.simulate.phantom import Phantom
 from tests.conftest import run_workflow

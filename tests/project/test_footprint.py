@@ -12,8 +12,8 @@ from smartem_lib.core.workers import Workers
 from smartem_lib.nets.borders import image_planes, predict_borders
 from smartem_lib.nets.model import Model, load_model, sigmoid
 from smartem_lib.nets.model_file import starter_path
-from smartem_lib.project import footprint
-from smartem_lib.project.footprint import analysis_footprint
+from smartem_lib.operate import footprint
+from smartem_lib.operate.footprint import analysis_footprint
 from smartem_lib.register.layers import render_layers
 from smartem_lib.store import volume as volume_module
 from smartem_lib.store.arrays import load_arrays, pack, save_arrays

@@ -14,8 +14,8 @@ from hypothesis import strategies as st
 from smartem_lib import SmartEMError, open_project
 from smartem_lib.core.geometry import Box
 from smartem_lib.core.resample import resize
-from smartem_lib.project.importing import copying
-from smartem_lib.project.importing.survey import ImportOptions, survey
+from smartem_lib.importing import copying
+from smartem_lib.importing.survey import ImportOptions, survey
 from smartem_lib.readers.layouts.detect import detect
 from smartem_lib.readers.layouts.sbemimage_logs import read_entries
 from smartem_lib.readers.layouts.source import Hints

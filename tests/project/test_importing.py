@@ -6,8 +6,8 @@ import tifffile
 from PIL import Image
 
 from smartem_lib.core.geometry import Box
+from smartem_lib.importing import copying
 from smartem_lib.project.folder import Project
-from smartem_lib.project.importing import copying
 from smartem_lib.store.pictures import write_image
 from smartem_lib.store.raw import RawStore
 from smartem_lib.store.tile_file import read_tile

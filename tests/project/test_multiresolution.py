@@ -12,7 +12,7 @@ from smartem_lib.core.geometry import Box
 from smartem_lib.core.resample import resize
 from smartem_lib.project.folder import Project
 from smartem_lib.project.plan import Plan
-from smartem_lib.project.scope import Scope
+from smartem_lib.runs.scope import Scope
 from smartem_lib.simulate.phantom import Phantom
 from smartem_lib.store.pictures import write_image
 from smartem_lib.store.volume import Volume

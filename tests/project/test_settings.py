@@ -18,7 +18,7 @@ from smartem_lib import snakefile
 from smartem_lib.config.model import Config
 from smartem_lib.config.read import merged
 from smartem_lib.nets.model_file import read_card, starter_path
-from smartem_lib.project.provenance import CHANGE_NO_RESULT
+from smartem_lib.runs.provenance import CHANGE_NO_RESULT
 from smartem_lib.store.pictures import write_image
 from tests.conftest import SMALL
 from tests.readers.test_wafer_maps import write_landmarks, write_magc
@@ -172,7 +172,7 @@ stitch.min_confidence = 0.2: stitch_tiles
 stitch.min_matched_share = 0: stitch_tiles
 stitch.remove_shading = false: stitch_tiles
 stitch.remove_distortion = false: stitch_tiles
-align.pixel_nm = 30: overview
+align.pixel_nm = 30: thumbnails
 align.mesh_nm = 900: match_sections
 align.stiffness = 2: align
 align.min_confidence = 0.5: match_sections

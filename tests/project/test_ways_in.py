@@ -165,3 +165,12 @@ def test_a_wheel_takes_real_sections_to_a_report_with_plain_snakemake(
     edit_config(tmp_path / "wafer", export={"precomputed": [], "shapes": 3})
     run("snakemake", "--cores", 16)
     assert (tmp_path / "wafer" / "results" / "report.html").exists()
+
+
+def test_a_folder_that_snakemake_takes_for_a_bad_wildcard_runs_but_gets_no_dry_run(small_project):
+    folder = small_project("wafer {1}", wafer={"sections": 1, "grid": "1x1"}).root
+    output = typed("snakemake", "-n", cwd=folder, fails=True)
+    assert "Rename the folder" in output
+    assert "Traceback" not in output
+    typed("snakemake", "--cores", 1, "acquire", cwd=folder)
+    assert len(list(folder.glob("raw/*/r*.tif"))) == 1

@@ -8,7 +8,7 @@ from smartem_lib.config.analysis import Align, Stitch
 from smartem_lib.core.geometry import Box, Warp, apply_affine, neighbouring_pairs, rotation
 from smartem_lib.core.levels import Levels
 from smartem_lib.metrics.truth import disagreement_px, specimen_positions_px
-from smartem_lib.project.acquisition import acquire
+from smartem_lib.operate.acquisition import acquire
 from smartem_lib.project.folder import Project
 from smartem_lib.register import engine
 from smartem_lib.register.brightness import equalise

@@ -24,7 +24,7 @@ from smartem_lib.restore.axial import Axial
 from smartem_lib.restore.isotropic import Reconstructor
 from smartem_lib.restore.restorers import inpainting_input
 from smartem_lib.restore.source import SourceVolume
-from smartem_lib.restore.tiff_stack import empty_volume, load_stack
+from smartem_lib.restore.tiff_stack import load_stack
 from smartem_lib.simulate.phantom import Phantom
 from smartem_lib.store.volume import Volume
 from smartem_lib.train.restoration import TRANSFORMERS
@@ -87,11 +87,11 @@ def test_the_starter_beats_cubic_interpolation_and_keeps_the_measurements(true, 
 
 def test_patches_agree_with_the_whole(stack, tmp_path):
     source = SourceVolume.of(
-        load_stack(tmp_path, list_pages(tmp_path / "in.tif"), [], [])[0], False
+        load_stack(tmp_path, list_pages(tmp_path / "in.tif"), [], [], 1)[0], False
     )
     results = []
     for patch in (256, 48):
-        output = empty_volume(tmp_path / str(patch), (120, *stack.shape[1:]), "uint8")
+        output = Volume.create(tmp_path / str(patch), (120, *stack.shape[1:]), "uint8", (1, 1), 512)
         Reconstructor(starter_path("isotropic"), source, 7.5, output, None, patch).run(Workers())
         results.append(output.read_planes(range(120), output.box()).astype(float))
     gap = np.abs(results[0] - results[1])

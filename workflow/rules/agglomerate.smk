@@ -1,11 +1,11 @@
 rule region_graph:
     """Measure the supervoxels, what they look like, and how they meet within and across sections."""
     input:
-        supervoxels=gather(rules.render.output.supervoxels, NEARBY),
-        fused=gather(rules.render.output.fused, NEARBY),
-        borders=gather(rules.render.output.borders, NEARBY),
-        depth=only_if(not BY_AFFINITIES, gather(rules.render_extras.output.depth, NEARBY)),
-        spoiled=gather(rules.render.output.spoiled, NEARBY),
+        supervoxels=gather(output_of.render.supervoxels, NEARBY),
+        fused=gather(output_of.render.fused, NEARBY),
+        borders=gather(output_of.render.borders, NEARBY),
+        depth=only_if(not BY_AFFINITIES, gather(output_of.render_extras.depth, NEARBY)),
+        spoiled=gather(output_of.render.spoiled, NEARBY),
     output:
         measured=directory("results/work/measured/{batch}"),
     log:
@@ -27,7 +27,7 @@ rule region_graph:
 rule score_graph:
     """Score each pair of touching supervoxels by how surely they are one neuron."""
     input:
-        measured=gather(rules.region_graph.output.measured, model="affinities"),
+        measured=gather(output_of.region_graph.measured, model="affinities"),
     output:
         supervoxels="results/graph/supervoxels.parquet",
         edges="results/graph/edges.parquet",
@@ -48,8 +48,8 @@ rule score_graph:
 rule chunk_graph:
     """Sort the graph into chunks of space, so that no job has to hold all of it."""
     input:
-        nodes=rules.score_graph.output.supervoxels,
-        edges=rules.score_graph.output.edges,
+        nodes=output_of.score_graph.supervoxels,
+        edges=output_of.score_graph.edges,
     output:
         chunks=directory("results/work/chunks"),
     log:
@@ -69,7 +69,7 @@ rule chunk_graph:
 rule score_joins:
     """Make the sure joins by mean score, and let the joiner judge the pairs of objects that are left."""
     input:
-        chunks=rules.chunk_graph.output.chunks,
+        chunks=output_of.chunk_graph.chunks,
     output:
         objects="results/graph/objects.parquet",
         joins="results/graph/joins.parquet",
@@ -90,9 +90,9 @@ rule score_joins:
 rule cluster_graph:
     """Make the joins that are likelier than the threshold."""
     input:
-        chunks=rules.chunk_graph.output.chunks,
-        objects=only_if(BY_AFFINITIES, rules.score_joins.output.objects),
-        joins=only_if(BY_AFFINITIES, rules.score_joins.output.joins),
+        chunks=output_of.chunk_graph.chunks,
+        objects=only_if(BY_AFFINITIES, output_of.score_joins.objects),
+        joins=only_if(BY_AFFINITIES, output_of.score_joins.joins),
     output:
         clusters="results/graph/clusters.parquet",
     log:
@@ -110,9 +110,9 @@ rule cluster_graph:
 rule place_skeletons:
     """Find the supervoxel at each node of the traced skeletons."""
     input:
-        placement=rules.record_placement.output.placement,
-        supervoxels=gather(rules.render.output.supervoxels),
-        fused=gather(rules.render.output.fused),
+        placement=output_of.record_placement.placement,
+        supervoxels=gather(output_of.render.supervoxels),
+        fused=gather(output_of.render.fused),
     output:
         nodes="results/graph/skeletons.parquet",
     log:
@@ -133,15 +133,15 @@ rule place_skeletons:
 rule agglomerate:
     """Give each supervoxel its neuron: its cluster, proofread, under the id that it had before."""
     input:
-        clusters=rules.cluster_graph.output.clusters,
-        chunks=rules.chunk_graph.output.chunks,
-        joins=only_if(BY_AFFINITIES, rules.score_joins.output.joins),
+        clusters=output_of.cluster_graph.clusters,
+        chunks=output_of.chunk_graph.chunks,
+        joins=only_if(BY_AFFINITIES, output_of.score_joins.joins),
         skeletons=only_if(
             HAS_SKELETONS and config["proofreading"]["join_by_skeleton"],
-            rules.place_skeletons.output.nodes,
+            output_of.place_skeletons.nodes,
         ),
-        placement=rules.record_placement.output.placement,
-        supervoxels=gather(rules.render.output.supervoxels),
+        placement=output_of.record_placement.placement,
+        supervoxels=gather(output_of.render.supervoxels),
     output:
         assignment="results/graph/assignment.parquet",
     log:
@@ -160,11 +160,11 @@ rule agglomerate:
 rule measure_neurons:
     """Measure the neurons, and give them their kinds and names."""
     input:
-        assignment=rules.agglomerate.output.assignment,
-        nodes=rules.score_graph.output.supervoxels,
-        skeletons=only_if(HAS_SKELETONS, rules.place_skeletons.output.nodes),
-        placement=rules.record_placement.output.placement,
-        supervoxels=gather(rules.render.output.supervoxels),
+        assignment=output_of.agglomerate.assignment,
+        nodes=output_of.score_graph.supervoxels,
+        skeletons=only_if(HAS_SKELETONS, output_of.place_skeletons.nodes),
+        placement=output_of.record_placement.placement,
+        supervoxels=gather(output_of.render.supervoxels),
     output:
         neurons="results/graph/neurons.parquet",
         matches=only_if(HAS_SKELETONS, "results/qc/skeletons.csv"),
@@ -187,10 +187,10 @@ rule measure_neurons:
 rule export_neurons:
     """Paint each supervoxel with the number of its neuron, and carry that across spoiled parts."""
     input:
-        assignment=rules.agglomerate.output.assignment,
-        neurons=rules.measure_neurons.output.neurons,
-        supervoxels=gather(rules.render.output.supervoxels),
-        spoiled=gather(rules.render.output.spoiled),
+        assignment=output_of.agglomerate.assignment,
+        neurons=output_of.measure_neurons.neurons,
+        supervoxels=gather(output_of.render.supervoxels),
+        spoiled=gather(output_of.render.spoiled),
     output:
         inventory="results/volumes/neurons.ome.zarr/inventory/z0000.json",
         metadata="results/volumes/neurons.ome.zarr/zarr.json",

@@ -3,21 +3,22 @@
 
 from smartem_lib.acquire.policies import deciding_models
 from smartem_lib.config.analysis import SMALL_PROJECT_PX, THIN_SECTION_NM
-from smartem_lib.jobs.references import UntiedRules
+from smartem_lib.jobs.references import OutputNames
 from smartem_lib.jobs.requests import Cost, threads_for, workers_mb
-from smartem_lib.project.provenance import provenance_of
-from smartem_lib.project.run import Run
-from smartem_lib.project.scope import Scope
+from smartem_lib.runs.provenance import provenance_of
+from smartem_lib.runs.run import Run
+from smartem_lib.runs.scope import Scope
 from smartem_lib.train.chain import link_settings, training_chain
 
 this_run = Run.of(workflow, config)
 plan, settings = this_run.plan, this_run.project.config
 config.update(settings.model_dump(mode="json"))
-# A reference then means the file, whichever rule writes it.
-rules = UntiedRules(rules)
+# `output_of.render.fused` is the file that `rules.render.output.fused` is, whichever rule writes it.
+output_of = OutputNames(rules)
 
 HAS_REGIONS = bool(plan.acquisition.overview_nm)
 HAS_SYNAPSES = config["synapses"]["enabled"]
+IS_HOMOGENIZED = config["homogenize"]["enabled"]
 HAS_SKELETONS = bool(config["proofreading"]["skeletons"])
 HAS_TRUTH = config["microscope"]["driver"] == "simulator"
 BY_AFFINITIES = config["agglomerate"]["method"] == "affinities"
@@ -130,8 +131,8 @@ def get_scanned(wildcards):
 def get_alignment(wildcards):
     """The transforms from the volume to the usable sections."""
     if HAS_REGIONS:
-        return gather(rules.place_regions.output.alignment)(wildcards)
-    return rules.align.output.alignment
+        return gather(output_of.place_regions.alignment)(wildcards)
+    return output_of.align.alignment
 
 
 def unless_placed(files):
@@ -144,10 +145,10 @@ def get_placement(sections):
 
     def placement(wildcards):
         is_region = HAS_REGIONS and sections is USABLE
-        stack = unless_placed(rules.align.output.alignment)
-        matches = gather(rules.match_sections.output.matches, ALIGNED)
+        stack = unless_placed(output_of.align.alignment)
+        matches = gather(output_of.match_sections.matches, ALIGNED)
         return {
-            "stitched": gather(rules.stitch_tiles.output.stitched, sections)(wildcards),
+            "stitched": gather(output_of.stitch_tiles.stitched, sections)(wildcards),
             "alignment": get_alignment(wildcards) if is_region else stack,
             "matches": matches(wildcards) if KEEP_PLACED else [],
         }
@@ -172,21 +173,21 @@ def get_grid(wildcards):
 
 def get_precomputed_volume(wildcards):
     is_kept = IS_ALIGNED and wildcards.volume == "fused"
-    return rules.keep_images.output.inventory if is_kept else get_exported_volume(wildcards)
+    return output_of.keep_images.inventory if is_kept else get_exported_volume(wildcards)
 
 
 def get_exported_volume(wildcards):
     if wildcards.volume == "neurons":
-        return rules.export_neurons.output.inventory
+        return output_of.export_neurons.inventory
     if wildcards.volume == "overview":
-        return gather(rules.render_overview.output.overview, ALIGNED)(wildcards)
+        return gather(output_of.render_overview.overview, ALIGNED)(wildcards)
     if wildcards.volume == "fast":
-        return gather(rules.render_extras.output.fast)(wildcards)
-    return gather(rules.render.output[wildcards.volume])(wildcards)
+        return gather(output_of.render_extras.fast)(wildcards)
+    return gather(getattr(output_of.render, wildcards.volume))(wildcards)
 
 
 def get_earlier_models(wildcards):
-    this_run.require_own(*expand(rules.train_model.output, model=wildcards.model))
+    this_run.require_own(*expand(output_of.train_model, model=wildcards.model))
     return expand("models/{model}.safetensors", model=CHAIN[wildcards.model].needs)
 
 
@@ -214,43 +215,41 @@ def once_checked(files, *configured):
 
 def get_results(wildcards):
     """All that is kept up to date. The rest of results/work is made again only if it is needed."""
-    restore = config["restore"]
     by_batch = [
-        (rules.collect_sections.output, ALL),
-        (rules.stitch_tiles.output, ALL),
-        (only_if(IS_JUDGED, [rules.judge_sections.output.masks]), ALIGNED),
-        (rules.render.output, USABLE),
-        (only_if(HAS_EXTRAS, rules.render_extras.output), USABLE),
-        (only_if(config["homogenize"]["enabled"], rules.homogenize.output), USABLE),
-        (only_if(HAS_REGIONS, rules.render_overview.output), ALIGNED),
-        (only_if(HAS_REGIONS, rules.place_regions.output), USABLE),
+        gather(output_of.collect_sections, ALL),
+        gather(output_of.stitch_tiles, ALL),
+        gather(output_of.render),
+        *only_if(IS_JUDGED, [gather(output_of.judge_sections.masks, ALIGNED)]),
+        *only_if(HAS_EXTRAS, [gather(output_of.render_extras)]),
+        *only_if(IS_HOMOGENIZED, [gather(output_of.homogenize)]),
+        *only_if(HAS_REGIONS, [gather(output_of.render_overview, ALIGNED)]),
+        *only_if(HAS_REGIONS, [gather(output_of.place_regions)]),
+        *only_if(HAS_SYNAPSES, [gather(output_of.active_zones, model="synapses")]),
     ]
-    of_stack = [
-        *(rules.seam_table, rules.align, rules.create_volumes, rules.score_graph),
-        *(rules.record_placement, rules.measure_neurons),
-        *only_if(BY_AFFINITIES, [rules.score_joins]),
-        *(rules.chunk_graph, rules.cluster_graph, rules.agglomerate, rules.neuron_table),
-        *(rules.export_neurons, rules.export_shapes, rules.export_annotations, rules.rank_errors),
-        *(rules.export_summary, rules.export_provenance, rules.export_report),
-        *only_if(HAS_EXTRAS, [rules.create_extras]),
-        *only_if(config["homogenize"]["enabled"], [rules.create_homogenized]),
-        *only_if(HAS_SYNAPSES, [rules.create_zones, rules.find_synapses, rules.connectome]),
-        *only_if(HAS_SYNAPSES, [rules.draw_audit]),
-        *([rules.keep_images] if IS_ALIGNED else []),
-        *only_if(HAS_SKELETONS, [rules.place_skeletons]),
-        *only_if(HAS_REGIONS, [rules.create_overview, rules.region_table]),
-        *only_if(HAS_TRUTH, [rules.compare_with_truth]),
-        *only_if(restore["inpaint"], [rules.mark_defects, rules.inpaint]),
-        *only_if(restore["isotropic"], [rules.isotropic]),
-        *only_if(settings.restore.roles, [rules.tune_restorers]),
-    ]
+    of_stack = {
+        "seam_table align create_volumes record_placement score_graph chunk_graph": True,
+        "cluster_graph agglomerate measure_neurons neuron_table rank_errors": True,
+        "export_neurons export_shapes export_annotations": True,
+        "export_summary export_provenance export_report": True,
+        "score_joins": BY_AFFINITIES,
+        "create_extras": HAS_EXTRAS,
+        "create_homogenized": IS_HOMOGENIZED,
+        "create_zones find_synapses connectome draw_audit": HAS_SYNAPSES,
+        "keep_images": IS_ALIGNED,
+        "place_skeletons": HAS_SKELETONS,
+        "create_overview region_table": HAS_REGIONS,
+        "compare_with_truth": HAS_TRUTH,
+        "mark_defects inpaint": settings.restore.inpaint,
+        "isotropic": settings.restore.isotropic,
+        "tune_restorers": settings.restore.roles,
+    }
+    wanted = [name for names, is_wanted in of_stack.items() if is_wanted for name in names.split()]
     files = [
-        *(file for output, which in by_batch for file in gather(list(output), which)(wildcards)),
-        *only_if(HAS_SYNAPSES, gather(rules.active_zones.output, model="synapses")(wildcards)),
-        *(file for each in of_stack for file in each.output),
-        *expand(rules.export_precomputed.output, volume=COPIED),
+        *(file for files_of in by_batch for file in files_of(wildcards)),
+        *(file for name in wanted for file in getattr(output_of, name)),
+        *expand(output_of.export_precomputed, volume=COPIED),
     ]
-    return [*this_run.unless_cleaned(files), *this_run.damaged]
+    return [*this_run.unless_cleaned(files), *this_run.stale]
 
 
 def get_threads(wildcards):

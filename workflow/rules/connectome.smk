@@ -1,30 +1,11 @@
-rule create_zones:
-    """Make the empty volume that the jobs of `active_zones` fill."""
-    input:
-        frame=rules.align.output.frame,
-    output:
-        zones="results/volumes/zones.ome.zarr/zarr.json",
-    log:
-        "results/logs/create_zones.log",
-    conda:
-        "../envs/smartem.yaml"
-    resources:
-        **request(serial_ns_per_px=0.2),
-    params:
-        grid=get_grid,
-        batches=get_planes_by_batch(USABLE, "synapses"),
-    script:
-        "../scripts/create_volumes.py"
-
-
 rule active_zones:
     """Predict where the active zones of synapses lie in the aligned images."""
     input:
-        fused=gather(rules.render.output.fused, NEARBY),
-        spoiled=gather(rules.render.output.spoiled, NEARBY),
+        fused=gather(output_of.render.fused, NEARBY),
+        spoiled=gather(output_of.render.spoiled, NEARBY),
         # A lab's own labels may cover only some of the tissue.
-        tissue=only_if("segmentation" not in GIVEN, gather(rules.render.output.supervoxels)),
-        volume=unless_placed(rules.create_zones.output.zones),
+        tissue=only_if("segmentation" not in GIVEN, gather(output_of.render.supervoxels)),
+        volume=unless_placed(output_of.create_zones.zones),
     output:
         zones="results/volumes/zones.ome.zarr/inventory/{batch}.json",
     log:
@@ -46,9 +27,9 @@ rule active_zones:
 rule find_synapses:
     """Find connected active zones, and the supervoxels that send and receive at each."""
     input:
-        zones=gather(rules.active_zones.output.zones, model="synapses"),
-        fused=gather(rules.render.output.fused),
-        supervoxels=gather(rules.render.output.supervoxels),
+        zones=gather(output_of.active_zones.zones, model="synapses"),
+        fused=gather(output_of.render.fused),
+        supervoxels=gather(output_of.render.supervoxels),
     output:
         synapses="results/graph/synapses.parquet",
         sites="results/graph/sites.parquet",
@@ -70,13 +51,13 @@ rule find_synapses:
 rule connectome:
     """Give each synapse its neurons, apply the proofreading, and count the connections."""
     input:
-        found=rules.find_synapses.output.synapses,
-        sites=rules.find_synapses.output.sites,
-        assignment=rules.agglomerate.output.assignment,
-        neurons=rules.measure_neurons.output.neurons,
-        nodes=rules.score_graph.output.supervoxels,
-        placement=rules.record_placement.output.placement,
-        supervoxels=gather(rules.render.output.supervoxels),
+        found=output_of.find_synapses.synapses,
+        sites=output_of.find_synapses.sites,
+        assignment=output_of.agglomerate.assignment,
+        neurons=output_of.measure_neurons.neurons,
+        nodes=output_of.score_graph.supervoxels,
+        placement=output_of.record_placement.placement,
+        supervoxels=gather(output_of.render.supervoxels),
     output:
         synapses="results/tables/synapses.parquet",
         synapses_csv=report(
@@ -107,8 +88,8 @@ rule connectome:
 rule neuron_table:
     """List the neurons, with their counts of inputs and outputs."""
     input:
-        neurons=rules.measure_neurons.output.neurons,
-        synapses=only_if(HAS_SYNAPSES, rules.connectome.output.synapses),
+        neurons=output_of.measure_neurons.neurons,
+        synapses=only_if(HAS_SYNAPSES, output_of.connectome.synapses),
     output:
         neurons="results/tables/neurons.parquet",
         neurons_csv=report("results/tables/neurons.csv", "../report/neurons.rst", category="Tables"),
@@ -125,14 +106,14 @@ rule neuron_table:
 rule rank_errors:
     """List the likeliest errors of the neurons, for a proofreader to step through."""
     input:
-        nodes=rules.score_graph.output.supervoxels,
-        edges=rules.score_graph.output.edges,
-        joins=only_if(BY_AFFINITIES, rules.score_joins.output.joins),
-        clusters=rules.cluster_graph.output.clusters,
-        assignment=rules.agglomerate.output.assignment,
-        neurons=rules.neuron_table.output.neurons,
-        placement=rules.record_placement.output.placement,
-        supervoxels=gather(rules.render.output.supervoxels),
+        nodes=output_of.score_graph.supervoxels,
+        edges=output_of.score_graph.edges,
+        joins=only_if(BY_AFFINITIES, output_of.score_joins.joins),
+        clusters=output_of.cluster_graph.clusters,
+        assignment=output_of.agglomerate.assignment,
+        neurons=output_of.neuron_table.neurons,
+        placement=output_of.record_placement.placement,
+        supervoxels=gather(output_of.render.supervoxels),
     output:
         queue="results/tables/queue.parquet",
         queue_csv="results/tables/queue.csv",
@@ -153,16 +134,16 @@ rule rank_errors:
 rule draw_audit:
     """Draw synapses, and places where one may have been missed, at random for a person to check."""
     input:
-        found=rules.find_synapses.output.synapses,
-        clusters=rules.cluster_graph.output.clusters,
-        synapses=rules.connectome.output.synapses,
-        zones=gather(rules.active_zones.output.zones, model="synapses"),
-        edges=rules.score_graph.output.edges,
-        nodes=rules.score_graph.output.supervoxels,
-        assignment=rules.agglomerate.output.assignment,
-        neurons=rules.measure_neurons.output.neurons,
-        placement=rules.record_placement.output.placement,
-        supervoxels=gather(rules.render.output.supervoxels),
+        found=output_of.find_synapses.synapses,
+        clusters=output_of.cluster_graph.clusters,
+        synapses=output_of.connectome.synapses,
+        zones=gather(output_of.active_zones.zones, model="synapses"),
+        edges=output_of.score_graph.edges,
+        nodes=output_of.score_graph.supervoxels,
+        assignment=output_of.agglomerate.assignment,
+        neurons=output_of.measure_neurons.neurons,
+        placement=output_of.record_placement.placement,
+        supervoxels=gather(output_of.render.supervoxels),
     output:
         sample="results/graph/audit.parquet",
         estimates="results/qc/audit.json",

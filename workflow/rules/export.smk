@@ -20,8 +20,8 @@ rule export_precomputed:
 rule export_shapes:
     """Make meshes and skeletons of the named neurons and of the largest."""
     input:
-        volume=rules.export_neurons.output.inventory,
-        neurons=rules.measure_neurons.output.neurons,
+        volume=output_of.export_neurons.inventory,
+        neurons=output_of.measure_neurons.neurons,
     output:
         meshes=directory("results/precomputed/neurons/mesh"),
         meshes_info="results/precomputed/neurons/mesh/info",
@@ -49,9 +49,9 @@ rule export_shapes:
 rule export_annotations:
     """List the neurons' properties and the synapses' sites for Neuroglancer."""
     input:
-        neurons=rules.neuron_table.output.neurons,
-        synapses=only_if(HAS_SYNAPSES, rules.connectome.output.synapses),
-        frame=rules.create_volumes.output.fused,
+        neurons=output_of.neuron_table.neurons,
+        synapses=only_if(HAS_SYNAPSES, output_of.connectome.synapses),
+        frame=output_of.create_volumes.fused,
     output:
         properties="results/precomputed/neurons/properties/info",
         points=only_if(HAS_SYNAPSES, directory("results/precomputed/synapses")),
@@ -87,10 +87,10 @@ rule export_catmaid:
 rule export_cave:
     """Write the files that CAVE's PyChunkedGraph ingests."""
     input:
-        supervoxels=gather(rules.render.output.supervoxels),
-        edges=rules.score_graph.output.edges,
-        joins=only_if(BY_AFFINITIES, rules.score_joins.output.joins),
-        assignment=rules.agglomerate.output.assignment,
+        supervoxels=gather(output_of.render.supervoxels),
+        edges=output_of.score_graph.edges,
+        joins=only_if(BY_AFFINITIES, output_of.score_joins.joins),
+        assignment=output_of.agglomerate.assignment,
     output:
         cave=directory("results/cave"),
         ingest="results/cave/ingest.yaml",
@@ -111,23 +111,23 @@ rule export_cave:
 rule export_summary:
     """Write the figures of the run, and the table of its tiles."""
     input:
-        manifests=gather(rules.collect_sections.output.manifest, ALL),
-        seams=rules.seam_table.output.seams,
-        alignment=rules.align.output.quality,
-        regions=only_if(HAS_REGIONS, rules.region_table.output.regions),
-        assignment=rules.agglomerate.output.assignment,
-        neurons=rules.neuron_table.output.neurons,
-        synapses=only_if(HAS_SYNAPSES, rules.connectome.output.synapses),
-        autapses=only_if(HAS_SYNAPSES, rules.connectome.output.autapses),
-        connections=only_if(HAS_SYNAPSES, rules.connectome.output.connections),
-        audit=only_if(HAS_SYNAPSES, rules.draw_audit.output.estimates),
-        queue=rules.rank_errors.output.queue,
-        supervoxels=gather(rules.render.output.supervoxels),
-        truth=only_if(HAS_TRUTH, rules.compare_with_truth.output.overlaps),
-        nodes=rules.score_graph.output.supervoxels,
-        clusters=only_if(HAS_SKELETONS, rules.cluster_graph.output.clusters),
-        skeletons=only_if(HAS_SKELETONS, rules.place_skeletons.output.nodes),
-        errors=only_if(HAS_TRUTH, rules.compare_with_truth.output.errors),
+        manifests=gather(output_of.collect_sections.manifest, ALL),
+        seams=output_of.seam_table.seams,
+        alignment=output_of.align.quality,
+        regions=only_if(HAS_REGIONS, output_of.region_table.regions),
+        assignment=output_of.agglomerate.assignment,
+        neurons=output_of.neuron_table.neurons,
+        synapses=only_if(HAS_SYNAPSES, output_of.connectome.synapses),
+        autapses=only_if(HAS_SYNAPSES, output_of.connectome.autapses),
+        connections=only_if(HAS_SYNAPSES, output_of.connectome.connections),
+        audit=only_if(HAS_SYNAPSES, output_of.draw_audit.estimates),
+        queue=output_of.rank_errors.queue,
+        supervoxels=gather(output_of.render.supervoxels),
+        truth=only_if(HAS_TRUTH, output_of.compare_with_truth.overlaps),
+        nodes=output_of.score_graph.supervoxels,
+        clusters=only_if(HAS_SKELETONS, output_of.cluster_graph.clusters),
+        skeletons=only_if(HAS_SKELETONS, output_of.place_skeletons.nodes),
+        errors=only_if(HAS_TRUTH, output_of.compare_with_truth.errors),
     output:
         summary=report("results/summary.json", "../report/summary.rst", category="Summary"),
         tiles="results/tables/tiles.parquet",
@@ -151,9 +151,9 @@ rule export_summary:
 rule stage_views:
     """Cut out one place after each stage, for the report."""
     input:
-        rendered=gather(rules.render.output),
-        fast=only_if(IS_SMALL, gather(rules.render_extras.output.fast)),
-        homogenized=only_if(config["homogenize"]["enabled"], gather(rules.homogenize.output)),
+        rendered=gather(output_of.render),
+        fast=only_if(IS_SMALL, gather(output_of.render_extras.fast)),
+        homogenized=only_if(IS_HOMOGENIZED, gather(output_of.homogenize)),
     output:
         views="results/work/stage_views.npz.zst",
     log:
@@ -171,15 +171,15 @@ rule stage_views:
 rule export_provenance:
     """Record the versions, settings, models and inputs that made the results."""
     input:
-        manifests=gather(rules.collect_sections.output.manifest, ALL),
+        manifests=gather(output_of.collect_sections.manifest, ALL),
         # It tells what made each result, so it waits for the last ones.
-        summary=rules.export_summary.output.summary,
-        lengths=rules.export_shapes.output.lengths,
-        properties=rules.export_annotations.output.properties,
-        views=rules.stage_views.output.views,
-        copies=expand(rules.export_precomputed.output.info, volume=COPIED),
-        repaired=only_if(config["restore"]["inpaint"], rules.inpaint.output.repaired),
-        isotropic=only_if(config["restore"]["isotropic"], rules.isotropic.output.isotropic),
+        summary=output_of.export_summary.summary,
+        lengths=output_of.export_shapes.lengths,
+        properties=output_of.export_annotations.properties,
+        views=output_of.stage_views.views,
+        copies=expand(output_of.export_precomputed.info, volume=COPIED),
+        repaired=only_if(config["restore"]["inpaint"], output_of.inpaint.repaired),
+        isotropic=only_if(config["restore"]["isotropic"], output_of.isotropic.isotropic),
     output:
         provenance=report("results/provenance.json", "../report/provenance.rst", category="Summary"),
     log:
@@ -198,26 +198,26 @@ rule export_provenance:
 rule export_report:
     """Draw every stage of the run in one page."""
     input:
-        summary=rules.export_summary.output.summary,
-        frame=rules.align.output.frame,
-        stitched=gather(rules.stitch_tiles.output.stitched, ALL),
-        tiles=rules.export_summary.output.tiles,
-        seams=rules.seam_table.output.seams,
-        alignment=rules.align.output.quality,
-        regions=only_if(HAS_REGIONS, rules.region_table.output.regions),
-        neurons=rules.neuron_table.output.neurons,
-        synapses=only_if(HAS_SYNAPSES, rules.connectome.output.synapses),
-        connections=only_if(HAS_SYNAPSES, rules.connectome.output.connections),
-        path_lengths=rules.export_shapes.output.lengths,
-        skeletons=rules.export_shapes.output.skeletons,
-        provenance=rules.export_provenance.output.provenance,
-        views=rules.stage_views.output.views,
-        fused=gather(rules.render.output.fused),
-        painted=rules.export_neurons.output.inventory,
-        zones=only_if(HAS_SYNAPSES, gather(rules.active_zones.output, model="synapses")),
-        overview=only_if(HAS_REGIONS, gather(rules.render_overview.output.overview, ALIGNED)),
-        repaired=only_if(config["restore"]["inpaint"], rules.inpaint.output.repaired),
-        isotropic=only_if(config["restore"]["isotropic"], rules.isotropic.output.isotropic),
+        summary=output_of.export_summary.summary,
+        frame=output_of.align.frame,
+        stitched=gather(output_of.stitch_tiles.stitched, ALL),
+        tiles=output_of.export_summary.tiles,
+        seams=output_of.seam_table.seams,
+        alignment=output_of.align.quality,
+        regions=only_if(HAS_REGIONS, output_of.region_table.regions),
+        neurons=output_of.neuron_table.neurons,
+        synapses=only_if(HAS_SYNAPSES, output_of.connectome.synapses),
+        connections=only_if(HAS_SYNAPSES, output_of.connectome.connections),
+        path_lengths=output_of.export_shapes.lengths,
+        skeletons=output_of.export_shapes.skeletons,
+        provenance=output_of.export_provenance.provenance,
+        views=output_of.stage_views.views,
+        fused=gather(output_of.render.fused),
+        painted=output_of.export_neurons.inventory,
+        zones=only_if(HAS_SYNAPSES, gather(output_of.active_zones, model="synapses")),
+        overview=only_if(HAS_REGIONS, gather(output_of.render_overview.overview, ALIGNED)),
+        repaired=only_if(config["restore"]["inpaint"], output_of.inpaint.repaired),
+        isotropic=only_if(config["restore"]["isotropic"], output_of.isotropic.isotropic),
     output:
         page=report("results/report.html", "../report/report.rst", category="Summary"),
         copies=update("results/qc/figures/.inventory.json"),

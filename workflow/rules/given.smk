@@ -8,7 +8,7 @@ if IS_ALIGNED:
     rule keep_tiles:
         """Leave each section as it is, and measure its brightness."""
         input:
-            manifest=rules.collect_sections.output.manifest,
+            manifest=output_of.collect_sections.manifest,
         output:
             stitched=directory("results/work/stitched/{batch}"),
             seams="results/work/seams/{batch}.parquet",
@@ -28,9 +28,9 @@ if IS_ALIGNED:
     rule keep_sections:
         """Leave the sections where they lie, and list what is spoiled in them."""
         input:
-            stitched=gather(rules.stitch_tiles.output.stitched),
-            measured=only_if(IS_JUDGED, gather(rules.judge_sections.output.measured)),
-            judged=only_if(IS_JUDGED, gather(rules.judge_sections.output.findings)),
+            stitched=gather(output_of.stitch_tiles.stitched),
+            measured=only_if(IS_JUDGED, gather(output_of.judge_sections.measured)),
+            judged=only_if(IS_JUDGED, gather(output_of.judge_sections.findings)),
         output:
             alignment=directory("results/work/alignment"),
             frame="results/work/frame.json",
@@ -50,8 +50,8 @@ if IS_ALIGNED:
     rule keep_images:
         """Store the imported images voxel for voxel. The analysis reads a levelled copy."""
         input:
-            manifests=gather(rules.collect_sections.output.manifest, ALL),
-            like=rules.create_volumes.output.fused,
+            manifests=gather(output_of.collect_sections.manifest, ALL),
+            like=output_of.create_volumes.fused,
         output:
             inventory="results/volumes/fused.ome.zarr/inventory/z0000.json",
             metadata="results/volumes/fused.ome.zarr/zarr.json",
@@ -75,7 +75,7 @@ if "borders" in GIVEN:
     rule given_borders:
         """Take the borders from the imported maps."""
         input:
-            manifest=rules.collect_sections.output.manifest,
+            manifest=output_of.collect_sections.manifest,
         output:
             borders=directory("results/work/borders/{batch}"),
         log:
@@ -100,7 +100,7 @@ if "segmentation" in GIVEN:
     rule given_segments:
         """Take the 2D segments from the imported neurons."""
         input:
-            manifest=rules.collect_sections.output.manifest,
+            manifest=output_of.collect_sections.manifest,
         output:
             segments=directory("results/work/segments/{batch}"),
         log:
@@ -119,7 +119,7 @@ if "segmentation" in GIVEN:
     rule given_neurons:
         """Give each supervoxel the id of the imported neuron that it lies in."""
         input:
-            supervoxels=gather(rules.render.output.supervoxels),
+            supervoxels=gather(output_of.render.supervoxels),
         output:
             clusters="results/graph/clusters.parquet",
         log:

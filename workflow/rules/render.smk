@@ -1,34 +1,11 @@
-rule create_volumes:
-    """Make the empty volumes that the jobs of `render` fill."""
-    input:
-        frame=rules.align.output.frame,
-    output:
-        fused=f"results/volumes/{FUSED}.ome.zarr/zarr.json",
-        dwell="results/volumes/dwell.ome.zarr/zarr.json",
-        borders="results/volumes/borders.ome.zarr/zarr.json",
-        supervoxels="results/volumes/supervoxels.ome.zarr/zarr.json",
-        spoiled="results/volumes/spoiled.ome.zarr/zarr.json",
-    log:
-        "results/logs/create_volumes.log",
-    conda:
-        "../envs/smartem.yaml"
-    resources:
-        **request(serial_ns_per_px=0.2),
-    params:
-        grid=get_grid,
-        batches=get_planes_by_batch(USABLE),
-    script:
-        "../scripts/create_volumes.py"
-
-
 rule render:
     """Join segments across seams, and resample every layer once into the aligned stack."""
     input:
         unpack(get_placement(USABLE)),
-        borders=rules.borders.output.borders,
-        segments=rules.watershed.output.segments,
-        masks=only_if(IS_MASKED, unless_placed(rules.judge_sections.output.masks)),
-        volumes=unless_placed(rules.create_volumes.output),
+        borders=output_of.borders.borders,
+        segments=output_of.watershed.segments,
+        masks=only_if(IS_MASKED, unless_placed(output_of.judge_sections.masks)),
+        volumes=unless_placed(output_of.create_volumes),
     output:
         fused=f"results/volumes/{FUSED}.ome.zarr/inventory/{{batch}}.json",
         dwell="results/volumes/dwell.ome.zarr/inventory/{batch}.json",
@@ -54,10 +31,10 @@ rule render:
 rule record_placement:
     """Note in ledger/ where each tile now lies, and what was proofread before it lay there."""
     input:
-        stitched=gather(rules.stitch_tiles.output.stitched),
+        stitched=gather(output_of.stitch_tiles.stitched),
         alignment=get_alignment,
         # Until the new volume can be seen, edits are made in the old one.
-        supervoxels=gather(rules.render.output.supervoxels),
+        supervoxels=gather(output_of.render.supervoxels),
     output:
         placement="results/work/placement.json",
     log:
@@ -73,32 +50,12 @@ rule record_placement:
         "../scripts/record_placement.py"
 
 
-rule create_extras:
-    """Make the empty volumes that the jobs of `render_extras` fill."""
-    input:
-        frame=rules.align.output.frame,
-    output:
-        fast="results/volumes/fast.ome.zarr/zarr.json",
-        depth="results/volumes/depth.ome.zarr/zarr.json",
-    log:
-        "results/logs/create_extras.log",
-    conda:
-        "../envs/smartem.yaml"
-    resources:
-        **request(serial_ns_per_px=0.2),
-    params:
-        grid=get_grid,
-        batches=get_planes_by_batch(USABLE),
-    script:
-        "../scripts/create_volumes.py"
-
-
 rule render_extras:
     """Resample the first scans and the cells' depth too. A large project does so only if asked."""
     input:
         unpack(get_placement(USABLE)),
-        borders=rules.borders.output.borders,
-        volumes=unless_placed(rules.create_extras.output),
+        borders=output_of.borders.borders,
+        volumes=unless_placed(output_of.create_extras),
     output:
         fast="results/volumes/fast.ome.zarr/inventory/{batch}.json",
         depth="results/volumes/depth.ome.zarr/inventory/{batch}.json",

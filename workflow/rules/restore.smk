@@ -7,10 +7,10 @@ ISOTROPIC_NS = {"unet": 10_000, "small-transformer": 46_000, "paper-transformer"
 rule mark_defects:
     """Mark what inpainting replaces: lost sections, flagged tiles and masked defects."""
     input:
-        stitched=gather(rules.stitch_tiles.output.stitched),
+        stitched=gather(output_of.stitch_tiles.stitched),
         alignment=get_alignment,
-        quality=rules.align.output.quality,
-        fused=gather(rules.render.output.fused),
+        quality=output_of.align.quality,
+        fused=gather(output_of.render.fused),
     output:
         inventory="results/volumes/defects.ome.zarr/inventory/z0000.json",
         metadata="results/volumes/defects.ome.zarr/zarr.json",
@@ -34,8 +34,8 @@ rule mark_defects:
 rule tune_restorers:
     """Let the restoring networks learn from the volume itself."""
     input:
-        fused=gather(rules.render.output.fused),
-        defects=only_if(RESTORE["inpaint"], rules.mark_defects.output.inventory),
+        fused=gather(output_of.render.fused),
+        defects=only_if(RESTORE["inpaint"], output_of.mark_defects.inventory),
     output:
         inpainting=only_if(RESTORE["inpaint"], "results/models/inpainting.safetensors"),
         isotropic=only_if(RESTORE["isotropic"], "results/models/isotropic.safetensors"),
@@ -58,9 +58,9 @@ rule tune_restorers:
 rule inpaint:
     """Copy the fused volume with its defects filled in, and keep the mask of those."""
     input:
-        fused=gather(rules.render.output.fused),
-        defects=rules.mark_defects.output.inventory,
-        model=rules.tune_restorers.output.inpainting,
+        fused=gather(output_of.render.fused),
+        defects=output_of.mark_defects.inventory,
+        model=output_of.tune_restorers.inpainting,
     output:
         repaired="results/volumes/repaired.ome.zarr/inventory/z0000.json",
         repaired_metadata="results/volumes/repaired.ome.zarr/zarr.json",
@@ -81,11 +81,9 @@ rule isotropic:
     """Make up sections as thin as the pixels are wide."""
     input:
         volume=(
-            rules.inpaint.output.repaired
-            if RESTORE["inpaint"]
-            else gather(rules.render.output.fused)
+            output_of.inpaint.repaired if RESTORE["inpaint"] else gather(output_of.render.fused)
         ),
-        model=rules.tune_restorers.output.isotropic,
+        model=output_of.tune_restorers.isotropic,
     output:
         isotropic="results/volumes/isotropic.ome.zarr/inventory/z0000.json",
         isotropic_metadata="results/volumes/isotropic.ome.zarr/zarr.json",

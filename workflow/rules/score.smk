@@ -1,11 +1,11 @@
 rule compare_with_truth:
     """Score a simulated run against what the simulator knows."""
     input:
-        stitched=gather(rules.stitch_tiles.output.stitched, ALL),
+        stitched=gather(output_of.stitch_tiles.stitched, ALL),
         alignment=get_alignment,
-        overview_alignment=rules.align.output.alignment,
-        supervoxels=gather(rules.render.output.supervoxels),
-        overview=only_if(HAS_REGIONS, gather(rules.render_overview.output.overview, ALIGNED)),
+        overview_alignment=output_of.align.alignment,
+        supervoxels=gather(output_of.render.supervoxels),
+        overview=only_if(HAS_REGIONS, gather(output_of.render_overview.overview, ALIGNED)),
     output:
         overlaps="results/graph/truth.parquet",
         errors="results/qc/truth.json",
@@ -30,13 +30,13 @@ rule compare_with_truth:
 rule sweep_thresholds:
     """Score many agglomeration thresholds against labels or skeletons."""
     input:
-        nodes=rules.score_graph.output.supervoxels,
-        edges=rules.score_graph.output.edges,
-        objects=only_if(BY_AFFINITIES, rules.score_joins.output.objects),
-        joins=only_if(BY_AFFINITIES, rules.score_joins.output.joins),
-        supervoxels=gather(rules.render.output.supervoxels),
-        skeletons=only_if(HAS_SKELETONS, rules.place_skeletons.output.nodes),
-        truth=only_if(HAS_TRUTH, rules.compare_with_truth.output.overlaps),
+        nodes=output_of.score_graph.supervoxels,
+        edges=output_of.score_graph.edges,
+        objects=only_if(BY_AFFINITIES, output_of.score_joins.objects),
+        joins=only_if(BY_AFFINITIES, output_of.score_joins.joins),
+        supervoxels=gather(output_of.render.supervoxels),
+        skeletons=only_if(HAS_SKELETONS, output_of.place_skeletons.nodes),
+        truth=only_if(HAS_TRUTH, output_of.compare_with_truth.overlaps),
     output:
         sweep="results/qc/sweep.parquet",
         sweep_csv="results/qc/sweep.csv",

@@ -1,7 +1,7 @@
 rule borders_across:
     """Predict the cell borders from the two sides of an aligned stack of thin sections."""
     input:
-        manifests=gather(rules.collect_sections.output.manifest, FINE),
+        manifests=gather(output_of.collect_sections.manifest, FINE),
     output:
         across=directory("results/work/across"),
     log:
@@ -22,8 +22,8 @@ rule borders_across:
 rule borders:
     """Predict the cell borders in each tile, fused from its scans."""
     input:
-        manifest=rules.collect_sections.output.manifest,
-        across=only_if(IS_ISOTROPIC, rules.borders_across.output.across),
+        manifest=output_of.collect_sections.manifest,
+        across=only_if(IS_ISOTROPIC, output_of.borders_across.across),
     output:
         borders=directory("results/work/borders/{batch}"),
     log:
@@ -45,7 +45,7 @@ rule borders:
 rule watershed:
     """Cut each tile into 2D segments along its borders."""
     input:
-        borders=rules.borders.output.borders,
+        borders=output_of.borders.borders,
     output:
         segments=directory("results/work/segments/{batch}"),
     log:

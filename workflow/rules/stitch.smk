@@ -1,7 +1,7 @@
 rule stitch_tiles:
     """Match the seams of each section, and place its tiles."""
     input:
-        manifest=rules.collect_sections.output.manifest,
+        manifest=output_of.collect_sections.manifest,
     output:
         stitched=directory("results/work/stitched/{batch}"),
         seams="results/work/seams/{batch}.parquet",
@@ -22,7 +22,7 @@ rule stitch_tiles:
 rule seam_table:
     """List every seam, and stop if no section could be stitched."""
     input:
-        seams=gather(rules.stitch_tiles.output.seams, ALL),
+        seams=gather(output_of.stitch_tiles.seams, ALL),
     output:
         seams=report("results/qc/seams.csv", "../report/seams.rst", category="Quality"),
     log:
@@ -41,7 +41,7 @@ rule seam_table:
 rule montage:
     """Draw each stitched section at full resolution, in results/montages."""
     input:
-        stitched=rules.stitch_tiles.output.stitched,
+        stitched=output_of.stitch_tiles.stitched,
     output:
         inventory="results/montages/inventory/{batch}.json",
     log:

@@ -1,7 +1,7 @@
 rule train_model:
     """Train one network of the paper's chain on the calibration fields."""
     input:
-        fields=rules.collect_fields.output.manifest,
+        fields=output_of.collect_fields.manifest,
         earlier=get_earlier_models,
     output:
         model="models/{model}.safetensors",
@@ -25,7 +25,7 @@ rule train_model:
 rule try_schedules:
     """Replay uniform and smart schedules on the fields, and choose the imaging settings."""
     input:
-        fields=rules.collect_fields.output.manifest,
+        fields=output_of.collect_fields.manifest,
     output:
         calibration="results/calibration/calibration.json",
         page="results/calibration/report.html",

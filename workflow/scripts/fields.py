@@ -2,7 +2,7 @@ from pathlib import Path
 
 from smartem_lib.jobs.job import job
 from smartem_lib.config.model import Config
-from smartem_lib.project.field_acquisition import acquire_fields
+from smartem_lib.operate.field_acquisition import acquire_fields
 from smartem_lib.project.folder import Project
 from smartem_lib.project.instrument import microscope_lock
 from smartem_lib.store.fields import list_fields

@@ -7,7 +7,7 @@ with job(snakemake) as (inputs, outputs, params, workers):
     mosaics = Mosaics(**params.sections)
     if snakemake.resources.get("microscope"):
         from smartem_lib.config.model import Config
-        from smartem_lib.project.acquisition import acquire
+        from smartem_lib.operate.acquisition import acquire
         from smartem_lib.project.folder import Project
 
         acquire(Project(Path.cwd(), Config(**snakemake.config)), through_z=mosaics.planes[-1])

@@ -13,9 +13,9 @@ from smartem_lib.core.outputs import new_output
 from smartem_lib.core.text import quoted
 from smartem_lib.nets.trees import with_correction
 from smartem_lib.project.folder import PROJECT_LOCK, Project
-from smartem_lib.project.proofreading import anchorage_of
 from smartem_lib.project.settings_file import write_settings
 from smartem_lib.readers.edits import POINTS_OF, Edit
+from smartem_lib.review.proofreading import anchorage_of
 from smartem_lib.segment.chunked_graph import ChunkedGraph
 from smartem_lib.store.graph import Assignment
 from smartem_lib.store.volume import Volume

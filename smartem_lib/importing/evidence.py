@@ -10,8 +10,8 @@ from smartem_lib.core.blank import find_blank
 from smartem_lib.core.errors import SmartEMError
 from smartem_lib.core.geometry import Box
 from smartem_lib.core.progress import log, note
+from smartem_lib.importing.brought import Arrangement, Brought
 from smartem_lib.nets.borders import Polarity, membranes_in
-from smartem_lib.project.importing.brought import Arrangement, Brought
 from smartem_lib.readers.images import Page
 
 Place = tuple[int, Box]

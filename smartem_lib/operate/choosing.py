@@ -7,18 +7,18 @@ from smartem_lib.core.errors import SmartEMError
 from smartem_lib.core.progress import duration, note
 from smartem_lib.core.text import quoted
 from smartem_lib.microscope.protocol import Microscope
-from smartem_lib.planning.following import Follower
-from smartem_lib.planning.quality import Quality
-from smartem_lib.project.folder import Project
-from smartem_lib.project.instrument import freedom_of
-from smartem_lib.project.knowledge import (
+from smartem_lib.operate.knowledge import (
     DwellChoice,
     Knowledge,
     fixed_digest,
     known_of,
     recorded_choice,
 )
-from smartem_lib.project.optimizing import as_expected, search_for
+from smartem_lib.operate.optimizing import as_expected, search_for
+from smartem_lib.planning.following import Follower
+from smartem_lib.planning.quality import Quality
+from smartem_lib.project.folder import Project
+from smartem_lib.project.instrument import freedom_of
 from smartem_lib.wafer.estimate import estimate
 from smartem_lib.wafer.grid import Mosaic
 

@@ -13,9 +13,9 @@ from smartem_lib.core.errors import SmartEMError
 from smartem_lib.core.geometry import Box, apply_affine
 from smartem_lib.project.folder import Project
 from smartem_lib.project.plan import Plan
-from smartem_lib.project.proofreading import anchorage_of
 from smartem_lib.readers.tables import Table, read_table, words
 from smartem_lib.register.montage import Montages
+from smartem_lib.review.proofreading import anchorage_of
 from smartem_lib.store.filling import Frame
 from smartem_lib.store.volume import Volume
 from smartem_lib.wafer.grid import Mosaic

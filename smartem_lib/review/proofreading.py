@@ -10,9 +10,9 @@ from smartem_lib.connectome.anchors import Anchorage
 from smartem_lib.core.errors import SmartEMError
 from smartem_lib.core.files import read_record, write_record
 from smartem_lib.core.progress import log
-from smartem_lib.project.adoption import montages_in_results
 from smartem_lib.project.folder import PROJECT_LOCK, Project
 from smartem_lib.project.settings_file import write_settings
+from smartem_lib.review.adoption import montages_in_results
 from smartem_lib.store.ledger import LedgerFolder
 from smartem_lib.store.volume import Volume
 from smartem_lib.viewer.proofreading import LiveEdits

@@ -9,7 +9,7 @@ from matplotlib.patches import Rectangle
 from smartem_lib.core.geometry import Box
 from smartem_lib.core.outputs import new_output
 from smartem_lib.core.resample import resize, scaled_shape
-from smartem_lib.project.importing.survey import Survey
+from smartem_lib.importing.survey import Survey
 
 _PICTURE_PX = 2000
 _PART_PX = 4096

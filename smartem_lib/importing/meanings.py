@@ -10,8 +10,8 @@ import pandas as pd
 
 from smartem_lib.core.geometry import Box
 from smartem_lib.core.progress import log, note
-from smartem_lib.project.importing.brought import Arrangement
-from smartem_lib.project.importing.evidence import LEAST_FIT, Inquiry, Place, correlation
+from smartem_lib.importing.brought import Arrangement
+from smartem_lib.importing.evidence import LEAST_FIT, Inquiry, Place, correlation
 from smartem_lib.segment.tally import add_up, tally
 from smartem_lib.store.tiles import to_bytes
 

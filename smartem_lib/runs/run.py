@@ -14,10 +14,8 @@ from smartem_lib.core.locks import wait_for
 from smartem_lib.core.progress import log
 from smartem_lib.jobs.invocation import Invocation, as_workflow_error
 from smartem_lib.jobs.stopping import pass_stop_signals_to_jobs
-from smartem_lib.project.cleaning import cleaned
-from smartem_lib.project.damage import clear_damage, is_as_written
+from smartem_lib.operate.status import estimate_project
 from smartem_lib.project.folder import LAST_RUN, PROJECT_LOCK, Project, config_path
-from smartem_lib.project.manifests import made_from_other_scans, manifests, require_scans_of_results
 from smartem_lib.project.plan import Plan
 from smartem_lib.project.preflight import (
     check_plugins,
@@ -25,10 +23,12 @@ from smartem_lib.project.preflight import (
     warn_of_absent_tiles,
     warn_of_slips,
 )
-from smartem_lib.project.scope import Scope
 from smartem_lib.project.settings_file import migrate_config
-from smartem_lib.project.staleness import made_by_outdated_release, remove_switched_off
-from smartem_lib.project.status import estimate_project
+from smartem_lib.runs.cleaning import cleaned
+from smartem_lib.runs.scope import Scope
+from smartem_lib.runs.staleness import manifests, require_scans_of_results, stale_outputs
+from smartem_lib.runs.switched_off import remove_switched_off
+from smartem_lib.store.receipts import is_as_written, read_receipts
 from smartem_lib.wafer.estimate import describe
 
 _runs: dict[int, "Run"] = {}
@@ -42,8 +42,8 @@ class Run:
             self.project = Project.open(Path.cwd(), self._overrides)
             self.plan = Plan(self.project)
         self._scope: Scope | None = None
-        self.damaged: list[str] = []
-        """The results that were taken away, to be made anew."""
+        self.stale: list[str] = []
+        """The results that Snakemake would take for current, though they are not."""
 
     @classmethod
     def of(cls, workflow: Any, overrides: Mapping[str, Any]) -> "Run":
@@ -59,7 +59,9 @@ class Run:
     def require_own(self, *outputs: str) -> None:
         """For a job's outputs outside results/, which Snakemake deletes whoever put them there."""
         there = [path for output in outputs if (path := self.project.root / output).exists()]
-        if self.asked.is_main_process and there and not is_as_written(self.project, there[0]):
+        if not (self.asked.is_main_process and there):
+            return
+        if not is_as_written(there[0], read_receipts(self.project.root).get(there[0])):
             with as_workflow_error():
                 raise SmartEMError(
                     f"{there[0]}: is not what this target has last written, and would be "
@@ -93,15 +95,15 @@ class Run:
         for what in filter(self.may_image, ("sections", "fields")):
             check_plugins(self.project)
             self.asked.prefer(f"acquire_{what}", f"collect_{what}")
-        self.asked.allow_braces_in_dry_run()
+        self.asked.refuse_impossible_dry_run()
         require_scans_of_results(self.project, self.plan.entries)
         scope = self._survey()
         self._announce(scope)
         if self.asked.is_executing:
             self._upgrade()
         if self.asked.is_executing or self.asked.is_dry_run:
-            self.damaged = clear_damage(scope, only_warn=self.asked.is_dry_run)
-            self.asked.force([*self.damaged, *self._outdated(scope)])
+            self.stale = stale_outputs(scope)
+            self.asked.force([*self.stale, *self._of_unknown_settings()])
         if self.asked.is_executing:
             self._prepare(scope)
         return scope
@@ -139,22 +141,20 @@ class Run:
         migrate_config(self.project.root)
         has_neurons = (self.project.results / "graph" / "assignment.parquet").exists()
         if has_neurons and not self.project.ledger.read_placements()["current"]:
-            from smartem_lib.project.adoption import adopt_results  # Slow to import.
+            from smartem_lib.review.adoption import adopt_results  # Slow to import.
 
             adopt_results(self.project)
 
-    def _outdated(self, scope: Scope) -> list[str]:
-        """The results that Snakemake would take for current, though they are not."""
-        paths = [*made_from_other_scans(scope), *made_by_outdated_release(self.project)]
-        if (unknown := manifests(self.project)) and not LAST_RUN.exists():
-            log.warning(
-                "The folder .snakemake is new, so nothing tells which settings made the results. "
-                "They are made anew. Keep that folder when you move a project."
-            )
-            paths += unknown
-            for manifest in unknown if self.asked.is_executing else ():
-                manifest.unlink()  # The next run must know too, if this one has another target.
-        return [path.relative_to(self.project.root).as_posix() for path in paths]
+    def _of_unknown_settings(self) -> list[str]:
+        if LAST_RUN.exists() or not (unknown := manifests(self.project)):
+            return []
+        log.warning(
+            "The folder .snakemake is new, so nothing tells which settings made the results. "
+            "They are made anew. Keep that folder when you move a project."
+        )
+        for manifest in unknown if self.asked.is_executing else ():
+            manifest.unlink()  # The next run must know too, if this one has another target.
+        return [path.relative_to(self.project.root).as_posix() for path in unknown]
 
     def _prepare(self, scope: Scope) -> None:
         remove_switched_off(scope)

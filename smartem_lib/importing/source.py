@@ -9,11 +9,11 @@ from smartem_lib.core.errors import SmartEMError
 from smartem_lib.core.files import unused_name
 from smartem_lib.core.outputs import refuse_raw
 from smartem_lib.core.progress import log
-from smartem_lib.project.importing.copying import copy_into
-from smartem_lib.project.importing.evidence import Images
-from smartem_lib.project.importing.fields import import_fields
-from smartem_lib.project.importing.given import Given, copy_given, survey_given
-from smartem_lib.project.importing.survey import ImportOptions, Survey, survey
+from smartem_lib.importing.copying import copy_into
+from smartem_lib.importing.evidence import Images
+from smartem_lib.importing.fields import import_fields
+from smartem_lib.importing.given import Given, copy_given, survey_given
+from smartem_lib.importing.survey import ImportOptions, Survey, survey
 from smartem_lib.readers.multidwell import is_multidwell
 from smartem_lib.store.raw import RawStore
 
@@ -54,7 +54,7 @@ def import_source(
 
 def preview_source(request: ImportOptions, folder: Path) -> None:
     """Say what was understood, and draw one mosaic beside `folder`, which is not made."""
-    from smartem_lib.project.importing.preview import draw_preview
+    from smartem_lib.importing.preview import draw_preview
 
     _check_folder(request.source, folder)
     if _holds_fields(request):

@@ -19,8 +19,8 @@ from smartem_lib.core.files import check_disk_space
 from smartem_lib.core.progress import log, progress
 from smartem_lib.microscope.protocol import Microscope, MicroscopeFault
 from smartem_lib.nets.borders import Polarity
+from smartem_lib.operate.choosing import Confirm, follower_for, measuring_dwells_ns
 from smartem_lib.planning.following import Follower
-from smartem_lib.project.choosing import Confirm, follower_for, measuring_dwells_ns
 from smartem_lib.project.folder import Project
 from smartem_lib.project.instrument import (
     deciding_policy,

@@ -17,9 +17,9 @@ from smartem_lib.core.files import check_disk_space, value_digest
 from smartem_lib.core.geometry import Box
 from smartem_lib.core.progress import progress
 from smartem_lib.core.workers import Workers
+from smartem_lib.importing.survey import Survey
 from smartem_lib.jobs.workers import DaskWorkers
 from smartem_lib.nets.borders import Polarity
-from smartem_lib.project.importing.survey import Survey
 from smartem_lib.readers.layouts.source import SourceTile
 from smartem_lib.readers.links import link_to, note_source
 from smartem_lib.store.raw import AcquisitionRecord, MosaicEntry, MosaicRecord, RawStore, TileRecord

@@ -11,9 +11,9 @@ from smartem_lib.core.errors import SmartEMError
 from smartem_lib.core.geometry import Box
 from smartem_lib.core.progress import progress
 from smartem_lib.core.workers import Workers
-from smartem_lib.project.importing.brought import Arrangement, Brought
-from smartem_lib.project.importing.evidence import LEAST_FIT, Images, Inquiry
-from smartem_lib.project.importing.meanings import MEANINGS, Meaning, label_fit
+from smartem_lib.importing.brought import Arrangement, Brought
+from smartem_lib.importing.evidence import LEAST_FIT, Images, Inquiry
+from smartem_lib.importing.meanings import MEANINGS, Meaning, label_fit
 from smartem_lib.readers.images import list_pages
 from smartem_lib.store.given import GIVEN, given_inventory
 from smartem_lib.store.inventory import write_inventory

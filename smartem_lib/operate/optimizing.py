@@ -6,6 +6,7 @@ from typing import Any, NamedTuple
 
 from smartem_lib.core.errors import SmartEMError
 from smartem_lib.core.progress import duration
+from smartem_lib.operate.knowledge import Knowledge, known_of, last_examination
 from smartem_lib.planning.optimize import (
     AS_GOOD_VI,
     FLAT_VI,
@@ -19,7 +20,6 @@ from smartem_lib.planning.optimize import (
 from smartem_lib.planning.quality import Quality
 from smartem_lib.project.folder import Project
 from smartem_lib.project.instrument import freedom_of
-from smartem_lib.project.knowledge import Knowledge, known_of, last_examination
 from smartem_lib.wafer.grid import Mosaic
 
 _WELL_SHORT = 0.9

@@ -10,9 +10,9 @@ import pandas as pd
 from smartem_lib.acquire.scanning import ScannedTile
 from smartem_lib.core.errors import SmartEMError
 from smartem_lib.export.navis import as_navis
+from smartem_lib.operate.status import estimate_project
 from smartem_lib.project.folder import Project
 from smartem_lib.project.preflight import check_inputs
-from smartem_lib.project.status import estimate_project
 from smartem_lib.store.tables import load_table
 from smartem_lib.store.tile_file import read_tile
 from smartem_lib.store.volume import Volume

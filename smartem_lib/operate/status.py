@@ -8,8 +8,8 @@ import numpy as np
 
 from smartem_lib.core.errors import SmartEMError
 from smartem_lib.core.progress import duration, progress
+from smartem_lib.operate.footprint import analysis_footprint
 from smartem_lib.project.folder import Project
-from smartem_lib.project.footprint import analysis_footprint
 from smartem_lib.project.preflight import check_inputs, describe_acquisition
 from smartem_lib.store.given import verify_given
 from smartem_lib.store.raw import CALIBRATION, MosaicEntry, RawStore, TileRecord
@@ -72,9 +72,9 @@ def estimate_project(
     project: Project, mosaics: Sequence[Mosaic], uniform_ns: float | None = None
 ) -> dict[str, Any]:
     # These load the networks' libraries, which the status of a run under way does without.
+    from smartem_lib.operate.knowledge import known_of
+    from smartem_lib.operate.optimizing import as_expected
     from smartem_lib.planning.quality import CALIBRATED
-    from smartem_lib.project.knowledge import known_of
-    from smartem_lib.project.optimizing import as_expected
 
     microscope, known = project.config.microscope, known_of(project)
     mosaics = as_expected(project, mosaics, known)

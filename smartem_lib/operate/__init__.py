@@ -1,0 +1,1 @@
+"""Operating a project's microscope: measuring it, planning the wafer, and imaging."""

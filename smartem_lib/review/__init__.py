@@ -1,0 +1,1 @@
+"""Working with a project's results: reading, proofreading and mapping points."""

@@ -1,0 +1,1 @@
+"""A run of the workflow: which sections it covers, and which results are stale."""

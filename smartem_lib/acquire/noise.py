@@ -45,7 +45,8 @@ class NoiseCurve(BaseModel):
 
         What they share is the tissue, whatever gain and offset each has.
         """
-        images, waves = zip(*(parted_from_stripes(scan) for _, scan in scans), strict=True)
+        parted = (parted_from_stripes(scan.astype(np.float32)) for _, scan in scans)
+        images, waves = zip(*parted, strict=True)
         band, grain = (
             np.cov([own.ravel() for own in filtered])
             for filtered in ([_band(image, pixel_nm) for image in images], map(_grain, images))

@@ -188,14 +188,6 @@ def _on_spine(synapses: pd.DataFrame, sites: pd.DataFrame, supervoxels: Path) ->
     return (means.spine > means.shaft + means.soma).astype("boolean").where(is_known)
 
 
-def with_synapse_counts(neurons: pd.DataFrame, synapses: pd.DataFrame) -> pd.DataFrame:
-    counts = {
-        column: synapses[side].value_counts().reindex(neurons.neuron, fill_value=0).to_numpy()
-        for column, side in (("inputs", "post"), ("outputs", "pre"))
-    }
-    return neurons.assign(**counts)
-
-
 def connections_of(synapses: pd.DataFrame, min_synapses: int) -> pd.DataFrame:
     """Without autapses, strongest first."""
     wired = synapses[(synapses.pre > 0) & (synapses.post > 0) & (synapses.pre != synapses.post)]

@@ -41,22 +41,22 @@ class Wave(NamedTuple):
 
 def without_stripes(scan: np.ndarray, mask: np.ndarray | None = None) -> np.ndarray:
     """As float32. A scan without stripes keeps every value. A rescan has values only in `mask`."""
-    return parted_from_stripes(scan, mask)[0]
+    return parted_from_stripes(scan, mask)[0].astype(np.float32, copy=False)
 
 
 def parted_from_stripes(
     scan: np.ndarray, mask: np.ndarray | None = None
 ) -> tuple[np.ndarray, list[Wave]]:
-    """With the waves that were taken out, the strongest first."""
-    image, blocks = scan.astype(np.float32, copy=False), _sampled_blocks(scan.shape, mask)
+    """With the waves that were taken out, the strongest first. Without any, it is `scan` itself."""
+    blocks = _sampled_blocks(scan.shape, mask)
     if len(blocks) < _LEAST_BLOCKS:
-        return image, []
-    covers = np.array([_cover(image, mask, block) for block in blocks])
-    details = list(map(_detail, (image[block.slices] for block in blocks), covers))
+        return scan, []
+    covers = np.array([_cover(scan, mask, block) for block in blocks])
+    details = list(map(_detail, (scan[block.slices] for block in blocks), covers))
     if not (wave := _strongest_wave(np.array(details), covers)):
-        return image, []
-    cover, waves = _cover(image, mask, Box.of(image.shape)), list[Wave]()
-    image, detail = image.copy(), _detail(image, cover)
+        return scan, []
+    cover, waves = _cover(scan, mask, Box.of(scan.shape)), list[Wave]()
+    image, detail = scan.astype(np.float32), _detail(scan, cover)
     while wave and len(waves) < _MOST_WAVES:
         waves.append(wave)
         stripes = _fitted(detail, cover, wave)
@@ -90,7 +90,7 @@ def _sampled_blocks(shape: tuple[int, ...], mask: np.ndarray | None) -> list[Box
 
 def _detail(image: np.ndarray, cover: np.ndarray) -> np.ndarray:
     """Without the coarse tissue, whose outline in a rescan would spread over the spectrum."""
-    known = np.where(cover > 0, image, 0)
+    known = np.where(cover > 0, image, 0).astype(np.float32, copy=False)
     blurred, weight = (cv2.GaussianBlur(own, (0, 0), _DETAIL_PX) for own in (known, cover))
     return np.asarray((known - blurred / np.maximum(weight, _FAINT_COVER)) * cover)
 
@@ -102,11 +102,12 @@ def _detail_gain(frequency: float) -> float:
 def _strongest_wave(details: np.ndarray, covers: np.ndarray) -> Wave | None:
     height, width = _BLOCK_SHAPE
     window = cv2.createHanningWindow((width, height), cv2.CV_32F)
-    powers = np.abs(np.fft.fft2(details * window)) ** 2
+    spectra = np.array([cv2.dft(own * window, flags=cv2.DFT_COMPLEX_OUTPUT) for own in details])
+    powers = spectra[..., 0] ** 2 + spectra[..., 1] ** 2
     powers /= np.maximum(((covers * window) ** 2).sum((1, 2), keepdims=True), 1)
     # A fold, an edge or a sheath of myelin has its peak in only some of the blocks.
     middle = (len(powers) - 1) // 2
-    power = np.sort(powers, axis=0)[middle]
+    power = np.sort(powers.T.copy())[..., middle].T
     # A wave keeps its spacing along the line exactly, so its peak is narrow in that direction.
     around = cv2.blur(np.pad(power, 3, "wrap"), (3, 7))[3:-3, 3:-3]
     background = np.maximum(*(np.roll(around, way * _BESIDE_BINS, axis=1) for way in (1, -1)))

@@ -12,13 +12,14 @@ import imagecodecs
 import numpy as np
 import pandas as pd
 import yaml
+from cloudvolume import CloudVolume
 
 from smartem_lib.core.files import write_bytes
 from smartem_lib.core.geometry import Box
 from smartem_lib.core.progress import log
 from smartem_lib.core.workers import Workers
 from smartem_lib.export.cave_messages import components_message, edges_message
-from smartem_lib.export.precomputed import layer_info, open_layer
+from smartem_lib.export.precomputed import layer_info
 from smartem_lib.segment.graph import connect
 from smartem_lib.segment.region_graph import LINK_DEPTH
 from smartem_lib.store.columns import EDGES, JOINS
@@ -278,3 +279,10 @@ def _ingest_settings(chunks: _Chunks, folder: Path) -> str:
     }
     remark = "# Point data_source at the uploaded folders, and fill in backend_client.CONFIG.\n"
     return remark + yaml.safe_dump(settings, sort_keys=False)
+
+
+def open_layer(folder: Path, info: dict[str, Any], level: int) -> Any:
+    # Compressed chunks get a .gz suffix that no viewer asks for.
+    return CloudVolume(
+        f"file://{folder}", level, info=info, compress=False, progress=False, provenance={}
+    )

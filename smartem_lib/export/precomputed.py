@@ -7,10 +7,8 @@ from functools import lru_cache
 from pathlib import Path
 from typing import Any, NamedTuple
 
+import compressed_segmentation
 import numpy as np
-from cloudvolume import CloudVolume
-from cloudvolume.chunks import encode
-from cloudvolume.datasource.precomputed.common import compressed_morton_code
 
 from smartem_lib.core.files import write_bytes
 from smartem_lib.core.geometry import Box
@@ -50,13 +48,6 @@ def layer_info(
     return {"type": kind, "data_type": volume.dtype.name, "num_channels": 1, "scales": scales}
 
 
-def open_layer(folder: Path, info: dict[str, Any], level: int) -> Any:
-    # Compressed chunks get a .gz suffix that no viewer asks for.
-    return CloudVolume(
-        f"file://{folder}", level, info=info, compress=False, progress=False, provenance={}
-    )
-
-
 def export_precomputed(volume: Volume, folder: Path, inventory: Path, workers: Workers) -> None:
     """A blank chunk takes a few bytes of its shard, because cloud-volume refuses a missing one."""
     chunk_px, tasks = min(_CHUNK_PX, volume.block_px), list[_Shard]()
@@ -93,10 +84,20 @@ def _shard_tasks(
     volume: Volume, level: int, grid: np.ndarray, folder: Path, scheme: dict[str, Any]
 ) -> Iterator[_Shard]:
     places = np.indices(grid.tolist()).reshape(3, -1).T
-    chunks = np.column_stack([compressed_morton_code(places, grid).astype(np.int64), places])
+    chunks = np.column_stack([_chunk_keys(places, grid), places])
     chunks = chunks[np.argsort(chunks[:, 0])]
     for own in np.split(chunks, np.flatnonzero(np.diff(chunks[:, 0] >> _BITS_IN_SHARD)) + 1):
         yield _Shard(volume, level, scheme, shard_path(folder, scheme, own[0, 0]), own)
+
+
+def _chunk_keys(places: np.ndarray, grid: np.ndarray) -> np.ndarray:
+    """Neuroglancer's compressed Morton code. Importing cloud-volume's takes most of a second."""
+    widths = [int(count - 1).bit_length() for count in grid]
+    bits = [(bit, axis) for bit in range(max(widths)) for axis in range(3) if bit < widths[axis]]
+    keys = np.zeros(len(places), np.int64)
+    for position, (bit, axis) in enumerate(bits):
+        keys |= (places[:, axis] >> bit & 1) << position
+    return keys
 
 
 def _write_shard(shard: _Shard) -> list[Path]:
@@ -117,5 +118,5 @@ def _blank(shape: tuple[int, int], dtype: np.dtype, is_labels: bool) -> bytes:
 
 def _encoded(plane: np.ndarray, is_labels: bool) -> bytes:
     if is_labels:
-        return packed(encode(plane.T[..., None, None], "compressed_segmentation", _LABEL_BLOCK))
+        return packed(compressed_segmentation.compress(plane[None].T, _LABEL_BLOCK, order="F"))
     return packed(plane.tobytes(), is_compressible=int(np.count_nonzero(plane)) < plane.size / 2)

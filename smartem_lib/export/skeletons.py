@@ -3,7 +3,6 @@
 from collections.abc import Sequence
 from pathlib import Path
 
-import kimimaro
 import numpy as np
 from osteoid import Skeleton
 
@@ -40,6 +39,8 @@ def write_skeleton(layer: Path, swc: Path, neuron: int, pieces: Sequence[bytes])
 
 
 def _joined(pieces: list[Skeleton]) -> Skeleton:
+    import kimimaro  # Slow to import, and the report only reads skeletons.
+
     skeleton = pieces[0]
     if len(pieces) > 1:
         skeleton = Skeleton.simple_merge(pieces).consolidate()

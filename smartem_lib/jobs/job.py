@@ -44,7 +44,7 @@ def job(snakemake: Any) -> Iterator[tuple[Any, Any, Any, DaskWorkers]]:
     receipt = (RECEIPTS / f"{name}.json").absolute()
     with _plain_errors(), on_stop_signals(interrupt_once):
         prepare_process()
-        stop_with_snakemake()
+        stop_with_snakemake(bool(snakemake.resources.get("microscope")))
         receipt.unlink(missing_ok=True)
         # More workers than cores would only take memory.
         threads, settings = min(snakemake.threads, available_cores()), snakemake.config["compute"]

@@ -13,7 +13,7 @@ from smartem_lib.core.signals import STOP_SIGNALS
 
 _STOPPED = Path(".snakemake", "smartem-stopped")
 _SHELLS = ("bash", "sh", "dash", "zsh", "cmd.exe")
-_WATCH_S = 0.05
+_BEAM_WATCH_S, _WATCH_S = 0.05, 0.5
 
 
 def pass_stop_signals_to_jobs() -> None:
@@ -33,7 +33,7 @@ def pass_stop_signals_to_jobs() -> None:
     threading.Thread(target=relay, daemon=True).start()
 
 
-def stop_with_snakemake() -> None:
+def stop_with_snakemake(has_microscope: bool) -> None:
     """In a job's process."""
     parent = next(each for each in psutil.Process().parents() if each.name() not in _SHELLS)
     stopped = _STOPPED.absolute()
@@ -45,7 +45,7 @@ def stop_with_snakemake() -> None:
                 and parent.status() != psutil.STATUS_ZOMBIE
                 and not stopped.exists()
             ):
-                time.sleep(_WATCH_S)
+                time.sleep(_BEAM_WATCH_S if has_microscope else _WATCH_S)
         signal.raise_signal(signal.SIGTERM)
 
     threading.Thread(target=watch, daemon=True).start()

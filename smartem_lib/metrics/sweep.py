@@ -13,7 +13,7 @@ from smartem_lib.core.workers import Workers
 from smartem_lib.metrics.neurons import expected_run_length_nm, score_neurons
 from smartem_lib.readers.images import Page, list_pages
 from smartem_lib.segment.agglomerate import Graph, join_by_axes
-from smartem_lib.segment.joins import clusters_at
+from smartem_lib.segment.clusters import clusters_at
 from smartem_lib.segment.tally import add_up, tally
 from smartem_lib.store.columns import EDGES, JOINS, SUPERVOXELS
 from smartem_lib.store.graph import Assignment, plane_of

@@ -8,7 +8,6 @@ from typing import NamedTuple, Self
 
 import numpy as np
 from pydantic import BaseModel
-from scipy.optimize import nnls
 
 from smartem_lib.acquire.noise import NoiseCurve
 from smartem_lib.config.imaging import Imaging
@@ -42,6 +41,17 @@ class Expected(NamedTuple):
         return all(own <= most for own, most in zip(self, worst, strict=True))
 
 
+def _fit_to_ones(terms: np.ndarray) -> tuple[np.ndarray, float]:
+    """Weights of 0 or more for two positive columns, and the misfit.
+
+    Importing SciPy's solver would add a third of a second to every run.
+    """
+    singly = np.diag(terms.sum(axis=0) / np.square(terms).sum(axis=0))
+    candidates = [np.linalg.lstsq(terms, np.ones(len(terms)))[0].clip(0), *singly]
+    misfits = [float(np.linalg.norm(terms @ weights - 1)) for weights in candidates]
+    return candidates[int(np.argmin(misfits))], min(misfits)
+
+
 class Curve(BaseModel):
     """An error of uniform scans. It was measured at one pixel size, and follows the dose."""
 
@@ -57,7 +67,7 @@ class Curve(BaseModel):
         errors, fits = np.maximum(self.errors, 1e-6), []
         for power in _EXPONENTS:
             terms = np.column_stack([1 / errors, np.power(self.dwells_ns, -power) / errors])
-            fits.append((*nnls(terms, np.ones_like(errors)), power))
+            fits.append((*_fit_to_ones(terms), power))
         (floor, scale), _, power = min(fits, key=lambda fit: fit[1])
         return float(floor), float(scale), float(power)
 

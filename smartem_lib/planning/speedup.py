@@ -5,7 +5,6 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
-from scipy.optimize import isotonic_regression
 
 _BOOTSTRAP_DRAWS = 2000
 _RUN_SECTIONS = 4
@@ -44,6 +43,8 @@ class UniformCurve:
         return cls(table.index.to_numpy(), table.to_numpy())
 
     def _fitted(self, scenes: np.ndarray | slice) -> np.ndarray:
+        from scipy.optimize import isotonic_regression  # Slow to import, and a plan needs none.
+
         means = isotonic_regression(self.vi[:, scenes].mean(axis=1), increasing=False).x
         return np.asarray(np.log(np.maximum(means, _TINY_VI)))
 

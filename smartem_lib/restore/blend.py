@@ -38,9 +38,17 @@ def _corrections(scan: np.ndarray, guess: np.ndarray) -> list[np.ndarray]:
 
 
 def blended(scan: np.ndarray, guess: np.ndarray, weights: np.ndarray) -> np.ndarray:
-    image = guess.copy()
-    for weight, correction in zip(weights, _corrections(scan, guess), strict=False):
-        image = cv2.scaleAdd(correction, float(weight), image)
+    """The guess plus its weighted `_corrections`. Blurring is linear, so each blur is made once."""
+    if not len(weights):
+        return guess
+    bands = len(_SIGMAS_PX) + 1
+    of_change, of_guess = (
+        np.diff(own, prepend=0) for own in (weights[:bands], [*weights[bands:], 0])
+    )
+    image, change = guess.copy(), scan - guess
+    for sigma, first, second in zip((0, *_SIGMAS_PX), of_change, of_guess, strict=True):
+        mixed = cv2.addWeighted(change, first, guess, second, 0)
+        image += cv2.GaussianBlur(mixed, (0, 0), sigma) if sigma else mixed
     return image
 
 

@@ -24,7 +24,8 @@ from smartem_lib.nets.borders import predict_borders, with_dark_membranes
 from smartem_lib.nets.model import load_model
 from smartem_lib.nets.model_file import starter_path
 from smartem_lib.segment.agglomerate import SURE_SCORE, Graph
-from smartem_lib.segment.joins import clusters_at, joins_of
+from smartem_lib.segment.clusters import clusters_at
+from smartem_lib.segment.joins import joins_of
 from smartem_lib.segment.neurons import numbered_by_size
 from smartem_lib.segment.region_graph import measure_planes
 from smartem_lib.segment.scores import score_graph

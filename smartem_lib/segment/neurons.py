@@ -142,3 +142,11 @@ def _between(before: np.ndarray, after: np.ndarray) -> np.ndarray:
         depth = cv2.distanceTransform(is_inside.view(np.uint8), cv2.DIST_L2, cv2.DIST_MASK_PRECISE)
         depths.append(np.where(labels > 0, np.minimum(depth, _DEEPEST_PX), -1))
     return np.where(depths[0] >= depths[1], before, after)
+
+
+def with_synapse_counts(neurons: pd.DataFrame, synapses: pd.DataFrame) -> pd.DataFrame:
+    counts = {
+        column: synapses[side].value_counts().reindex(neurons.neuron, fill_value=0).to_numpy()
+        for column, side in (("inputs", "post"), ("outputs", "pre"))
+    }
+    return neurons.assign(**counts)

@@ -20,7 +20,7 @@ def tally(
     starts = _run_starts(list(flat.values()), None if origin is None else width)
     pixels = np.diff(starts, append=size)
     sums = {"pixels": pixels} | {
-        name: np.add.reduceat(w.reshape(-1), starts, dtype=np.int64) for name, w in weights.items()
+        name: _run_sums(w.reshape(-1), starts) for name, w in weights.items()
     }
     if origin is not None:
         y, x = np.divmod(starts, width) + origin[:, None]
@@ -42,6 +42,13 @@ def _run_starts(keys: Sequence[np.ndarray], width: int | None = None) -> np.ndar
     for labels in keys:
         changes[1:] |= labels[1:] != labels[:-1]
     return np.flatnonzero(changes)
+
+
+def _run_sums(values: np.ndarray, starts: np.ndarray) -> np.ndarray:
+    """Bytes add up twice as fast in 32 bits."""
+    fits_32_bits = values.dtype == np.uint8 and values.size <= 2**24
+    sums = np.add.reduceat(values, starts, dtype=np.uint32 if fits_32_bits else np.int64)
+    return np.asarray(sums, np.int64)
 
 
 def add_up(tables: Iterable[pd.DataFrame], keys: list[str]) -> pd.DataFrame:

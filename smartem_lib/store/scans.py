@@ -6,7 +6,7 @@ import cv2
 import numpy as np
 
 from smartem_lib.core.geometry import Box
-from smartem_lib.core.stripes import without_stripes
+from smartem_lib.core.stripes import parted_from_stripes, without_stripes
 
 _ROWS_AT_ONCE = 32
 
@@ -37,7 +37,7 @@ class Fusion:
     def add(self, rescan: Rescan) -> None:
         frame, (down, right) = Box.of(self.image.shape), rescan.offset_px
         shown, usable = frame.shift(down, right).intersect(frame), rescan.usable().view(np.uint8)
-        clean = without_stripes(rescan.values, usable.view(bool))
+        clean, _ = parted_from_stripes(rescan.values, usable.view(bool))
         added_ns = np.array([rescan.dwell_ns], float)
         # A few rows stay in the processor's cache through all the steps.
         for top in range(shown.top, shown.bottom, _ROWS_AT_ONCE) if shown.area else ():

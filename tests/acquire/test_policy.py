@@ -27,7 +27,7 @@ def scanned(shape, **more):
 
 
 @given(st.integers(9, 300), st.integers(9, 300), st.floats(0, 1), st.booleans())
-def test_the_rate_is_never_exceeded_even_with_ties(rows, columns, rate, tied):
+def test_the_rate_is_used_but_never_exceeded_even_with_ties(rows, columns, rate, tied):
     worth = (
         np.ones((7, 9), np.float32)
         if tied
@@ -36,8 +36,9 @@ def test_the_rate_is_never_exceeded_even_with_ties(rows, columns, rate, tied):
     request = RankingPolicy(lambda _: worth, Imaging(rescan_rate=rate)).next_rescan(
         scanned((rows, columns))
     )
-    assert request is None or request.mask.shape == (rows, columns)
-    assert (request.mask.mean() if request else 0) <= rate
+    mask = request.mask if request else np.zeros((rows, columns), bool)
+    assert mask.shape == (rows, columns)
+    assert rate - 0.15 <= mask.mean() <= rate
 
 
 def test_a_shared_budget_moves_from_easy_tiles_to_hard_ones():

@@ -11,6 +11,7 @@ import pytest
 import tensorstore
 import zarr
 from cloudvolume import CloudVolume, from_cloudpath
+from cloudvolume.datasource.precomputed.common import compressed_morton_code
 from cloudvolume.exceptions import EmptyFileException, EmptyVolumeException
 from ome_zarr_models.v05 import Image
 
@@ -18,7 +19,7 @@ from benchmarks.common import table_of
 from smartem_lib.core.geometry import Box
 from smartem_lib.core.workers import Workers
 from smartem_lib.export import annotations
-from smartem_lib.export.precomputed import export_precomputed
+from smartem_lib.export.precomputed import _chunk_keys, export_precomputed
 from smartem_lib.report.page import Chapter, write_page
 from smartem_lib.store.volume import Volume
 from smartem_lib.viewer.server import make_server
@@ -247,3 +248,10 @@ def test_many_synapses_are_spread_over_levels_and_shards(tmp_path, monkeypatch):
         synapses.post_x[149] + 0.5
     )
     assert len(layer.get_by_relationship("pre", 3).ids) == 2 * (synapses.pre == 3).sum()
+
+
+@pytest.mark.parametrize("grid", [(1, 1, 1), (3, 5, 1), (9, 2, 40)])
+def test_chunks_have_the_keys_that_cloud_volume_asks_for(grid):
+    places = np.indices(grid).reshape(3, -1).T
+    theirs = np.ravel(compressed_morton_code(places, np.array(grid)))
+    assert _chunk_keys(places, np.array(grid)).tolist() == theirs.tolist()

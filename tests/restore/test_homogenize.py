@@ -10,6 +10,7 @@ from smartem_lib.core.levels import standardised
 from smartem_lib.core.resample import resize, turned
 from smartem_lib.core.workers import Workers
 from smartem_lib.nets.model_file import starter_path
+from smartem_lib.restore.blend import _corrections, blended
 from smartem_lib.restore.homogenize import Homogenizer
 from smartem_lib.simulate.noise import add_noise
 from smartem_lib.store.filling import create_like, filling_volume
@@ -69,3 +70,10 @@ def test_a_texture_that_the_network_has_never_seen_is_no_worse_than_blurred(tiss
     blurs = (cv2.GaussianBlur(turned(scan, 2), (0, 0), sigma) for sigma in benchmark.SIGMAS_PX)
     errors = [np.mean((image - turned(true, 2)) ** 2) for image in (ours, *blurs)]
     assert errors[0] < min(errors[1:])
+
+
+def test_the_blend_adds_the_corrections_that_its_weights_were_fitted_for():
+    rng = np.random.default_rng(0)
+    (scan, guess), weights = rng.random((2, 60, 70), np.float32), rng.normal(size=7)
+    expected = guess + np.tensordot(weights, _corrections(scan, guess), 1)
+    assert blended(scan, guess, weights) == pytest.approx(expected, abs=1e-5)

@@ -19,8 +19,9 @@ from smartem_lib.nets.model_file import starter_path
 from smartem_lib.nets.trees import predict_trees
 from smartem_lib.segment.candidates import candidates_of
 from smartem_lib.segment.chunked_graph import CHUNK_NM, ChunkedGraph, chunk_graph
+from smartem_lib.segment.clusters import apply_joins, clusters_at
 from smartem_lib.segment.joiner import judge_pairs
-from smartem_lib.segment.joins import apply_joins, clusters_at, joins_of, score_joins
+from smartem_lib.segment.joins import joins_of, score_joins
 from smartem_lib.segment.objects import Objects, Supervoxels
 from smartem_lib.segment.watershed import supervoxels
 from smartem_lib.simulate.bodies import BodyPart, with_bodies

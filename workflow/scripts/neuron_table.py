@@ -1,5 +1,5 @@
 from smartem_lib.jobs.job import job
-from smartem_lib.connectome.connections import with_synapse_counts
+from smartem_lib.segment.neurons import with_synapse_counts
 from smartem_lib.store.columns import NEURONS, SYNAPSES
 from smartem_lib.store.tables import load_table, publish_table
 

@@ -2,13 +2,11 @@
 
 Each source is drawn from as often as SHARES says, whatever its size. `--leave-out` drops sources,
 so that `benchmarks.borders --networks FILE` can compare variants on tissue that they never saw.
-`--kind teacher` grows a larger network from `--start-from`, and `--distil FILE` learns from one.
 `gain` and `errors` learn from the mistakes of `--teacher`, which should be a border model that has
 not learned these sections by heart.
 """
 
 from dataclasses import replace
-from functools import partial
 from itertools import pairwise
 from pathlib import Path
 
@@ -23,21 +21,18 @@ from smartem_lib.core.resample import resize, resize_labels
 from smartem_lib.nets.borders import predict_borders
 from smartem_lib.nets.model import load_model
 from smartem_lib.nets.model_file import starter_path
-from smartem_lib.nets.torch_io import load_network
 from smartem_lib.segment.segmenter import Segmenter
 from smartem_lib.segment.watershed import segment
 from smartem_lib.simulate.phantom import Phantom
 from smartem_lib.train.decision_recipes import Mistakes, errnet_recipe, gain_recipe
 from smartem_lib.train.fields import SimulatedField
 from smartem_lib.train.image_recipes import FAST, STRONG, homogenizer_recipe, pixel_recipe
-from smartem_lib.train.objectives import Distillation
 from smartem_lib.train.painting import FIELD_PX, overpainted, painted, painted_tissue, random_box
 from smartem_lib.train.patterns import random_cells
 from smartem_lib.train.run import TrainingRun, train
 from smartem_lib.train.targets import parted, weighted_border_targets
 
 PIXEL_NM = 6
-TEACHER = {"widths": [48, 80, 128, 160, 192], "stride": 4, "blocks": [1, 1, 2, 2, 1]}
 SHARES = {
     "cortex": 0.5,
     "cortex_overpainted": 0.14,
@@ -119,17 +114,9 @@ def fields_and_shares(chosen, rng):
 
 def border_recipe(chosen, rng):
     fields, shares = fields_and_shares(chosen, rng)
-    # The teacher's five levels need a multiple of 64.
-    crop_px = 256 if chosen.kind == "teacher" else 192 if chosen.distil else 224
-    size = {"teacher": TEACHER, "borders": STRONG, "decision": FAST}[chosen.kind]
-    recipe = pixel_recipe("borders", fields, "mixed", size, shares=shares, crop_px=crop_px)
-    if chosen.kind == "teacher":
-        return replace(recipe, grows=True, averaged=True)
-    recipe = replace(recipe, batch=8, averaged=True)
-    if chosen.distil:
-        objective = partial(Distillation, teacher=load_network(Path(chosen.distil)))
-        return replace(recipe, objective=objective)
-    return recipe
+    size = {"borders": STRONG, "decision": FAST}[chosen.kind]
+    recipe = pixel_recipe("borders", fields, "mixed", size, shares=shares)
+    return replace(recipe, batch=8, averaged=True)
 
 
 def mistakes(chosen, rng):
@@ -163,7 +150,6 @@ if __name__ == "__main__":
         kind="borders",
         out="",
         start_from="",
-        distil="",
         steps=11_000,
         leave_out=[""],
         teacher=str(starter_path("borders")),
@@ -176,7 +162,7 @@ if __name__ == "__main__":
         np.random.default_rng(chosen.seed),
         Path(chosen.start_from) if chosen.start_from else None,
     )
-    if chosen.kind in ("teacher", "borders", "decision"):
+    if chosen.kind in ("borders", "decision"):
         recipe, credit = border_recipe(chosen, rng), CREDIT
     elif chosen.kind == "homogenizer":
         recipe = replace(homogenizer_recipe(*fields_and_shares(chosen, rng)), averaged=True)

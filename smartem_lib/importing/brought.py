@@ -1,7 +1,7 @@
 """A stack that a user has brought beside the images, and the ways in which it may lie on them."""
 
 import math
-from collections.abc import Callable, Iterator, Sequence
+from collections.abc import Iterator, Sequence
 from functools import lru_cache
 from itertools import permutations, product
 from pathlib import Path
@@ -18,6 +18,7 @@ Triple = tuple[float, ...]
 
 _AS_READ = (1, 2, 3)
 _KEPT_PLANES = 4
+_MOST_KEPT_VOXELS = 2**26
 _SAME_SIZE = 0.03
 _TURNS = ("with its sections in reverse", "upside down", "mirrored from left to right")
 
@@ -40,12 +41,13 @@ class Brought:
     def __init__(self, source: Path, holds_ids: bool) -> None:
         self.source, self._holds_ids = source, holds_ids
         self._channels = _channels_of(source, holds_ids)
-        self._whole: Callable[[Page], np.ndarray] = lru_cache(_KEPT_PLANES)(
-            lambda page: self._decoded(page, Box.of(page.shape()))
-        )
         first = self._channels[0][0]
-        self.header, corner = first.header(), self._read(first, Box.of((1, 1)))
+        self.header, corner = first.header(), self._decoded(first, Box.of((1, 1)))
         self.shape = len(self._channels), len(self._channels[0]), *first.shape(), corner.shape[2]
+        # In another order of the axes, each plane takes a little of every page.
+        self._is_kept_whole = math.prod(self.shape) <= _MOST_KEPT_VOXELS
+        kept = lru_cache(None if self._is_kept_whole else _KEPT_PLANES)
+        self._whole = kept(lambda page: self._decoded(page, Box.of(page.shape())))
         self.odd_page = next((p for p in self._channels[0] if p.shape() != first.shape()), None)
 
     def channel_count(self, how: Arrangement) -> int:
@@ -81,7 +83,9 @@ class Brought:
         return own[::-1] if how.is_turned[axis] else own
 
     def _read(self, page: Page, box: Box) -> np.ndarray:
-        return self._decoded(page, box) if page.reads_parts else self._whole(page)[box.slices]
+        if page.reads_parts and not self._is_kept_whole:
+            return self._decoded(page, box)
+        return self._whole(page)[box.slices]
 
     def _decoded(self, page: Page, box: Box) -> np.ndarray:
         stored = page.read_stored(Box(*map(int, box)))

@@ -42,7 +42,6 @@ def pixel_recipe(
     size: dict[str, object],
     clahe: bool = False,
     shares: Sequence[float] | None = None,
-    crop_px: int = 224,
 ) -> Recipe:
     """Learn the fields' targets: the mask of a structure, or borders and last their weights.
 
@@ -56,7 +55,7 @@ def pixel_recipe(
         planes = network_input(image, dwell_ns, measure_levels(image), CORRELATED_NOISE_LAG_PX)
         return planes, view.targets
 
-    side_px, is_weighted = crop_side(fields, crop_px), role == "borders"
+    side_px, is_weighted = crop_side(fields, 224), role == "borders"
     chances = None if shares is None else np.divide(shares, sum(shares))
     architecture = {"inputs": 2, "outputs": len(fields[0].targets) - is_weighted, **size}
     objective = WeightedClassification if is_weighted else PixelClassification

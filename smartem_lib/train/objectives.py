@@ -12,7 +12,6 @@ _GREY_RANGE = 7.0
 _SSIM_PX = 7
 _DICE_WEIGHT = 0.3
 _SHAPE_WEIGHT = 5
-_TEACHER_SHARE = 0.7
 
 
 class PixelClassification(nn.Module):
@@ -35,23 +34,6 @@ class WeightedClassification(PixelClassification):
         weights = weights / weights.mean().clamp(min=1e-3)
         loss = functional.binary_cross_entropy_with_logits(logits, targets[:, :-1], weights)
         return {"cross-entropy": loss}
-
-
-class Distillation(PixelClassification):
-    """Weighted classification, against a blend of the targets and a larger network's answer.
-
-    The teacher sees each batch mirrored, so its pupil also learns what a second view would add.
-    """
-
-    def __init__(self, network: nn.Module, teacher: nn.Module) -> None:
-        super().__init__(network)
-        self.teacher = teacher.requires_grad_(False)
-        self._weighted = WeightedClassification(network).forward
-
-    def forward(self, inputs: torch.Tensor, targets: torch.Tensor) -> dict[str, torch.Tensor]:
-        taught = self.teacher.eval()(inputs.flip(-1)).flip(-1).float().sigmoid()
-        blend = targets[:, :-1].lerp(taught, _TEACHER_SHARE)
-        return self._weighted(inputs, torch.cat([blend, targets[:, -1:]], 1))
 
 
 class SparseClassification(PixelClassification):

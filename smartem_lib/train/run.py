@@ -15,7 +15,6 @@ from smartem_lib.core.progress import log, note
 from smartem_lib.nets.model_file import ModelCard, read_card
 from smartem_lib.nets.torch_io import build_network, load_network, save_network
 from smartem_lib.nets.unet import UNet
-from smartem_lib.train.growing import grow_into
 from smartem_lib.train.loop import Sampler, Schedule, fit, losses_of
 from smartem_lib.train.probabilities import scale_to_probabilities
 
@@ -36,8 +35,6 @@ class Recipe:
     sections: tuple[int, ...] = (0,)
     family: Literal["unet", "transformer"] = "unet"
     noise_lag_px: int = 1
-    grows: bool = False
-    """Take `architecture` even when starting from a smaller model."""
     averaged: bool = False
     int8: bool = False
     """Worth it for a network that sees every pixel."""
@@ -68,7 +65,7 @@ def train(recipe: Recipe, run: TrainingRun, held_back: Recipe | None = None) -> 
     schedule = Schedule(run.steps, recipe.batch, seed=run.seed, seconds=run.seconds)
     if run.start_from:
         base = read_card(run.start_from, recipe.role, trainable=True)
-        architecture = architecture if recipe.grows else base.architecture
+        architecture = base.architecture
         trained_on = f"{base.trained_on}; then {trained_on}"
         schedule = replace(schedule, learning_rate=_FINE_TUNING_RATE)
     if run.learning_rate:
@@ -88,7 +85,7 @@ def train(recipe: Recipe, run: TrainingRun, held_back: Recipe | None = None) -> 
         trained_on=trained_on,
         steps=run.steps,
     )
-    network = _first_network(card, run.start_from)
+    network = load_network(run.start_from) if run.start_from else build_network(card)
     before = _loss_on(held_back, network) if held_back else None
     start = run.start_from and file_digest(run.start_from)
     key = value_digest(
@@ -137,17 +134,6 @@ def _tell_score(run: TrainingRun, before: float, after: float) -> None:
             "labels, or give more of them.",
             score,
         )
-
-
-def _first_network(card: ModelCard, start_from: Path | None) -> nn.Module:
-    if not start_from:
-        return build_network(card)
-    trained = load_network(start_from)
-    if read_card(start_from).architecture == card.architecture:
-        return trained
-    grown = build_network(card)
-    grow_into(cast(UNet, grown), cast(UNet, trained))
-    return grown
 
 
 def _plot_losses(history: list[dict[str, float]]) -> Figure:

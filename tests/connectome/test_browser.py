@@ -21,8 +21,9 @@ from tests.connectome.test_viewer import neuron_at, voxel_of
 
 BROWSER_OPTIONS = ["--use-angle=swiftshader", "--enable-unsafe-swiftshader", "--disable-quic"]
 PATIENCE_S = 90
-POINTER_IS_AT = """at => viewer.mouseState.updateUnconditionally()
-    && [3, 3, 0.5].every((reach, i) => Math.abs(viewer.mouseState.position[i] - at[i]) < reach)"""
+# The pointer's `position` snaps to any mark that lies under it.
+POINTER_IS_AT = """at => viewer.mouseState.updateUnconditionally() && [3, 3, 0.5].every(
+    (reach, i) => Math.abs(viewer.mouseState.unsnappedPosition[i] - at[i]) < reach)"""
 LAYER = "viewer.layerManager.getLayerByName('{}').layer".format
 SEGMENTS = f"{LAYER('neurons')}.displayState.segmentationGroupState.value"
 POSITION = "[...viewer.position.value]"

@@ -18,7 +18,7 @@ from smartem_lib.store.volume import Volume
 from tests.conftest import COMMAND, PROGRAMS, counted_jobs, digests, jobs, run_workflow, typed
 
 EXPORTS = {"export_summary", "export_provenance", "export_report", "all"}
-WIRING = {"connectome", "neuron_table", "rank_errors", "export_annotations", *EXPORTS}
+WIRING = {"connectome", "neuron_table", "rank_errors", "draw_audit", "export_annotations", *EXPORTS}
 NEURONS = {
     "cluster_graph",
     "agglomerate",
@@ -161,7 +161,7 @@ def test_a_wafers_jobs_follow_sections_and_get_their_threads_on_a_cluster(small_
         "--profile",
         project.root / "profiles" / "slurm",
     )
-    assert int(re.search(r"^total +(\d+)", output, re.MULTILINE)[1]) < 94 * 11 + 30
+    assert int(re.search(r"^total +(\d+)", output, re.MULTILINE)[1]) <= 94 * 11 + 30
     assert "rule export_cave" in output
     assert 4000 < max(map(int, re.findall(r"mem_mb=(\d+)", output))) <= 64_000
     assert 60 < max(map(int, re.findall(r"runtime=(\d+)", output))) <= 24 * 60

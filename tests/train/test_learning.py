@@ -33,7 +33,8 @@ from smartem_lib.train.stacks import TrainingStack
 from tests.conftest import digests, run_workflow
 
 
-def test_training_learns_and_resumes_exactly(tmp_path):
+@pytest.mark.parametrize("averaged", [False, True])
+def test_training_learns_and_resumes_exactly(tmp_path, averaged):
     def train(checkpoint, examples):
         def sample(rng):
             examples.pop()
@@ -46,6 +47,7 @@ def test_training_learns_and_resumes_exactly(tmp_path):
             sample,
             Schedule(120, 2, 0.01),
             checkpoint,
+            averaged,
         )
 
     whole = train(tmp_path / "whole", [0] * 240)

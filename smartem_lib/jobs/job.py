@@ -1,5 +1,6 @@
 """What every script needs around its call: a log, workers, plain errors and a receipt."""
 
+import atexit
 import gc
 import logging
 import os
@@ -27,6 +28,8 @@ _UNFINISHED = Path("results", ".unfinished")
 
 # Scripts import this module first. Frequent collections would take a fifth of their other imports.
 gc.set_threshold(50_000)
+# The last collections of a process free nothing that matters, and take up to a second.
+atexit.register(gc.freeze)
 
 
 @contextmanager
@@ -35,7 +38,7 @@ def job(snakemake: Any) -> Iterator[tuple[Any, Any, Any, DaskWorkers]]:
 
     Files come as absolute paths, and an empty list of them as None.
     """
-    gc.freeze()  # Looking through all that was imported would cost a short job a fifth of its time.
+    gc.freeze()  # Otherwise each collection looks through all that was imported.
     on_terminal = [] if os.environ.get(BRIEF_VARIABLE) else [logging.StreamHandler()]
     log_to(*on_terminal, logging.FileHandler(snakemake.log[0], "w", "utf-8"))
     # Otherwise each new worker process would run the script again.

@@ -19,7 +19,20 @@ Judge = Callable[[Objects, Candidates], np.ndarray]
 
 
 def model_judge(model: Path) -> Judge:
-    return lambda _, candidates: predict_trees(model, "joiner", candidates.features)
+    """Most pairs look as they did in the round before, and those keep their probability."""
+    known = pd.Series(index=np.empty(0, np.uint64), dtype=np.float32)
+
+    def judge(_: Objects, candidates: Candidates) -> np.ndarray:
+        nonlocal known
+        features = pd.DataFrame(candidates.features, dtype=np.float32)
+        looks = pd.util.hash_pandas_object(features, index=False).to_numpy()
+        probability = known.reindex(looks).to_numpy(copy=True)
+        is_new = np.isnan(probability)
+        probability[is_new] = predict_trees(model, "joiner", dict(features[is_new]))
+        known = pd.Series(probability, looks).groupby(level=0).first()
+        return probability
+
+    return judge
 
 
 def judge_pairs(supervoxels: Supervoxels, sure: np.ndarray, judge: Judge) -> pd.DataFrame:

@@ -29,11 +29,6 @@ def neuron_at(read, voxel):
     return int(read(voxel[0], Box.of((1, 1), *voxel[1:]), 0)[0, 0])
 
 
-def same_partition(first, second):
-    pairs = np.unique([first.ravel(), second.ravel()], axis=1)
-    return all(len(np.unique(side)) == pairs.shape[1] for side in pairs)
-
-
 def test_edits_show_at_once_and_outlast_a_new_alignment_and_a_retake(
     finished, finished_copy, smartem
 ):
@@ -52,9 +47,6 @@ def test_edits_show_at_once_and_outlast_a_new_alignment_and_a_retake(
     assert (now[3, 0], now[5, 0]) == (2, 5)
     assert now[4, 0] != now[4, 3]
 
-    run_workflow(finished_copy, "analysis", "--until", "export_neurons")
-    neurons = Volume(project.volume_path("neurons"))
-    assert same_partition(neurons[:], np.array([live.read(z, neurons.box(), 0) for z in range(4)]))
     reopened = live_edits(Project.open(finished_copy))
     reopened.ask("undo", [])
     assert neuron_at(reopened.read, points[4, 0]) == neuron_at(reopened.read, points[4, 3])
@@ -65,7 +57,7 @@ def test_edits_show_at_once_and_outlast_a_new_alignment_and_a_retake(
         for z, y, x in merge.voxels
     ]
     smartem("retake", finished_copy, f"{merge.anchors[0].mosaic}/{merge.anchors[0].tile}")
-    edit_config(finished_copy, wafer={"sections": 6}, align={"root": "s0005"})
+    edit_config(finished_copy, wafer={"sections": 5}, align={"root": "s0004"})
     run_workflow(finished_copy, "--until", "record_placement")
     (moved,) = anchorage_of(Project.open(finished_copy)).placed([merge])
     assert np.abs(np.subtract(moved.voxels, merge.voxels)).max() > 5

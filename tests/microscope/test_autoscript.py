@@ -219,7 +219,7 @@ def test_random_faults_lose_nothing():
 
 def test_the_whole_workflow_on_the_fake_and_on_a_partly_copied_raw_folder(tmp_path):
     project = fake_hardware_project(
-        tmp_path / "wafer", {"homogenize": {"enabled": False}, "export": {"precomputed": []}}
+        tmp_path / "wafer", {"homogenize": {"enabled": False}, "synapses": {"enabled": False}}
     )
     run_workflow(project.root, "acquire")
     scans = len(instrument_events(project))

@@ -3,6 +3,7 @@
 The marked synapses and the labels stand in for the person. The audits are of the cortex's sections
 0-111, where every synapse is marked. For `adapt`, the queue is answered in one half of a volume,
 and the other half is scored. `medulla` is its planes 0-99, and `cortex` its test sections.
+`cremi` is a kind of tissue that the joiner has never met, but holds fewer than 200 questions.
 """
 
 import shutil
@@ -16,7 +17,7 @@ from benchmarks.common import graph_table, options, report, run_workflow, smarte
 from benchmarks.connectome import CORTEX_VOXEL_NM, MEDULLA_VOXEL_NM, analysed_stack
 from benchmarks.cortex_labels import is_annotated, marked_synapses
 from benchmarks.scoring import MATCH_NM, matched_marks, overlaps_of
-from benchmarks.tissues import SCORED_MEDULLA, cortex, medulla_planes
+from benchmarks.tissues import SCORED_MEDULLA, cortex, cremi, medulla_planes
 from smartem_lib.connectome.audit import (
     DRAWS,
     LISTED,
@@ -43,6 +44,7 @@ STEPS_NM = np.take(CORTEX_VOXEL_NM, [0, 1, 1])
 PLACE = ["z", "y", "x"]
 CONTACT_REACH_NM = 400
 WAFER_SCALE = 1000
+CREMI_SECTION_NM = 40
 
 
 def answered_sample(project, neurons, mouse, data):
@@ -229,8 +231,14 @@ def cortex_test(scratch, chosen):
     }
 
 
+def fly_cremi(scratch, chosen):
+    images, labels, pixel_nm = cremi(chosen.data)
+    voxel_nm = CREMI_SECTION_NM, pixel_nm
+    return {"adapt_cremi": adapted(scratch, "cremi", images, labels, voxel_nm, chosen)}
+
+
 if __name__ == "__main__":
-    parts = {"audits": audits, "medulla": medulla, "cortex": cortex_test}
+    parts = {"audits": audits, "medulla": medulla, "cortex": cortex_test, "cremi": fly_cremi}
     chosen = options(
         __doc__, parts=list(parts), audits=200, answers=100, decisions=200, cores=2, keep_in=""
     )

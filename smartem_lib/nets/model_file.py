@@ -68,8 +68,8 @@ class ModelCard(BaseModel):
     """The file also holds the network in 8-bit integers, which is what a CPU runs."""
     interface: Interface | None = None
     """Only an imported network has one."""
-    correction: dict[str, float] | None = None
-    """For trees: what each feature, their own `logit` and a `constant` add to that logit."""
+    correction: tuple[float, float] | None = None
+    """For trees: the slope and the offset that are applied to their logit."""
     trained_on: str
     steps: int
 

@@ -13,20 +13,14 @@ from smartem_lib.core.files import file_stamp
 from smartem_lib.nets.model import open_session, sigmoid
 from smartem_lib.nets.model_file import GRAPH_KEY, ModelCard, read_card
 
+_UNCORRECTED = (1, 0)
+
 
 def predict_trees(path: Path, role: str, features: Mapping[str, np.ndarray]) -> np.ndarray:
     """A probability for each case."""
-    terms = terms_of(path, role, features)
-    correction = _opened(path, role, file_stamp(path))[0].correction or {}
-    logits = terms["logit"] + sum(weight * terms[name] for name, weight in correction.items())
-    return sigmoid(logits.astype(np.float32))
-
-
-def terms_of(path: Path, role: str, features: Mapping[str, np.ndarray]) -> dict[str, np.ndarray]:
-    """All that a correction may weigh."""
     card, session = _opened(path, role, file_stamp(path))
     names = card.architecture["features"]
-    if unknown := {*names, *(card.correction or ())} - {*features, "logit", "constant"}:
+    if unknown := set(names) - set(features):
         raise SmartEMError(
             f"{path}: needs the feature '{min(unknown)}', which this release does not measure. "
             "Train it again."
@@ -35,15 +29,17 @@ def terms_of(path: Path, role: str, features: Mapping[str, np.ndarray]) -> dict[
     logits = (
         session.run(None, {"features": rows})[0][:, 0] if len(rows) else np.empty(0, np.float32)
     )
-    return {**features, "logit": logits, "constant": np.ones_like(logits)}
+    slope, offset = card.correction or _UNCORRECTED
+    return sigmoid(slope * logits + offset)
 
 
-def with_correction(path: Path, correction: Mapping[str, float], learned_from: str) -> bytes:
-    """The content of a model file. The correction takes the place of any earlier one."""
+def with_correction(path: Path, correction: tuple[float, float], learned_from: str) -> bytes:
+    """The content of a model file. The correction follows any earlier one."""
     card = read_card(path)
     first_source = card.trained_on.partition("; then corrected by ")[0]
+    (slope, offset), earlier = correction, card.correction or _UNCORRECTED
     changes = {
-        "correction": correction,
+        "correction": (slope * earlier[0], slope * earlier[1] + offset),
         "trained_on": f"{first_source}; then corrected by {learned_from}",
     }
     return save(

@@ -22,8 +22,8 @@ from smartem_lib.store.volume import Volume
 from smartem_lib.train.answers import (
     LEAST_ANSWERS,
     Lesson,
-    joiner_cases,
     judged_places,
+    last_verdicts,
     learn_correction,
     learn_threshold,
 )
@@ -69,18 +69,20 @@ def _of_joiner(project: Project, edits: list[Edit]) -> _Outcome:
         ChunkedGraph.load(project.results / "work" / "chunks"),
         Assignment(graph / "objects.parquet"),
     )
-    cases = joiner_cases(chunks, objects, model, pairs, supervoxels.voxel_nm)
-    if len(cases) < LEAST_ANSWERS:
+    verdicts = last_verdicts(chunks, objects, model, pairs, supervoxels.voxel_nm)
+    if len(verdicts) < LEAST_ANSWERS:
         return _Outcome(
-            f"Joiner: {len(cases)} of your {len(decided)} decisions are on pairs that it judges, "
+            f"Joiner: it judges {len(verdicts)} of the {len(decided)} pairs that you have decided, "
             f"and it needs {LEAST_ANSWERS}. Answer more of the queue (q in the viewer)."
         )
-    lesson = learn_correction(cases, is_one[cases.index.to_numpy(int)])
+    lesson = learn_correction(verdicts.to_numpy(), is_one[verdicts.index.to_numpy(int)])
     words = _described("Joiner", "log loss", lesson)
     if not lesson.is_better:
         return _Outcome(words)
     with new_output(path := unused_name(project.root / "models" / "joiner.safetensors")) as partial:
-        partial.write_bytes(with_correction(model, lesson.learned, f"{len(cases)} proofread pairs"))
+        partial.write_bytes(
+            with_correction(model, lesson.learned, f"{len(verdicts)} proofread pairs")
+        )
     return _Outcome(words, {"agglomerate": {"joiner": f"models/{path.name}"}})
 
 

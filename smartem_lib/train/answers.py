@@ -10,29 +10,28 @@ from typing import Generic, NamedTuple, TypeVar
 import cc3d
 import numpy as np
 import pandas as pd
-from scipy.special import expit
+from scipy.special import logit
 
 from smartem_lib.config.analysis import Synapses
 from smartem_lib.connectome.audit import DRAWS, LISTED, NO, UNSURE, Answer, answers_in
 from smartem_lib.core.geometry import Box
 from smartem_lib.core.progress import progress
-from smartem_lib.nets.trees import predict_trees, terms_of
 from smartem_lib.readers.edits import Edit
 from smartem_lib.segment.candidates import Candidates
 from smartem_lib.segment.chunked_graph import ChunkedGraph
-from smartem_lib.segment.joiner import judge_pairs
+from smartem_lib.segment.joiner import judge_pairs, model_judge
 from smartem_lib.segment.joins import with_surroundings
 from smartem_lib.segment.objects import Objects, Supervoxels
 from smartem_lib.store.graph import Assignment, plane_of
 from smartem_lib.store.volume import Volume
+from smartem_lib.train.scaling import fit_scaling
 
 T = TypeVar("T")
 
 LEAST_ANSWERS = 30
 _FOLDS = 10
-# A few hundred answers can move how sure the joiner is, but only nudge what it makes of a feature.
-_PENALTY, _PENALTY_OF_SURENESS = 100, 2
-_NEWTON_STEPS = 25
+_PULL_ANSWERS = 1
+_SUREST = 1e-4
 _THRESHOLDS = np.round(np.arange(0.25, 0.96, 0.05), 2)
 _ZONE_REACH_NM, _AT_PLACE_NM = 600, 150
 
@@ -61,18 +60,18 @@ def _cross_validated(
     )
 
 
-def joiner_cases(
+def last_verdicts(
     graph: ChunkedGraph,
     objects: Assignment,
     model: Path,
     pairs: np.ndarray,
     voxel_nm: tuple[float, float],
-) -> pd.DataFrame:
-    """What the joiner knew when it last judged each of the (n, 2) supervoxels, by their row.
+) -> pd.Series:
+    """The probability that the joiner last gave each of the (n, 2) supervoxels, by their row.
 
-    A pair that it never judged has none. `probability` is its verdict.
+    A pair that it never judged has none.
     """
-    cases = [pd.DataFrame(columns=["probability"], dtype=float)]
+    verdicts = [pd.Series(dtype=float)]
     touched = [
         chunk for chunk in graph.chunks if np.isin(plane_of(pairs[:, 0]), chunk.planes).any()
     ]
@@ -81,17 +80,17 @@ def joiner_cases(
             nodes, edges = with_surroundings(graph, chunk, voxel_nm[1])
             numbers = np.flatnonzero(is_own & np.isin(pairs[:, 1], nodes.id))
             rows = pd.DataFrame(np.searchsorted(nodes.id, pairs[numbers]), numbers)
-            cases += _judgements(
+            verdicts += _verdicts(
                 Supervoxels.of(nodes, edges, voxel_nm), objects.of(nodes.id), model, rows
             )
-    table = pd.concat(cases)
-    return table[~table.index.duplicated(keep="last")].sort_index()
+    every = pd.concat(verdicts)
+    return every[~every.index.duplicated(keep="last")].sort_index()
 
 
-def _judgements(
+def _verdicts(
     supervoxels: Supervoxels, sure: np.ndarray, model: Path, pairs: pd.DataFrame
-) -> list[pd.DataFrame]:
-    cases = []
+) -> list[pd.Series]:
+    verdicts, joiner = [], model_judge(model)
 
     def judge(objects: Objects, candidates: Candidates) -> np.ndarray:
         judged, asked = (
@@ -99,42 +98,27 @@ def _judgements(
             for ends in (candidates.ends, pairs.to_numpy())
         )
         found = pd.Series(judged.get_indexer(asked), pairs.index).loc[lambda rows: rows >= 0]
-        probability = predict_trees(model, "joiner", candidates.features)
-        own = {name: values[found] for name, values in candidates.features.items()}
-        terms = terms_of(model, "joiner", own) | {"probability": probability[found]}
-        cases.append(pd.DataFrame(terms, found.index, dtype=float))
+        probability = joiner(objects, candidates)
+        verdicts.append(pd.Series(probability[found], found.index, dtype=float))
         return probability
 
     judge_pairs(supervoxels, sure, judge)
-    return cases
+    return verdicts
 
 
-def learn_correction(cases: pd.DataFrame, is_one: np.ndarray) -> Lesson[dict[str, float]]:
-    """By logistic regression on top of the trees. The loss is the log loss."""
-    terms = cases.drop(columns="probability")
-    centre, spread = terms.mean(), terms.std().clip(lower=0.1)
-    centre["constant"], spread["constant"] = 0, 1
-    scaled, logits = ((terms - centre) / spread).to_numpy(), terms.logit.to_numpy()
-    penalties = np.where(terms.columns.isin(["constant", "logit"]), _PENALTY_OF_SURENESS, _PENALTY)
+def learn_correction(probability: np.ndarray, is_one: np.ndarray) -> Lesson[tuple[float, float]]:
+    """Only of how sure the joiner is. The loss is the log loss.
 
-    def fit(used: np.ndarray) -> dict[str, float]:
-        rows, weights = scaled[used], np.zeros(len(penalties))
-        # The curvature's upper bound keeps every step safe.
-        curvature = np.linalg.inv(rows.T @ rows / 4 + np.diag(penalties))
-        for _ in range(_NEWTON_STEPS):
-            errors = expit(logits[used] + rows @ weights) - is_one[used]
-            weights -= curvature @ (rows.T @ errors + penalties * weights)
-        correction = weights / spread
-        correction["constant"] -= correction @ centre
-        return dict(correction.to_dict())
+    Weights for its features fit a few hundred answers better, but make the neurons worse.
+    """
+    logits = logit(probability.clip(_SUREST, 1 - _SUREST))
 
-    def losses(probability: pd.Series) -> np.ndarray:
-        return np.asarray(-np.log(np.where(is_one, probability, 1 - probability).clip(1e-4)))
+    def losses(scaling: tuple[float, float]) -> np.ndarray:
+        scaled = scaling[0] * logits + scaling[1]
+        return np.asarray(np.logaddexp(0, scaled) - is_one * scaled)
 
     return _cross_validated(
-        fit,
-        lambda own: losses(expit(terms.logit + terms @ pd.Series(own))),
-        losses(cases.probability),
+        lambda used: fit_scaling(logits[used], is_one[used], _PULL_ANSWERS), losses, losses((1, 0))
     )
 
 

@@ -7,14 +7,15 @@ import shlex
 import numpy as np
 import pandas as pd
 import pytest
-from scipy.special import expit
+from scipy.special import expit, logit
 
 from benchmarks.common import edit_config, table_of
 from smartem_lib.cli.main import build_parser
 from smartem_lib.config.analysis import Synapses
 from smartem_lib.connectome.audit import Answer, answers_to_halve, estimates, in_words
 from smartem_lib.core.files import packaged, read_record
-from smartem_lib.nets.model_file import read_card
+from smartem_lib.nets.model_file import read_card, starter_path
+from smartem_lib.nets.trees import predict_trees, with_correction
 from smartem_lib.project.folder import Project
 from smartem_lib.report.verdict import verdict_chapter
 from smartem_lib.review.proofreading import live_edits
@@ -84,15 +85,21 @@ def test_half_the_interval_takes_four_times_the_answers():
 @pytest.mark.parametrize("bias", [0, 2])
 def test_a_correction_is_taken_only_if_the_joiner_was_wrong(bias):
     rng = np.random.default_rng(0)
-    cases = (
-        pd.DataFrame(rng.normal(size=(300, 40)))
-        .add_prefix("f")
-        .assign(logit=rng.normal(-1, 1.5, 300), constant=1.0)
-    )
-    is_one = rng.random(300) < expit(cases.logit + bias)
-    lesson = learn_correction(cases.assign(probability=expit(cases.logit)), is_one.to_numpy())
+    logits = rng.normal(0, 2, 300)
+    lesson = learn_correction(expit(logits), rng.random(300) < expit(logits + bias))
     assert lesson.is_better == bool(bias)
-    assert (cases @ pd.Series(lesson.learned)).mean() == pytest.approx(bias, abs=0.4)
+    assert lesson.learned == pytest.approx((1, bias), abs=0.4)
+
+
+def test_a_second_correction_follows_the_first(tmp_path):
+    path = starter_path("joiner")
+    features = {name: np.zeros(1) for name in read_card(path).architecture["features"]}
+    before = logit(predict_trees(path, "joiner", features))
+    for name, correction in (("once", (0.5, 1)), ("twice", (0.8, -2))):
+        content = with_correction(path, correction, "answers")
+        (path := tmp_path / f"{name}.safetensors").write_bytes(content)
+    after = logit(predict_trees(path, "joiner", features))
+    assert after == pytest.approx(0.8 * (0.5 * before + 1) - 2, abs=1e-3)
 
 
 def test_the_threshold_goes_between_the_false_zones_and_the_real_ones(tmp_path):

@@ -3,14 +3,15 @@ import pytest
 import torch
 
 from smartem_lib.nets.unet import UNet
-from smartem_lib.train.probabilities import fit_scaling, scale_to_probabilities
+from smartem_lib.train.probabilities import scale_to_probabilities
+from smartem_lib.train.scaling import fit_scaling
 
 
 def test_the_scaling_that_made_the_labels_is_found():
     rng = np.random.default_rng(0)
     logits = rng.normal(0, 4, 100_000)
     is_true = rng.logistic(size=len(logits)) < 0.6 * logits - 2
-    assert fit_scaling(logits, is_true) == pytest.approx((0.6, -2), abs=0.05)
+    assert fit_scaling(logits, is_true, 10) == pytest.approx((0.6, -2), abs=0.05)
 
 
 def test_a_scaled_network_predicts_as_much_of_a_class_as_there_is():

@@ -50,10 +50,8 @@ CREMI_SECTION_NM = 40
 def answered_sample(project, neurons, mouse, data):
     """Each item with the person's `verdict`, and a listed synapse with that on its `wiring` too."""
     overlaps = overlaps_of(mouse.labels, neurons).query("id > 1").sort_values("pixels")
-    trunk, label_of = (
-        overlaps.groupby("label").id.last() - 1,
-        overlaps.groupby(overlaps.id - 1).label.last(),
-    )
+    trunk = overlaps.groupby("label").id.last() - 1
+    label_of = overlaps.groupby(overlaps.id - 1).label.last()
     marks = matched_marks(marked_synapses(data, range(len(neurons))), table_of(project, "synapses"))
     found, missed = marks.dropna(subset="synapse_found"), marks[marks.synapse_found.isna()]
     sample = graph_table(project, "audit")
@@ -67,10 +65,8 @@ def answered_sample(project, neurons, mouse, data):
         has_other_sides = all(true) and not is_wired and tuple(map(label_of.get, sides)) != true
         sample.loc[row, "verdict"] = OTHER_SIDES if has_other_sides else YES
         sample.loc[row, "wiring"] = (YES if is_wired else NO) if all(true) else UNSURE
-    is_faint, assignment = (
-        sample.stratum.isin(["strong", "weak"]),
-        Assignment(project.root / ASSIGNMENT),
-    )
+    is_faint = sample.stratum.isin(["strong", "weak"])
+    assignment = Assignment(project.root / ASSIGNMENT)
     ends = [label_of.reindex(assignment.of(sample[end])).to_numpy() for end in "ab"]
     for mark in missed.itertuples():
         apart_nm = pd.Series(
@@ -128,10 +124,8 @@ def audits(scratch, chosen):
             for k in true
         }
 
-    widths, of_wafer = (
-        half_widths(found),
-        {name: WAFER_SCALE * size for name, size in sizes.items()},
-    )
+    widths = half_widths(found)
+    of_wafer = {name: WAFER_SCALE * size for name, size in sizes.items()}
     return {
         "coverage": float(holds.all(axis=1).mean()),
         "half_width": max(widths["precision"], widths["wired"]),
@@ -180,11 +174,9 @@ def answer_queue(project, truth, is_own_half, count):
 def adapted(scratch, name, images, labels, voxel_nm, chosen):
     project, _ = analysed_stack(scratch / name, images, voxel_nm, chosen.cores)
     run_workflow(project, QUEUE, "--cores", chosen.cores)
-    supervoxels, middle, halves = (
-        Volume(project.volume_path("supervoxels")),
-        labels.shape[2] // 2,
-        [],
-    )
+    supervoxels = Volume(project.volume_path("supervoxels"))
+    middle = labels.shape[2] // 2
+    halves = []
 
     def truth_in(columns):
         tables = (

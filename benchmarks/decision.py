@@ -59,10 +59,8 @@ def whole_tile(data, imaging):
     for _ in range(3):
         field.ledger.take()
         scans = TileScans(field.scan(imaging.scan_dwell_ns), imaging.scan_dwell_ns)
-        before, carry = (
-            TileBefore(scans.fuse().image, scans.fuse().dwell_ns, {}),
-            Carry(Polarity.given("dark")),
-        )
+        before = TileBefore(scans.fuse().image, scans.fuse().dwell_ns, {})
+        carry = Carry(Polarity.given("dark"))
         with studying(lambda tile=before: tile, policy, imaging, carry):
             pass  # At the microscope this takes the time of the stage move and the first scan.
         waits.append(rescan_tile(Waiting(field), policy, scans, imaging, carry, before=before))

@@ -164,10 +164,8 @@ if __name__ == "__main__":
     sizes = {}
     for name, wanted in (("tenth", chosen.edges / 10), ("whole", chosen.edges)):
         with tempfile.TemporaryDirectory() as scratch:
-            folder, side = (
-                Path(scratch),
-                round((wanted / EDGES_PER_NODE / chosen.sections) ** 0.5) + 1,
-            )
+            folder = Path(scratch)
+            side = round((wanted / EDGES_PER_NODE / chosen.sections) ** 0.5) + 1
             with DaskWorkers(Compute(), chosen.cores) as workers:
                 edges = write_graph(folder, side, chosen.sections, workers)
             sizes[name] = {

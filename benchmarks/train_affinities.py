@@ -52,11 +52,9 @@ if __name__ == "__main__":
         seed=0,
         phantoms=3,
     )
-    model_nm, labelled, scanned = (
-        PIXEL_NM["affinities"],
-        list(stacks(chosen.data, chosen.phantoms, np.random.default_rng(chosen.seed))),
-        [],
-    )
+    model_nm = PIXEL_NM["affinities"]
+    labelled = list(stacks(chosen.data, chosen.phantoms, np.random.default_rng(chosen.seed)))
+    scanned = []
     # The strong network knows these sections. The weak one errs as it would on new tissue.
     for number, name in enumerate(("borders", "decision")):
         borders = load_model(starter_path(name), "borders")

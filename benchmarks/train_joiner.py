@@ -62,10 +62,8 @@ def spoiled(stack, is_thin, rng):
 
 def labelled_graph(stack, section_nm, rng):
     name = "decision" if rng.random() < WEAK_SHARE else "borders"
-    model, (scans, labels) = (
-        load_model(starter_path(name), "borders"),
-        zip(*spoiled(stack, section_nm <= THIN_SECTION_NM, rng), strict=True),
-    )
+    model = load_model(starter_path(name), "borders")
+    scans, labels = zip(*spoiled(stack, section_nm <= THIN_SECTION_NM, rng), strict=True)
     borders = [predict_borders(model, scan, None, PIXEL_NM)[0] for scan in scans]
     if section_nm <= THIN_SECTION_NM:
         stack = np.array([np.maximum(standardised(scan), 1) for scan in scans])
@@ -85,10 +83,8 @@ def labelled_graph(stack, section_nm, rng):
 def stacks(chosen, rng):
     """Each with the thickness of its sections."""
     mouse = cortex(chosen.data, "train", "validate")
-    real, cuts = (
-        TrainingStack.of(mouse.images, mouse.labels),
-        list(medulla_stacks(chosen.data, PIXEL_NM)),
-    )
+    real = TrainingStack.of(mouse.images, mouse.labels)
+    cuts = list(medulla_stacks(chosen.data, PIXEL_NM))
     volume, labels = medulla_planes(chosen.data, UNSCORED_MEDULLA)
     for number in range(chosen.copies):
         yield real, 30

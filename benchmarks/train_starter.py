@@ -55,10 +55,8 @@ CREDIT = (
 
 def hippocampus(data):
     """Model-labelled, with no border allowed inside the published mitochondria."""
-    model, folder = (
-        load_model(starter_path("borders"), "borders"),
-        data / "hippocampus-fibsem" / "train",
-    )
+    model = load_model(starter_path("borders"), "borders")
+    folder = data / "hippocampus-fibsem" / "train"
     for image, mask in zip(
         read_stack(folder / "images"), read_stack(folder / "mitochondria"), strict=True
     ):
@@ -158,10 +156,8 @@ if __name__ == "__main__":
         seed=0,
         learning_rate=2e-3,
     )
-    rng, start = (
-        np.random.default_rng(chosen.seed),
-        Path(chosen.start_from) if chosen.start_from else None,
-    )
+    rng = np.random.default_rng(chosen.seed)
+    start = Path(chosen.start_from) if chosen.start_from else None
     if chosen.kind in ("borders", "decision"):
         recipe, credit = border_recipe(chosen, rng), CREDIT
     elif chosen.kind == "homogenizer":

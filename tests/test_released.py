@@ -61,10 +61,8 @@ def test_an_acquisition_of_version_2_opens_and_goes_on_untouched(tmp_path, smart
 
 
 def test_linked_tiles_open_and_a_lost_section_keeps_its_plane(tmp_path):
-    folder, source = (
-        shutil.copytree(RELEASED / "linked" / "project", tmp_path / "old"),
-        RELEASED / "linked" / "source",
-    )
+    folder = shutil.copytree(RELEASED / "linked" / "project", tmp_path / "old")
+    source = RELEASED / "linked" / "source"
     write_record(folder / "raw" / "source.json", {"folder": str(source)})
     tile = smartem_lib.open_project(folder).tile("s2", "r000_c000")
     assert np.array_equal(tile.image, Page(source / "s2.png").read())

@@ -67,9 +67,8 @@ class Findings:
         if self.stripe_spacing_px:
             yield (
                 f"The scans have stripes, {self.stripe_spacing_px:.1f} px apart. They are taken "
-                "out "
-                "before any analysis. They are electrical pickup, whose source a technician can "
-                "often remove."
+                "out before any analysis. They are electrical pickup, whose source a technician "
+                "can often remove."
             )
         if self.sharp_frame_px:
             yield "A frame of {} x {} is sharp to its corners.".format(*self.sharp_frame_px)
@@ -179,10 +178,8 @@ class Doctor:
         field = field_of(self._mosaic)
         frames = [(ns, self._microscope.scan(ns)[field.slices].copy()) for ns in self._ladder_ns]
         noise = noise_of(frames, self._mosaic.pixel_nm)
-        self._found.noise, self._found.stripe_spacing_px = (
-            noise.model_dump(),
-            noise.stripe_spacing_px,
-        )
+        self._found.noise = noise.model_dump()
+        self._found.stripe_spacing_px = noise.stripe_spacing_px
 
     def _try_wide_frames(self) -> None:
         """The widest first. Fewer and larger tiles save most of the overheads."""
@@ -245,10 +242,8 @@ class Doctor:
             f"they differ by {step:+.2f} of the contrast",
         )
         rim = mask & ~cv2.erode(mask.view(np.uint8), np.ones((3, 3), np.uint8)).view(bool)
-        rim_step, excised = (
-            difference[rim].mean() - step,
-            self._rescan_ns < imaging.edge_artefact_below_ns,
-        )
+        rim_step = difference[rim].mean() - step
+        excised = self._rescan_ns < imaging.edge_artefact_below_ns
         check(
             "Edge pixels are sound or excised",
             excised or abs(rim_step) < 0.2,

@@ -69,10 +69,8 @@ def scan_field(
     visit = Visit(microscope, mosaic.imaging, faults, name)
     visit.attempt(partial(microscope.begin_mosaic, mosaic, position))
     scans = registered([(ns, visit.scan(ns)) for ns in settings.dwells_ns], name)
-    ledger, defect = (
-        microscope.ledger.take(),
-        find_defect(scans.scan, mosaic.pixel_nm, faults),
-    )
+    ledger = microscope.ledger.take()
+    defect = find_defect(scans.scan, mosaic.pixel_nm, faults)
     if defect:
         log.warning("%s: is %s.", name, defect)
     flags = [*ledger.flags, *filter(None, [defect])]

@@ -35,8 +35,6 @@ def joined(by_strip: Mapping[Box, Sequence[Rescan]], shape: tuple[int, ...]) -> 
             if key not in wholes:
                 values, mask = np.zeros(shape, part.values.dtype), np.zeros(shape, bool)
                 wholes[key] = replace(part, values=values, mask=mask)
-            wholes[key].values[strip.slices], wholes[key].mask[strip.slices] = (
-                part.values,
-                part.mask,
-            )
+            wholes[key].values[strip.slices] = part.values
+            wholes[key].mask[strip.slices] = part.mask
     return [wholes[key] for key in sorted(wholes)]

@@ -82,10 +82,8 @@ def first_scan(
 
     With `on_strip`, several strips are scanned one by one, and each is handed over at once.
     """
-    count, dwell_ns = (
-        round(settings.first_dwell_ns / settings.scan_dwell_ns),
-        settings.scan_dwell_ns,
-    )
+    count = round(settings.first_dwell_ns / settings.scan_dwell_ns)
+    dwell_ns = settings.scan_dwell_ns
     if on_strip and settings.strips > 1:
         parts = []
         for box in strips_of(settings.tile_shape, settings.strips):

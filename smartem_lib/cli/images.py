@@ -151,10 +151,8 @@ def mask(options: Options) -> None:
     from smartem_lib.store.pictures import write_image
 
     project = _loose_project(options, **PAPER_SCHEDULE | {"rescan_rate": options.rate})
-    policy, (pages, bright) = (
-        build_policy(project.config.imaging, project.root),
-        _open_images(options, ".png"),
-    )
+    policy = build_policy(project.config.imaging, project.root)
+    pages, bright = _open_images(options, ".png")
     for page in progress(pages, "mask", len(pages)):
         image = without_stripes(page.read()) * (-1 if bright else 1)
         dwell_ns = np.full_like(image, project.config.imaging.scan_dwell_ns)

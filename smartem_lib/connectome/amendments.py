@@ -40,10 +40,8 @@ class Amendments:
 
     @classmethod
     def of(cls, finds: pd.DataFrame, edits: Sequence[Edit], supervoxels: Volume) -> Self:
-        amended, first_free = (
-            cls(finds, supervoxels),
-            int(finds.synapse.to_numpy().max(initial=0)) + 1,
-        )
+        amended = cls(finds, supervoxels)
+        first_free = int(finds.synapse.to_numpy().max(initial=0)) + 1
         for edit in (edit for edit in edits if edit.action in ACTIONS):
             number = None if edit.action == "add" else amended.meant_by(edit)
             if edit.action in ("add", "pair"):

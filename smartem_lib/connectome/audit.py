@@ -128,10 +128,8 @@ def _rates(yes: float, no: float, usual: float, rng: np.random.Generator) -> np.
 def in_words(share: Mapping[str, float], claim: str) -> str:
     """Such as `about 8 in 10 are real (7 to 9)`. A narrow interval is given in hundredths."""
     whole = 10 if share["high"] - share["low"] > 0.15 else 100
-    low, high = (
-        int(np.floor(share["low"] * whole + 0.25)),
-        int(np.ceil(share["high"] * whole - 0.25)),
-    )
+    low = int(np.floor(share["low"] * whole + 0.25))
+    high = int(np.ceil(share["high"] * whole - 0.25))
     value = int(np.clip(round(share["value"] * whole), low, high))
     return f"about {value} in {whole} {claim} ({low} to {high})"
 

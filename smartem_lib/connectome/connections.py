@@ -87,10 +87,8 @@ def assign_partners(
     best, table = best.set_index("synapse"), synapses.set_index("synapse")
     beside = evidence.reset_index().groupby("synapse").neuron
     count = beside.size().reindex(table.index, fill_value=0)
-    is_paired, is_within = (
-        table.index.isin(best.index),
-        (count == 1) | _is_enclosed(sites, table.index),
-    )
+    is_paired = table.index.isin(best.index)
+    is_within = (count == 1) | _is_enclosed(sites, table.index)
     lone = _most_touched(sites).reindex(table.index, fill_value=0).where(is_within, 0)
     for side, other in (_SIDES, _SIDES[::-1]):
         table[side] = (

@@ -61,10 +61,8 @@ def draw_audit(
     answers = answers_in(edits)
     own = [answer for answer in answers if answer.result == population.result]
     sizes = {stratum: sum(answer.stratum == stratum for answer in own) for stratum in DRAWS}
-    answered, kept = (
-        [answer.item for answer in own if answer.stratum != LISTED],
-        list[pd.DataFrame](),
-    )
+    answered = [answer.item for answer in own if answer.stratum != LISTED]
+    kept = list[pd.DataFrame]()
     answered_listed = [answer.item for answer in own if answer.stratum == LISTED]
     for stratum, items in _strata(population, edits, planes, workers):
         sizes[stratum] += int(

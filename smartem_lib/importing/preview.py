@@ -32,10 +32,8 @@ def draw_preview(survey: Survey, path: Path) -> None:
             small = resize(pixels.astype(np.float32), scaled_shape(part.shape, scale))
             corner = (tile.box.origin + part.origin - whole.origin) * scale
             picture[Box.of(small.shape).shift(*corner).slices] = small
-        (top, left), (height, width) = (
-            (tile.box.origin - whole.origin) * scale,
-            np.multiply(tile.box.shape, scale),
-        )
+        top, left = (tile.box.origin - whole.origin) * scale
+        height, width = np.multiply(tile.box.shape, scale)
         axes.add_patch(Rectangle((left, top), width, height, fill=False, color="C1", linewidth=0.6))
         if len(tiles) <= _MOST_NAMED_TILES:
             axes.text(

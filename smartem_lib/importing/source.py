@@ -60,10 +60,8 @@ def preview_source(request: ImportOptions, folder: Path) -> None:
     if _holds_fields(request):
         log.info("%s holds the reference's training fields, and no mosaic to draw.", request.source)
         return
-    found, path = (
-        survey(request),
-        unused_name(folder.absolute().with_name(f"{folder.absolute().name}.preview.png")),
-    )
+    found = survey(request)
+    path = unused_name(folder.absolute().with_name(f"{folder.absolute().name}.preview.png"))
     _survey_given(request, found)
     draw_preview(found, path)
     log.info("Found %s. Nothing was copied.\nOne mosaic is drawn in %s.", found.describe(), path)

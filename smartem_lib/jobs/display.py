@@ -96,10 +96,8 @@ class _Bars(_Display):
     """A bar for each stage on a terminal, and elsewhere a line for each when it is done."""
 
     def __init__(self, root: Path) -> None:
-        self._root, self._console = (
-            root,
-            Console(markup=False, highlight=False, emoji=False, soft_wrap=True),
-        )
+        self._root = root
+        self._console = Console(markup=False, highlight=False, emoji=False, soft_wrap=True)
         self._progress = Progress(
             TextColumn("{task.description}", markup=False),
             BarColumn(24),

@@ -41,8 +41,7 @@ def follower_for(
             raise SmartEMError(
                 f"The wafer would take {duration(choice.wall_seconds)}, and not the planned "
                 f"{duration(choice.planned_seconds)}, so nothing is imaged yet. To accept that, "
-                "run "
-                f"`smartem acquire {quoted(project.root)} --yes`. Or lower imaging.quality_ns."
+                f"run `smartem acquire {quoted(project.root)} --yes`. Or lower imaging.quality_ns."
             )
         project.raw_store.write_choice(choice.model_dump(mode="json") | {"is_accepted": True})
     measured = choice.measurement
@@ -91,8 +90,7 @@ def _described(choice: DwellChoice) -> str:
     )
     return (
         f"The microscope was measured on {measured.field_nm / 1000:.1f} um of {measured.place}, "
-        "with "
-        f"{sum(measured.noise.dwells_ns):,g} ns in all.{stripes} Tiles are scanned at "
+        f"with {sum(measured.noise.dwells_ns):,g} ns in all.{stripes} Tiles are scanned at "
         f"{schedule['scan_dwell_ns']:g} ns {how}, so the wafer takes about "
         f"{duration(choice.wall_seconds)}. The plan expected {duration(choice.planned_seconds)}."
     )

@@ -38,10 +38,8 @@ class DwellChoice(BaseModel):
 
     @property
     def knowledge(self) -> Knowledge:
-        own, notice = (
-            self.measurement,
-            "The noise and the overheads were measured before the first tile.",
-        )
+        own = self.measurement
+        notice = "The noise and the overheads were measured before the first tile."
         return Knowledge(self.quality, own.overheads, own.can_rescan, [notice])
 
 

@@ -55,9 +55,8 @@ def describe(figures: dict[str, Any]) -> str:
         f"{figures['effective_dwell_ns']:.0f} ns in all.",
         f"VI against a 1,200 ns scan: {figures['vi']:.3f} nats; uniform at the same beam time: "
         f"{figures['uniform_vi']:.3f} (p = {figures['p_better_than_uniform']:.2g}).",
-        f"Equal-VI speed-up: {figures['equal_vi_speedup']:.2f}x in beam time "
-        f"(95%: {low:.2f} to {high:.2f}), "
-        f"{figures['wall_speedup']:.2f}x in wall time with the reference's overheads.",
+        f"Equal-VI speed-up: {figures['equal_vi_speedup']:.2f}x in beam time (95%: {low:.2f} to "
+        f"{high:.2f}), {figures['wall_speedup']:.2f}x in wall time with the reference's overheads.",
     ]
     if figures["wilcoxon_speedup"]:
         lines.append(f"By the paper's Wilcoxon statistic: {figures['wilcoxon_speedup']:.2f}x.")

@@ -15,11 +15,9 @@ from feabas.stitcher import Stitcher  # noqa: E402
 
 __all__ = ["FIXED", "INITIAL", "MOVING", "SLM", "Mesh", "Stitcher"]
 
-INITIAL, FIXED, MOVING = (
-    constant.MESH_GEAR_INITIAL,
-    constant.MESH_GEAR_FIXED,
-    constant.MESH_GEAR_MOVING,
-)
+INITIAL = constant.MESH_GEAR_INITIAL
+FIXED = constant.MESH_GEAR_FIXED
+MOVING = constant.MESH_GEAR_MOVING
 # Without a limit the solver runs for ever on a tolerance that rounding does not let it reach,
 # and its stopping rule by perturbation draws unseeded random numbers.
 SOLVER = {"tol": 1e-4, "maxiter": 1500, "tolerated_perturbation": None}

@@ -122,10 +122,8 @@ class SectionJudge:
     def _measures(self, montage: Montage) -> dict[str, Any]:
         """Each is relative to the median of the sections around it."""
         name = montage.mosaic.name
-        look, usual = (
-            self._pictures[name].look,
-            Look(*np.median(self._looks(name) or [Look(*[np.nan] * 4)], 0)),
-        )
+        look = self._pictures[name].look
+        usual = Look(*np.median(self._looks(name) or [Look(*[np.nan] * 4)], 0))
         gains = [
             np.median([tile.gain for tile in self.montages[each].tiles])
             for each in (name, *self._around(name))

@@ -73,10 +73,8 @@ class Look(NamedTuple):
         ratios = fine / finest
         structure = np.percentile(ratios, 80)
         shows = ratios >= min(structure, _LEAST_STRUCTURE)
-        softness, focus = (
-            np.percentile(ratios[shows], 25),
-            np.percentile((fine / coarse)[shows], 75),
-        )
+        softness = np.percentile(ratios[shows], 25)
+        focus = np.percentile((fine / coarse)[shows], 75)
         return cls(*map(float, (structure, softness, focus, np.median(noise))))
 
     def is_blurred(self, beside: "Look", spread: float = 0) -> bool:

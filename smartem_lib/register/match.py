@@ -112,10 +112,8 @@ class SectionMatcher:
                 self._pair(far.whole, partner.whole, self._leeway(far, partner)).guesses(), None
             )
             if guess:
-                affine, pair = (
-                    to_own @ np.vstack([guess[0], [0, 0, 1]]),
-                    self._pair(far.whole, own.whole),
-                )
+                affine = to_own @ np.vstack([guess[0], [0, 0, 1]])
+                pair = self._pair(far.whole, own.whole)
                 label, finest = f"match {own.name}", min(guess[1], 1)
                 if matches := pair.refine(affine, guess[1], pair.top, self.workers, label, finest):
                     yield self.link(far, own, matches)

@@ -80,10 +80,8 @@ class PairMatcher:
         for level in range(self.top, -1, -1)[:4]:
             if any(self.leeway):
                 confidence, unturned = self._search(level, [0])
-                search, is_sure = (
-                    WideSearch(self.first, self.second, level),
-                    confidence > _SURE_CONFIDENCE,
-                )
+                search = WideSearch(self.first, self.second, level)
+                is_sure = confidence > _SURE_CONFIDENCE
                 if is_sure and not (self.leeway.stretch and search.shows_stretch(unturned)):
                     yield unturned, level
                 if (affine := search.best(unturned, self.leeway)) is not None:

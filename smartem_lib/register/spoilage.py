@@ -179,10 +179,8 @@ def _whole(mask: np.ndarray) -> np.ndarray:
         cv2.getStructuringElement(cv2.MORPH_ELLIPSE, (2 * radius + 1,) * 2)
         for radius in (_CLOSING_CELLS, _MARGIN_CELLS)
     )
-    padded, inside = (
-        np.pad(mask, _CLOSING_CELLS).view(np.uint8),
-        slice(_CLOSING_CELLS, -_CLOSING_CELLS),
-    )
+    padded = np.pad(mask, _CLOSING_CELLS).view(np.uint8)
+    inside = slice(_CLOSING_CELLS, -_CLOSING_CELLS)
     closed = cv2.morphologyEx(padded, cv2.MORPH_CLOSE, closing)[inside, inside] > 0
     filled = ndimage.binary_fill_holes(closed) & ~_larger(~closed, _LEAST_ISLAND_CELLS)
     return np.asarray(cv2.dilate(filled.view(np.uint8), margin) > 0)

@@ -205,13 +205,11 @@ def _connectome_chapters(contents: Contents, summary: Mapping[str, Any]) -> list
     figures = [pictures.synapse_views(fused, zones, synapses)] if len(synapses) else []
     text = (
         f"{round(summary['volume_um3'], 2):,} µm³ of tissue hold {summary['whole_neurons']:,} "
-        "neurons and "
-        f"{len(synapses):,} synapses. The first picture has synapses picked evenly from the least "
-        "to the most certain. Each outline should lie on "
-        "a dark, thick membrane between two cells, and its arrow should run from the side with "
-        "vesicles. "
-        f"{len(connections)} pair(s) of neurons share {min_per_connection} "
-        "or more synapses, and make up the connectome. "
+        f"neurons and {len(synapses):,} synapses. The first picture has synapses picked evenly "
+        "from the least to the most certain. Each outline should lie on a dark, thick membrane "
+        "between two cells, and its arrow should run from the side with vesicles. "
+        f"{len(connections)} pair(s) of neurons share {min_per_connection} or more synapses, and "
+        "make up the connectome. "
     )
     drawn = connections if len(connections) else connections_of(synapses, 1)
     if len(drawn):

@@ -52,9 +52,8 @@ def describe_optimum(chosen: Option, uniform: Option | None, conventional: Optio
             imaging = option.imaging
             frame = f"{imaging.tile_width_px}x{imaging.tile_height_px}"
             lines.append(
-                f"{name:<22}{imaging.pixel_nm:>3g} nm{frame:>12}"
-                f"{imaging.effective_dwell_ns:>6.0f} ns"
-                f"{duration(option.beam_seconds):>11}{duration(option.wall_seconds):>11}"
+                f"{name:<22}{imaging.pixel_nm:>3g} nm{frame:>12}{imaging.effective_dwell_ns:>6.0f} "
+                f"ns{duration(option.beam_seconds):>11}{duration(option.wall_seconds):>11}"
                 + quality_cells(option)
             )
     if uniform:

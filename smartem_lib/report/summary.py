@@ -94,10 +94,8 @@ def registration_figures(seams: Path, alignment: Path, regions: Path | None) -> 
 
 def neuron_figures(neurons: Path, queue: Path) -> dict[str, Any]:
     table = load_table(neurons, columns.NEURONS)
-    is_fragment, shares = (
-        table.get("is_fragment", table.voxels < 0),
-        table.voxels / table.voxels.sum(),
-    )
+    is_fragment = table.get("is_fragment", table.voxels < 0)
+    shares = table.voxels / table.voxels.sum()
     return {
         "neurons": len(table),
         "whole_neurons": int((~is_fragment).sum()),

@@ -26,9 +26,8 @@ def audit_sentence(audit: Mapping[str, Any]) -> str:
     unsure = f", of which {audit['unsure']:,} could not be decided" * bool(audit["unsure"])
     return (
         f"A person answered {audit['answers']:,} questions that were drawn at "
-        f"random{earlier}{unsure}. "
-        f"Before the errors that this found were mended, and with 95% intervals in brackets: "
-        f"{'; '.join(clauses)}."
+        f"random{earlier}{unsure}. Before the errors that this found were mended, and with 95% "
+        f"intervals in brackets: {'; '.join(clauses)}."
     )
 
 
@@ -36,8 +35,7 @@ def trust_text(audit: Mapping[str, Any]) -> str:
     if not (sentence := audit_sentence(audit)):
         return (
             f"This tissue has not been audited yet. {_ON_PUBLIC_TISSUE} To get your own in a "
-            "quarter "
-            f"of an hour, {_HOW}"
+            f"quarter of an hour, {_HOW}"
         )
     if not audit["is_of_this_result"]:
         return f"{sentence} To audit this result, {_HOW}"

@@ -74,10 +74,8 @@ def fitted_weights(crops: Iterable[tuple[np.ndarray, np.ndarray]], guess: Guess)
 def _like_noise(image: np.ndarray, dwell_ns: np.ndarray) -> np.ndarray:
     """Other noise of the image's kind. A slow detector smears it along the scan line."""
     along_x, along_y = (_neighbour_correlation(each) for each in (image, image.T))
-    noise, across = (
-        np.random.default_rng(_PROBE_SEED).standard_normal(image.shape, np.float32),
-        _FINEST,
-    )
+    noise = np.random.default_rng(_PROBE_SEED).standard_normal(image.shape, np.float32)
+    across = _FINEST
     # Tissue looks the same in both directions, so the difference is the detector's.
     if (correlation := min(along_x - along_y, _MOST_CORRELATION)) > _LEAST_CORRELATION:
         lag = (1 - np.sqrt(1 - 2 * correlation**2)) / (2 * correlation)

@@ -104,10 +104,8 @@ class Reconstructor:
     def _predict(self, first: int, patch: Box) -> None:
         needed, axial = Axial.of_planes(*self._planes(first), self.factor, self.source.volume.depth)
         sections, measured = self.source.read(needed, patch)
-        restorer, views = (
-            load_restorer(self.model, "isotropic"),
-            _ALL_VIEWS if self.uncertainty else _VIEWS,
-        )
+        restorer = load_restorer(self.model, "isotropic")
+        views = _ALL_VIEWS if self.uncertainty else _VIEWS
         moments = np.zeros((1 + bool(self.uncertainty), axial.planes, *patch.shape), np.float32)
         for turns, is_reversed in views if measured.any() else ():
             step = -1 if is_reversed else 1

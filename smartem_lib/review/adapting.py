@@ -65,10 +65,8 @@ def _of_joiner(project: Project, edits: list[Edit]) -> _Outcome:
     pairs, actions = supervoxels_of(decided, supervoxels), np.array([e.action for e in decided])
     neurons = Assignment(graph / "assignment.parquet").of(pairs.ravel()).reshape(-1, 2)
     is_one = np.where(actions == "keep", np.equal(*neurons.T), actions == "merge")
-    chunks, objects = (
-        ChunkedGraph.load(project.results / "work" / "chunks"),
-        Assignment(graph / "objects.parquet"),
-    )
+    chunks = ChunkedGraph.load(project.results / "work" / "chunks")
+    objects = Assignment(graph / "objects.parquet")
     verdicts = last_verdicts(chunks, objects, model, pairs, supervoxels.voxel_nm)
     if len(verdicts) < LEAST_ANSWERS:
         return _Outcome(
@@ -95,8 +93,7 @@ def _of_threshold(project: Project, edits: list[Edit]) -> _Outcome:
     if (audited := int(places.is_listed.sum())) < LEAST_ANSWERS:
         return _Outcome(
             f"Synapse threshold: you have audited {audited} synapses, and it needs "
-            f"{LEAST_ANSWERS}. "
-            "Answer more of the audit (a in the viewer)."
+            f"{LEAST_ANSWERS}. Answer more of the audit (a in the viewer)."
         )
     lesson = learn_threshold(places, Volume(project.volume_path("zones")), settings)
     words = _described(f"Synapse threshold {lesson.learned:g}", "share of errors", lesson)

@@ -96,9 +96,7 @@ def commonest(pieces: np.ndarray, values: np.ndarray) -> np.ndarray:
     known = values != 0
     found, compact = np.unique(values[known], return_inverse=True)
     keys, counts = np.unique(pieces[known].astype(np.int64) << 32 | compact, return_counts=True)
-    rising, table = (
-        keys[np.argsort(counts, kind="stable")],
-        np.zeros(int(pieces.max()) + 1, values.dtype),
-    )
+    rising = keys[np.argsort(counts, kind="stable")]
+    table = np.zeros(int(pieces.max()) + 1, values.dtype)
     table[rising >> 32] = found[rising & 0xFFFFFFFF]
     return table

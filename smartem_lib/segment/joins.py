@@ -68,10 +68,8 @@ def with_surroundings(
     graph: ChunkedGraph, chunk: Chunk, pixel_nm: float
 ) -> tuple[pd.DataFrame, pd.DataFrame]:
     """The nodes, by rising id, and the edges that the joiner sees for a chunk."""
-    places, halo = (
-        chunk.nodes()[["z", "y", "x"]],
-        np.array([_HALO_SECTIONS, *[_HALO_NM / pixel_nm] * 2]),
-    )
+    places = chunk.nodes()[["z", "y", "x"]]
+    halo = np.array([_HALO_SECTIONS, *[_HALO_NM / pixel_nm] * 2])
     low, high = places.min() - halo, places.max() + halo
     # An edge is stored with its later end, and shows that the earlier one goes on.
     near = _near(graph, chunk, low.z, high.z + 1)

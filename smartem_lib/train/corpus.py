@@ -133,10 +133,8 @@ def from_fields(
             f"{pages[min(unknown)].path}: is named after no calibration field. "
             f"Name it like {fields[0].name}.png."
         )
-    chosen, places = (
-        [field for field in fields if not pages or field.name in pages],
-        [],
-    )
+    chosen = [field for field in fields if not pages or field.name in pages]
+    places = []
     for field in chosen:
         frames, page = field.frames(), pages.get(field.name)
         if page and page.shape() != frames[0][1].shape:

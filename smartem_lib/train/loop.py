@@ -80,10 +80,8 @@ def fit(
         return schedule.done(len(history), time.monotonic() - started) if history else 0
 
     def save() -> None:
-        states, seconds = (
-            [part.state_dict() for part in optimiser.parts],
-            time.monotonic() - started,
-        )
+        states = [part.state_dict() for part in optimiser.parts]
+        seconds = time.monotonic() - started
         saved = {"weights": objective.state_dict(), "optimiser": states, "history": history}
         with replacing(checkpoint) as partial:
             torch.save(saved | {"seconds": seconds, "mean": mean and mean.state_dict()}, partial)

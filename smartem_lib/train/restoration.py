@@ -130,10 +130,8 @@ def transformer_recipe(
         true = np.where(np.isfinite(true), true, true[0])
         clip = axial.pooling @ true
         slab, measured, middle = _gap_example(samples, (rows, columns), rng)
-        guess, near = (
-            inpainting_input(slab, measured)[:1],
-            slice(INPAINTING_REACH - 2, INPAINTING_REACH + 4),
-        )
+        guess = inpainting_input(slab, measured)[:1]
+        near = slice(INPAINTING_REACH - 2, INPAINTING_REACH + 4)
         blank = (~measured[near]).astype(np.float32)
         resampling = axial.linear(architecture["shuffle"])[None]
         return clip, resampling, axial.first_guess(clip), true, slab[near], blank, guess, middle

@@ -95,10 +95,8 @@ class Queue:
                 f"Are {scene.title(first)}, in orange, and {scene.title(second)}, in blue, one "
                 "neuron?"
             )
-            neurons, choices = (
-                [first, second],
-                [("y", "Yes, merge them", one), ("k", "No, keep them apart", two)],
-            )
+            neurons = [first, second]
+            choices = [("y", "Yes, merge them", one), ("k", "No, keep them apart", two)]
             highlight = Highlight(scene.supervoxels, scene.live.rows, neurons, centre)
         else:
             words = f"Are the orange and the blue part of {scene.title(first)} two neurons?"

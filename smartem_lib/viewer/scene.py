@@ -138,11 +138,9 @@ class Scene:
         """
         if not (self._with_synapses and (self.results / "tables" / "synapses.parquet").exists()):
             return []
-        amended, stored, finds = (
-            self.amended,
-            self.synapses,
-            self.amended.finds.set_index("synapse"),
-        )
+        amended = self.amended
+        stored = self.synapses
+        finds = self.amended.finds.set_index("synapse")
 
         def rows_of(numbers: set[int]) -> set[int]:
             """Several finds may make one row."""

@@ -121,10 +121,8 @@ def test_adapt_learns_from_the_queue_and_a_merged_volume_gets_a_bad_verdict(
 ):
     """The proofreader says yes to every merge, so the joiner learns to merge nearly everything."""
     assert "has no proofreading" in smartem("adapt", finished_copy, fails=True)
-    project, queue = (
-        Project.open(finished_copy),
-        table_of(finished, "queue").query("action == 'merge'"),
-    )
+    project = Project.open(finished_copy)
+    queue = table_of(finished, "queue").query("action == 'merge'")
     scene = live_edits(project).scene
     lines = [
         ",".join(["merge", *(str(at) for voxel in scene.between(row) for at in voxel[::-1])])

@@ -176,10 +176,8 @@ def test_ingesting_the_cave_files_gives_back_the_neurons(proofread):
 
 
 def test_catmaid_tiles_show_the_volume(proofread):
-    folder, fused = (
-        proofread.results / "catmaid" / "fused",
-        Volume(proofread.volume_path("fused")),
-    )
+    folder = proofread.results / "catmaid" / "fused"
+    fused = Volume(proofread.volume_path("fused"))
     stack = json.loads((folder / "stack.json").read_text())
     side = stack["tile_width"]
     assert [stack["dimension"][axis] for axis in "zyx"] == [4, *fused.box().shape]

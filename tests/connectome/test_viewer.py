@@ -33,10 +33,8 @@ def test_edits_show_at_once_and_outlast_a_new_alignment_and_a_retake(
     finished, finished_copy, smartem
 ):
     project = Project.open(finished_copy)
-    live, points = (
-        live_edits(project),
-        {(n, z): voxel_of(finished, n, z) for n in (1, 2, 3, 4, 5) for z in (0, 3)},
-    )
+    live = live_edits(project)
+    points = {(n, z): voxel_of(finished, n, z) for n in (1, 2, 3, 4, 5) for z in (0, 3)}
     live.ask("merge", [points[2, 0], points[3, 3]])
     live.ask("split", [points[4, 0], points[4, 3]])
     live.ask("merge", [points[1, 0], points[5, 0]])
@@ -99,10 +97,8 @@ def test_a_typed_table_keeps_its_columns_and_an_edit_without_its_section_is_left
 
 def test_a_synapse_is_rejected_or_turned(finished_copy):
     project = Project.open(finished_copy)
-    live, before = (
-        live_edits(project),
-        table_of(project, "synapses").query("pre > 0 and post > 0"),
-    )
+    live = live_edits(project)
+    before = table_of(project, "synapses").query("pre > 0 and post > 0")
     for action, row in zip(("reject", "turn"), before.itertuples(), strict=False):
         live.ask(action, [[round(row.post_z), round(row.post_y), round(row.post_x)]])
     edits = read_edits(finished_copy / "edits.csv")
@@ -115,14 +111,10 @@ def test_a_synapse_is_rejected_or_turned(finished_copy):
 
 
 def test_a_synapse_is_added_or_given_other_sides_and_a_neuron_is_named(finished, finished_copy):
-    project, stored = (
-        Project.open(finished_copy),
-        table_of(finished, "synapses").query("pre > 0").iloc[0],
-    )
-    live, others = (
-        live_edits(project),
-        [n for n in (1, 2, 3, 4) if n not in (stored.pre, stored.post)],
-    )
+    project = Project.open(finished_copy)
+    stored = table_of(finished, "synapses").query("pre > 0").iloc[0]
+    live = live_edits(project)
+    others = [n for n in (1, 2, 3, 4) if n not in (stored.pre, stored.post)]
     far = [voxel_of(finished, neuron, 1) for neuron in others[:2]]
     assert "now runs from" in live.ask("add", far)["message"]
     sides = [

@@ -228,10 +228,8 @@ def test_two_readers_find_every_chunk_in_its_shard(tmp_path, dtype):
 def test_many_synapses_are_spread_over_levels_and_shards(tmp_path, monkeypatch):
     monkeypatch.setattr(annotations, "_POINTS_PER_CELL", 50)
     monkeypatch.setattr(annotations, "_KEYS_PER_SHARD", 100)
-    rng, frame = (
-        np.random.default_rng(0),
-        Volume.create(tmp_path / "v", (9, 900, 900), "uint8", (30, 4), 256),
-    )
+    rng = np.random.default_rng(0)
+    frame = Volume.create(tmp_path / "v", (9, 900, 900), "uint8", (30, 4), 256)
     places = {
         f"{side}_{axis}": rng.uniform(0, 8 if axis == "z" else 899, 200)
         for side in ("pre", "post")

@@ -100,12 +100,10 @@ def test_bad_scans_are_retaken_then_flagged_then_retaken_on_request(
 
 
 def test_retakes_stop_at_the_dose_cap(small_project, monkeypatch):
-    project, real_scan = (
-        small_project(
-            wafer={"sections": 1, "grid": "1x1"}, faults={"retakes": 10, "max_dose_ns": 1000}
-        ),
-        Simulator.scan,
+    project = small_project(
+        wafer={"sections": 1, "grid": "1x1"}, faults={"retakes": 10, "max_dose_ns": 1000}
     )
+    real_scan = Simulator.scan
     monkeypatch.setattr(Simulator, "scan", lambda self, ns: SPOILERS["blank"](real_scan(self, ns)))
     acquire(project)
     tile = read_tile(project.raw / "s0000" / "r000_c000.tif")

@@ -104,10 +104,8 @@ def check_results(project, local, folders=("graph", "tables", "volumes/fused.ome
 
 def test_a_dask_scheduler_that_loses_a_worker(demo, finished, start):
     dask, port = Path(sys.executable).with_name("dask"), free_port()
-    address, quiet = (
-        f"tcp://127.0.0.1:{port}",
-        ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"],
-    )
+    address = f"tcp://127.0.0.1:{port}"
+    quiet = ["--host", "127.0.0.1", "--no-dashboard", "--dashboard-address", "127.0.0.1:0"]
     start(dask, "scheduler", "--port", port, *quiet)
     workers = [
         start(dask, "worker", address, "--nthreads", 1, "--no-nanny", "--name", n, *quiet)

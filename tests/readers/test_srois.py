@@ -177,10 +177,8 @@ def test_tiles_follow_the_reference_formula_in_serpentine_order():
 def test_positions_round_trip_on_a_scaled_and_skewed_stage(angle, scale, skew):
     config = build_config({"wafer": {"stage_calibration": [[scale, skew], [0, 1]]}}, "test")
     sroi = Sroi("a", StagePosition(0.01, -0.02), scan_rotation_rad=angle)
-    section, plain = (
-        lay_out(0, sroi, config.wafer, config.imaging),
-        lay_out(0, sroi, Wafer(), Imaging()),
-    )
+    section = lay_out(0, sroi, config.wafer, config.imaging)
+    plain = lay_out(0, sroi, Wafer(), Imaging())
     assert section.tiles[4].position[:2] == pytest.approx((0.01, -0.02))
     for tile, unskewed in zip(section.tiles, plain.tiles, strict=True):
         assert section.section_point(tile.position) == pytest.approx(tile.box.centre, abs=1e-4)

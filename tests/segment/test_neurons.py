@@ -103,10 +103,8 @@ def test_affinities_from_the_pyramid_are_those_from_volumes_without_one(finished
 @given(st.integers(0, 999), st.integers(1, 6))
 def test_components_across_blocks_are_those_of_the_whole(seed, side):
     mask = np.random.default_rng(seed).random((5, 7, 8)) < 0.14
-    padded, origins = (
-        np.pad(mask, (0, side + 1)),
-        np.argwhere(mask[::side, ::side, ::side] | True) * side,
-    )
+    padded = np.pad(mask, (0, side + 1))
+    origins = np.argwhere(mask[::side, ::side, ::side] | True) * side
     found = [
         label_block(padded[*(slice(at, at + side + 1) for at in origin)], origin)
         for origin in origins

@@ -48,10 +48,8 @@ def test_the_noise_input_sees_correlated_noise():
 
 
 def test_the_verdict_tells_tissue_that_the_model_knows_from_what_it_does_not(shared):
-    image, rng = (
-        Page(min((shared / "mouse-cortex" / "validate" / "images").iterdir())).read(),
-        np.random.default_rng(0),
-    )
+    image = Page(min((shared / "mouse-cortex" / "validate" / "images").iterdir())).read()
+    rng = np.random.default_rng(0)
     scans = [add_noise(image[-512:, -512:].astype(np.float32), ns, rng) for ns in (50, 1000)]
     model = load_model(starter_path("borders"), "borders")
     known, at_a_strange_scale = (

@@ -167,10 +167,8 @@ def test_the_references_training_data_imports_registered(tmp_path, tissue, smart
             )
         else:
             with h5py.File(source, "a") as file:
-                file[f"loc_001/{dwell_ns}/im"], file[f"loc_001/{dwell_ns}/mask"] = (
-                    scan,
-                    (tissue.labels == 0) * np.uint8(255),
-                )
+                file[f"loc_001/{dwell_ns}/im"] = scan
+                file[f"loc_001/{dwell_ns}/mask"] = (tissue.labels == 0) * np.uint8(255)
     smartem("import", source, tmp_path / "project", "--pixel-nm", 6)
     raw = tmp_path / "project" / "raw"
     frames = dict(field_refs(RawStore(raw), RawStore(raw).read_mosaic(CALIBRATION))[0].frames())

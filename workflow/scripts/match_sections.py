@@ -5,9 +5,7 @@ from smartem_lib.register.montage import Montages
 from smartem_lib.store.arrays import Folders
 
 with job(snakemake) as (inputs, outputs, params, workers):
-    montages, thumbnails = (
-        Montages.open(params.sections, inputs.stitched),
-        Folders(inputs.thumbnails),
-    )
+    montages = Montages.open(params.sections, inputs.stitched)
+    thumbnails = Folders(inputs.thumbnails)
     matcher = SectionMatcher(**params.align, workers=workers, series=Series(**params.series))
     matcher.link_all(montages, params.partners, thumbnails, params.folds, outputs.matches)

@@ -30,10 +30,8 @@ def _mapped(path: Path) -> Iterator[Any]:
 
 def mrc_stacks(path: Path) -> dict[str, Stack]:
     with _mapped(path) as file:
-        shape, dtype = (
-            (file.data.size // np.prod(file.data.shape[-2:]), *file.data.shape[-2:]),
-            file.data.dtype,
-        )
+        shape = (file.data.size // np.prod(file.data.shape[-2:]), *file.data.shape[-2:])
+        dtype = file.data.dtype
         order = [abs(int(file.header[key])) for key in ("maps", "mapr", "mapc")]
         rows_run_up = not _is_top_down(file.header)
         with np.errstate(all="ignore"):

@@ -76,10 +76,8 @@ def _lines(source: Path, image_list: Path) -> Iterator[tuple[Path, tuple[float, 
             continue
         try:
             relative, x_nm, y_nm, _, section = line.strip().rstrip(";").rsplit(";", 4)
-            path, corner_nm = (
-                source / relative.replace("\\", "/"),
-                (round(float(y_nm)), round(float(x_nm))),
-            )
+            path = source / relative.replace("\\", "/")
+            corner_nm = (round(float(y_nm)), round(float(x_nm)))
             slice_number, is_there = int(section), path.is_file()
         except (ValueError, OverflowError, OSError) as error:
             raise SmartEMError(

@@ -64,10 +64,8 @@ def read_landmarks(path: Path) -> dict[int, np.ndarray]:
 
 
 def fit_to_stage(wafer_map: WaferMap, table: Path | None, tolerance_um: float) -> StageFit:
-    on_stage, path = (
-        read_landmarks(table) if table else wafer_map.landmarks_m,
-        table or wafer_map.path,
-    )
+    on_stage = read_landmarks(table) if table else wafer_map.landmarks_m
+    path = table or wafer_map.path
     listed = ", ".join(map(str, sorted(wafer_map.landmarks))) or "none"
     if unknown := on_stage.keys() - wafer_map.landmarks.keys():
         raise SmartEMError(

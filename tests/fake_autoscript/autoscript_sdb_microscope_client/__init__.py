@@ -235,10 +235,8 @@ class Patterning(Node):
         if instrument().values["application_file"] in instrument().refuses_bitmaps:
             raise ApplicationServerException("this application file takes no bitmap")
         rows, columns = instrument().section.tile_shape
-        pixel_m, shape = (
-            instrument().values["horizontal_field_width"] / columns,
-            definition.scanned.shape,
-        )
+        pixel_m = instrument().values["horizontal_field_width"] / columns
+        shape = definition.scanned.shape
         require(0 < depth < 1e-6, "the depth is in metres")
         require(
             math.isclose(width, shape[1] * pixel_m) and math.isclose(height, shape[0] * pixel_m),

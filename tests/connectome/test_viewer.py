@@ -55,7 +55,7 @@ def test_edits_show_at_once_and_outlast_a_new_alignment_and_a_retake(
         for z, y, x in merge.voxels
     ]
     smartem("retake", finished_copy, f"{merge.anchors[0].mosaic}/{merge.anchors[0].tile}")
-    edit_config(finished_copy, wafer={"sections": 5}, align={"root": "s0004"})
+    edit_config(finished_copy, wafer={"sections": 6}, align={"root": "s0005"})
     run_workflow(finished_copy, "--until", "record_placement")
     (moved,) = anchorage_of(Project.open(finished_copy)).placed([merge])
     assert np.abs(np.subtract(moved.voxels, merge.voxels)).max() > 5

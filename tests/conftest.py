@@ -4,6 +4,7 @@ import re
 import shutil
 import subprocess
 import sys
+import sysconfig
 from pathlib import Path
 
 import numpy as np
@@ -173,3 +174,29 @@ def repaired(finished, tmp_path_factory):
     )
     run_workflow(folder, "analysis")
     return Project.open(folder)
+
+
+@pytest.fixture(scope="session")
+def wheel_programs(tmp_path_factory):
+    """An environment with our wheel in it, which borrows this one's other packages."""
+    folder = tmp_path_factory.mktemp("wheel")
+    typed("python", "-m", "hatchling", "build", "-t", "wheel", "-d", folder, cwd=ROOT)
+    typed("python", "-m", "venv", "--without-pip", folder / "env")
+    programs, (wheel,) = folder / "env" / "bin", folder.glob("*.whl")
+    typed(
+        "python",
+        "-m",
+        "pip",
+        "--python",
+        programs / "python",
+        "install",
+        "--no-deps",
+        "--no-index",
+        wheel,
+    )
+    (packages,) = folder.glob("env/lib/*/site-packages")
+    (packages / "borrowed.pth").write_text(sysconfig.get_path("purelib"))
+    script = (PROGRAMS / "snakemake").read_text().partition("\n")[2]
+    (programs / "snakemake").write_text(f"#!{programs / 'python'}\n{script}")
+    (programs / "snakemake").chmod(0o755)
+    return programs

@@ -12,6 +12,8 @@ from smartem_lib.core.files import packaged
 from smartem_lib.jobs.dotted import with_nested_config
 
 _CORE_OPTIONS = ("-c", "--cores", "-j", "--jobs", "--profile")
+# Snakemake would load these to read Snakefiles from a cloud, which takes a third of its start.
+_CLOUD_READERS = ("smart_open.gcs", "smart_open.s3")
 
 
 def _on_project(folder: Path, arguments: Sequence[str] = ()) -> list[str]:
@@ -31,6 +33,7 @@ def launch(folder: Path, arguments: Sequence[str]) -> None:
     import cv2  # noqa: F401  A broken OpenCV should fail here, with a remedy, not inside a job.
     from snakemake.cli import main
 
+    sys.modules.update(dict.fromkeys(_CLOUD_READERS))  # type: ignore[arg-type]
     arguments = with_nested_config(arguments)
     has_cores = any(argument.startswith(_CORE_OPTIONS) for argument in arguments)
     sys.argv = [

@@ -29,9 +29,7 @@ def neuron_at(read, voxel):
     return int(read(voxel[0], Box.of((1, 1), *voxel[1:]), 0)[0, 0])
 
 
-def test_edits_show_at_once_and_outlast_a_new_alignment_and_a_retake(
-    finished, finished_copy, smartem
-):
+def test_edits_show_at_once_and_can_be_undone_after_a_restart(finished, finished_copy):
     project = Project.open(finished_copy)
     live = live_edits(project)
     points = {(n, z): voxel_of(finished, n, z) for n in (1, 2, 3, 4, 5) for z in (0, 3)}
@@ -49,6 +47,13 @@ def test_edits_show_at_once_and_outlast_a_new_alignment_and_a_retake(
     reopened.ask("undo", [])
     assert neuron_at(reopened.read, points[4, 0]) == neuron_at(reopened.read, points[4, 3])
 
+
+@pytest.mark.slow
+def test_an_edit_in_the_viewer_outlasts_a_new_alignment_and_a_retake(
+    finished, finished_copy, smartem
+):
+    project = Project.open(finished_copy)
+    live_edits(project).ask("merge", [voxel_of(finished, 2, 0), voxel_of(finished, 3, 3)])
     (merge,) = read_edits(finished_copy / "edits.csv")
     before = [
         Volume(finished.volume_path("fused")).read(z, Box.of((1, 1), y, x).grow(30))

@@ -92,12 +92,12 @@ def test_stale_neurons_are_not_exported_but_the_images_are(
 
 
 def test_provenance_names_what_made_each_result_and_a_changed_stage_runs_again(finished_copy):
-    for name in ("watershed.z0000", "cluster_graph"):
+    for name in ("watershed.z0000", "homogenize.z0000"):
         receipt = read_record(path := finished_copy / "results" / "receipts" / f"{name}.json")
         receipt["versions"] |= {"smartem-workflow": "0.4.9", "numpy": "1.0"}
         write_record(path, receipt)
     due = jobs(finished_copy)
-    assert "cluster_graph" in due and "watershed" not in due
+    assert due["homogenize"] == 1 and "watershed" not in due
     run_workflow(finished_copy)
     provenance = json.loads((finished_copy / "results" / "provenance.json").read_text())
     assert provenance["run_earlier"] == {"watershed": {"smartem-workflow": "0.4.9", "numpy": "1.0"}}

@@ -1,7 +1,6 @@
 """The commands that users type, and which of them may reach the microscope."""
 
 import shutil
-import sysconfig
 import zipfile
 
 import pytest
@@ -9,7 +8,7 @@ import pytest
 from benchmarks.common import ROOT, edit_config, make_project
 from benchmarks.faults import fake_hardware_project, instrument_events
 from smartem_lib.project.folder import Project
-from tests.conftest import PROGRAMS, counted_jobs, digests, typed
+from tests.conftest import counted_jobs, digests, typed
 
 INCLUDE = "import smartem_lib\n\n\ninclude: smartem_lib.snakefile()\n"
 MODULE = """import smartem_lib
@@ -111,32 +110,7 @@ def test_snakemake_finds_nothing_to_lint():
     assert "good condition" in typed("snakemake", "--lint", "-s", "workflow/Snakefile", cwd=ROOT)
 
 
-@pytest.fixture(scope="module")
-def wheel_programs(tmp_path_factory):
-    """An environment with our wheel in it, which borrows this one's other packages."""
-    folder = tmp_path_factory.mktemp("wheel")
-    typed("python", "-m", "hatchling", "build", "-t", "wheel", "-d", folder, cwd=ROOT)
-    typed("python", "-m", "venv", "--without-pip", folder / "env")
-    programs, (wheel,) = folder / "env" / "bin", folder.glob("*.whl")
-    typed(
-        "python",
-        "-m",
-        "pip",
-        "--python",
-        programs / "python",
-        "install",
-        "--no-deps",
-        "--no-index",
-        wheel,
-    )
-    (packages,) = folder.glob("env/lib/*/site-packages")
-    (packages / "borrowed.pth").write_text(sysconfig.get_path("purelib"))
-    script = (PROGRAMS / "snakemake").read_text().partition("\n")[2]
-    (programs / "snakemake").write_text(f"#!{programs / 'python'}\n{script}")
-    (programs / "snakemake").chmod(0o755)
-    return programs
-
-
+@pytest.mark.slow
 def test_a_wheel_takes_real_sections_to_a_report_with_plain_snakemake(
     wheel_programs, shared, tmp_path
 ):

@@ -110,7 +110,7 @@ def other_tissue(image, rng):
         (half_blurred, [3], "blur", 0.6),
         (blurred, [2, 3], "blur", 1),
         (beam_off, [2, 3], "empty", 1),
-        (other_tissue, [3], "damage", 1),
+        pytest.param(other_tissue, [3], "damage", 1, marks=pytest.mark.slow),
     ],
 )
 def test_spoiled_tissue_is_masked_and_named(tmp_path, trouble, spoiled, cause, share):

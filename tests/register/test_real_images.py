@@ -212,9 +212,7 @@ def test_no_neuron_passes_through_padding_resin_or_a_blank_section(tmp_path, sma
     ]
     report = (results / "report.html").read_text()
     assert (
-        report.index("as if the beam was off")
-        < report.index("The worst sections")
-        < report.index("From scan to")
+        "as if the beam was off" in report.partition('id="verdict"')[2].partition("</section>")[0]
     )
 
 

@@ -7,7 +7,6 @@ import numpy as np
 import pandas as pd
 import pytest
 import torch
-import yaml
 
 from benchmarks.common import edit_config
 from smartem_lib import SmartEMError
@@ -201,19 +200,10 @@ def test_the_training_chain_and_calibration(small_project, smartem):
         "then 2 model-labelled calibration fields"
     )
     assert digests(project.raw) == scans
-    assert (
-        len(
-            json.loads((project.results / "calibration" / "calibration.json").read_text())[
-                "answers"
-            ]
-        )
-        == 4
-    )
+    answers = json.loads((project.results / "calibration/calibration.json").read_text())["answers"]
+    assert len(answers) == 4
+    assert "measured by the target `calibrate`" in smartem("plan", project.root, "--optimize")
 
-    edit_config(
-        project.root,
-        **yaml.safe_load((project.results / "calibration" / "budget_beam.yaml").read_text()),
-    )
     roles = {"decision": "decision", "gain": "gain", "include": "eminclude", "exclude": "emexclude"}
     edit_config(
         project.root, imaging={f"{role}_model": str(models[name]) for role, name in roles.items()}

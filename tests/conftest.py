@@ -2,6 +2,7 @@ import logging
 import os
 import re
 import shutil
+import signal
 import subprocess
 import sys
 import sysconfig
@@ -28,6 +29,8 @@ settings.register_profile("quick", max_examples=40, derandomize=True, deadline=N
 settings.load_profile("quick")
 sys.path.insert(0, str(FAKE_AUTOSCRIPT))
 prepare_process()
+# A shell's background jobs ignore Ctrl-C, which some tests send.
+signal.signal(signal.SIGINT, signal.default_int_handler)
 
 SMALL = {
     "wafer": {"sections": 2, "grid": "2x2", "overlap": 0.2},

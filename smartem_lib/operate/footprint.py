@@ -19,7 +19,7 @@ _JOB_SECONDS = 0.7
 _FILES_PER_JOB = 2  # Its log and its receipt.
 _SECTION_SECONDS = 0.6
 # Without fragments, which get no shape. In each further section, more come in from the sides.
-_NEURONS_PER_UM2, _MORE_PER_UM = 4, 1
+_NEURONS_PER_UM2, _MORE_PER_UM = 7, 1
 _PRECOMPUTED_SHARD_PX = 64 * 1024**2
 
 

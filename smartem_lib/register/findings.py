@@ -11,6 +11,8 @@ from smartem_lib.store.columns import FINDINGS, JUDGED
 from smartem_lib.store.tables import load_table
 
 OUT_OF_ORDER = "out of order"
+NOTABLE_SHARE = 0.001
+"""Less than this is masked, but does not make a section spoiled: any large one has some speck."""
 _PASSED_OVER = "That is left out of the alignment and the segmentation, and neurons cross it."
 _SPOILED = {
     "dirt": "is dark, as under dirt",

@@ -26,7 +26,6 @@ from smartem_lib.store.inventory import building
 
 _SPACING_PX = 64
 _MOST_SPOILED_SHARE = 0.8
-_NOTABLE_SHARE = 0.001
 _LISTED_TILES = 4
 _ALL = np.ones((1, 1), bool)
 
@@ -60,7 +59,7 @@ class SectionJudge:
                 found += [
                     findings.spoiled(name, cause, part.mean(), self._tiles(montage, mask))
                     for cause, part in parts.items()
-                    if part.mean() > _NOTABLE_SHARE
+                    if part.mean() > findings.NOTABLE_SHARE
                 ]
                 if not mask.is_whole and self._is_inverted(montage):
                     found.append(findings.inverted(name))

@@ -13,6 +13,7 @@ from smartem_lib.core.files import read_record
 from smartem_lib.core.stripes import parted_from_stripes
 from smartem_lib.core.version import __version__
 from smartem_lib.metrics.neurons import expected_run_length_nm, score_neurons
+from smartem_lib.register.findings import NOTABLE_SHARE
 from smartem_lib.register.quality import unmatched
 from smartem_lib.segment.tally import add_up
 from smartem_lib.store import columns
@@ -79,12 +80,13 @@ def scan_figures(mosaics: Mosaics) -> dict[str, Any]:
 
 def registration_figures(seams: Path, alignment: Path, regions: Path | None) -> dict[str, Any]:
     pairs, sections = load_table(seams, columns.SEAMS), load_table(alignment, columns.ALIGNMENT)
+    masked_share = 1 - sections.get("sound_share", np.ones(1))
     figures = {
         "seams": len(pairs),
         "unmatched_seams": int((~pairs.matched).sum()),
         "seam_residual_px": _known(pairs.residual_px.median()),
         "unmatched_sections": len(unmatched(sections)),
-        "spoiled_sections": int((sections.get("sound_share", np.ones(1)) < 1).sum()),
+        "spoiled_sections": int((masked_share > NOTABLE_SHARE).sum()),
         "align_residual_px": _known(sections.residual_px.median()),
     }
     if regions:

@@ -17,6 +17,7 @@ from smartem_lib.core.files import packaged, read_record
 from smartem_lib.nets.model_file import read_card, starter_path
 from smartem_lib.nets.trees import predict_trees, with_correction
 from smartem_lib.project.folder import Project
+from smartem_lib.report.summary import registration_figures
 from smartem_lib.report.verdict import verdict_chapter
 from smartem_lib.review.proofreading import live_edits
 from smartem_lib.store.pictures import write_image
@@ -168,6 +169,12 @@ def test_the_verdict_follows_the_limits(finished, changes, mark):
     )
     alignment = pd.read_csv(finished.results / "qc" / "alignment.csv", keep_default_na=False)
     assert verdict_chapter(summary | changes, provenance, alignment, None, 0).mark == mark
+
+
+def test_a_speck_does_not_make_a_section_spoiled(finished, tmp_path):
+    qc, changed = finished.results / "qc", tmp_path / "alignment.csv"
+    pd.read_csv(qc / "alignment.csv").assign(sound_share=[0.9999, 0.99]).to_csv(changed)
+    assert registration_figures(qc / "seams.csv", changed, None)["spoiled_sections"] == 1
 
 
 def test_every_command_that_a_report_can_print_is_whole():

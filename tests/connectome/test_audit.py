@@ -173,7 +173,7 @@ def test_the_verdict_follows_the_limits(finished, changes, mark):
 
 def test_a_speck_does_not_make_a_section_spoiled(finished, tmp_path):
     qc, changed = finished.results / "qc", tmp_path / "alignment.csv"
-    pd.read_csv(qc / "alignment.csv").assign(sound_share=[0.9999, 0.99]).to_csv(changed)
+    pd.read_csv(qc / "alignment.csv")[:2].assign(sound_share=[0.9999, 0.99]).to_csv(changed)
     assert registration_figures(qc / "seams.csv", changed, None)["spoiled_sections"] == 1
 
 

@@ -24,7 +24,7 @@ from smartem_lib.segment.joins import with_surroundings
 from smartem_lib.segment.objects import Objects, Supervoxels
 from smartem_lib.store.graph import Assignment, plane_of
 from smartem_lib.store.volume import Volume
-from smartem_lib.train.scaling import fit_scaling
+from smartem_lib.train.scaling import fit_scaling, log_losses
 
 T = TypeVar("T")
 
@@ -112,13 +112,10 @@ def learn_correction(probability: np.ndarray, is_one: np.ndarray) -> Lesson[tupl
     Weights for its features fit a few hundred answers better, but make the neurons worse.
     """
     logits = logit(probability.clip(_SUREST, 1 - _SUREST))
-
-    def losses(scaling: tuple[float, float]) -> np.ndarray:
-        scaled = scaling[0] * logits + scaling[1]
-        return np.asarray(np.logaddexp(0, scaled) - is_one * scaled)
-
     return _cross_validated(
-        lambda used: fit_scaling(logits[used], is_one[used], _PULL_ANSWERS), losses, losses((1, 0))
+        lambda used: fit_scaling(logits[used], is_one[used], _PULL_ANSWERS),
+        lambda scaling: log_losses(scaling[0] * logits + scaling[1], is_one),
+        log_losses(logits, is_one),
     )
 
 

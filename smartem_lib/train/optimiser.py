@@ -52,7 +52,7 @@ class _Muon(torch.optim.Optimizer):
 
 class Optimiser:
     def __init__(self, objective: nn.Module) -> None:
-        parameters = [p for p in objective.parameters() if p.requires_grad]
+        parameters = list(objective.parameters())
         self.parts: list[torch.optim.Optimizer] = [
             _Muon([p for p in parameters if p.ndim in (2, 4)]),
             torch.optim.AdamW([p for p in parameters if p.ndim not in (2, 4)], weight_decay=0),

@@ -84,11 +84,10 @@ def test_stale_neurons_are_not_exported_but_the_images_are(
     else:
         edit_config(finished_copy, agglomerate={"threshold": 0.9})
     assert "out of date" in export("neurons", fails=True)
-    if change == "threshold":
-        export("fused")
-        run_workflow(finished_copy, "--until", "export_neurons")
-        export("neurons")
-        assert tifffile.imread(tmp_path / "neurons").any()
+    export("fused")
+    run_workflow(finished_copy, "--until", "export_neurons")
+    export("neurons")
+    assert tifffile.imread(tmp_path / "neurons").any()
 
 
 def test_provenance_names_what_made_each_result_and_a_changed_stage_runs_again(finished_copy):

@@ -1,10 +1,10 @@
 """The offset between a scan and its rescan, which use different scan generators."""
 
-from collections.abc import Iterable
 from itertools import product
 
 import cv2
 import numpy as np
+from numpy.lib.stride_tricks import sliding_window_view
 
 from smartem_lib.core.geometry import Box
 from smartem_lib.core.stripes import without_stripes
@@ -36,20 +36,19 @@ def measure_offset(
     samples = samples[:: len(samples) // _MAX_SAMPLES + 1]
     if len(samples) < _MIN_SAMPLES:
         return None
-    reach = range(-max_px, max_px + 1)
-
-    def correlations(at: np.ndarray, offsets: Iterable[Offset]) -> dict[Offset, float]:
-        rescanned = _standardised(values.take(at))
-        return {
-            (down, right): rescanned @ _standardised(image.take(at + down * mask.shape[1] + right))
-            for down, right in offsets
-        }
-
+    reach = np.arange(-max_px, max_px + 1)
+    offsets = np.array(list(product(reach, reach)))
+    centred = np.subtract(image, image.take(samples).mean(), dtype=np.float32)
     # The beam waits for this, so a few samples pick the offsets that deserve them all.
-    rough = correlations(samples[:: len(samples) // _ROUGH_SAMPLES + 1], product(reach, reach))
-    scores = correlations(samples, sorted(rough, key=rough.__getitem__)[-_SHORTLIST:])
-    best = max(scores, key=scores.__getitem__)
-    return best if scores[best] * np.sqrt(len(samples)) > _MIN_SIGNIFICANCE else None
+    few = samples[:: len(samples) // _ROUGH_SAMPLES + 1]
+    top, left = np.divmod(few, mask.shape[1]) - np.array(max_px)
+    around = sliding_window_view(centred, (len(reach), len(reach)))[top, left]
+    rough = _correlations(values.take(few), around.reshape(len(few), -1).T)
+    offsets = offsets[np.argsort(rough, kind="stable")[-_SHORTLIST:]]
+    moved = centred.take(samples + (offsets @ [mask.shape[1], 1])[:, None])
+    scores = _correlations(values.take(samples), moved)
+    down, right = offsets[scores.argmax()].tolist()
+    return (down, right) if scores.max() * np.sqrt(len(samples)) > _MIN_SIGNIFICANCE else None
 
 
 def measure_drift(image: np.ndarray, other: np.ndarray, max_px: int) -> Offset | None:
@@ -66,6 +65,9 @@ def measure_drift(image: np.ndarray, other: np.ndarray, max_px: int) -> Offset |
     return (int(down) - max_px, int(right) - max_px) if is_clear else None
 
 
-def _standardised(values: np.ndarray) -> np.ndarray:
+def _correlations(values: np.ndarray, rows: np.ndarray) -> np.ndarray:
+    """With each of the rows, whose means lie near 0."""
     centred = np.subtract(values, values.mean(), dtype=np.float32)
-    return np.asarray(centred / (np.sqrt(centred @ centred) or 1))
+    spreads = np.einsum("ij,ij->i", rows, rows) - rows.sum(axis=1) ** 2 / len(values)
+    scales = np.sqrt(spreads.clip(0)) * np.sqrt(centred @ centred)
+    return np.asarray(rows @ centred / np.where(scales > 0, scales, np.inf))

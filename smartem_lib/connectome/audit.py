@@ -11,7 +11,7 @@ from itertools import cycle, islice
 from typing import Any, NamedTuple, Self
 
 import numpy as np
-from scipy.special import expit, logit
+import scipy
 
 from smartem_lib.readers.edits import Edit
 
@@ -118,8 +118,8 @@ def _rates(yes: float, no: float, usual: float, rng: np.random.Generator) -> np.
     """Without a `usual` rate, by Jeffreys's prior."""
     if not usual:
         return rng.beta(yes + 0.5, no + 0.5, _SIMULATIONS)
-    rates = expit(_LOG_ODDS)
-    prior = -0.5 * ((_LOG_ODDS - logit(min(usual, 0.3))) / _DOUBT_OF_LOG_ODDS) ** 2
+    rates = scipy.special.expit(_LOG_ODDS)
+    prior = -0.5 * ((_LOG_ODDS - scipy.special.logit(min(usual, 0.3))) / _DOUBT_OF_LOG_ODDS) ** 2
     fit = prior + yes * np.log(rates) + no * np.log1p(-rates)
     weights = np.exp(fit - fit.max())
     return np.asarray(rng.choice(rates, _SIMULATIONS, p=weights / weights.sum()))

@@ -7,6 +7,7 @@ from typing import NamedTuple
 
 import cv2
 import numpy as np
+import scipy
 
 from smartem_lib.core.errors import SmartEMError
 from smartem_lib.core.geometry import Box
@@ -46,12 +47,10 @@ class TileMap:
 
     def to_scans(self, z: int, points: np.ndarray) -> Iterator[tuple[Scan, np.ndarray, np.ndarray]]:
         """Each scan with the numbers of its (y, x) points, and their places. Some lie in none."""
-        from scipy.spatial import KDTree  # Slow to import, and few runs need it.
-
         is_open = np.ones(len(points), bool)
         for name in (name for name, own in self.montages.mosaics.z.items() if own == z):
             tiles, in_section = self._montage(name).tiles, self._to_section(name)(points)
-            centres = KDTree([tile.to_section.bounds().centre for tile in tiles])
+            centres = scipy.spatial.KDTree([tile.to_section.bounds().centre for tile in tiles])
             for rank in range(1, min(_NEAREST_TILES, len(tiles)) + 1):
                 left = np.flatnonzero(is_open)
                 nearest = centres.query(in_section[left], [rank])[1].ravel()

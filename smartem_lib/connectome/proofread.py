@@ -5,6 +5,7 @@ from dataclasses import dataclass, field
 
 import numpy as np
 import pandas as pd
+import scipy
 
 from smartem_lib.core.geometry import Box
 from smartem_lib.readers.edits import Edit
@@ -109,9 +110,6 @@ class Proofreader:
 
     def _split(self, source: int, sink: int, number: int) -> None:
         """Along the weakest cut between the two."""
-        from scipy import sparse  # Slow to import, and only a split needs it.
-        from scipy.sparse.csgraph import breadth_first_order, maximum_flow
-
         inside = self.clusters == self.clusters[source]
         members = np.flatnonzero(inside)
         pairs = np.r_[self.graph.pairs, np.array(self._links, int).reshape(-1, 2)]
@@ -119,10 +117,12 @@ class Proofreader:
         capacity = np.r_[np.ceil(strength), [_HUMAN_CAPACITY] * len(self._links)].astype(np.int32)
         kept = inside[pairs].all(axis=1)
         ends = np.searchsorted(members, pairs[kept]).T
-        network = sparse.csr_array((capacity[kept], tuple(ends)), (len(members),) * 2)
+        network = scipy.sparse.csr_array((capacity[kept], tuple(ends)), (len(members),) * 2)
         network = network + network.T
         start, end = np.searchsorted(members, [sink, source])
-        residual = network - maximum_flow(network, start, end).flow
-        reached = breadth_first_order(residual > 0, start, return_predecessors=False)
+        residual = network - scipy.sparse.csgraph.maximum_flow(network, start, end).flow
+        reached = scipy.sparse.csgraph.breadth_first_order(
+            residual > 0, start, return_predecessors=False
+        )
         parts = members[reached], np.delete(members, reached)
         self.clusters[min(parts, key=lambda part: self.pixels[part].sum())] = number

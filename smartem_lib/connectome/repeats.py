@@ -4,7 +4,7 @@ from collections.abc import Collection
 
 import numpy as np
 import pandas as pd
-from scipy.spatial import KDTree
+import scipy
 
 from smartem_lib.segment.graph import connect
 
@@ -47,7 +47,8 @@ def _contacts(finds: pd.DataFrame, voxel_nm: tuple[float, float]) -> np.ndarray:
     areas_nm2 = finds.voxels.to_numpy() * steps_nm.prod() / _ZONE_THICKNESS_NM
     radii_nm = np.sqrt(areas_nm2 / np.pi).clip(max=_LARGEST_RADIUS_NM)
     reach_nm = 2 * radii_nm.max(initial=0) + _LARGEST_GAP_NM
-    first, second = pairs = KDTree(places_nm).query_pairs(reach_nm, output_type="ndarray").T
+    tree = scipy.spatial.KDTree(places_nm)
+    first, second = pairs = tree.query_pairs(reach_nm, output_type="ndarray").T
     gaps_nm = np.linalg.norm(places_nm[first] - places_nm[second], axis=1) - radii_nm[pairs].sum(0)
     neurons = np.sort(finds[["pre", "post"]].to_numpy(), axis=1)
     is_same = (neurons[first] == neurons[second]).all(axis=1) & (neurons[first, 0] > 0)

@@ -11,7 +11,7 @@ from pathlib import Path
 
 import numpy as np
 import pandas as pd
-from scipy.spatial import KDTree
+import scipy
 
 from smartem_lib.connectome.audit import DRAWS, LISTED, answers_in, answers_to_halve, estimates
 from smartem_lib.connectome.synapses import SynapseFinder
@@ -108,7 +108,8 @@ def _strata(
     faint = SynapseFinder(zones, _FAINT_PROBABILITY, _FAINT_NM3).find(planes, workers)[0]
     rejected = [edit.voxels[0] for edit in edits if edit.action == "reject"]
     known, steps_nm = np.vstack([synapses[_PLACE], *rejected]), np.take(zones.voxel_nm, [0, 1, 1])
-    apart_nm = KDTree(known * steps_nm).query(faint[_PLACE].to_numpy(float) * steps_nm)[0]
+    tree = scipy.spatial.KDTree(known * steps_nm)
+    apart_nm = tree.query(faint[_PLACE].to_numpy(float) * steps_nm)[0]
     faint = faint[apart_nm > _SAME_PLACE_NM].assign(item=lambda own: own.synapse)
     is_strong = (faint.voxels * faint.score).rank(ascending=False) <= _STRONG_SHARE * len(listed)
     yield from (("strong", faint[is_strong]), ("weak", faint[~is_strong]))

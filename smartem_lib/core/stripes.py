@@ -4,6 +4,7 @@ Pickup is a wave along the scan line, whose phase wanders from line to line. It 
 the spectrum of every part of a scan, which nothing in the tissue does.
 """
 
+from functools import partial
 from typing import NamedTuple
 
 import cv2
@@ -14,7 +15,7 @@ from smartem_lib.core.geometry import Box
 _BLOCK_SHAPE = (64, 128)
 _MOST_BLOCKS, _LEAST_BLOCKS = 16, 3
 _LEAST_BLOCK_PIXELS = 300
-_DETAIL_PX = 3.0
+_DETAIL_PX, _DETAIL_KERNEL = 3.0, (19, 19)
 _LOWEST_FREQUENCY = 0.045
 _BESIDE_BINS = 4
 _LEAST_SHARE = 0.01
@@ -90,29 +91,38 @@ def _sampled_blocks(shape: tuple[int, ...], mask: np.ndarray | None) -> list[Box
 
 def _detail(image: np.ndarray, cover: np.ndarray) -> np.ndarray:
     """Without the coarse tissue, whose outline in a rescan would spread over the spectrum."""
-    known = np.where(cover > 0, image, 0).astype(np.float32, copy=False)
-    blurred, weight = (cv2.GaussianBlur(own, (0, 0), _DETAIL_PX) for own in (known, cover))
-    return np.asarray((known - blurred / np.maximum(weight, _FAINT_COVER)) * cover)
+    blur = partial(cv2.GaussianBlur, ksize=_DETAIL_KERNEL, sigmaX=_DETAIL_PX)
+    known = image.astype(np.float32)
+    if cover.all():
+        return np.asarray(known - blur(known))
+    known = cv2.copyTo(known, cover.astype(np.uint8))
+    return np.asarray((known - blur(known) / np.maximum(blur(cover), _FAINT_COVER)) * cover)
 
 
 def _detail_gain(frequency: float) -> float:
     return float(1 - np.exp(-2 * (np.pi * _DETAIL_PX * frequency) ** 2))
 
 
-def _strongest_wave(details: np.ndarray, covers: np.ndarray) -> Wave | None:
+def _median_power(details: np.ndarray, covers: np.ndarray) -> np.ndarray:
+    """Over the blocks. A fold, an edge or a sheath of myelin has its peak in only some of them."""
     height, width = _BLOCK_SHAPE
     window = cv2.createHanningWindow((width, height), cv2.CV_32F)
-    spectra = np.array([cv2.dft(own * window, flags=cv2.DFT_COMPLEX_OUTPUT) for own in details])
-    powers = spectra[..., 0] ** 2 + spectra[..., 1] ** 2
-    powers /= np.maximum(((covers * window) ** 2).sum((1, 2), keepdims=True), 1)
-    # A fold, an edge or a sheath of myelin has its peak in only some of the blocks.
-    middle = (len(powers) - 1) // 2
-    power = np.sort(powers.T.copy())[..., middle].T
+    spectra = (cv2.dft(own * window, flags=cv2.DFT_COMPLEX_OUTPUT) for own in details)
+    # The lower half of a spectrum mirrors the upper.
+    halves = np.array([own[: height // 2 + 1].view(np.complex64).ravel() for own in spectra])
+    weights = np.maximum(covers.reshape(len(covers), -1) @ window.ravel() ** 2, 1)
+    powers = np.abs(halves) ** 2 / weights[:, None]
+    upper = np.sort(cv2.transpose(powers))[:, (len(powers) - 1) // 2].reshape(-1, width)
+    return np.concatenate([upper, np.roll(upper[-2:0:-1, ::-1], 1, axis=1)])
+
+
+def _strongest_wave(details: np.ndarray, covers: np.ndarray) -> Wave | None:
+    (height, width), power = _BLOCK_SHAPE, _median_power(details, covers)
     # A wave keeps its spacing along the line exactly, so its peak is narrow in that direction.
     around = cv2.blur(np.pad(power, 3, "wrap"), (3, 7))[3:-3, 3:-3]
     background = np.maximum(*(np.roll(around, way * _BESIDE_BINS, axis=1) for way in (1, -1)))
     down, along = np.fft.fftfreq(height), np.fft.fftfreq(width)
-    is_peak = power > background * (3 + 60 / len(powers))
+    is_peak = power > background * (3 + 60 / len(details))
     is_peak &= np.hypot(down[:, None], along) > _LOWEST_FREQUENCY
     if not is_peak.any():
         return None

@@ -2,7 +2,8 @@
 
 import platform
 import re
-from contextlib import suppress
+import sys
+from pathlib import Path
 
 __version__ = "0.5.0"
 PACKAGE = "smartem-workflow"
@@ -22,12 +23,17 @@ def release_number(version: str) -> tuple[int, ...]:
 
 
 def installed_versions() -> dict[str, str]:
+    """By the names of the packages' folders. Reading their metadata would slow each job's start."""
     from importlib import metadata
 
-    versions = {PACKAGE: __version__, "python": platform.python_version()}
-    for requirement in metadata.requires(PACKAGE) or ():
-        if "extra ==" not in requirement:
-            name = re.split(r"[^\w.-]", requirement)[0]
-            with suppress(metadata.PackageNotFoundError):  # A GPU's build has another name.
-                versions[name] = metadata.version(name)
-    return versions
+    folders = (found for place in sys.path[::-1] for found in Path(place).glob("*-*.dist-info"))
+    installed = {_key(name): version for name, version in (f.stem.rsplit("-", 1) for f in folders)}
+    needed = [own for own in metadata.requires(PACKAGE) or () if "extra ==" not in own]
+    names = (re.split(r"[^\w.-]", requirement)[0] for requirement in needed)
+    # A GPU's build has another name, and is left out.
+    versions = {name: installed[_key(name)] for name in names if _key(name) in installed}
+    return {PACKAGE: __version__, "python": platform.python_version(), **versions}
+
+
+def _key(package: str) -> str:
+    return re.sub(r"[-_.]+", "_", package).lower()

@@ -5,6 +5,7 @@ from typing import Any, Self
 
 import numpy as np
 import pandas as pd
+import scipy
 
 _BOOTSTRAP_DRAWS = 2000
 _RUN_SECTIONS = 4
@@ -14,10 +15,8 @@ _TINY_VI = 1e-9
 
 def p_lower(first: np.ndarray, second: np.ndarray) -> float:
     """One-sided Wilcoxon signed-rank test that `first` is lower."""
-    from scipy.stats import wilcoxon  # It takes half a second, which acquisition need not wait.
-
     return (
-        float(wilcoxon(first, second, alternative="less").pvalue)
+        float(scipy.stats.wilcoxon(first, second, alternative="less").pvalue)
         if np.any(first != second)
         else 1.0
     )
@@ -43,9 +42,8 @@ class UniformCurve:
         return cls(table.index.to_numpy(), table.to_numpy())
 
     def _fitted(self, scenes: np.ndarray | slice) -> np.ndarray:
-        from scipy.optimize import isotonic_regression  # Slow to import, and a plan needs none.
-
-        means = isotonic_regression(self.vi[:, scenes].mean(axis=1), increasing=False).x
+        measured = self.vi[:, scenes].mean(axis=1)
+        means = scipy.optimize.isotonic_regression(measured, increasing=False).x
         return np.asarray(np.log(np.maximum(means, _TINY_VI)))
 
     def dwell_for(self, vi: float, scenes: np.ndarray | slice = slice(None)) -> float:

@@ -7,7 +7,7 @@ from functools import partial
 from typing import NamedTuple
 
 import numpy as np
-from scipy.spatial import KDTree
+import scipy
 
 from smartem_lib.core.geometry import (
     UNCHANGED,
@@ -183,7 +183,9 @@ def _consistent(matches: Matches, pixel: int, linear: np.ndarray) -> Matches:
         moves = matches.second - apply_affine(
             fit_turned(matches.first, matches.second, linear), matches.first
         )
-        _, around = KDTree(matches.first).query(matches.first, min(_NEIGHBOURS, len(moves)))
+        _, around = scipy.spatial.KDTree(matches.first).query(
+            matches.first, min(_NEIGHBOURS, len(moves))
+        )
         deviation = np.linalg.norm(moves - np.median(moves[around], axis=1), axis=1)
         limit = np.clip(4 * np.median(deviation), _MIN_OUTLIER_PX * pixel, _BLOCK_PX / 8 * pixel)
         matches = matches.where(deviation < limit)
@@ -196,7 +198,9 @@ def smooth_warp(matches: Matches, box: Box, spacing: int, linear: np.ndarray = U
     affine = fit(matches.first, matches.second)
     moves = matches.second - apply_affine(affine, matches.first)
     spanned, lattice = box.padded_lattice(spacing)
-    distance, around = KDTree(matches.first).query(lattice, min(_NEIGHBOURS, len(moves)))
+    distance, around = scipy.spatial.KDTree(matches.first).query(
+        lattice, min(_NEIGHBOURS, len(moves))
+    )
     weight = matches.confidence[around] / (1 + (distance / spacing) ** 2) ** 2
     return Warp(
         affine, spanned, (weight[..., None] * moves[around]).sum(2) / weight.sum(2)[..., None]

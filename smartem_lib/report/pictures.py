@@ -37,7 +37,8 @@ def tinted(grey: np.ndarray, labels: np.ndarray) -> np.ndarray:
 
 def _show(axes: Axes, title: str, image: np.ndarray, pixel_nm: float, aspect: float = 1) -> None:
     axes.imshow(image, "gray", vmin=20, vmax=235, aspect=aspect)
-    axes.set_title(title, fontsize=10, parse_math=False)
+    # Without `y`, looking for a free place takes a third of the time to draw.
+    axes.set_title(title, y=1, fontsize=10, parse_math=False)
     axes.axis("off")
     quarter_nm = image.shape[1] * pixel_nm / 4
     bar_nm = max(
@@ -153,7 +154,7 @@ def seam_maps(seams: pd.DataFrame) -> Figure:
         size = min(2500 / len(own), 90)
         dots = axes.scatter(own.x_px, own.y_px, size, own.residual_px, norm=Normalize(0, 1))
         axes.scatter(own.x_px[~own.matched], own.y_px[~own.matched], size, "red", marker="x")
-        axes.set_title(name, fontsize=9, parse_math=False)
+        axes.set_title(name, y=1, fontsize=9, parse_math=False)
         axes.set(xticks=[], yticks=[], xmargin=0.15, ymargin=0.15)
         axes.invert_yaxis()
     figure.colorbar(dots, ax=figure.axes, label="residual (px)", extend="max")

@@ -4,6 +4,7 @@ from typing import NamedTuple
 
 import bioimage_cpp as bic
 import numpy as np
+import scipy
 
 
 class Contacts(NamedTuple):
@@ -64,9 +65,8 @@ def find_contact_pixels(labels: np.ndarray) -> ContactPixels:
 
 def vi_at_stake(a_px: np.ndarray, b_px: np.ndarray) -> np.ndarray:
     """The VI, in nats times pixels, of wrongly joining or parting two regions of these sizes."""
-    from scipy.special import xlogy  # SciPy would add a fifth to the start of many jobs.
-
-    return np.asarray(xlogy(a_px + b_px, a_px + b_px) - xlogy(a_px, a_px) - xlogy(b_px, b_px))
+    whole, first, second = (scipy.special.xlogy(px, px) for px in (a_px + b_px, a_px, b_px))
+    return np.asarray(whole - first - second)
 
 
 def cluster(nodes: int, pairs: np.ndarray, attraction: np.ndarray, sizes: np.ndarray) -> np.ndarray:
@@ -85,10 +85,8 @@ def cluster(nodes: int, pairs: np.ndarray, attraction: np.ndarray, sizes: np.nda
 
 def connect(nodes: int, pairs: np.ndarray) -> np.ndarray:
     """Each node's connected component, numbered from 0."""
-    from scipy import sparse
-
-    graph = sparse.coo_array((np.ones(len(pairs)), tuple(pairs.T)), (nodes, nodes))
-    return np.asarray(sparse.csgraph.connected_components(graph, directed=False)[1])
+    graph = scipy.sparse.coo_array((np.ones(len(pairs)), tuple(pairs.T)), (nodes, nodes))
+    return np.asarray(scipy.sparse.csgraph.connected_components(graph, directed=False)[1])
 
 
 def commonest(pieces: np.ndarray, values: np.ndarray) -> np.ndarray:

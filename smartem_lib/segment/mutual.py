@@ -8,7 +8,7 @@ join at once (Bruynooghe 1977; Lu, Zlateski and Seung, arXiv:2106.10795).
 from typing import NamedTuple
 
 import numpy as np
-from scipy import sparse
+import scipy
 
 from smartem_lib.segment.graph import connect
 
@@ -33,7 +33,7 @@ class NumberedEdges(NamedTuple):
         apart = first != second
         ends = np.minimum(first, second)[apart], np.maximum(first, second)[apart]
         both = (self.pull + 1j * self.weight)[apart]
-        summed = sparse.coo_array((both, ends), (len(cluster_of),) * 2).tocsr().tocoo()
+        summed = scipy.sparse.coo_array((both, ends), (len(cluster_of),) * 2).tocsr().tocoo()
         return NumberedEdges(summed.row, summed.col, summed.data.real, summed.data.imag)
 
 

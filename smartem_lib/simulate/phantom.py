@@ -76,6 +76,42 @@ def _ramp(values: np.ndarray, start: float, end: float) -> np.ndarray:
     return np.clip((values - start) / (end - start), 0, 1)
 
 
+@lru_cache(maxsize=20_000)  # Neighbouring tiles share many.
+def _fibre(seed: int, site: tuple[int, int], height: float) -> _Fibre:
+    draws = _draws(seed, 0, *site)
+    owner, is_bundle = _owner(seed, site)
+    waves = np.sin(height * (0.007 + 0.012 * draws[:4]) + 2 * np.pi * draws[4:8])
+    home = np.array([site[0], site[1] + site[0] % 2 / 2]) + 0.44 * (draws[8:10] - 0.5)
+    angle, stretch = np.pi * draws[10] + waves[3] / 2, 1 + 0.4 * draws[11]
+    cos, sin = np.cos(angle), np.sin(angle)
+    traits = _draws(seed, 0, *owner)
+    has_mitochondrion = draws[12] < 0.3 and waves[2] > 0
+    return _Fibre(
+        site=site,
+        neuron=((owner[0] + 2**20) << 21) + owner[1] + 2**20,
+        is_axon=not is_bundle and traits[13] < 0.7,
+        centre=_SPACING * home + _WANDER * waves[:2] * (0.5 if is_bundle else 1),
+        radius=(8 if is_bundle else 12 * draws[14] - 4) + 7 * waves[2],
+        stretch=np.array([[cos * stretch, sin * stretch], [-sin / stretch, cos / stretch]]),
+        brightness=(168 if is_bundle else 148) + 16 * traits[15],
+        mitochondrion_radius=(12 + 9 * draws[16]) * np.sqrt(waves[2]) if has_mitochondrion else 0,
+    )
+
+
+@lru_cache(maxsize=50_000)
+def _owner(seed: int, site: tuple[int, int]) -> tuple[tuple[int, int], bool]:
+    """The site that names this fibre's neuron, and whether that is a bundle."""
+    patch = np.array(site) // _BUNDLE_SITES
+    draws = _draws(seed, 1, *patch.tolist())
+    core = patch * _BUNDLE_SITES + 1 + (3 * draws[:2]).astype(int)
+    down, right = site - core
+    right = right + (site[0] % 2 - core[0] % 2) / 2
+    along = down * np.cos(np.pi * draws[2]) + right * np.sin(np.pi * draws[2])
+    if down**2 + right**2 - 0.6 * along**2 <= 0.5 + 1.1 * draws[3]:
+        return (int(core[0]), int(core[1])), True
+    return site, False
+
+
 class Phantom:
     pixel_nm = _PIXEL_NM
 
@@ -94,7 +130,7 @@ class Phantom:
         margin = _REACH + _WANDER + _SPACING
         rows = range((box.top - margin) // _SPACING, (box.bottom + margin) // _SPACING + 1)
         columns = range((box.left - margin) // _SPACING, (box.right + margin) // _SPACING + 1)
-        return {site: self._fibre(site, height) for site in product(rows, columns)}
+        return {site: _fibre(self._seed, site, height) for site in product(rows, columns)}
 
     def tissue(self, z: int, box: Box) -> Tissue:
         height = z * self._section_px
@@ -112,40 +148,6 @@ class Phantom:
         for sender, receiver, radius in self._synapses(fibres, height):
             canvas.draw_synapse(sender, receiver, radius, vesicles)
         return canvas.finish()
-
-    def _fibre(self, site: tuple[int, int], height: float) -> _Fibre:
-        draws = _draws(self._seed, 0, *site)
-        owner, is_bundle = self._owner(site)
-        waves = np.sin(height * (0.007 + 0.012 * draws[:4]) + 2 * np.pi * draws[4:8])
-        home = np.array([site[0], site[1] + site[0] % 2 / 2]) + 0.44 * (draws[8:10] - 0.5)
-        angle, stretch = np.pi * draws[10] + waves[3] / 2, 1 + 0.4 * draws[11]
-        cos, sin = np.cos(angle), np.sin(angle)
-        traits = _draws(self._seed, 0, *owner)
-        has_mitochondrion = draws[12] < 0.3 and waves[2] > 0
-        return _Fibre(
-            site=site,
-            neuron=((owner[0] + 2**20) << 21) + owner[1] + 2**20,
-            is_axon=not is_bundle and traits[13] < 0.7,
-            centre=_SPACING * home + _WANDER * waves[:2] * (0.5 if is_bundle else 1),
-            radius=(8 if is_bundle else 12 * draws[14] - 4) + 7 * waves[2],
-            stretch=np.array([[cos * stretch, sin * stretch], [-sin / stretch, cos / stretch]]),
-            brightness=(168 if is_bundle else 148) + 16 * traits[15],
-            mitochondrion_radius=(12 + 9 * draws[16]) * np.sqrt(waves[2])
-            if has_mitochondrion
-            else 0,
-        )
-
-    def _owner(self, site: tuple[int, int]) -> tuple[tuple[int, int], bool]:
-        """The site that names this fibre's neuron, and whether that is a bundle."""
-        patch = np.array(site) // _BUNDLE_SITES
-        draws = _draws(self._seed, 1, *patch.tolist())
-        core = patch * _BUNDLE_SITES + 1 + (3 * draws[:2]).astype(int)
-        down, right = site - core
-        right = right + (site[0] % 2 - core[0] % 2) / 2
-        along = down * np.cos(np.pi * draws[2]) + right * np.sin(np.pi * draws[2])
-        if down**2 + right**2 - 0.6 * along**2 <= 0.5 + 1.1 * draws[3]:
-            return (int(core[0]), int(core[1])), True
-        return site, False
 
     def _synapses(
         self, fibres: dict[tuple[int, int], _Fibre], height: float
@@ -180,25 +182,34 @@ class _Window:
         self._ids = np.array(list(self._neurons), np.uint64)
 
     def _near(self, centre: np.ndarray, reach: float) -> Box:
-        y, x = centre.reshape(-1, 2).T.astype(int).tolist()
-        around = Box(min(y), min(x), max(y), max(x)).grow(int(reach) + _RIPPLE + 2)
-        return around.intersect(self._box)
+        (y, x), side = map(int, centre.tolist()), int(reach) + _RIPPLE + 2
+        return Box(y - side, x - side, y + side, x + side).intersect(self._box)
 
     def _distance(self, area: Box, centre: np.ndarray, stretch: np.ndarray) -> np.ndarray:
         top, left = (centre - self._box.origin).tolist()
         y, x = self._y[area.within(self._box)] - top, self._x[area.within(self._box)] - left
         (a, b), (c, d) = stretch.tolist()
-        return cv2.magnitude(cv2.addWeighted(y, a, x, b, 0), cv2.addWeighted(y, c, x, d, 0))
+        along, across = cv2.addWeighted(y, a, x, b, 0), cv2.addWeighted(y, c, x, d, 0)
+        # The last bit of cv2.magnitude depends on where the arrays lie in memory.
+        squared = np.add(np.square(along, out=along), np.square(across, out=across), out=along)
+        return np.asarray(np.sqrt(squared, out=squared))
+
+    def _claim(self, fibre: _Fibre) -> tuple[Box, np.ndarray]:
+        reached = self._near(fibre.centre, _REACH)
+        distance = self._distance(reached, fibre.centre, fibre.stretch / _SOFTNESS)
+        nearness = np.subtract(float(fibre.radius) / _SOFTNESS, distance, out=distance)
+        return reached, np.exp(nearness, out=nearness)
 
     def _claims(self) -> Iterator[tuple[tuple[slice, slice], np.ndarray]]:
         """For each neuron, where it reaches and how strongly it claims each pixel there."""
         for members in self._neurons.values():
-            area = self._near(np.array([fibre.centre for fibre in members]), _REACH)
-            claim = np.zeros(area.shape, np.float32)
-            for fibre in members:
-                reached = self._near(fibre.centre, _REACH)
-                distance = self._distance(reached, fibre.centre, fibre.stretch / _SOFTNESS)
-                claim[reached.within(area)] += np.exp(float(fibre.radius) / _SOFTNESS - distance)
+            (area, claim), *further = parts = list(map(self._claim, members))
+            if further:
+                edges = np.array([reached for reached, _ in parts])
+                area = Box(*edges[:, :2].min(axis=0).tolist(), *edges[:, 2:].max(axis=0).tolist())
+                claim = np.zeros(area.shape, np.float32)
+                for reached, own in parts:
+                    claim[reached.within(area)] += own
             yield area.within(self._box), claim
 
     def labels(self) -> np.ndarray:
@@ -206,9 +217,9 @@ class _Window:
         best, others = np.full((2, *self._box.shape), 1e-12, np.float32)
         winner = np.zeros(self._box.shape, np.int32)
         for index, (window, claim) in enumerate(self._claims()):
-            np.maximum(winner[window], (claim > best[window]) * np.int32(index), out=winner[window])
-            others[window] += np.minimum(claim, best[window])
-            np.maximum(best[window], claim, out=best[window])
+            np.copyto(winner[window], index, where=claim > best[window])
+            cv2.accumulate(cv2.min(claim, best[window]), others[window])
+            cv2.max(best[window], claim, best[window])
         return np.asarray(self._ids.take(winner) * (best >= others))
 
 
@@ -234,9 +245,9 @@ class _Canvas(_Window):
             cv2.copyTo(own, (claim > second[window]).view(np.uint8), runner_up[window])
             cv2.copyTo(winner[window], wins, runner_up[window])
             cv2.copyTo(own, wins, winner[window])
-            others[window] += loser
-            np.maximum(second[window], loser, out=second[window])
-            np.maximum(best[window], claim, out=best[window])
+            cv2.accumulate(loser, others[window])
+            cv2.max(second[window], loser, second[window])
+            cv2.max(best[window], claim, best[window])
         self._neuron, self._rival = self._ids[winner], self._ids[runner_up]
         brightness = [members[0].brightness for members in self._neurons.values()]
         self._image = np.array(brightness, np.float32)[winner]

@@ -7,6 +7,7 @@ from pathlib import Path
 from typing import Any
 
 import numpy as np
+import scipy
 
 from smartem_lib.core.errors import SmartEMError
 from smartem_lib.core.geometry import StagePosition
@@ -61,9 +62,7 @@ def read_reference_mat(path: Path) -> dict[str, Sroi]:
 
 
 def _classic_fields(stream: io.BytesIO) -> tuple[int, Callable[[int, str], float]]:
-    from scipy.io import loadmat
-
-    targets = loadmat(stream, simplify_cells=True, variable_names=["target"])["target"]
+    targets = scipy.io.loadmat(stream, simplify_cells=True, variable_names=["target"])["target"]
     targets = [targets] if isinstance(targets, dict) else targets
 
     def field(index: int, name: str) -> float:

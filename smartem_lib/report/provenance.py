@@ -5,7 +5,7 @@ from pathlib import Path
 from typing import Any
 
 from smartem_lib.core.errors import MEND
-from smartem_lib.core.files import read_record, write_record
+from smartem_lib.core.files import read_record
 from smartem_lib.core.version import installed_versions
 from smartem_lib.store.receipts import read_receipts
 
@@ -32,13 +32,14 @@ def software_of(root: Path, batches: Collection[str]) -> dict[str, Any]:
     return {"versions": versions, "run_earlier": earlier}
 
 
-def write_provenance(
-    path: Path, software: Mapping[str, Any], known: Mapping[str, Any], manifests: Iterable[Path]
-) -> None:
+def whole_provenance(
+    root: Path, batches: Collection[str], known: Mapping[str, Any], manifests: Iterable[Path]
+) -> dict[str, Any]:
+    """What was `known` before the run, with the software and the scans."""
     sections = {
         name: digest
         for manifest in manifests
         for name, digest in read_record(manifest, remedy=MEND)["sections"].items()
     }
     inputs = {"sections": sections, **known["inputs"]}
-    write_record(path, {**software, **known, "inputs": inputs})
+    return {**software_of(root, batches), **known, "inputs": inputs}

@@ -321,6 +321,6 @@ def test_a_key_reruns_exactly_its_rules_and_those_after_them(folder, key, value,
     before, after = (job_graph(folder, json.dumps(v)) for v in (values, merged(values, change)))
     changed = [job for job in after if job not in before or after[job][:2] != before[job][:2]]
     if key.split(".")[0] not in ("format_version", *CHANGE_NO_RESULT):
-        readers += " export_provenance"
+        readers += " export_report"
     expected = [job for job in after if job[0] in readers.split()]
     assert rules_after(after, changed) == rules_after(after, expected)

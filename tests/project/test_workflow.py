@@ -17,8 +17,8 @@ from smartem_lib.project.instrument import microscope_lock
 from smartem_lib.store.volume import Volume
 from tests.conftest import COMMAND, PROGRAMS, counted_jobs, digests, jobs, run_workflow, typed
 
-EXPORTS = {"export_summary", "export_provenance", "export_report", "all"}
-WIRING = {"connectome", "neuron_table", "rank_errors", "draw_audit", "export_annotations", *EXPORTS}
+EXPORTS = {"export_summary", "export_report", "all"}
+WIRING = {"connectome", "neuron_table", "rank_errors", *EXPORTS}
 NEURONS = {
     "cluster_graph",
     "agglomerate",

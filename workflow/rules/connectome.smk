@@ -86,13 +86,16 @@ rule connectome:
 
 
 rule neuron_table:
-    """List the neurons, with their counts of inputs and outputs."""
+    """List the neurons with their counts of synapses, and give both to Neuroglancer."""
     input:
         neurons=output_of.measure_neurons.neurons,
         synapses=only_if(HAS_SYNAPSES, output_of.connectome.synapses),
+        frame=output_of.create_volumes.fused,
     output:
         neurons="results/tables/neurons.parquet",
         neurons_csv=report("results/tables/neurons.csv", "../report/neurons.rst", category="Tables"),
+        properties="results/precomputed/neurons/properties/info",
+        points=only_if(HAS_SYNAPSES, directory("results/precomputed/synapses")),
     log:
         "results/logs/neuron_table.log",
     conda:
@@ -104,7 +107,7 @@ rule neuron_table:
 
 
 rule rank_errors:
-    """List the likeliest errors of the neurons, for a proofreader to step through."""
+    """List the likeliest errors for a proofreader, and draw the audit's sample of synapses."""
     input:
         nodes=output_of.score_graph.supervoxels,
         edges=output_of.score_graph.edges,
@@ -112,50 +115,25 @@ rule rank_errors:
         clusters=output_of.cluster_graph.clusters,
         assignment=output_of.agglomerate.assignment,
         neurons=output_of.neuron_table.neurons,
+        found=only_if(HAS_SYNAPSES, output_of.find_synapses.synapses),
+        synapses=only_if(HAS_SYNAPSES, output_of.connectome.synapses),
+        zones=only_if(HAS_SYNAPSES, gather(output_of.active_zones.zones, model="synapses")),
         placement=output_of.record_placement.placement,
         supervoxels=gather(output_of.render.supervoxels),
     output:
         queue="results/tables/queue.parquet",
         queue_csv="results/tables/queue.csv",
+        sample=only_if(HAS_SYNAPSES, "results/graph/audit.parquet"),
+        estimates=only_if(HAS_SYNAPSES, "results/qc/audit.json"),
     log:
         "results/logs/rank_errors.log",
     conda:
         "../envs/smartem.yaml"
     threads: get_few_threads
     resources:
-        **request(ns_per_px=2, bytes_per_px=0.02, section_bytes_per_px=0.4),
+        **request(ns_per_px=12, bytes_per_px=0.02, section_bytes_per_px=0.4),
     params:
         planes=of_job(Scope.planes),
         edits=get_file(config["proofreading"]["edits"]),
     script:
         "../scripts/rank_errors.py"
-
-
-rule draw_audit:
-    """Draw synapses, and places where one may have been missed, at random for a person to check."""
-    input:
-        found=output_of.find_synapses.synapses,
-        clusters=output_of.cluster_graph.clusters,
-        synapses=output_of.connectome.synapses,
-        zones=gather(output_of.active_zones.zones, model="synapses"),
-        edges=output_of.score_graph.edges,
-        nodes=output_of.score_graph.supervoxels,
-        assignment=output_of.agglomerate.assignment,
-        neurons=output_of.measure_neurons.neurons,
-        placement=output_of.record_placement.placement,
-        supervoxels=gather(output_of.render.supervoxels),
-    output:
-        sample="results/graph/audit.parquet",
-        estimates="results/qc/audit.json",
-    log:
-        "results/logs/draw_audit.log",
-    conda:
-        "../envs/smartem.yaml"
-    threads: get_few_threads
-    resources:
-        **request(ns_per_px=10, bytes_per_px=0.02, section_bytes_per_px=0.4),
-    params:
-        planes=of_job(Scope.planes),
-        edits=get_file(config["proofreading"]["edits"]),
-    script:
-        "../scripts/draw_audit.py"

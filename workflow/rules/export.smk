@@ -46,26 +46,6 @@ rule export_shapes:
         "../scripts/export_shapes.py"
 
 
-rule export_annotations:
-    """List the neurons' properties and the synapses' sites for Neuroglancer."""
-    input:
-        neurons=output_of.neuron_table.neurons,
-        synapses=only_if(HAS_SYNAPSES, output_of.connectome.synapses),
-        frame=output_of.create_volumes.fused,
-    output:
-        properties="results/precomputed/neurons/properties/info",
-        points=only_if(HAS_SYNAPSES, directory("results/precomputed/synapses")),
-    log:
-        "results/logs/export_annotations.log",
-    priority: LAST
-    conda:
-        "../envs/smartem.yaml"
-    resources:
-        **request(serial_ns_per_px=0.5, bytes_per_px=0.02),
-    script:
-        "../scripts/export_annotations.py"
-
-
 rule export_catmaid:
     """Cut a volume into the tiles of a CATMAID stack."""
     input:
@@ -120,7 +100,7 @@ rule export_summary:
         synapses=only_if(HAS_SYNAPSES, output_of.connectome.synapses),
         autapses=only_if(HAS_SYNAPSES, output_of.connectome.autapses),
         connections=only_if(HAS_SYNAPSES, output_of.connectome.connections),
-        audit=only_if(HAS_SYNAPSES, output_of.draw_audit.estimates),
+        audit=output_of.rank_errors.estimates,
         queue=output_of.rank_errors.queue,
         supervoxels=gather(output_of.render.supervoxels),
         truth=only_if(HAS_TRUTH, output_of.compare_with_truth.overlaps),
@@ -168,36 +148,10 @@ rule stage_views:
         "../scripts/stage_views.py"
 
 
-rule export_provenance:
-    """Record the versions, settings, models and inputs that made the results."""
+rule export_report:
+    """Record the versions, settings and inputs that made the results, and draw them in one page."""
     input:
         manifests=gather(output_of.collect_sections.manifest, ALL),
-        # It tells what made each result, so it waits for the last ones.
-        summary=output_of.export_summary.summary,
-        lengths=output_of.export_shapes.lengths,
-        properties=output_of.export_annotations.properties,
-        views=output_of.stage_views.views,
-        copies=expand(output_of.export_precomputed.info, volume=COPIED),
-        repaired=only_if(config["restore"]["inpaint"], output_of.inpaint.repaired),
-        isotropic=only_if(config["restore"]["isotropic"], output_of.isotropic.isotropic),
-    output:
-        provenance=report("results/provenance.json", "../report/provenance.rst", category="Summary"),
-    log:
-        "results/logs/export_provenance.log",
-    conda:
-        "../envs/smartem.yaml"
-    resources:
-        **request(serial_ns_per_px=0.1),
-    params:
-        known=lambda wildcards: provenance_of(plan, this_run.asked.own_rules()),
-        batches=lambda wildcards: sorted(get_scope().every_batch(get_scope().mosaics())),
-    script:
-        "../scripts/export_provenance.py"
-
-
-rule export_report:
-    """Draw every stage of the run in one page."""
-    input:
         summary=output_of.export_summary.summary,
         frame=output_of.align.frame,
         stitched=gather(output_of.stitch_tiles.stitched, ALL),
@@ -210,7 +164,8 @@ rule export_report:
         connections=only_if(HAS_SYNAPSES, output_of.connectome.connections),
         path_lengths=output_of.export_shapes.lengths,
         skeletons=output_of.export_shapes.skeletons,
-        provenance=output_of.export_provenance.provenance,
+        # It tells what made each result, so it waits for the last ones.
+        precomputed=expand(output_of.export_precomputed.info, volume=COPIED),
         views=output_of.stage_views.views,
         fused=gather(output_of.render.fused),
         painted=output_of.export_neurons.inventory,
@@ -219,6 +174,7 @@ rule export_report:
         repaired=only_if(config["restore"]["inpaint"], output_of.inpaint.repaired),
         isotropic=only_if(config["restore"]["isotropic"], output_of.isotropic.isotropic),
     output:
+        provenance=report("results/provenance.json", "../report/provenance.rst", category="Summary"),
         page=report("results/report.html", "../report/report.rst", category="Summary"),
         copies=update("results/qc/figures/.inventory.json"),
         figures=report(
@@ -237,5 +193,7 @@ rule export_report:
         sections=get_sections(ALL),
         wafer=plan.mosaics,
         unfinished=lambda wildcards: get_scope().unfinished,
+        known=lambda wildcards: provenance_of(plan, this_run.asked.own_rules()),
+        batches=lambda wildcards: sorted(get_scope().every_batch(get_scope().mosaics())),
     script:
         "../scripts/export_report.py"

@@ -35,6 +35,7 @@ rule find_synapses:
         sites="results/graph/sites.parquet",
     log:
         "results/logs/find_synapses.log",
+    priority: SOON
     conda:
         "../envs/smartem.yaml"
     threads: get_few_threads
@@ -74,6 +75,7 @@ rule connectome:
         wiring="results/tables/connectome.graphml",
     log:
         "results/logs/connectome.log",
+    priority: SOON
     conda:
         "../envs/smartem.yaml"
     resources:
@@ -127,6 +129,7 @@ rule rank_errors:
         estimates=only_if(HAS_SYNAPSES, "results/qc/audit.json"),
     log:
         "results/logs/rank_errors.log",
+    priority: SOON
     conda:
         "../envs/smartem.yaml"
     threads: get_few_threads

@@ -138,6 +138,7 @@ rule stage_views:
         views="results/work/stage_views.npz.zst",
     log:
         "results/logs/stage_views.log",
+    priority: LATER
     conda:
         "../envs/smartem.yaml"
     resources:

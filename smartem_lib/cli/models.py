@@ -92,7 +92,7 @@ def _start(options: Options) -> Path | None:
 def _train_on_volume(options: Options) -> None:
     from smartem_lib.train.volume_models import (
         SELF_SUPERVISED,
-        Sections,
+        StackFiles,
         VolumeOrder,
         train_volume_model,
     )
@@ -117,7 +117,7 @@ def _train_on_volume(options: Options) -> None:
         seed=options.seed,
         **given(teacher=options.teacher),
     )
-    sections = Sections(options.images, options.labels, options.pixel_nm, options.scattered)
+    sections = StackFiles(options.images, options.labels, options.pixel_nm, options.scattered)
     train_volume_model(order, sections if options.images else None)
 
 

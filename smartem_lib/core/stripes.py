@@ -95,8 +95,8 @@ def _detail(image: np.ndarray, cover: np.ndarray) -> np.ndarray:
     known = image.astype(np.float32)
     if cover.all():
         return np.asarray(known - blur(known))
-    known = cv2.copyTo(known, cover.astype(np.uint8))
-    return np.asarray((known - blur(known) / np.maximum(blur(cover), _FAINT_COVER)) * cover)
+    covered = cv2.copyTo(known, cover.astype(np.uint8))
+    return np.asarray((covered - blur(covered) / np.maximum(blur(cover), _FAINT_COVER)) * cover)
 
 
 def _detail_gain(frequency: float) -> float:

@@ -5,7 +5,7 @@ import re
 import sys
 from pathlib import Path
 
-__version__ = "0.5.0"
+__version__ = "0.5.1"
 PACKAGE = "smartem-workflow"
 
 RESULT_CHANGED_IN = {

@@ -15,7 +15,7 @@ MAX_UNSTEADINESS = 0.15
 _MIN_NOISE_COST = 0.01
 
 
-class Fit(NamedTuple):
+class ModelFit(NamedTuple):
     """VIs in nats, against the segments of the long scan."""
 
     unsteadiness: float
@@ -46,7 +46,7 @@ class Fit(NamedTuple):
         return f"The models suit this tissue: {figure}, and {short}."
 
 
-def judge_fit(segmenter: Segmenter, short: np.ndarray | None, long: np.ndarray) -> Fit:
+def judge_fit(segmenter: Segmenter, short: np.ndarray | None, long: np.ndarray) -> ModelFit:
     """The two scans show one field, registered and with dark membranes."""
     side_px = round(_FIELD_NM / segmenter.pixel_nm)
     long = long[:side_px, :side_px].astype(np.float32)
@@ -65,4 +65,4 @@ def judge_fit(segmenter: Segmenter, short: np.ndarray | None, long: np.ndarray) 
     short_vi = (
         None if short is None else vi(segmenter(short[:side_px, :side_px].astype(np.float32)))
     )
-    return Fit(float(np.mean(list(map(vi, turned)))), short_vi)
+    return ModelFit(float(np.mean(list(map(vi, turned)))), short_vi)

@@ -12,13 +12,12 @@ from smartem_lib.core.geometry import Box
 from smartem_lib.core.levels import to_8bit_scale
 from smartem_lib.microscope.protocol import Ledger
 from smartem_lib.readers.images import Page
+from smartem_lib.readers.multidwell import Frames
 from smartem_lib.simulate.noise import Noise, NoiseKind
 from smartem_lib.simulate.simulator import SETTLING_NS, FieldScanner, unsettled
 from smartem_lib.store.fields import FieldRef
 
 REFERENCE_DWELL_NS = 1200
-
-Frames = list[tuple[float, np.ndarray]]
 
 
 @dataclass(frozen=True)

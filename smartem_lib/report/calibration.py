@@ -16,7 +16,7 @@ from smartem_lib.core.progress import note
 from smartem_lib.core.workers import Workers
 from smartem_lib.nets.model import load_model
 from smartem_lib.planning.calibrate import CLOCKS, CalibrationAims, Calibrator, candidate_trials
-from smartem_lib.planning.fit import Fit, judge_fit
+from smartem_lib.planning.fit import ModelFit, judge_fit
 from smartem_lib.planning.quality import Quality
 from smartem_lib.planning.scenes import RecordedScene
 from smartem_lib.planning.trials import TrialJudge, run_trials, uniform_trial
@@ -87,14 +87,14 @@ def _noise_level(field: FieldRef, pixel_nm: float) -> float:
     return Quality.measured(NoiseCurve.of(field.frames(), pixel_nm)).noise_level
 
 
-def _fit(fields: Sequence[FieldRef], imaging: Imaging, judge: TrialJudge) -> Fit:
+def _fit(fields: Sequence[FieldRef], imaging: Imaging, judge: TrialJudge) -> ModelFit:
     segmenter = Segmenter(load_model(judge.borders, "borders"), imaging.pixel_nm, judge.watershed)
     fits = []
     for field in fields[:_FIELDS_FOR_FIT]:
         *shorter, (_, long) = field.frames()
         _, short = min(shorter, key=lambda frame: abs(frame[0] - imaging.scan_dwell_ns))
         fits.append(judge_fit(segmenter, short, long))
-    return Fit(*np.array(fits, float).mean(axis=0).tolist())
+    return ModelFit(*np.array(fits, float).mean(axis=0).tolist())
 
 
 def _write_report(
@@ -103,7 +103,7 @@ def _write_report(
     answers: list[dict[str, Any]],
     fields: int,
     is_simulated: bool,
-    fit: Fit,
+    fit: ModelFit,
 ) -> None:
     warnings = []
     if not fit.suits:

@@ -24,7 +24,7 @@ _KEYS = {"nodes": ["id"], "contacts": ["a", "b"], "overlaps": ["a", "b", "step"]
 LINK_DEPTH = 2
 # A lab's labels may have gaps between them, and those are no edge of the tissue.
 _LEAST_VOID_NM = 100
-Maps = Callable[[int, Box], np.ndarray]
+Predictor = Callable[[int, Box], np.ndarray]
 
 
 def measure_planes(
@@ -67,7 +67,7 @@ def _block_file(scratch: Path, z: int, box: Box) -> Path:
 def _store_block(
     volumes: Mapping[str, Volume],
     network: SlabNetwork | None,
-    tissues: Maps,
+    tissues: Predictor,
     group: Sequence[int],
     context: Sequence[int],
     scratch: Path,
@@ -90,8 +90,8 @@ def _cut_out(maps: Mapping[int, np.ndarray], whole: Box, z: int, box: Box) -> np
 
 def measure_block(
     volumes: Mapping[str, Volume],
-    affinities: Maps | None,
-    tissues: Maps,
+    affinities: Predictor | None,
+    tissues: Predictor,
     z: int,
     run: Sequence[int],
     box: Box,

@@ -17,7 +17,7 @@ from smartem_lib.core.files import check_version, file_stamp, replacing, write_b
 FORMAT_VERSION = 1
 SUFFIX = ".npz.zst"
 
-Expected = Mapping[str, tuple[type, int]]
+RequiredArrays = Mapping[str, tuple[type, int]]
 """For each array that a file must hold, its kind of values and its number of axes."""
 
 _KINDS = {
@@ -34,7 +34,7 @@ def save_arrays(path: Path, **arrays: Any) -> Path:
     return write_bytes(path, bytes(imagecodecs.zstd_encode(buffer.getvalue(), level=1)))
 
 
-def load_arrays(path: Path, expected: Expected | None = None) -> dict[str, np.ndarray]:
+def load_arrays(path: Path, expected: RequiredArrays | None = None) -> dict[str, np.ndarray]:
     """Where NAME.npz.zst is absent, a plain NAME.npz stands for it, or its folder's pack."""
     if not path.exists() and path.with_suffix("").exists():
         path = path.with_suffix("")

@@ -24,7 +24,7 @@ _PHANTOM_PX = 1024
 
 
 @dataclass(frozen=True)
-class Place:
+class ImagedPlace:
     """At the model's pixel size, with dark membranes."""
 
     slowest: np.ndarray
@@ -33,8 +33,8 @@ class Place:
     scans: Mapping[float, np.ndarray] | None = None
     """Without recorded scans, shorter dwells are simulated from `slowest`."""
 
-    def cut(self, box: Box) -> "Place":
-        return Place(
+    def cut(self, box: Box) -> "ImagedPlace":
+        return ImagedPlace(
             self.slowest[box.slices],
             None if self.annotation is None else self.annotation[box.slices],
             self.scans and {dwell_ns: scan[box.slices] for dwell_ns, scan in self.scans.items()},
@@ -50,12 +50,12 @@ class Place:
 
 @dataclass(frozen=True)
 class Corpus:
-    places: Sequence[Place]
+    places: Sequence[ImagedPlace]
     pixel_nm: float
     description: str
     digest: str
 
-    def fields(self, targets_of: Callable[[Place], np.ndarray]) -> list[Field]:
+    def fields(self, targets_of: Callable[[ImagedPlace], np.ndarray]) -> list[Field]:
         return [place.field(targets_of(place)) for place in self.places]
 
     def divided(self) -> tuple["Corpus", "Corpus | None"]:
@@ -100,7 +100,7 @@ def from_images(
         shape = _working_shape(page.path, page.shape(), pixel_nm / model_nm)
         image = resize(to_8bit_scale(page.read()), shape)
         places.append(
-            Place(
+            ImagedPlace(
                 ~image if polarity.bright else image,
                 resize_labels(annotation.read_labels(), shape) if annotation else None,
             )
@@ -109,7 +109,7 @@ def from_images(
         tissue = Phantom(_PHANTOM_SEED + number, 30).tissue(0, Box.of((_PHANTOM_PX,) * 2))
         shape = scaled_shape(tissue.image.shape, Phantom.pixel_nm / model_nm)
         places.append(
-            Place(
+            ImagedPlace(
                 resize(tissue.image.clip(0, 255).astype(np.uint8), shape),
                 resize_labels(tissue.labels, shape),
             )
@@ -145,7 +145,7 @@ def from_fields(
         shape = _working_shape(field.path, frames[0][1].shape, pixel_nm / model_nm)
         scans = {dwell_ns: resize(image, shape) for dwell_ns, image in frames}
         places.append(
-            Place(
+            ImagedPlace(
                 scans[frames[-1][0]],
                 resize_labels(page.read_labels(), shape) if page else None,
                 scans,

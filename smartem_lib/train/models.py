@@ -14,7 +14,7 @@ from smartem_lib.nets.model_file import read_card, starter_path
 from smartem_lib.readers.multidwell import read_hdf5_set
 from smartem_lib.segment.segmenter import Segmenter
 from smartem_lib.store.tiles import to_bytes
-from smartem_lib.train.corpus import Corpus, Place
+from smartem_lib.train.corpus import Corpus, ImagedPlace
 from smartem_lib.train.decision_recipes import Mistakes, errnet_recipe, gain_recipe
 from smartem_lib.train.image_recipes import FAST, STRONG, Dwells, homogenizer_recipe, pixel_recipe
 from smartem_lib.train.run import Recipe, TrainingRun, train
@@ -85,7 +85,7 @@ def train_model(order: Order, corpus: Corpus) -> None:
 
 
 def _recipe(order: Order, corpus: Corpus) -> Recipe:
-    def taught(place: Place) -> np.ndarray:
+    def taught(place: ImagedPlace) -> np.ndarray:
         if place.annotation is not None:
             return weighted_border_targets(place.annotation)
         maps = predict_borders(
@@ -94,7 +94,7 @@ def _recipe(order: Order, corpus: Corpus) -> Recipe:
         planes = [resize(plane, place.slowest.shape) for plane in maps]
         return to_bytes(np.array([*planes, np.ones_like(planes[0])]))
 
-    def structure(place: Place) -> np.ndarray:
+    def structure(place: ImagedPlace) -> np.ndarray:
         if order.kind == "structure" and place.annotation is not None:
             mask = place.annotation != 0
         else:

@@ -34,7 +34,7 @@ _GENTLE_RATE = 2e-4
 
 
 @dataclass(frozen=True)
-class Sections:
+class StackFiles:
     images: Path
     labels: Path | None
     pixel_nm: float
@@ -53,7 +53,7 @@ class VolumeOrder:
     seed: int = 0
 
 
-def train_volume_model(order: VolumeOrder, sections: Sections | None) -> None:
+def train_volume_model(order: VolumeOrder, sections: StackFiles | None) -> None:
     if sections and order.kind in SELF_SUPERVISED:
         return _train_restorer(order, sections)
     model_nm = read_card(order.start_from).pixel_nm if order.start_from else PIXEL_NM[order.kind]
@@ -101,7 +101,7 @@ def _train_on(
     train(learning, run, recipe_of(held_back) if held_back else None)
 
 
-def _clicked(sections: Sections, table: Path, model_nm: float) -> tuple[TrainingStack, str]:
+def _clicked(sections: StackFiles, table: Path, model_nm: float) -> tuple[TrainingStack, str]:
     """The starter outlines a zone at each point. Returns the stack, and a digest of its sources."""
     if sections.scattered:
         raise SmartEMError(
@@ -118,7 +118,7 @@ def _clicked(sections: Sections, table: Path, model_nm: float) -> tuple[Training
     return TrainingStack(stack.layers, zones.astype(np.uint16)), digest
 
 
-def _train_restorer(order: VolumeOrder, sections: Sections) -> None:
+def _train_restorer(order: VolumeOrder, sections: StackFiles) -> None:
     corpus = from_images(sections.images, None, sections.pixel_nm, sections.pixel_nm)
     stack = _consecutive(sections, [(p.slowest, np.zeros_like(p.slowest)) for p in corpus.places])
 
@@ -137,7 +137,7 @@ def _train_restorer(order: VolumeOrder, sections: Sections) -> None:
 
 
 def _as_stacks(
-    kind: str, sections: Sections, labelled: Sequence[tuple[np.ndarray, np.ndarray]]
+    kind: str, sections: StackFiles, labelled: Sequence[tuple[np.ndarray, np.ndarray]]
 ) -> list[TrainingStack]:
     marks = {int(mark) for _, labels in labelled for mark in np.unique(labels)} - {0}
     if not marks:
@@ -152,7 +152,7 @@ def _as_stacks(
 
 
 def _consecutive(
-    sections: Sections, labelled: Sequence[tuple[np.ndarray, np.ndarray]]
+    sections: StackFiles, labelled: Sequence[tuple[np.ndarray, np.ndarray]]
 ) -> TrainingStack:
     if len(labelled) < 3 or len({image.shape for image, _ in labelled}) > 1:
         raise SmartEMError(

@@ -10,13 +10,14 @@ from benchmarks.common import edit_config, montages_of, table_of
 from smartem_lib.connectome.edit_table import append_edit
 from smartem_lib.connectome.identities import matched, with_new_ids
 from smartem_lib.connectome.tracings import ids_at
+from smartem_lib.core.geometry import Box
 from smartem_lib.core.workers import Workers
 from smartem_lib.project.folder import Project
 from smartem_lib.readers.edits import Anchor, Edit, read_edits
 from smartem_lib.review.proofreading import anchorage_of, live_edits
 from smartem_lib.store.volume import Volume
 from tests.conftest import run_workflow
-from tests.connectome.test_proofreading import HEADER, inner_voxel
+from tests.connectome.test_proofreading import inner_voxel
 
 UNTIL_NEURONS = ("--until", "export_neurons")
 
@@ -32,24 +33,32 @@ def neurons_by_true_place(project, sections=("s0000", "s0001", "s0002")):
     return ids_at(Volume(project.volume_path("neurons")), np.concatenate(voxels), Workers())
 
 
+def tissue_at(project, z, y, x):
+    patch = Volume(project.volume_path("fused")).read(z, Box.of((48, 48), y - 24, x - 24))
+    return patch.reshape(8, 6, 8, 6).mean((1, 3)).ravel()
+
+
 def kept_share(before, after):
     return np.mean((before == after)[(before > 0) & (after > 0)])
 
 
-def test_typed_edits_and_tracings_outlast_a_retake_a_section_and_lost_results(
+def test_edits_and_tracings_outlast_a_retake_a_section_and_lost_results(
     finished, finished_copy, smartem
 ):
     def cells(*places):
         return ",".join(str(n) for place in places for n in inner_voxel(finished, *place))
 
-    typed = f"{HEADER}merge,{cells((2, 0), (3, 0))}\nsplit,{cells((4, 0), (4, 3))}\n"
+    clicked = [inner_voxel(finished, *place)[::-1] for place in ((6, 0), (7, 3))]
+    live_edits(Project.open(finished_copy)).ask("merge", clicked)
+    typed = (finished_copy / "edits.csv").read_text()
+    typed += f"merge,{cells((2, 0), (3, 0))}\nsplit,{cells((4, 0), (4, 3))}\n"
     (finished_copy / "edits.csv").write_text(typed)
     places = [np.multiply(inner_voxel(finished, 5, z), [6, 6, 30]) for z in range(4)]
     rows = [f"{z + 1} 0 {x} {y} {depth} 1 {z or -1}\n" for z, (x, y, depth) in enumerate(places)]
     (finished_copy / "cell.swc").write_text("".join(rows[:3]))
     edit_config(finished_copy, proofreading={"edits": "edits.csv", "skeletons": "cell.swc"})
     before = neurons_by_true_place(finished)
-    # No run has seen the edits when the tissue moves.
+    # No run has seen the typed edits when the tissue moves.
     smartem("retake", finished_copy, "s0000/r001_c001", "s0003")
     edit_config(finished_copy, wafer={"sections": 6}, align={"root": "s0005"})
     shutil.rmtree(finished_copy / "results")
@@ -57,12 +66,15 @@ def test_typed_edits_and_tracings_outlast_a_retake_a_section_and_lost_results(
 
     project = Project.open(finished_copy)
     after, neurons = neurons_by_true_place(project), Volume(project.volume_path("neurons"))
-    assert kept_share(np.where(np.isin(before, [2, 3, 4]), 0, before), after) > 0.95
-    merge, split = anchorage_of(project).read(finished_copy / "edits.csv", "merge", "split")
-    assert (
-        np.abs(np.subtract(merge.voxels, read_edits(finished_copy / "edits.csv")[0].voxels)).max()
-        > 5
+    assert kept_share(np.where(np.isin(before, [2, 3, 4, 6, 7]), 0, before), after) > 0.95
+    in_viewer, merge, split = anchorage_of(project).read(
+        finished_copy / "edits.csv", "merge", "split"
     )
+    as_typed = read_edits(finished_copy / "edits.csv")[1]
+    assert np.abs(np.subtract(merge.voxels, as_typed.voxels)).max() > 5
+    for made, moved in zip(clicked, in_viewer.voxels, strict=True):
+        assert np.corrcoef(tissue_at(finished, *made), tissue_at(project, *moved))[0, 1] > 0.7
+    assert [neurons[voxel] for voxel in in_viewer.voxels] == [6, 6]
     assert [neurons[voxel] for voxel in merge.voxels] == [2, 2]
     parts = [int(neurons[voxel]) for voxel in split.voxels]
     assert min(parts) == 4

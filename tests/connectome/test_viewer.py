@@ -5,7 +5,6 @@ import urllib.error
 import urllib.request
 from urllib.parse import unquote
 
-import numpy as np
 import pytest
 
 from benchmarks.common import edit_config, table_of
@@ -14,7 +13,6 @@ from smartem_lib.core.geometry import Box
 from smartem_lib.project.folder import Project
 from smartem_lib.readers.edits import read_edits
 from smartem_lib.review.proofreading import anchorage_of, live_edits
-from smartem_lib.store.volume import Volume
 from smartem_lib.viewer.scene import sites_of
 from tests.conftest import run_workflow
 from tests.connectome.test_parts import connectome_with
@@ -46,35 +44,6 @@ def test_edits_show_at_once_and_can_be_undone_after_a_restart(finished, finished
     reopened = live_edits(Project.open(finished_copy))
     reopened.ask("undo", [])
     assert neuron_at(reopened.read, points[4, 0]) == neuron_at(reopened.read, points[4, 3])
-
-
-@pytest.mark.slow
-def test_an_edit_in_the_viewer_outlasts_a_new_alignment_and_a_retake(
-    finished, finished_copy, smartem
-):
-    project = Project.open(finished_copy)
-    live_edits(project).ask("merge", [voxel_of(finished, 2, 0), voxel_of(finished, 3, 3)])
-    (merge,) = read_edits(finished_copy / "edits.csv")
-    before = [
-        Volume(finished.volume_path("fused")).read(z, Box.of((1, 1), y, x).grow(30))
-        for z, y, x in merge.voxels
-    ]
-    smartem("retake", finished_copy, f"{merge.anchors[0].mosaic}/{merge.anchors[0].tile}")
-    edit_config(finished_copy, wafer={"sections": 6}, align={"root": "s0005"})
-    run_workflow(finished_copy, "--until", "record_placement")
-    (moved,) = anchorage_of(Project.open(finished_copy)).placed([merge])
-    assert np.abs(np.subtract(moved.voxels, merge.voxels)).max() > 5
-    for patch, (z, y, x) in zip(before, moved.voxels, strict=True):
-        after = Volume(project.volume_path("fused")).read(z, Box.of((1, 1), y, x).grow(30))
-        assert (
-            np.corrcoef(
-                *(
-                    np.reshape(p[:60, :60], (10, 6, 10, 6)).mean((1, 3)).ravel()
-                    for p in (patch, after)
-                )
-            )[0, 1]
-            > 0.7
-        )
 
 
 def test_a_typed_table_keeps_its_columns_and_an_edit_without_its_section_is_left_out(

@@ -42,7 +42,7 @@ def analysed(tree, imaged, settings, chosen):
 if __name__ == "__main__":
     chosen = options(
         __doc__,
-        commit="2894f90",
+        commit="c70e530",
         sides=["earlier", "ours", "as_written"],
         sections=3,
         grid="4x4",

@@ -40,7 +40,8 @@ def upsampling(scratch, whole, factor, arguments):
     true = whole[: len(whole) // factor * factor]
     stack = pooled(true, factor)
     cubic = ndimage.zoom(stack.astype(np.float32), (factor, 1, 1), mode="reflect", grid_mode=True)
-    result, seconds = restored(scratch, stack, factor, *arguments, "--save-models", scratch)
+    models = scratch / str(factor)
+    result, seconds = restored(scratch, stack, factor, *arguments, "--save-models", models)
     ours, theirs = compare_volumes(result, true), compare_volumes(cubic.clip(0, 255), true)
     starter = restored(scratch, stack, factor, "--minutes", 0)[0]
     return {
@@ -57,7 +58,7 @@ def seam_ratio(scratch, whole, factor):
     place is the middle of a patch. 1 means that patches leave no trace.
     """
     stack = pooled(np.pad(whole, (0, SEAM_TEST_SIDE - len(whole)), "symmetric"), factor)
-    arguments = ["--minutes", 0, "--model", scratch / "isotropic.safetensors"]
+    arguments = ["--minutes", 0, "--model", scratch / str(factor) / "isotropic.safetensors"]
     cut = restored(scratch, stack, factor, *arguments)[0][128:, 128:, 128:].astype(np.float32)
     uncut = restored(scratch, stack[128 // factor :, 128:, 128:], factor, *arguments)[0]
     ratios = []

@@ -155,20 +155,6 @@ class Invocation:
 
         self._workflow.onerror(handle)
 
-    def mend_until(self) -> None:
-        """In Snakemake 9.27, a job that `--until` names never frees those that wait for it.
-
-        The jobs are chosen before the start, so from then on the names can go.
-        """
-        on_start, dag = self._workflow._onstart, self._workflow.dag
-
-        def handle(log_file: object) -> None:
-            dag.untilrules.clear()
-            dag.untilfiles.clear()
-            on_start(log_file)
-
-        self._workflow.onstart(handle)
-
     def refuse_impossible_dry_run(self) -> None:
         """Snakemake takes the folder's name for a wildcard, and then ends in a traceback."""
         if self.is_dry_run and (found := re.search(r"\{\s*(\d\w*|n)\s*[,}]", str(Path.cwd()))):

@@ -1,5 +1,6 @@
 """Starting Snakemake on a project."""
 
+import csv
 import json
 import subprocess
 import sys
@@ -46,23 +47,24 @@ def launch(folder: Path, arguments: Sequence[str]) -> None:
     main()
 
 
+def _summary(folder: Path, files: Sequence[Path], *options: str) -> list[dict[str, str]]:
+    """Snakemake's row for each output that leads to these files. Empty if it cannot plan them."""
+    names = [file.relative_to(folder).as_posix() for file in files]
+    command = [sys.executable, "-m", "snakemake", *options, "--summary", *_on_project(folder)]
+    printed = subprocess.run([*command, *names], capture_output=True, text=True, check=False).stdout
+    table = (line for line in printed.splitlines() if "\t" in line)
+    return list(csv.DictReader(table, delimiter="\t", quoting=csv.QUOTE_NONE))
+
+
 def rules_that_made(folder: Path, files: Sequence[Path]) -> dict[Path, str]:
     """Of those files for which Snakemake has a record."""
-    if not files:
-        return {}
-    names = [file.relative_to(folder).as_posix() for file in files]
-    command = [sys.executable, "-m", "snakemake", "--summary", *_on_project(folder), *names]
-    table = subprocess.run(command, capture_output=True, text=True, check=False).stdout
-    rows = [line.split("\t") for line in table.splitlines()]
-    return {folder / row[0]: row[2] for row in rows if len(row) > 2 and row[2] != "-"}
+    rows = _summary(folder, files) if files else []
+    return {folder / row["output_file"]: row["rule"] for row in rows if row["rule"] != "-"}
 
 
 def would_make(folder: Path, files: Sequence[Path], overrides: Mapping[str, Any]) -> bool:
     """Whether a run would make one of these files anew, or cannot even be planned."""
     with tempfile.TemporaryDirectory() as scratch:
         (settings := Path(scratch, "overrides.json")).write_text(json.dumps(overrides))
-        names = [file.relative_to(folder).as_posix() for file in files]
-        options = ["--configfile", str(settings), "--dry-run", "--cores", "1", *_on_project(folder)]
-        command = [sys.executable, "-m", "snakemake", *options, *names]
-        done = subprocess.run(command, capture_output=True, text=True, check=False)
-    return "Nothing to be done" not in done.stdout + done.stderr
+        rows = _summary(folder, files, "--configfile", str(settings), "--dry-run")
+    return {row.get("plan") for row in rows} != {"no update"}

@@ -163,7 +163,6 @@ class Run:
         settings = {"config": config, "overrides": self._overrides}
         write_record(LAST_RUN, {"mosaics": list(scope.finished), **settings})
         self.asked.start_again_if(lambda: self.project.ledger.read_order() != scope.found_order)
-        self.asked.mend_until()
         pass_stop_signals_to_jobs()
         if self.asked.is_forced:
             forget_unfinished_work()

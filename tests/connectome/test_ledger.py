@@ -120,9 +120,7 @@ def test_the_viewer_shows_the_ids_that_the_analysis_gives_and_an_undo_brings_the
 
     before = shown()
     # The options name jobs that wait for each other, which Snakemake by itself cannot finish.
-    run_workflow(
-        finished_copy, "analysis", "--until", "connectome", "export_neurons", "rank_errors"
-    )
+    run_workflow(finished_copy, "analysis", "--until", "export_neurons", "rank_errors")
     assert np.array_equal(Volume(project.volume_path("neurons"))[:], before)
     with (finished_copy / "edits.csv").open("a") as table:
         table.write("undo\n" * 3)

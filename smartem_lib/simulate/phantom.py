@@ -203,8 +203,9 @@ class _Window:
     def _claims(self) -> Iterator[tuple[tuple[slice, slice], np.ndarray]]:
         """For each neuron, where it reaches and how strongly it claims each pixel there."""
         for members in self._neurons.values():
-            (area, claim), *further = parts = list(map(self._claim, members))
-            if further:
+            parts = list(map(self._claim, members))
+            area, claim = parts[0]
+            if len(parts) > 1:
                 edges = np.array([reached for reached, _ in parts])
                 area = Box(*edges[:, :2].min(axis=0).tolist(), *edges[:, 2:].max(axis=0).tolist())
                 claim = np.zeros(area.shape, np.float32)

@@ -18,9 +18,9 @@ with job(snakemake) as (inputs, outputs, params, workers):
     assignment, neurons = Assignment(inputs.assignment), load_table(inputs.neurons, NEURONS)
     clusters = Assignment(inputs.clusters) if takes_edits(assignment) else assignment
     volume = Volume.of(inputs.supervoxels)
-    anchorage = Anchorage(LedgerFolder.of(Path.cwd()), volume)
-    of_pairs = anchorage.read(params.edits, "merge", "split", "keep")
-    decided = supervoxels_of(decided_pairs(of_pairs), volume)
+    actions = POINTS_OF if inputs.synapses else ("merge", "split", "keep")
+    edits = Anchorage(LedgerFolder.of(Path.cwd()), volume).read(params.edits, *actions)
+    decided = supervoxels_of(decided_pairs(edits), volume)
     evidence = Evidence(inputs.nodes, inputs.edges, inputs.joins, assignment, clusters, decided)
     publish_table(outputs.queue, rank_errors(evidence, neurons, params.planes, workers))
     if inputs.synapses:
@@ -28,5 +28,4 @@ with job(snakemake) as (inputs, outputs, params, workers):
         synapses, zones = load_table(inputs.synapses, SYNAPSES), Volume.of(inputs.zones)
         graph = inputs.nodes, inputs.edges, assignment
         population = Population(name, synapses, neurons, zones, *graph)
-        edits = anchorage.read(params.edits, *POINTS_OF)
         draw_audit(population, edits, params.planes, outputs.sample, outputs.estimates, workers)

@@ -34,8 +34,8 @@ def neurons_by_true_place(project, sections=("s0000", "s0001", "s0002")):
 
 
 def tissue_at(project, z, y, x):
-    patch = Volume(project.volume_path("fused")).read(z, Box.of((48, 48), y - 24, x - 24))
-    return patch.reshape(8, 6, 8, 6).mean((1, 3)).ravel()
+    patch = Volume(project.volume_path("fused")).read(z, Box.of((60, 60), y - 30, x - 30))
+    return patch.reshape(10, 6, 10, 6).mean((1, 3)).ravel()
 
 
 def kept_share(before, after):
@@ -48,7 +48,7 @@ def test_edits_and_tracings_outlast_a_retake_a_section_and_lost_results(
     def cells(*places):
         return ",".join(str(n) for place in places for n in inner_voxel(finished, *place))
 
-    clicked = [inner_voxel(finished, *place)[::-1] for place in ((6, 0), (7, 3))]
+    clicked = [inner_voxel(finished, *place)[::-1] for place in ((6, 0), (11, 3))]
     live_edits(Project.open(finished_copy)).ask("merge", clicked)
     typed = (finished_copy / "edits.csv").read_text()
     typed += f"merge,{cells((2, 0), (3, 0))}\nsplit,{cells((4, 0), (4, 3))}\n"
@@ -66,12 +66,13 @@ def test_edits_and_tracings_outlast_a_retake_a_section_and_lost_results(
 
     project = Project.open(finished_copy)
     after, neurons = neurons_by_true_place(project), Volume(project.volume_path("neurons"))
-    assert kept_share(np.where(np.isin(before, [2, 3, 4, 6, 7]), 0, before), after) > 0.95
+    assert kept_share(np.where(np.isin(before, [2, 3, 4, 6, 11]), 0, before), after) > 0.95
     in_viewer, merge, split = anchorage_of(project).read(
         finished_copy / "edits.csv", "merge", "split"
     )
     as_typed = read_edits(finished_copy / "edits.csv")[1]
     assert np.abs(np.subtract(merge.voxels, as_typed.voxels)).max() > 5
+    assert np.abs(np.subtract(in_viewer.voxels, clicked)).max() > 5
     for made, moved in zip(clicked, in_viewer.voxels, strict=True):
         assert np.corrcoef(tissue_at(finished, *made), tissue_at(project, *moved))[0, 1] > 0.7
     assert [neurons[voxel] for voxel in in_viewer.voxels] == [6, 6]
@@ -119,7 +120,6 @@ def test_the_viewer_shows_the_ids_that_the_analysis_gives_and_an_undo_brings_the
         return np.array([live.read(z, first.box(), 0) for z in range(4)])
 
     before = shown()
-    # The options name jobs that wait for each other, which Snakemake by itself cannot finish.
     run_workflow(finished_copy, "analysis", "--until", "export_neurons", "rank_errors")
     assert np.array_equal(Volume(project.volume_path("neurons"))[:], before)
     with (finished_copy / "edits.csv").open("a") as table:

@@ -5,7 +5,7 @@ PIP := $(BIN)/python -m pip install --quiet --disable-pip-version-check --no-com
 # Unlike pip, this uses every core. Some packages ship files that are not meant to compile.
 COMPILE_ALL := $(BIN)/python -m compileall -qq -j 0 -x '/tests?/' .venv/lib smartem_lib || true
 
-.PHONY: install demo test test-all lint docs lock triangle
+.PHONY: install demo test lint docs lock triangle
 
 install: .venv/.installed
 
@@ -15,9 +15,6 @@ demo: install
 
 # Many tests wait for a process or a clock, so three keep two cores busy.
 test: .venv/.dev-installed
-	$(BIN)/pytest --numprocesses 3 --dist loadgroup -m "not slow"
-
-test-all: .venv/.dev-installed
 	$(BIN)/pytest --numprocesses 3 --dist loadgroup
 
 lint: .venv/.dev-installed

@@ -10,6 +10,7 @@ from pathlib import Path
 
 import numpy as np
 import pytest
+from filelock import FileLock
 from hypothesis import settings
 from hypothesis import strategies as st
 
@@ -38,6 +39,7 @@ SMALL = {
     "faults": {"retry_wait_s": 0},
 }
 PROGRAMS = Path(sys.executable).parent
+COSTLY_FIXTURES = ("repaired", "proofread", "multi", "browser")
 COMMAND = [sys.executable, "-m", "smartem_lib"]
 
 
@@ -116,11 +118,14 @@ def jobs(folder, *arguments):
 
 @pytest.hookimpl(tryfirst=True)
 def pytest_collection_modifyitems(items):
-    """Tests that share a whole run go to one worker, which then makes it once."""
+    """Tests that share a costly fixture go to one worker, which then makes it once.
+
+    The long ones start first, or one of them would end alone.
+    """
     for item in items:
-        shared_runs = [name for name in ("finished", "multi") if name in item.fixturenames]
-        if shared_runs:
-            item.add_marker(pytest.mark.xdist_group(shared_runs[0]))
+        if shared := [name for name in COSTLY_FIXTURES if name in item.fixturenames]:
+            item.add_marker(pytest.mark.xdist_group(shared[0]))
+    items.sort(key=lambda item: not item.get_closest_marker("long"))
 
 
 @st.composite
@@ -139,19 +144,17 @@ def digests(folder):
 
 
 @pytest.fixture(scope="session")
-def finished(tmp_path_factory):
-    """A whole run in two batches. Tests must not change it."""
-    folder = tmp_path_factory.mktemp("finished") / "wafer é {a}"
-    project = make_project(
-        folder,
-        SMALL,
-        {
-            "wafer": {"sections": 4},
-            "compute": {"batch_megapixels": 0.6, "max_workers": 1, "block_px": 256},
-        },
-    )
-    (folder.parent / "output.txt").write_text(run_workflow(folder, "--cores", "16"))
-    return project
+def finished(tmp_path_factory, worker_id):
+    """A whole run in two batches, which all workers share. Tests must not change it."""
+    own = tmp_path_factory.getbasetemp()
+    place = (own if worker_id == "master" else own.parent) / "finished"
+    folder, output = place / "wafer é {a}", place / "output.txt"
+    with FileLock(place.with_suffix(".lock")):
+        if not output.exists():
+            compute = {"batch_megapixels": 0.6, "max_workers": 1, "block_px": 256}
+            make_project(folder, SMALL, {"wafer": {"sections": 4}, "compute": compute})
+            output.write_text(run_workflow(folder, "--cores", "16"))
+    return Project.open(folder)
 
 
 @pytest.fixture

@@ -121,6 +121,7 @@ def test_a_config_with_the_key_that_the_joiner_replaced_opens_and_loses_it(tmp_p
     assert read_config(path).agglomerate.threshold == 0.5
 
 
+@pytest.mark.long
 def test_a_proofread_project_keeps_its_edits_names_and_ids_through_the_upgrade(tmp_path, smartem):
     """Its split was typed and never anchored, and the first run brings a new alignment."""
     folder = shutil.copytree(RELEASED / "0.4.1", tmp_path / "old")

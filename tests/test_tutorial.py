@@ -2,6 +2,7 @@ import re
 import shlex
 
 import pandas as pd
+import pytest
 
 from benchmarks.common import ROOT
 from smartem_lib.core.geometry import Box
@@ -9,8 +10,11 @@ from smartem_lib.store.pictures import write_image
 from tests.conftest import typed
 
 
+@pytest.mark.long
 def test_the_tutorials_commands_end_with_a_connectome(tmp_path, tissue, wheel_programs):
     """They run from a wheel, outside the checkout."""
+    where = "import smartem_lib; print(smartem_lib.snakefile())"
+    assert str(ROOT) not in typed("python", "-c", where, cwd=tmp_path, programs=wheel_programs)
     for z in (1, 2):
         for column in (1, 2):
             tile = tissue.image[Box.of((256, 256), 4 * z, 190 * column).slices]

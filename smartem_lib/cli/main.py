@@ -1,6 +1,7 @@
 """The entry point. Commands import what they need when they run, so that --help is instant."""
 
 import argparse
+import gc
 import io
 import logging
 import sys
@@ -21,6 +22,8 @@ from smartem_lib.cli import (
 )
 from smartem_lib.core.progress import log_to
 
+# With the usual 700, collections take a tenth of a command's start.
+_OBJECTS_BETWEEN_COLLECTIONS = 50_000
 _OPENCV_REMEDY = (
     "OpenCV needs a graphics library that this machine lacks, because FEABAS installed its desktop "
     "build. Replace it: pip install --force-reinstall --no-deps opencv-contrib-python-headless"
@@ -69,6 +72,7 @@ def build_parser() -> argparse.ArgumentParser:
 
 
 def main(argv: Sequence[str] | None = None) -> int:
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
     options = build_parser().parse_args(argv)
     if isinstance(sys.stdout, io.TextIOWrapper):
         sys.stdout.reconfigure(errors="backslashreplace")  # A console may lack a name's letters.

@@ -44,4 +44,4 @@ class Series(Group):
         return correction in self.corrections and not is_spared
 
 
-NO_CORRECTIONS = Series(corrections=())
+NO_CORRECTIONS = Series.model_construct(corrections=())

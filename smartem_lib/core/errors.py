@@ -12,11 +12,9 @@ class SmartEMError(Exception):
     """
 
 
-class StartAgain(Exception):
+class Restart(Exception):
     """A job has learned something that changes which jobs there are."""
 
-
-STARTS_AGAIN = "The run goes on with that put right, or the next one does."
 
 MEND = "The next run makes it anew, once `smartem verify DIR` has found it or you have deleted it."
 """The remedy for a result that is missing or damaged."""

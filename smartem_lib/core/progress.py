@@ -10,9 +10,18 @@ T = TypeVar("T")
 BRIEF_VARIABLE = "SMARTEM_BRIEF_OUTPUT"
 """Set while the terminal shows a summary, so that jobs write to their logs only."""
 
+NOTE = logging.INFO + 5
+"""The level of a finding that is shown even where progress is not."""
+RESTART = NOTE + 1
+"""That of the reason why a job ends its run, so that it starts again."""
+
 _INTERVAL_S = 5.0
-_NOTE = logging.INFO + 5
-_PREFIXES = {_NOTE: "note: ", logging.WARNING: "warning: ", logging.ERROR: "error: "}
+_PREFIXES = {
+    NOTE: "note: ",
+    RESTART: "restart: ",
+    logging.WARNING: "warning: ",
+    logging.ERROR: "error: ",
+}
 log = logging.getLogger("smartem")
 
 
@@ -43,8 +52,12 @@ def progress(items: Iterable[T], label: str, total: int) -> Iterator[T]:
 
 
 def note(message: str, *arguments: object) -> None:
-    """Log a finding that is shown even where progress is not."""
-    log.log(_NOTE, message, *arguments)
+    log.log(NOTE, message, *arguments)
+
+
+def level_of(line: str) -> int:
+    """Of the message that begins with this line of a log."""
+    return next((level for level, own in _PREFIXES.items() if line.startswith(own)), logging.INFO)
 
 
 class _Prefixed(logging.Formatter):
@@ -57,7 +70,7 @@ def _once_only() -> Callable[[logging.LogRecord], bool]:
     said: set[str] = set()
 
     def is_new(record: logging.LogRecord) -> bool:
-        if record.levelno not in (logging.WARNING, _NOTE):
+        if record.levelno not in (logging.WARNING, NOTE):
             return True
         is_repeated = record.getMessage() in said
         said.add(record.getMessage())

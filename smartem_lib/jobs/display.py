@@ -1,14 +1,13 @@
 """Snakemake's output, cut down to what a person can read. Its log file still gets everything."""
 
 import logging
-import re
 import sys
 import threading
 import time
 from abc import ABC, abstractmethod
 from collections import Counter
 from collections.abc import Mapping
-from dataclasses import dataclass
+from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
 
@@ -16,9 +15,8 @@ from rich.console import Console
 from rich.progress import BarColumn, MofNCompleteColumn, Progress, TaskID, TextColumn
 from snakemake_interface_logger_plugins.common import LogEvent
 
-from smartem_lib.core.errors import STARTS_AGAIN
 from smartem_lib.core.files import file_stamp
-from smartem_lib.core.progress import duration
+from smartem_lib.core.progress import RESTART, duration, level_of
 
 _MAX_WARNINGS = 8
 _MAX_ERROR_LINES = 14
@@ -76,14 +74,14 @@ class _RunningJob:
     log: Path | None
     began: float
     read_bytes: int = 0
-
-    def has_logged(self) -> bool:
-        """The log of an earlier job may still lie there."""
-        stamp = self.log and file_stamp(self.log)
-        return bool(stamp and stamp[-1] / 1e9 >= self.began - _CLOCK_SLACK_S)
+    level: int = logging.INFO
+    """Of its last message."""
+    error: list[str] = field(default_factory=list)
 
     def new_lines(self) -> list[str]:
-        if not self.log or not self.has_logged():
+        stamp = self.log and file_stamp(self.log)
+        # The log of an earlier job may still lie there.
+        if not (self.log and stamp and stamp[-1] / 1e9 >= self.began - _CLOCK_SLACK_S):
             return []
         with self.log.open("rb") as file:
             file.seek(self.read_bytes)
@@ -114,6 +112,7 @@ class _Bars(_Display):
         self._running: dict[int, _RunningJob] = {}
         self._warnings = 0
         self._failures: set[str] = set()
+        self._restarts = False
         self._held_errors: list[str] = []
         self._lock = threading.RLock()
 
@@ -158,20 +157,16 @@ class _Bars(_Display):
 
     def _job_failed(self, job: _RunningJob, cause: str | None) -> None:
         self._read_log(job)
-        text = job.log.read_text("utf-8", "replace") if job.log and job.has_logged() else ""
-        if STARTS_AGAIN in text:
-            self._failures.add(job.rule)
+        self._restarts |= job.level == RESTART
+        if job.level == RESTART or job.rule in self._failures:
             return
-        found = re.search(r"^error: (.*)", text, re.MULTILINE | re.DOTALL)
-        # A lab's own rule writes no such line, and then Snakemake's words are all there is.
-        said = cause or "\n".join(self._held_errors[-1:])
-        message = found[1] if found else said or "The job has failed, perhaps for memory."
-        if job.rule not in self._failures:
-            self._failures.add(job.rule)
-            lines = "\n".join(message.splitlines()[:_MAX_ERROR_LINES])
-            place = f"The log of this {job.rule} job is {job.log}"
-            place = place if job.log else f"That was in the rule {job.rule}."
-            print(f"error: {lines}\n{place}", file=sys.stderr)
+        self._failures.add(job.rule)
+        # A lab's own rule logs no error of ours, and then Snakemake's words are all there is.
+        said = cause or "".join(self._held_errors[-1:]) or "The job has failed, perhaps for memory."
+        lines = job.error or f"error: {said}".splitlines()
+        place = f"The log of this {job.rule} job is {job.log}"
+        place = place if job.log else f"That was in the rule {job.rule}."
+        print(*lines[:_MAX_ERROR_LINES], place, sep="\n", file=sys.stderr)
 
     def _watch_logs(self) -> None:
         while True:
@@ -182,12 +177,16 @@ class _Bars(_Display):
 
     def _read_log(self, job: _RunningJob) -> None:
         for line in job.new_lines():
-            is_warning = line.startswith("warning: ")
-            self._warnings += is_warning
-            if line.startswith("note: ") or (is_warning and self._warnings <= _MAX_WARNINGS):
-                self._console.print(line)
-            elif line.endswith(" left"):
+            # An error is a job's last message, and the further lines of others are indented.
+            if job.level != logging.ERROR and not line.startswith(" "):
+                job.level = level_of(line)
+                self._warnings += job.level == logging.WARNING
+            if job.level == logging.ERROR:
+                job.error.append(line)
+            elif job.level == logging.INFO:
                 self._progress.update(self._bars[job.rule], doing=line)
+            elif job.level != logging.WARNING or self._warnings <= _MAX_WARNINGS:
+                self._console.print(line)
 
     def end(self) -> None:
         if not self._totals:
@@ -198,6 +197,8 @@ class _Bars(_Display):
             results, show = self._root / "results", self._console.print
             if (hidden := self._warnings - _MAX_WARNINGS) > 0:
                 show(f"{hidden:,} more warning(s) are in {results / 'logs'}.")
+            if self._restarts:
+                return
             if not self._done >= Counter(self._totals):
                 for message in () if self._failures else self._held_errors[:1]:
                     show(message)

@@ -7,8 +7,7 @@ Snakemake offers a Snakefile no way to learn its targets. Nothing but this modul
 import logging
 import os
 import re
-import sys
-from collections.abc import Callable, Iterable, Iterator, Mapping
+from collections.abc import Iterable, Iterator, Mapping
 from contextlib import contextmanager
 from functools import cached_property
 from pathlib import Path
@@ -17,9 +16,6 @@ from typing import Any, NamedTuple
 from smartem_lib.core.errors import SmartEMError
 from smartem_lib.core.files import packaged
 from smartem_lib.core.progress import log_to
-
-_STARTS_VARIABLE = "SMARTEM_STARTS"
-_MOST_STARTS = 4
 
 
 class Permission(NamedTuple):
@@ -135,25 +131,6 @@ class Invocation:
     def force(self, files: Iterable[str]) -> None:
         """As `--forcerun` would, but only for those that the targets need."""
         self._workflow.dag.forcefiles.update(files)
-
-    def start_again_if(self, is_due: Callable[[], bool]) -> None:
-        """Once a job has failed and the others have ended, give the same command again."""
-        on_error, starts = self._workflow._onerror, int(os.environ.get(_STARTS_VARIABLE, 1))
-        # Only a command can be given again, and not a program that runs Snakemake within itself.
-        is_command = "snakemake" in (Path(sys.argv[0]).stem, Path(sys.argv[0]).parent.name)
-        # Snakemake has changed the folder, so these two may no longer mean what they did.
-        places = ["--directory", os.getcwd(), "--snakefile", str(self._workflow.main_snakefile)]
-        words = sys.argv[1:]
-        at = words.index("--") if "--" in words else len(words)
-        command = [sys.executable, "-m", "snakemake", *words[:at], *places, *words[at:]]
-
-        def handle(log_file: object) -> None:
-            if is_command and starts < _MOST_STARTS and is_due():
-                sys.stdout.flush()
-                os.execve(sys.executable, command, os.environ | {_STARTS_VARIABLE: str(starts + 1)})
-            on_error(log_file)
-
-        self._workflow.onerror(handle)
 
     def refuse_impossible_dry_run(self) -> None:
         """Snakemake takes the folder's name for a wildcard, and then ends in a traceback."""

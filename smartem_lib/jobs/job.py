@@ -14,9 +14,9 @@ from types import SimpleNamespace
 from typing import Any
 
 from smartem_lib.config.analysis import Compute
-from smartem_lib.core.errors import STARTS_AGAIN, SmartEMError, StartAgain
+from smartem_lib.core.errors import Restart, SmartEMError
 from smartem_lib.core.files import file_stamp, resolved, value_digest
-from smartem_lib.core.progress import BRIEF_VARIABLE, log, log_to, note
+from smartem_lib.core.progress import BRIEF_VARIABLE, RESTART, log, log_to
 from smartem_lib.core.signals import interrupt_once, on_stop_signals
 from smartem_lib.core.version import __version__
 from smartem_lib.core.workers import available_cores, prepare_process
@@ -25,9 +25,10 @@ from smartem_lib.jobs.workers import DaskWorkers, peak_memory_bytes
 from smartem_lib.store.receipts import RECEIPTS, write_receipt
 
 _UNFINISHED = Path("results", ".unfinished")
+_OBJECTS_BETWEEN_COLLECTIONS = 50_000
 
-# Scripts import this module first. Frequent collections would take a fifth of their other imports.
-gc.set_threshold(50_000)
+# Scripts import this module first. Collections would take a fifth of their other imports.
+gc.set_threshold(10 * _OBJECTS_BETWEEN_COLLECTIONS)
 # The last collections of a process free nothing that matters, and take up to a second.
 atexit.register(gc.freeze)
 
@@ -39,6 +40,9 @@ def job(snakemake: Any) -> Iterator[tuple[Any, Any, Any, DaskWorkers]]:
     Files come as absolute paths, and an empty list of them as None.
     """
     gc.freeze()  # Otherwise each collection looks through all that was imported.
+    gc.set_threshold(_OBJECTS_BETWEEN_COLLECTIONS)
+    # Pydantic would search every installed package for them, which is slow on a shared disk.
+    os.environ.setdefault("PYDANTIC_DISABLE_PLUGINS", "true")
     on_terminal = [] if os.environ.get(BRIEF_VARIABLE) else [logging.StreamHandler()]
     log_to(*on_terminal, logging.FileHandler(snakemake.log[0], "w", "utf-8"))
     # Otherwise each new worker process would run the script again.
@@ -108,8 +112,8 @@ def _write_receipt(path: Path, snakemake: Any, workers: DaskWorkers, seconds: fl
 def _plain_errors() -> Iterator[None]:
     try:
         yield
-    except StartAgain as reason:
-        note("%s %s", reason, STARTS_AGAIN)
+    except Restart as reason:
+        log.log(RESTART, "%s The run goes on with that put right, or the next one does.", reason)
         sys.exit(1)
     except (SmartEMError, OSError) as error:
         log.error("%s", error)

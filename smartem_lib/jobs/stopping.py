@@ -16,11 +16,15 @@ _SHELLS = ("bash", "sh", "dash", "zsh", "cmd.exe")
 _BEAM_WATCH_S, _WATCH_S = 0.05, 0.5
 
 
-def pass_stop_signals_to_jobs() -> None:
-    """In Snakemake's process, which by itself would wait for them. Its own handlers stay."""
-    (stopped := _STOPPED.absolute()).unlink(missing_ok=True)
+def pass_stop_signals_to_jobs() -> threading.Event:
+    """In Snakemake's process, which by itself would wait for them. Its own handlers stay.
+
+    The event is set once such a signal has come.
+    """
+    marker, stopped = _STOPPED.absolute(), threading.Event()
+    marker.unlink(missing_ok=True)
     if threading.current_thread() is not threading.main_thread():
-        return
+        return stopped
     heard, told = socket.socketpair()
     told.setblocking(False)
     signal.set_wakeup_fd(told.detach())
@@ -28,9 +32,11 @@ def pass_stop_signals_to_jobs() -> None:
     def relay() -> None:
         while heard.recv(1)[0] not in STOP_SIGNALS:
             pass
-        stopped.touch()
+        stopped.set()
+        marker.touch()
 
     threading.Thread(target=relay, daemon=True).start()
+    return stopped
 
 
 def stop_with_snakemake(has_microscope: bool) -> None:

@@ -19,17 +19,20 @@ def float_graph(arrays: Mapping[str, np.ndarray]) -> onnx.ModelProto:
 
 
 def with_first_outputs(graph: bytes, outputs: int) -> bytes:
-    """It leaves the others out before a U-Net unfolds its channels, which is slow."""
+    """A U-Net whose last convolution computes no further ones."""
     model = onnx.load_from_string(graph)
     *steps, unfold = model.graph.node
     if unfold.op_type != "DepthToSpace":
         return graph
-    stride = onnx.helper.get_node_attr_value(unfold, "blocksize")
-    bounds = {"kept_from": 0, "kept_to": outputs * stride**2, "kept_axis": 1}
-    for name, value in bounds.items():
-        model.graph.initializer.append(onnx.numpy_helper.from_array(np.array([value]), name))
-    cut = onnx.helper.make_node("Slice", [unfold.input[0], *bounds], ["kept"])
-    unfold.input[0] = "kept"
-    model.graph.node.insert(len(steps), cut)
+    channels = outputs * onnx.helper.get_node_attr_value(unfold, "blocksize") ** 2
+    head = next(step for step in reversed(steps) if step.op_type == "Conv")
+    # In 8 bits, its kernels and biases come from other steps, with a scale for each channel.
+    sources = {step.output[0]: step.input for step in steps}
+    names = {name for own in head.input[1:] for name in sources.get(own, [own])}
+    for weight in model.graph.initializer:
+        if weight.name in names:
+            kept = onnx.numpy_helper.to_array(weight)[:channels]
+            weight.CopyFrom(onnx.numpy_helper.from_array(kept, weight.name))
+    del model.graph.value_info[:]
     model.graph.output[0].type.tensor_type.shape.dim[1].dim_value = outputs
     return bytes(model.SerializeToString())

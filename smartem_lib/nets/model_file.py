@@ -16,14 +16,14 @@ INT8_GRAPH_KEY = "onnx_int8_graph"
 _STARTERS = Path(__file__).parent / "weights"
 
 
-class Step(BaseModel):
+class Step(BaseModel, defer_build=True):
     """One step of processing, as bioimage.io names it. Axes are the letters of `bczyx`."""
 
     id: str
     arguments: dict[str, Any] = {}
 
 
-class Interface(BaseModel):
+class Interface(BaseModel, defer_build=True):
     """How to call a network that was trained elsewhere."""
 
     input_axes: str
@@ -49,7 +49,7 @@ class Interface(BaseModel):
     """For how many sections, in the middle of those that it sees, one answer is good."""
 
 
-class ModelCard(BaseModel):
+class ModelCard(BaseModel, defer_build=True):
     format_version: int = 1
     role: str
     """What it predicts, such as `borders` or `errors`."""

@@ -9,7 +9,7 @@ from itertools import combinations, pairwise
 import numpy as np
 import pandas as pd
 
-from smartem_lib.core.errors import StartAgain
+from smartem_lib.core.errors import Restart
 from smartem_lib.register import findings
 from smartem_lib.register.likeness import spread_of
 from smartem_lib.register.links import load_links
@@ -197,7 +197,7 @@ def put_in_order(
     moved = [name for name, before in zip(order, as_imaged, strict=True) if name != before]
     if len(wrong := found.section[found.cause == findings.OUT_OF_ORDER]):
         ledger.write_order(moved)
-        raise StartAgain(f"These sections are out of order: {', '.join(wrong)}.")
+        raise Restart(f"These sections are out of order: {', '.join(wrong)}.")
     own_order = [name for name in as_imaged if name in moved]
     put_right = [findings.put_right(*each, own_order) for each in _misplaced(as_imaged, order)]
     return pd.concat([found, findings.as_table(put_right)])

@@ -2,7 +2,9 @@
 
 import math
 from collections.abc import Iterator, Sequence
+from heapq import nlargest
 from itertools import product
+from operator import itemgetter
 from typing import NamedTuple
 
 import cv2
@@ -15,7 +17,7 @@ from smartem_lib.register.thumbnail import Thumbnail
 _WINDOW_PX = 256
 _LEAST_HALVED_PX = 56
 _TEMPLATE_SHARE = 0.6
-_ANGLES_RAD = np.radians(np.arange(0, 360, 6))
+_TURNS = np.array([rotation(angle_rad) for angle_rad in np.radians(np.arange(0, 360, 6))])
 _SCALES = 2 ** (np.arange(-6, 7) / 6)
 _SHORTLIST = 24
 _SIGMA_PX = 1.0
@@ -81,8 +83,9 @@ class WideSearch:
         for shapes, margin in _tiers(leeway):
             if found.significance > _SURE:
                 break
-            proposed = sorted(self._proposals(shapes, margin), key=lambda each: -each.significance)
-            other = self._fitted([each.affine for each in proposed[:_SHORTLIST]], leeway)
+            shortlist = nlargest(_SHORTLIST, self._proposals(shapes, margin), key=itemgetter(0))
+            affines = [_between_thumbnails(self._coarse, affine) for _, affine in shortlist]
+            other = self._fitted(affines, leeway)
             found = other if other.significance > _CLEARLY_BETTER * found.significance else found
         return found.affine if found.significance > _SIGNIFICANT else None
 
@@ -93,23 +96,25 @@ class WideSearch:
             affines = [each.affine for each in fitted[:3]]
         return fitted[0]
 
-    def _proposals(self, shapes: Sequence[np.ndarray], margin: float) -> Iterator[Found]:
+    def _proposals(
+        self, shapes: Sequence[np.ndarray], margin: float
+    ) -> Iterator[tuple[float, np.ndarray]]:
+        """Maps between the coarse views, each after its score."""
         first, second = self._coarse
         side = int(_TEMPLATE_SHARE * min(*first.pixels.shape, *second.pixels.shape))
         middle, centre = np.full(2, (side - 1) / 2), Box.of(first.pixels.shape).centre[::-1]
         disc = np.linalg.norm(np.indices((side, side)).T - middle, axis=-1) < side / 2
-        margin_px = round(margin * side)
-        padded = np.pad(second.pixels, margin_px)
-        for shape, angle_rad in product(shapes, _ANGLES_RAD):
-            linear, scale = rotation(angle_rad) @ shape, abs(np.linalg.det(shape)) ** 0.5
-            to_template = np.column_stack([linear, middle - linear @ centre])
-            template = cv2.warpAffine(first.pixels, to_template, (side, side)) * disc
-            scores = cv2.matchTemplate(padded, template, cv2.TM_CCORR)
-            _, score, _, corner = cv2.minMaxLoc(scores)
-            to_template[:, 2] += np.subtract(corner, margin_px)
+        padded = np.pad(second.pixels, margin_px := round(margin * side))
+        for shape in shapes:
             # An enlarged template is smoother, and so scores higher by chance.
-            score /= np.linalg.norm(template) * max(scale, 1) ** 0.5 + 1e-9
-            yield Found(score, _between_thumbnails(self._coarse, to_template))
+            by_chance = max(abs(np.linalg.det(shape)) ** 0.5, 1) ** 0.5
+            linears = _TURNS @ shape
+            for to_template in np.dstack([linears, middle - linears @ centre]):
+                template = cv2.warpAffine(first.pixels, to_template, (side, side)) * disc
+                scores = cv2.matchTemplate(padded, template, cv2.TM_CCORR)
+                _, score, _, corner = cv2.minMaxLoc(scores)
+                to_template[:, 2] += np.subtract(corner, margin_px)
+                yield score / (cv2.norm(template) * by_chance + 1e-9), to_template
 
 
 def _tiers(leeway: Leeway) -> Iterator[tuple[list[np.ndarray], float]]:

@@ -13,6 +13,7 @@ from smartem_lib.core.files import file_digest, read_record, write_record
 from smartem_lib.core.locks import wait_for
 from smartem_lib.core.progress import log
 from smartem_lib.jobs.invocation import Invocation, as_workflow_error
+from smartem_lib.jobs.restarting import restart_at_exit_if
 from smartem_lib.jobs.stopping import pass_stop_signals_to_jobs
 from smartem_lib.operate.status import estimate_project
 from smartem_lib.project.folder import LAST_RUN, PROJECT_LOCK, Project, config_path
@@ -162,8 +163,8 @@ class Run:
         config = file_digest(config_path(self.project.root))
         settings = {"config": config, "overrides": self._overrides}
         write_record(LAST_RUN, {"mosaics": list(scope.finished), **settings})
-        self.asked.start_again_if(lambda: self.project.ledger.read_order() != scope.found_order)
-        pass_stop_signals_to_jobs()
+        stopped, read_order = pass_stop_signals_to_jobs(), self.project.ledger.read_order
+        restart_at_exit_if(lambda: read_order() != scope.found_order and not stopped.is_set())
         if self.asked.is_forced:
             forget_unfinished_work()
         self.asked.limit_to_this_machine(self.project.config.compute.gpu)

@@ -40,7 +40,7 @@ _VOLUMES = {
 }
 
 
-class Frame(BaseModel):
+class Frame(BaseModel, defer_build=True):
     """The grid that the sections are aligned in."""
 
     shape: tuple[PositiveInt, PositiveInt, PositiveInt]

@@ -22,7 +22,7 @@ _VERSION_WITH_REGIONS = 2
 Record = TypeVar("Record", bound=BaseModel)
 
 
-class TileRecord(BaseModel):
+class TileRecord(BaseModel, defer_build=True):
     name: str
     box: Box
     """Its planned place in the section frame."""
@@ -41,7 +41,7 @@ class TileRecord(BaseModel):
     sha256: str = ""
 
 
-class MosaicRecord(BaseModel):
+class MosaicRecord(BaseModel, defer_build=True):
     name: str
     index: int
     pixel_nm: float
@@ -65,7 +65,7 @@ class MosaicRecord(BaseModel):
         return value_digest([tile.sha256 for tile in self.tiles])
 
 
-class MosaicEntry(BaseModel):
+class MosaicEntry(BaseModel, defer_build=True):
     name: str
     tiles: int
     pixels: int
@@ -76,7 +76,7 @@ class MosaicEntry(BaseModel):
     """Without regions, this is the place in the list."""
 
 
-class AcquisitionRecord(BaseModel):
+class AcquisitionRecord(BaseModel, defer_build=True):
     settings: dict[str, Any]
     sections: list[MosaicEntry]
     overview_nm: float | None = None

@@ -89,7 +89,6 @@ def test_all_stacks_open_in_one_view_and_one_frame(multi):
     assert transforms[1]["translation"] == [0, 12, 12]
 
 
-@pytest.mark.slow
 def test_skeletons_from_the_overview_make_one_neuron_of_its_pieces(multi):
     before = main_pieces(multi, first_lower=6, min_voxels=2500)
     trace(multi, before.index)
@@ -149,7 +148,6 @@ def test_bad_regions_are_refused_before_any_scan(tmp_path, regions, message):
         make_project(tmp_path, FRAMES, with_regions({"name": "a", "centre_um": [-1, 0]}, *regions))
 
 
-@pytest.mark.slow
 def test_a_maps_project_of_mixed_resolutions_is_registered_alike(smartem, tmp_path):
     """Its regions have no known place, differ in pixel size, and one overview is missing."""
 

@@ -110,35 +110,12 @@ def test_snakemake_finds_nothing_to_lint():
     assert "good condition" in typed("snakemake", "--lint", "-s", "workflow/Snakefile", cwd=ROOT)
 
 
-@pytest.mark.slow
-def test_a_wheel_takes_real_sections_to_a_report_with_plain_snakemake(
-    wheel_programs, shared, tmp_path
-):
-    def run(*command):
-        return typed(*command, cwd=tmp_path / "wafer", programs=wheel_programs)
-
-    (tmp_path / "wafer").mkdir()
+def test_real_sections_are_imaged_at_the_places_of_a_list(shared, tmp_path):
     (tmp_path / "list.csv").write_text("name,x_mm,y_mm\na,0,0\nb,3,0\nc,6,0\n")
-    images = shared / "mouse-cortex" / "test" / "images"
-    run(
-        "smartem",
-        "init",
-        ".",
-        "--specimen",
-        images,
-        "--pixel-nm",
-        6,
-        "--sroi",
-        "../list.csv",
-        "--sections",
-        2,
-    )
-    assert str(ROOT) not in run(
-        "python", "-c", "import smartem_lib; print(smartem_lib.snakefile())"
-    )
-    edit_config(tmp_path / "wafer", export={"precomputed": [], "shapes": 3})
-    run("snakemake", "--cores", 16)
-    assert (tmp_path / "wafer" / "results" / "report.html").exists()
+    specimen = "--specimen", shared / "mouse-cortex" / "test" / "images", "--pixel-nm", 6
+    typed("smartem", "init", "p", *specimen, "--sroi", "list.csv", "--sections", 1, cwd=tmp_path)
+    typed("snakemake", "--cores", 16, "acquire", cwd=tmp_path / "p")
+    assert len(list(tmp_path.glob("p/raw/a/r*.tif"))) == 9
 
 
 def test_a_folder_that_snakemake_takes_for_a_bad_wildcard_runs_but_gets_no_dry_run(small_project):

@@ -169,7 +169,6 @@ def test_a_wafers_jobs_follow_sections_and_get_their_threads_on_a_cluster(small_
     assert not project.raw.exists()
 
 
-@pytest.mark.slow
 def test_a_transformer_and_an_ensemble_ask_for_more_than_the_unet(small_project):
     imaging = {"tile_width_px": 2048, "tile_height_px": 1768}
     project = small_project(wafer={"sections": 40, "grid": "3x3"}, imaging=imaging)
@@ -224,7 +223,6 @@ def written_at(folder):
     return {path: path.stat().st_mtime_ns for path in folder.glob("*/c/*/*/*")}
 
 
-@pytest.mark.slow
 def test_added_sections_leave_the_placed_ones_and_their_volumes_alone(finished_copy):
     edit_config(finished_copy, wafer={"sections": 5}, align={"keep_placed": True})
     before = written_at(finished_copy / "results" / "volumes" / "fused.ome.zarr")

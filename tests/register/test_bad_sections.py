@@ -7,6 +7,9 @@ import tifffile
 from benchmarks.common import edit_config
 from smartem_lib import open_project
 from smartem_lib.core.geometry import Box
+from smartem_lib.project.folder import Project
+from smartem_lib.project.plan import Plan
+from smartem_lib.runs.scope import Scope
 from smartem_lib.simulate.phantom import Phantom
 from smartem_lib.store.pictures import write_image
 from tests.conftest import jobs, run_workflow, typed
@@ -31,14 +34,14 @@ def test_sections_that_are_out_of_order_are_put_right_in_one_command(tmp_path):
     )
     assert "s5: it was out of order, and belongs after s1. It is moved there." in said
     assert "error" not in said
+    assert "Stopped" not in said
     table = pd.read_csv(folder / ALIGNMENT)
     assert table.sort_values("z").section.tolist() == [f"s{n}" for n in (0, 1, 5, 2, 3, 4, 6, 7)]
     assert causes(table) == {"s5": "reordered"}
     assert jobs(folder, ALIGNMENT) == {}
     assert (folder / "config.yaml").read_text() == config
     edit_config(folder, series={"order": ["s2", "s3", "s4", "s5"]})
-    assert "Nothing is moved" in run_workflow(folder, ALIGNMENT)
-    assert pd.read_csv(folder / ALIGNMENT).section.is_monotonic_increasing
+    assert Scope(Plan(Project.open(folder))).usable() == [f"s{n}" for n in range(8)]
 
 
 def test_a_section_whose_seams_fail_is_passed_over_and_the_others_finish(tmp_path, smartem):

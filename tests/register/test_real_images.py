@@ -179,7 +179,6 @@ def test_tissue_is_never_blank_though_noisy_or_clipped(section, level):
         assert find_blank(image, 4) == (None, None)
 
 
-@pytest.mark.slow
 def test_no_neuron_passes_through_padding_resin_or_a_blank_section(tmp_path, smartem):
     phantom, inside = Phantom(2, 30), np.zeros((560, 760), bool)
     inside[60:460, 40:440] = True
@@ -192,7 +191,7 @@ def test_no_neuron_passes_through_padding_resin_or_a_blank_section(tmp_path, sma
                 tmp_path / "in" / f"z{z}_r0_c{column}.png", image[:, 300 * column :][:, :460]
             )
     smartem("import", tmp_path / "in", tmp_path / "p", "--pixel-nm", 5, "--link")
-    run_workflow(tmp_path / "p", "results/report.html")
+    run_workflow(tmp_path / "p", "analysis", "--until", "export_neurons")
     results = tmp_path / "p" / "results"
     fused, neurons = (
         Volume(results / "volumes" / f"{name}.ome.zarr") for name in ("fused", "neurons")
@@ -210,10 +209,6 @@ def test_no_neuron_passes_through_padding_resin_or_a_blank_section(tmp_path, sma
         True,
         False,
     ]
-    report = (results / "report.html").read_text()
-    assert (
-        "as if the beam was off" in report.partition('id="verdict"')[2].partition("</section>")[0]
-    )
 
 
 @pytest.mark.parametrize(

@@ -110,7 +110,7 @@ def other_tissue(image, rng):
         (half_blurred, [3], "blur", 0.6),
         (blurred, [2, 3], "blur", 1),
         (beam_off, [2, 3], "empty", 1),
-        pytest.param(other_tissue, [3], "damage", 1, marks=pytest.mark.slow),
+        (other_tissue, [3], "damage", 1),
     ],
 )
 def test_spoiled_tissue_is_masked_and_named(tmp_path, trouble, spoiled, cause, share):
@@ -195,7 +195,6 @@ def test_wander_is_told_from_the_scatter_of_the_stage():
     assert np.std(wander(scatter, 2)) < 2
 
 
-@pytest.mark.slow
 def test_neurons_cross_spoiled_tissue_and_the_user_is_told(tmp_path):
     rng, troubles = np.random.default_rng(0), {2: with_dirt, 3: with_dirt, 5: beam_off}
     sections = [Phantom(5, 30).tissue(z, Box.of((SIDE, SIDE))) for z in range(8)]
@@ -206,11 +205,10 @@ def test_neurons_cross_spoiled_tissue_and_the_user_is_told(tmp_path):
     said = run_workflow(project.root, "analysis", "--cores", 1)
     table = pd.read_csv(project.results / "qc" / "alignment.csv")
     assert causes(table) == {"s2": "dirt", "s3": "dirt", "s5": "empty"}
-    for text in (
-        said,
-        (project.results / "report.html").read_text(),
-        table.to_csv(),
-    ):
+    report = (project.results / "report.html").read_text()
+    verdict = report.partition('id="verdict"')[2].partition("</section>")[0]
+    assert "as if the beam was off" in verdict
+    for text in (said, report, table.to_csv()):
         assert all(words in text for words in ("s5", "as if the beam was off", "Image it again"))
     neurons, spoiled, zones, fused = (
         Volume(project.volume_path(name))[:] for name in ("neurons", "spoiled", "zones", "fused")
@@ -227,13 +225,12 @@ def test_neurons_cross_spoiled_tissue_and_the_user_is_told(tmp_path):
     assert table_of(project, "queue").crosses_gap[:5].all()
 
 
-@pytest.mark.slow
 def test_a_stack_without_tissue_says_so(tmp_path):
     tifffile.imwrite(
-        tmp_path / "grey.tif", np.full((4, 128, 128), 120, "u1"), photometric="minisblack"
+        tmp_path / "grey.tif", np.full((2, 128, 128), 120, "u1"), photometric="minisblack"
     )
     project = imported(tmp_path / "project", tmp_path / "grey.tif", 6)
-    said = run_workflow(project.root, "analysis", "--cores", 1, fails=True)
+    said = run_workflow(project.root, "results/graph/edges.parquet", fails=True)
     assert "No section shows any tissue" in said
     assert "fault in" not in said
 

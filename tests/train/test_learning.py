@@ -180,7 +180,7 @@ def test_the_references_training_data_imports_registered(tmp_path, tissue, smart
         )
 
 
-@pytest.mark.slow
+@pytest.mark.long
 def test_the_training_chain_and_calibration(small_project, smartem):
     calibration = {"fields": 2, "dwells_ns": [50, 200, 400, 1200], "effective_dwells_ns": [155]}
     project = small_project(

@@ -39,7 +39,7 @@ SMALL = {
     "faults": {"retry_wait_s": 0},
 }
 PROGRAMS = Path(sys.executable).parent
-COSTLY_FIXTURES = ("repaired", "proofread", "multi", "browser")
+COSTLY_FIXTURES = ("repaired", "proofread", "multi", "browser", "trained")
 COMMAND = [sys.executable, "-m", "smartem_lib"]
 
 

@@ -5,7 +5,7 @@ and the release that ran it. This only looks. A run then has Snakemake force tho
 """
 
 import re
-from collections.abc import Collection
+from collections.abc import Collection, Iterator
 from contextlib import suppress
 from itertools import chain
 from pathlib import Path
@@ -64,8 +64,7 @@ class _Outputs:
         self._any, self._fine = scope.every_batch(scope.z), set(scope.batches(scope.all_usable))
         self._unwanted = [*switched_off(scope), *cleaned(self._project)]
         self.receipts = read_receipts(self._project.root)
-        inventories = self._project.results.glob(f"volumes/*/{INVENTORIES}/*.json")
-        known = {*self.receipts, *inventories, *manifests(self._project)}
+        known = {*self.receipts, *_with_inventories(self._project), *manifests(self._project)}
         self.paths = sorted(filter(self._counts, known))
 
     def _counts(self, output: Path) -> bool:
@@ -109,6 +108,13 @@ class _Outputs:
         return release_number(made_by) < release_number(changed_in) and is_as_written(
             output, receipt
         )
+
+
+def _with_inventories(project: Project) -> Iterator[Path]:
+    """The outputs that later jobs read, and that tell of their own damage if a receipt is lost."""
+    yield from project.results.glob(f"volumes/*/{INVENTORIES}/*.json")
+    for folders in ("work/*", "work/*/*", "qc/masks/*"):
+        yield from (own.parent for own in project.results.glob(f"{folders}/{OWN_INVENTORY}"))
 
 
 def _inventory_of(output: Path) -> Path | None:

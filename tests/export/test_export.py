@@ -4,7 +4,6 @@ import threading
 import urllib.request
 from urllib.parse import unquote
 
-import navis
 import numpy as np
 import pandas as pd
 import pytest
@@ -78,6 +77,8 @@ def test_meshes_and_skeletons_lie_on_their_neurons(finished):
 
 
 def test_navis_reads_skeletons_with_their_unit_and_meshes(finished):
+    import navis  # It takes seconds, which every worker would spend.
+
     folder = finished.results / "precomputed" / "neurons"
     traced = navis.read_swc(finished.results / "skeletons" / "1.swc")
     ours = CloudVolume(f"file://{folder}", progress=False)

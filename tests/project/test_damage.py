@@ -29,6 +29,12 @@ def test_a_lost_shard_is_named_and_the_next_run_makes_it_anew(finished, finished
     assert (finished_copy / SHARD).read_bytes() == (finished.root / SHARD).read_bytes()
 
 
+def test_a_folder_that_lacks_a_file_is_made_anew_though_its_receipt_is_lost(finished_copy):
+    (finished_copy / "results/receipts/thumbnails.z0002.json").unlink()
+    (finished_copy / "results/work/thumbnails/z0002/s0002.ome.zarr/zarr.json").unlink()
+    assert jobs(finished_copy)["thumbnails"] == 1
+
+
 def test_verify_finds_what_has_changed_and_the_next_run_mends_it(finished, finished_copy):
     spoilt = [SHARD, "results/tables/queue.parquet", "results/skeletons/1.swc"]
     for name in spoilt:

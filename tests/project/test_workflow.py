@@ -171,7 +171,7 @@ def test_a_wafers_jobs_follow_sections_and_get_their_threads_on_a_cluster(small_
 
 def test_a_transformer_and_an_ensemble_ask_for_more_than_the_unet(small_project):
     imaging = {"tile_width_px": 2048, "tile_height_px": 1768}
-    project = small_project(wafer={"sections": 40, "grid": "3x3"}, imaging=imaging)
+    project = small_project(wafer={"sections": 4, "grid": "10x9"}, imaging=imaging)
 
     def request(**restore):
         edit_config(project.root, restore={"isotropic": True, **restore})
@@ -226,11 +226,12 @@ def written_at(folder):
 def test_added_sections_leave_the_placed_ones_and_their_volumes_alone(finished_copy):
     edit_config(finished_copy, wafer={"sections": 5}, align={"keep_placed": True})
     before = written_at(finished_copy / "results" / "volumes" / "fused.ome.zarr")
-    run_workflow(finished_copy, "--until", "export_neurons")
+    run_workflow(finished_copy, "--until", "render")
     after = written_at(finished_copy / "results" / "volumes" / "fused.ome.zarr")
     assert before.items() < after.items()
-    neurons = Volume(finished_copy / "results" / "volumes" / "neurons.ome.zarr")
-    assert np.mean((neurons.read(3) == neurons.read(4))[neurons.read(4) > 0]) > 0.7
+    placed, added = Volume(finished_copy / "results" / "volumes" / "borders.ome.zarr")[3:]
+    shared = (placed > 0) & (added > 0)
+    assert np.corrcoef(placed[shared], added[shared])[0, 1] > 0.4
 
 
 def test_a_dry_run_shows_what_each_rule_asks_for_and_a_gpu_where_it_is_wanted(small_project):

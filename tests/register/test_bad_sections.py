@@ -18,6 +18,14 @@ from tests.register.test_series import causes, project_of, view
 ALIGNMENT = "results/qc/alignment.csv"
 
 
+def assert_only_masked(project, z):
+    """test_series.py shows that neurons cross what is masked so."""
+    supervoxels, spoiled = (
+        project.volume(name)[:].any((1, 2)) for name in ("supervoxels", "spoiled")
+    )
+    assert np.flatnonzero(~supervoxels).tolist() == np.flatnonzero(spoiled).tolist() == [z]
+
+
 def test_sections_that_are_out_of_order_are_put_right_in_one_command(tmp_path):
     folder = project_of(tmp_path, map(view, [0, 1, 3, 4, 5, 2, 6, 7])).root
     config = (folder / "config.yaml").read_text()
@@ -64,13 +72,10 @@ def test_a_section_whose_seams_fail_is_passed_over_and_the_others_finish(tmp_pat
         0.25,
         "--trust-layout",
     )
-    said = run_workflow(tmp_path / "p", "analysis", "--until", "seam_table", "export_neurons")
+    said = run_workflow(tmp_path / "p", "analysis", "--until", "seam_table", "render")
     assert "s2: only 0 of 2 seams" in said
     assert causes(pd.read_csv(tmp_path / "p" / ALIGNMENT)) == {"s2": "unstitched"}
-    project = open_project(tmp_path / "p")
-    before, after = project.volume("neurons")[1], project.volume("neurons")[3]
-    assert not project.volume("supervoxels")[2].any()
-    assert np.mean((before == after)[(before > 0) & (after > 0)]) > 0.5
+    assert_only_masked(open_project(tmp_path / "p"), 2)
 
 
 def test_an_aligned_stack_gets_its_blank_section_masked_and_keeps_its_voxels(tmp_path, smartem):
@@ -79,8 +84,8 @@ def test_an_aligned_stack_gets_its_blank_section_masked_and_keeps_its_voxels(tmp
     stack = np.random.default_rng(0).normal(stack, 8).clip(1, 255).astype("u1")
     tifffile.imwrite(tmp_path / "a.tif", stack, photometric="minisblack")
     smartem("import", tmp_path / "a.tif", tmp_path / "p", "--aligned", "--pixel-nm", 6)
-    run_workflow(tmp_path / "p", "analysis", "--until", "keep_images", "export_neurons")
+    run_workflow(tmp_path / "p", "analysis", "--until", "keep_images", "render")
     assert causes(pd.read_csv(tmp_path / "p" / ALIGNMENT)) == {"a_0002": "empty"}
     project = open_project(tmp_path / "p")
     assert np.array_equal(project.volume("fused")[:], stack)
-    assert np.mean(project.volume("neurons")[1] == project.volume("neurons")[3]) > 0.5
+    assert_only_masked(project, 2)

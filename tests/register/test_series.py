@@ -103,20 +103,20 @@ def other_tissue(image, rng):
 @pytest.mark.parametrize(
     ("trouble", "spoiled", "cause", "share"),
     [
-        (with_dirt, [3], "dirt", 0.3),
+        (with_dirt, [2], "dirt", 0.3),
         (with_dirt, [0], "dirt", 0.3),
         (with_dirt, [2, 3, 4], "dirt", 0.3),
-        (charged, [3], "charging", 0.3),
-        (half_blurred, [3], "blur", 0.6),
+        (charged, [2], "charging", 0.3),
+        (half_blurred, [2], "blur", 0.6),
         (blurred, [2, 3], "blur", 1),
         (beam_off, [2, 3], "empty", 1),
         (other_tissue, [3], "damage", 1),
     ],
 )
 def test_spoiled_tissue_is_masked_and_named(tmp_path, trouble, spoiled, cause, share):
-    rng = np.random.default_rng(0)
+    rng, count = np.random.default_rng(0), max(spoiled[-1] + 3, 5)
     project = project_of(
-        tmp_path, [trouble(view(z), rng) if z in spoiled else view(z) for z in range(7)]
+        tmp_path, [trouble(view(z), rng) if z in spoiled else view(z) for z in range(count)]
     )
     _, table = register(project)
     assert causes(table) == {f"s{z}": cause for z in spoiled}
@@ -124,7 +124,7 @@ def test_spoiled_tissue_is_masked_and_named(tmp_path, trouble, spoiled, cause, s
         mask = spoiled_in(project, f"s{z}")
         assert mask[len(mask) * 9 // 20, len(mask) * 9 // 20]
         assert share - 0.03 <= mask.mean() <= share + 0.25
-    assert table.matched[[z for z in range(1, 7) if z not in spoiled]].all()
+    assert table.matched[[z for z in range(1, count) if z not in spoiled]].all()
 
 
 def test_a_correction_is_overruled_for_one_section_and_a_painted_mask_counts(tmp_path):

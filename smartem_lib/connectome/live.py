@@ -17,7 +17,7 @@ from smartem_lib.store.graph import Assignment
 from smartem_lib.store.ledger import LedgerFolder
 
 
-class _Remembering:
+class _KnownNeurons:
     """Every question asks again for the same supervoxels, which lie in all planes."""
 
     def __init__(self, assignment: Assignment) -> None:
@@ -34,10 +34,10 @@ class LiveNeurons:
 
     def __init__(self, editor: Editor, stored: Assignment, ledger: LedgerFolder) -> None:
         """`stored` has the neurons of the last run, whose meshes the viewer shows."""
-        self._editor, self._stored = editor, _Remembering(stored)
+        self._editor, self._stored = editor, _KnownNeurons(stored)
         self._identities = None if editor.has_own_ids else Identities.load(ledger)
         self._unchanged = stored if self._identities else editor.clusters
-        self._before_edits = _Remembering(self._unchanged)
+        self._before_edits = _KnownNeurons(self._unchanged)
         self._edits: list[Edit] = []
         self._ends = np.empty((0, 2), np.uint64)
         self._traced = editor.traced_links()

@@ -57,7 +57,7 @@ def rank_errors(
         mass = (mass + ends / ends.sum()) / 2
     heaviest = neurons.loc[mass.nlargest(_MOST_NEURONS).index]
     searched = heaviest.index[heaviest.supervoxels.cumsum() <= _MOST_SUPERVOXELS]
-    survey = _Survey(evidence, heaviest.index.to_numpy(), searched.to_numpy())
+    survey = _ErrorSearch(evidence, heaviest.index.to_numpy(), searched.to_numpy())
     contacts, nodes, links = pd.DataFrame(), [], []
     for own_nodes, between, within in workers.stream(survey.section, planes, "likely errors"):
         contacts = _pooled(pd.concat([contacts, between]))
@@ -120,7 +120,7 @@ def expected_gain(proposals: pd.DataFrame) -> pd.Series:
 
 
 @dataclass(frozen=True)
-class _Survey:
+class _ErrorSearch:
     evidence: Evidence
     wanted: np.ndarray
     """The neurons between which merges are looked for."""

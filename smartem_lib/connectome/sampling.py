@@ -116,7 +116,7 @@ def _strata(
     depth = max(round(_SLAB_NM / zones.voxel_nm[0]), 1)
     slabs = [list(own) for _, own in groupby(planes, lambda z: z // depth)]
     for slab, contacts in zip(
-        slabs, workers.stream(_Contacts.of(population), slabs, "contacts"), strict=True
+        slabs, workers.stream(_LikelyContacts.of(population), slabs, "contacts"), strict=True
     ):
         near = synapses[synapses.z.between(slab[0] - depth / 2, slab[-1] + depth / 2)]
         wired = pd.MultiIndex.from_arrays(np.sort(near[["pre", "post"]].to_numpy(np.uint64)).T)
@@ -124,14 +124,14 @@ def _strata(
 
 
 @dataclass(frozen=True)
-class _Contacts:
+class _LikelyContacts:
     edges: Path
     assignment: Assignment
     kinds: pd.Series
     face_nm2: float
 
     @classmethod
-    def of(cls, population: Population) -> "_Contacts":
+    def of(cls, population: Population) -> "_LikelyContacts":
         neurons = population.neurons.reindex(columns=["neuron", "kind", "is_fragment"])
         whole = neurons[neurons.is_fragment.ne(True)].set_index("neuron")
         face_nm2 = float(np.prod(population.zones.voxel_nm))

@@ -86,7 +86,7 @@ def simulate(
 
 
 @dataclass(frozen=True)
-class _Remembering:
+class _KnownAnswers:
     """Cascades that start alike see the same images, so most answers are known already."""
 
     classify: Classifier
@@ -110,7 +110,7 @@ def search(
     """Every sequence of the classifiers' counts at every threshold, on slices taken one by one."""
     rows, sequences = [], list(_sequences(sorted(classifiers)))
     for threshold in progress(THRESHOLDS, "cascades", len(THRESHOLDS)):
-        remembering = {count: _Remembering(classify) for count, classify in classifiers.items()}
+        remembering = {count: _KnownAnswers(classify) for count, classify in classifiers.items()}
         for counts in sequences:
             tried = {"counts": counts, "threshold": threshold}
             settings = with_cascade(imaging, **tried, carry_targets=False)

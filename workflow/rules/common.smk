@@ -219,36 +219,50 @@ def get_results(wildcards):
         gather(output_of.collect_sections, ALL),
         gather(output_of.stitch_tiles, ALL),
         gather(output_of.render),
-        *only_if(IS_JUDGED, [gather(output_of.judge_sections.masks, ALIGNED)]),
-        *only_if(HAS_EXTRAS, [gather(output_of.render_extras)]),
-        *only_if(IS_HOMOGENIZED, [gather(output_of.homogenize)]),
-        *only_if(HAS_REGIONS, [gather(output_of.render_overview, ALIGNED)]),
-        *only_if(HAS_REGIONS, [gather(output_of.place_regions)]),
-        *only_if(HAS_SYNAPSES, [gather(output_of.active_zones, model="synapses")]),
     ]
-    of_stack = {
-        "seam_table align create_volumes record_placement score_graph chunk_graph": True,
-        "cluster_graph agglomerate measure_neurons neuron_table rank_errors": True,
-        "export_neurons export_shapes export_summary export_report": True,
-        "score_joins": BY_AFFINITIES,
-        "create_extras": HAS_EXTRAS,
-        "create_homogenized": IS_HOMOGENIZED,
-        "create_zones find_synapses connectome": HAS_SYNAPSES,
-        "keep_images": IS_ALIGNED,
-        "place_skeletons": HAS_SKELETONS,
-        "create_overview region_table": HAS_REGIONS,
-        "compare_with_truth": HAS_TRUTH,
-        "mark_defects inpaint": settings.restore.inpaint,
-        "isotropic": settings.restore.isotropic,
-        "tune_restorers": settings.restore.roles,
-    }
-    wanted = [name for names, is_wanted in of_stack.items() if is_wanted for name in names.split()]
     files = [
-        *(file for files_of in by_batch for file in files_of(wildcards)),
-        *(file for name in wanted for file in getattr(output_of, name)),
+        *output_of.seam_table,
+        *output_of.align,
+        *output_of.create_volumes,
+        *output_of.record_placement,
+        *output_of.score_graph,
+        *output_of.chunk_graph,
+        *output_of.cluster_graph,
+        *output_of.agglomerate,
+        *output_of.measure_neurons,
+        *output_of.neuron_table,
+        *output_of.rank_errors,
+        *output_of.export_neurons,
+        *output_of.export_shapes,
+        *output_of.export_summary,
+        *output_of.export_report,
         *expand(output_of.export_precomputed, volume=COPIED),
     ]
-    return [*this_run.unless_cleaned(files), *this_run.stale]
+    if IS_JUDGED:
+        by_batch += [gather(output_of.judge_sections.masks, ALIGNED)]
+    if HAS_EXTRAS:
+        by_batch += [gather(output_of.render_extras)]
+        files += output_of.create_extras
+    if IS_HOMOGENIZED:
+        by_batch += [gather(output_of.homogenize)]
+        files += output_of.create_homogenized
+    if HAS_REGIONS:
+        by_batch += [gather(output_of.render_overview, ALIGNED), gather(output_of.place_regions)]
+        files += output_of.create_overview + output_of.region_table
+    if HAS_SYNAPSES:
+        by_batch += [gather(output_of.active_zones, model="synapses")]
+        files += output_of.create_zones + output_of.find_synapses + output_of.connectome
+    if IS_ALIGNED:
+        files += output_of.keep_images
+    files += only_if(BY_AFFINITIES, output_of.score_joins)
+    files += only_if(HAS_SKELETONS, output_of.place_skeletons)
+    files += only_if(HAS_TRUTH, output_of.compare_with_truth)
+    files += only_if(settings.restore.roles, output_of.tune_restorers)
+    files += only_if(settings.restore.inpaint, output_of.mark_defects + output_of.inpaint)
+    files += only_if(settings.restore.isotropic, output_of.isotropic)
+    for files_of in by_batch:
+        files += files_of(wildcards)
+    return this_run.unless_cleaned(files) + this_run.stale
 
 
 def get_threads(wildcards):

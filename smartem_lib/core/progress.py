@@ -10,14 +10,13 @@ T = TypeVar("T")
 BRIEF_VARIABLE = "SMARTEM_BRIEF_OUTPUT"
 """Set while the terminal shows a summary, so that jobs write to their logs only."""
 
-NOTE = logging.INFO + 5
-"""The level of a finding that is shown even where progress is not."""
-RESTART = NOTE + 1
-"""That of the reason why a job ends its run, so that it starts again."""
+RESTART = logging.INFO + 6
+"""The level of the reason why a job ends its run, so that it starts again."""
 
 _INTERVAL_S = 5.0
+_NOTE = logging.INFO + 5
 _PREFIXES = {
-    NOTE: "note: ",
+    _NOTE: "note: ",
     RESTART: "restart: ",
     logging.WARNING: "warning: ",
     logging.ERROR: "error: ",
@@ -52,7 +51,8 @@ def progress(items: Iterable[T], label: str, total: int) -> Iterator[T]:
 
 
 def note(message: str, *arguments: object) -> None:
-    log.log(NOTE, message, *arguments)
+    """Log a finding that is shown even where progress is not."""
+    log.log(_NOTE, message, *arguments)
 
 
 def level_of(line: str) -> int:
@@ -70,7 +70,7 @@ def _once_only() -> Callable[[logging.LogRecord], bool]:
     said: set[str] = set()
 
     def is_new(record: logging.LogRecord) -> bool:
-        if record.levelno not in (logging.WARNING, NOTE):
+        if record.levelno not in (logging.WARNING, _NOTE):
             return True
         is_repeated = record.getMessage() in said
         said.add(record.getMessage())

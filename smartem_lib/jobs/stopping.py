@@ -16,13 +16,12 @@ _SHELLS = ("bash", "sh", "dash", "zsh", "cmd.exe")
 _BEAM_WATCH_S, _WATCH_S = 0.05, 0.5
 
 
-def pass_stop_signals_to_jobs() -> threading.Event:
+def pass_stop_signals_to_jobs() -> Path:
     """In Snakemake's process, which by itself would wait for them. Its own handlers stay.
 
-    The event is set once such a signal has come.
+    Returns the file that exists once such a signal has come.
     """
-    marker, stopped = _STOPPED.absolute(), threading.Event()
-    marker.unlink(missing_ok=True)
+    (stopped := _STOPPED.absolute()).unlink(missing_ok=True)
     if threading.current_thread() is not threading.main_thread():
         return stopped
     heard, told = socket.socketpair()
@@ -32,8 +31,7 @@ def pass_stop_signals_to_jobs() -> threading.Event:
     def relay() -> None:
         while heard.recv(1)[0] not in STOP_SIGNALS:
             pass
-        stopped.set()
-        marker.touch()
+        stopped.touch()
 
     threading.Thread(target=relay, daemon=True).start()
     return stopped

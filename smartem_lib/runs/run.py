@@ -164,7 +164,7 @@ class Run:
         settings = {"config": config, "overrides": self._overrides}
         write_record(LAST_RUN, {"mosaics": list(scope.finished), **settings})
         stopped, read_order = pass_stop_signals_to_jobs(), self.project.ledger.read_order
-        restart_at_exit_if(lambda: read_order() != scope.found_order and not stopped.is_set())
+        restart_at_exit_if(lambda: read_order() != scope.found_order and not stopped.exists())
         if self.asked.is_forced:
             forget_unfinished_work()
         self.asked.limit_to_this_machine(self.project.config.compute.gpu)

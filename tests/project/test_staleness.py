@@ -3,6 +3,7 @@
 import json
 import shutil
 
+import pytest
 import tifffile
 
 from benchmarks.common import edit_config
@@ -68,22 +69,25 @@ def test_a_batch_that_is_left_out_leaves_no_masks(finished_copy):
     assert not last.exists()
 
 
-def test_stale_neurons_are_not_exported_but_the_images_are(finished_copy, tmp_path, smartem):
+@pytest.mark.parametrize("change", ["threshold", "edits"])
+def test_stale_neurons_are_not_exported_but_the_images_are(
+    finished_copy, tmp_path, smartem, change
+):
     def export(volume, **how):
         return smartem(
             "export", finished_copy, volume, "--format", "tiff", "--out", tmp_path / volume, **how
         )
 
-    edit_config(finished_copy, agglomerate={"threshold": 0.9})
+    if change == "edits":
+        (finished_copy / "edits.csv").write_text(HEADER + "merge,100,100,0,300,300,0\n")
+        edit_config(finished_copy, proofreading={"edits": "edits.csv"})
+    else:
+        edit_config(finished_copy, agglomerate={"threshold": 0.9})
     assert "out of date" in export("neurons", fails=True)
     export("fused")
     run_workflow(finished_copy, "--until", "export_neurons")
     export("neurons")
     assert tifffile.imread(tmp_path / "neurons").any()
-    (tmp_path / "neurons").unlink()
-    (finished_copy / "edits.csv").write_text(HEADER + "merge,100,100,0,300,300,0\n")
-    edit_config(finished_copy, proofreading={"edits": "edits.csv"})
-    assert "out of date" in export("neurons", fails=True)
 
 
 def test_provenance_names_what_made_each_result_and_a_changed_stage_runs_again(finished_copy):

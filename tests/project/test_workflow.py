@@ -226,12 +226,11 @@ def written_at(folder):
 def test_added_sections_leave_the_placed_ones_and_their_volumes_alone(finished_copy):
     edit_config(finished_copy, wafer={"sections": 5}, align={"keep_placed": True})
     before = written_at(finished_copy / "results" / "volumes" / "fused.ome.zarr")
-    run_workflow(finished_copy, "--until", "render")
+    run_workflow(finished_copy, "--until", "export_neurons")
     after = written_at(finished_copy / "results" / "volumes" / "fused.ome.zarr")
     assert before.items() < after.items()
-    placed, added = Volume(finished_copy / "results" / "volumes" / "borders.ome.zarr")[3:]
-    shared = (placed > 0) & (added > 0)
-    assert np.corrcoef(placed[shared], added[shared])[0, 1] > 0.4
+    neurons = Volume(finished_copy / "results" / "volumes" / "neurons.ome.zarr")
+    assert np.mean((neurons.read(3) == neurons.read(4))[neurons.read(4) > 0]) > 0.7
 
 
 def test_a_dry_run_shows_what_each_rule_asks_for_and_a_gpu_where_it_is_wanted(small_project):

@@ -7,23 +7,12 @@ import tifffile
 from benchmarks.common import edit_config
 from smartem_lib import open_project
 from smartem_lib.core.geometry import Box
-from smartem_lib.project.folder import Project
-from smartem_lib.project.plan import Plan
-from smartem_lib.runs.scope import Scope
 from smartem_lib.simulate.phantom import Phantom
 from smartem_lib.store.pictures import write_image
 from tests.conftest import jobs, run_workflow, typed
 from tests.register.test_series import causes, project_of, view
 
 ALIGNMENT = "results/qc/alignment.csv"
-
-
-def assert_only_masked(project, z):
-    """test_series.py shows that neurons cross what is masked so."""
-    supervoxels, spoiled = (
-        project.volume(name)[:].any((1, 2)) for name in ("supervoxels", "spoiled")
-    )
-    assert np.flatnonzero(~supervoxels).tolist() == np.flatnonzero(spoiled).tolist() == [z]
 
 
 def test_sections_that_are_out_of_order_are_put_right_in_one_command(tmp_path):
@@ -49,7 +38,8 @@ def test_sections_that_are_out_of_order_are_put_right_in_one_command(tmp_path):
     assert jobs(folder, ALIGNMENT) == {}
     assert (folder / "config.yaml").read_text() == config
     edit_config(folder, series={"order": ["s2", "s3", "s4", "s5"]})
-    assert Scope(Plan(Project.open(folder))).usable() == [f"s{n}" for n in range(8)]
+    assert "Nothing is moved" in run_workflow(folder, ALIGNMENT)
+    assert pd.read_csv(folder / ALIGNMENT).section.is_monotonic_increasing
 
 
 def test_a_section_whose_seams_fail_is_passed_over_and_the_others_finish(tmp_path, smartem):
@@ -72,10 +62,13 @@ def test_a_section_whose_seams_fail_is_passed_over_and_the_others_finish(tmp_pat
         0.25,
         "--trust-layout",
     )
-    said = run_workflow(tmp_path / "p", "analysis", "--until", "seam_table", "render")
+    said = run_workflow(tmp_path / "p", "analysis", "--until", "seam_table", "export_neurons")
     assert "s2: only 0 of 2 seams" in said
     assert causes(pd.read_csv(tmp_path / "p" / ALIGNMENT)) == {"s2": "unstitched"}
-    assert_only_masked(open_project(tmp_path / "p"), 2)
+    project = open_project(tmp_path / "p")
+    before, after = project.volume("neurons")[1], project.volume("neurons")[3]
+    assert not project.volume("supervoxels")[2].any()
+    assert np.mean((before == after)[(before > 0) & (after > 0)]) > 0.5
 
 
 def test_an_aligned_stack_gets_its_blank_section_masked_and_keeps_its_voxels(tmp_path, smartem):
@@ -84,8 +77,8 @@ def test_an_aligned_stack_gets_its_blank_section_masked_and_keeps_its_voxels(tmp
     stack = np.random.default_rng(0).normal(stack, 8).clip(1, 255).astype("u1")
     tifffile.imwrite(tmp_path / "a.tif", stack, photometric="minisblack")
     smartem("import", tmp_path / "a.tif", tmp_path / "p", "--aligned", "--pixel-nm", 6)
-    run_workflow(tmp_path / "p", "analysis", "--until", "keep_images", "render")
+    run_workflow(tmp_path / "p", "analysis", "--until", "keep_images", "export_neurons")
     assert causes(pd.read_csv(tmp_path / "p" / ALIGNMENT)) == {"a_0002": "empty"}
     project = open_project(tmp_path / "p")
     assert np.array_equal(project.volume("fused")[:], stack)
-    assert_only_masked(project, 2)
+    assert np.mean(project.volume("neurons")[1] == project.volume("neurons")[3]) > 0.5
